@@ -14,8 +14,8 @@ from .._breeding.schemes import SCHEMES, How
 from .._breeding.spbv import spbv
 from .._files.inputs import AnalysisFile
 from .._files.outputs import VECTORS, check_folder, write_cycle
+from .._files.whole import read_netcdf
 from .._forecasting.ensemble import ensemble
-from .._space.files import read_netcdf
 from .._space.land import ashore
 from .._space.noise import generator
 from .._space.norm import Norm, measure

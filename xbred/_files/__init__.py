@@ -1,1 +1,1 @@
-"""Breeding through files, for models that run outside Python."""
+"""All reading and writing of files."""

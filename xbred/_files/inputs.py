@@ -10,10 +10,10 @@ import xarray as xr
 from .._space.checks import listing
 from .._space.dims import find_dim, role_names
 from .._space.errors import warn
-from .._space.files import read_netcdf
 from .._space.layout import Layout
 from .._space.metadata import member_labels
 from .._space.times import time_axis
+from .whole import read_netcdf
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import xarray as xr
 
-from .._space import files
 from .._space.checks import listing
 from .._space.errors import warn
+from . import whole
 from .inputs import AnalysisFile
 from .restart import packing_holds, write_like
 
@@ -23,7 +23,7 @@ def _earlier(out: Path) -> list[Path]:
 
 def check_folder(out: Path, inputs: Sequence[Path], overwrite: bool) -> None:
     """Make sure that writing to ``out`` can work, and will destroy nothing."""
-    files.make_folder(out)
+    whole.make_folder(out)
     for path in _earlier(out):
         if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
             raise ValueError(f"{path} is an input, and would be overwritten. Use another --out.")
@@ -49,7 +49,7 @@ def write_cycle(
     if unpack:
         warn(f"The packing of {listing(unpack)} cannot hold the perturbations; writing floats.")
     for pattern in ("member_*", "ensemble_*", "spbv.nc.*", f"{VECTORS}.*"):
-        files.remove_partial_files(out, pattern)
+        whole.remove_partial_files(out, pattern)
     with ExitStack() as stack:
         ready = {}
         for prefix, members in states.items():
@@ -59,14 +59,14 @@ def write_cycle(
                     name: state.variables[name].set_dims(analysis.whole[name].sizes).values
                     for name in names
                 }
-                ready[target] = stack.enter_context(files.partial_file(target))
-                with files.writing(target, analysis.whole.nbytes):
+                ready[target] = stack.enter_context(whole.partial_file(target))
+                with whole.writing(target, analysis.whole.nbytes):
                     write_like(analysis.path, ready[target], values, unpack)
         for name in sorted(vectors, key=lambda name: name == VECTORS):  # last: it marks the end
-            ready[out / name] = stack.enter_context(files.partial_file(out / name))
-            files.write_netcdf(vectors[name], ready[out / name], out / name)
+            ready[out / name] = stack.enter_context(whole.partial_file(out / name))
+            whole.write_netcdf(vectors[name], ready[out / name], out / name)
         # A kill from here on must leave neither a marker nor a mix of two cycles.
         for path in sorted(_earlier(out), key=lambda path: path.name != VECTORS):
             path.unlink()
         for target, partial in ready.items():
-            files.publish(partial, target)
+            whole.publish(partial, target)

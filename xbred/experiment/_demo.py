@@ -5,7 +5,7 @@ from pathlib import Path
 import xarray as xr
 
 from .. import plot
-from .._space import files
+from .._files import whole
 from ._figures import new_figure, save_figure
 from ._paper.setup import INTERVAL, MODEL, PAPER_SCHEMES, SMALL, observing
 from ._runner import twin_experiment
@@ -31,7 +31,7 @@ def _table(scores: xr.Dataset) -> str:
 
 def demo(out: Path, forecasts: int) -> str:
     """Run the experiment, write ``scores.nc`` and ``demo.png`` to ``out``, and return a table."""
-    files.make_folder(out)
+    whole.make_folder(out)
     log.warning(
         "Running a twin experiment on the two-scale Lorenz 96 model; expect about a minute."
     )
@@ -46,7 +46,7 @@ def demo(out: Path, forecasts: int) -> str:
         variables="X",
         piece=60,
     )
-    files.save_netcdf(scores, out / "scores.nc")
+    whole.save_netcdf(scores, out / "scores.nc")
     scores = scores.isel(delta=0, variable=0, drop=True)
     figure, axes = new_figure(3)
     plot.score(scores, variable="crps", ax=axes[0]).set_title("Skill (lower is better)")

@@ -4,7 +4,7 @@ import io
 from pathlib import Path
 from typing import Any
 
-from .._space.files import whole_file, writing
+from .._files.whole import whole_file, writing
 
 
 def new_figure(columns: int, *, sharey: bool = False) -> tuple[Any, list[Any]]:

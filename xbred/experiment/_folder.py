@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._space import files
+from .._files import whole
 from .._space.metadata import describe
 from .._version import __version__
 
@@ -99,15 +99,15 @@ class RunFolder:
                 "again with this folder to complete it."
             )
         with _netcdf_lock:
-            return files.read_netcdf(path)
+            return whole.read_netcdf(path)
 
     def __setitem__(self, name: str, piece: xr.Dataset) -> None:
         target = self._pieces / f"{name}.nc"
-        with _netcdf_lock, files.partial_file(target) as partial:
-            files.write_netcdf(piece, partial, target)
+        with _netcdf_lock, whole.partial_file(target) as partial:
+            whole.write_netcdf(piece, partial, target)
             for damaged in self._pieces.glob(f"{name}.*.nc"):
                 damaged.unlink()
-            files.publish(partial, target.with_suffix(f".{_digest(partial.read_bytes())}.nc"))
+            whole.publish(partial, target.with_suffix(f".{_digest(partial.read_bytes())}.nc"))
 
 
 @contextmanager
@@ -115,7 +115,7 @@ def claim(path: Path, settings: Mapping[str, Any]) -> Iterator[RunFolder]:
     """Take a folder for a run with these settings, creating it if need be."""
     from filelock import FileLock, Timeout
 
-    files.make_folder(path)
+    whole.make_folder(path)
     if not (path / _SETTINGS).exists() and any(not p.name.startswith(".") for p in path.iterdir()):
         raise ValueError(f"{path} holds other files and is no run folder. Use a new or empty one.")
     lock = FileLock(path / _LOCK, timeout=0)  # the system releases it if the run is killed
@@ -127,16 +127,16 @@ def claim(path: Path, settings: Mapping[str, Any]) -> Iterator[RunFolder]:
         ours = json.loads(json.dumps(recorded(settings)))
         if not (path / _SETTINGS).exists():
             content = {"format": FORMAT, "xbred": __version__, "settings": ours}
-            files.save_text(json.dumps(content, indent=1) + "\n", path / _SETTINGS)
+            whole.save_text(json.dumps(content, indent=1) + "\n", path / _SETTINGS)
         theirs = read_settings(path)
         if changed := [key for key in ours | theirs if ours.get(key) != theirs.get(key)]:
             raise ValueError(
                 f"{path} holds a run with other settings ({', '.join(changed)}). Repeat those of "
                 f"its {_SETTINGS}, or use another folder."
             )
-        files.make_folder(path / "pieces")
+        whole.make_folder(path / "pieces")
         for folder in (path, path / "pieces"):
-            files.remove_partial_files(folder)
+            whole.remove_partial_files(folder)
         yield RunFolder(path)
     finally:
         lock.release()

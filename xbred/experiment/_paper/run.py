@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 
 from ..._assimilation.assimilate import assimilate
+from ..._files import whole
 from ..._forecasting.noise import add_noise
 from ..._forecasting.runs import integrate
 from ..._kernels.threads import thread_count, threads
-from ..._space import checks, files
+from ..._space import checks
 from .._design import Design
 from .._figures import save_figure
 from .._folder import claim
@@ -105,10 +106,10 @@ def reproduce(out: Path, sizes: Sizes, reading: str, seed: int, client: str | No
                 results[study] = summarise(join(pieces))
             else:
                 results[study] = xr.concat(pieces, "sample") if len(pieces) > 1 else pieces[0]
-            files.save_netcdf(results[study], out / f"{study}.nc")
-        files.make_folder(out / "figures")
+            whole.save_netcdf(results[study], out / f"{study}.nc")
+        whole.make_folder(out / "figures")
         captions = {}
         for name, captions[name], figure in figures(results):
             save_figure(figure, out / "figures" / f"{name}.png")
-        files.save_text(report(results, captions, sizes, reading, seed), out / "report.md")
+        whole.save_text(report(results, captions, sizes, reading, seed), out / "report.md")
     return out / "report.md"
