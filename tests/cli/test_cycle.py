@@ -196,7 +196,7 @@ def test_a_full_disk():
 def test_a_kill_while_writing_loses_nothing(module, function, call):
     inputs = contents()
     main(arguments())
-    expected = {path.name: xr.load_dataset(path) for path in Path("néw cycle").iterdir()}
+    expected = {path.name: xr.load_dataset(path) for path in Path("néw cycle").glob("*.nc")}
     shutil.rmtree("néw cycle")
     kill = f"""
 import itertools, {module} as module
@@ -210,7 +210,7 @@ module.{function} = dying
     for path in Path("néw cycle").glob("*.nc"):
         xr.testing.assert_identical(xr.load_dataset(path), expected[path.name])
     assert main(arguments()) == 0
-    assert {path.name for path in Path("néw cycle").iterdir()} == set(expected)
+    assert {path.name for path in Path("néw cycle").iterdir()} == {*expected, ".xbred-files.json"}
 
 
 @posix

@@ -36,6 +36,11 @@ def test_a_tiny_reproduction_resumes_on_a_cluster_with_the_same_bits(tmp_path, c
     assert (tmp_path / "report.md").read_text("utf-8") == report
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "scores.nc"), scores)
 
+    (tmp_path / "report.md").write_text("my notes")
+    assert main(command) == 1
+    assert "already holds 'report.md'" in capsys.readouterr().err
+    assert (tmp_path / "report.md").read_text() == "my notes"
+
     assert main([*command, "--seed", "1"]) == 1
     assert "other settings (seed)" in capsys.readouterr().err
 

@@ -13,7 +13,8 @@ from .._breeding.rescaling import cycle, random_vectors, rescale, warn_if_lost
 from .._breeding.schemes import SCHEMES, How
 from .._breeding.spbv import spbv
 from .._files.inputs import AnalysisFile
-from .._files.outputs import VECTORS, check_folder, write_cycle
+from .._files.outputs import VECTORS, cycle_folder, write_cycle
+from .._files.record import Outputs
 from .._files.whole import read_netcdf
 from .._forecasting.ensemble import ensemble
 from .._space.land import ashore
@@ -63,7 +64,11 @@ def define(parser: ArgumentParser) -> None:
         metavar="DIR",
         help="gets member_000.nc ... and vectors.nc",
     )
-    add("--overwrite", action="store_true", help="replace a finished cycle in that folder")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="replace a finished cycle there, and any files of the names that it writes",
+    )
     add(
         "--variables",
         metavar="NAME",
@@ -162,10 +167,18 @@ def _report_clipping(prefix: str, states: xr.Dataset, names: list[str]) -> None:
 
 def _run(options: Namespace) -> None:
     _check(options)
-    norm, how, rng = _norm(options), _how(options), generator(options.seed)
     analysis = AnalysisFile.read(options.analysis, options.variables)
-    inputs = [options.analysis, options.control, options.error_map, *(options.forecasts or ())]
-    check_folder(options.out, [path for path in inputs if path], options.overwrite)
+    with cycle_folder(options.out, _inputs(options), options.overwrite) as outputs:
+        _breed(options, analysis, outputs)
+
+
+def _inputs(options: Namespace) -> list[Path]:
+    paths = [options.analysis, options.control, options.error_map, *(options.forecasts or ())]
+    return [path for path in paths if path]
+
+
+def _breed(options: Namespace, analysis: AnalysisFile, outputs: Outputs) -> None:
+    norm, how, rng = _norm(options), _how(options), generator(options.seed)
     state, layout = analysis.state, analysis.layout
     if options.cold_start is None:
         forecasts = analysis.members(options.forecasts, options.member_dim)
@@ -196,7 +209,7 @@ def _run(options: Namespace) -> None:
         states["ensemble"] = ensemble(
             bred, state, center="pairs" if options.pairs else None, bounds=bounds
         )
-    write_cycle(options.out, analysis, states, vectors)
+    write_cycle(outputs, _inputs(options), analysis, states, vectors)
     for prefix, members in states.items():
         _report_clipping(prefix, members, list(bounds))
     written = [f"{members.sizes['member']} {prefix}_*.nc" for prefix, members in states.items()]

@@ -9,6 +9,8 @@ from ..experiment._demo import demo
 from ..experiment._paper.run import reproduce
 from ..experiment._paper.setup import NOISE, PRESETS, Sizes
 
+_OVERWRITE = "replace files of the names that it writes, even if they are not its own"
+
 
 def define_demo(parser: ArgumentParser) -> None:
     """Add the arguments of ``xbred demo``."""
@@ -26,11 +28,12 @@ def define_demo(parser: ArgumentParser) -> None:
         metavar="N",
         help="number of forecasts (default: %(default)s)",
     )
+    parser.add_argument("--overwrite", action="store_true", help=_OVERWRITE)
     parser.set_defaults(run=_demo)
 
 
 def _demo(options: Namespace) -> None:
-    print(demo(options.out, options.forecasts))
+    print(demo(options.out, options.forecasts, options.overwrite))
     print(f"Wrote {options.out / 'scores.nc'} and {options.out / 'demo.png'}.")
 
 
@@ -53,6 +56,7 @@ def define_reproduce(parser: ArgumentParser) -> None:
         help="what the paper's 5%% and 10%% are shares of (default: %(default)s)",
     )
     add("--scheduler", metavar="ADDRESS", help="a dask scheduler (default: the local cores)")
+    add("--overwrite", action="store_true", help=_OVERWRITE)
     add = parser.add_argument_group("sizes, in place of the preset's").add_argument
     add("--forecasts", type=int, metavar="N", help="forecasts at the paper's two deltas")
     add("--sweep-forecasts", type=int, metavar="N", help="forecasts at each other delta")
@@ -76,5 +80,7 @@ def _reproduce(options: Namespace) -> None:
     given = {field.name: getattr(options, field.name) for field in fields(Sizes)}
     sizes = replace(PRESETS[options.preset], **{k: v for k, v in given.items() if v is not None})
     began = time.perf_counter()
-    report = reproduce(options.out, sizes, options.noise, options.seed, options.scheduler)
+    report = reproduce(
+        options.out, sizes, options.noise, options.seed, options.scheduler, options.overwrite
+    )
     print(f"Done in {time.perf_counter() - began:.0f} s. Read {report}.")

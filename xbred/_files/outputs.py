@@ -1,8 +1,8 @@
 """Write the files of one breeding cycle: each whole, and none before all are ready."""
 
 import re
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import xarray as xr
@@ -11,33 +11,50 @@ from .._space.checks import listing
 from .._space.errors import warn
 from . import whole
 from .inputs import AnalysisFile
+from .record import Outputs, claim_outputs
 from .restart import packing_holds, write_like
+from .unrecorded import cycle_files
 
 VECTORS = "vectors.nc"
-_OURS = re.compile(r"(member|ensemble)_\d+\.nc|spbv\.nc|vectors\.nc")
+_STATE_NAME = re.compile(r"(member|ensemble)_.*\.nc")
 
 
-def _earlier(out: Path) -> list[Path]:
-    return [path for path in out.iterdir() if _OURS.fullmatch(path.name)]
+@contextmanager
+def cycle_folder(out: Path, inputs: Sequence[Path], overwrite: bool) -> Iterator[Outputs]:
+    """Take the folder ``out`` for a new cycle."""
+    with claim_outputs(out, "cycle", overwrite=overwrite, unrecorded=cycle_files) as outputs:
+        outputs.check([VECTORS], inputs)
+        if VECTORS in outputs.ours and not overwrite:
+            raise ValueError(
+                f"{out} holds a finished cycle. Use another --out, or pass --overwrite."
+            )
+        yield outputs
 
 
-def check_folder(out: Path, inputs: Sequence[Path], overwrite: bool) -> None:
-    """Make sure that writing to ``out`` can work, and will destroy nothing."""
-    whole.make_folder(out)
-    for path in _earlier(out):
-        if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
-            raise ValueError(f"{path} is an input, and would be overwritten. Use another --out.")
-    if (out / VECTORS).exists() and not overwrite:
-        raise ValueError(f"{out} holds a finished cycle. Use another --out, or pass --overwrite.")
+def _warn_of_lookalikes(out: Path, written: Sequence[str]) -> None:
+    prefixes = {name.partition("_")[0] for name in written}
+    matches = (_STATE_NAME.fullmatch(path.name) for path in sorted(out.iterdir()))
+    if others := [m[0] for m in matches if m and m[1] in prefixes and m[0] not in written]:
+        warn(
+            f"{out} also holds {listing(others)}: no part of this cycle, and left alone. Mind "
+            "that a pattern such as member_*.nc does not take them in."
+        )
 
 
 def write_cycle(
-    out: Path,
+    outputs: Outputs,
+    inputs: Sequence[Path],
     analysis: AnalysisFile,
     states: Mapping[str, xr.Dataset],
     vectors: Mapping[str, xr.Dataset],
 ) -> None:
     """Write ``<prefix>_000.nc`` and so on for each set of states, and then the vectors."""
+    files = {
+        f"{prefix}_{number:03}.nc": members.isel(member=number)
+        for prefix, members in states.items()
+        for number in range(members.sizes["member"])
+    }
+    outputs.check([*files, *vectors], inputs)
     names = analysis.layout.names
     unpack = [
         name
@@ -48,25 +65,14 @@ def write_cycle(
     ]
     if unpack:
         warn(f"The packing of {listing(unpack)} cannot hold the perturbations; writing floats.")
-    for pattern in ("member_*", "ensemble_*", "spbv.nc.*", f"{VECTORS}.*"):
-        whole.remove_partial_files(out, pattern)
-    with ExitStack() as stack:
-        ready = {}
-        for prefix, members in states.items():
-            for number in range(members.sizes["member"]):
-                state, target = members.isel(member=number), out / f"{prefix}_{number:03}.nc"
-                values = {
-                    name: state.variables[name].set_dims(analysis.whole[name].sizes).values
-                    for name in names
-                }
-                ready[target] = stack.enter_context(whole.partial_file(target))
-                with whole.writing(target, analysis.whole.nbytes):
-                    write_like(analysis.path, ready[target], values, unpack)
-        for name in sorted(vectors, key=lambda name: name == VECTORS):  # last: it marks the end
-            ready[out / name] = stack.enter_context(whole.partial_file(out / name))
-            whole.write_netcdf(vectors[name], ready[out / name], out / name)
-        # A kill from here on must leave neither a marker nor a mix of two cycles.
-        for path in sorted(_earlier(out), key=lambda path: path.name != VECTORS):
-            path.unlink()
-        for target, partial in ready.items():
-            whole.publish(partial, target)
+    for file, state in files.items():
+        values = {
+            name: state.variables[name].set_dims(analysis.whole[name].sizes).values
+            for name in names
+        }
+        with whole.writing(outputs.folder / file, analysis.whole.nbytes):
+            write_like(analysis.path, outputs.stage(file), values, unpack)
+    for file in sorted(vectors, key=lambda file: file == VECTORS):  # last: it marks the end
+        outputs.stage_netcdf(file, vectors[file])
+    outputs.publish()
+    _warn_of_lookalikes(outputs.folder, list(files))

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ from pathlib import Path
 
 import xarray as xr
 
-_PARTIAL = ".partial"
+_PARTIAL = re.compile(r"\..+\.[0-9a-f]{8}\.partial")
 
 
 def _check_classic_length(path: Path) -> None:
@@ -46,11 +47,8 @@ def make_folder(folder: Path) -> None:
     """Create a folder, and make sure now that files can be written there."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        probe = folder / f".{uuid.uuid4().hex}{_PARTIAL}"
-        try:
+        with partial_file(folder / "probe") as probe:
             probe.write_bytes(b"x")
-        finally:
-            probe.unlink(missing_ok=True)
     except OSError as error:
         raise OSError(error.errno, f"Cannot write there: {error.strerror}", str(folder)) from None
 
@@ -58,17 +56,18 @@ def make_folder(folder: Path) -> None:
 @contextmanager
 def partial_file(target: Path) -> Iterator[Path]:
     """A hidden path beside ``target``, removed afterwards unless it has been renamed."""
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}{_PARTIAL}")
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         yield partial
     finally:
         partial.unlink(missing_ok=True)
 
 
-def remove_partial_files(folder: Path, pattern: str = "*") -> None:
-    """Remove what a killed writer left."""
-    for path in folder.glob(f".{pattern}{_PARTIAL}"):
-        path.unlink(missing_ok=True)
+def remove_partial_files(folder: Path) -> None:
+    """Remove what a killed writer left under the names that `partial_file` makes."""
+    for path in folder.iterdir():
+        if _PARTIAL.fullmatch(path.name):
+            path.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -89,28 +88,21 @@ def write_netcdf(data: xr.Dataset, partial: Path, target: Path) -> None:
         data.to_netcdf(partial, engine="netcdf4")
 
 
+def flush(path: Path) -> None:
+    """Wait until a file's bytes are safely on disk."""
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
+
+
 def publish(partial: Path, target: Path) -> None:
     """Give a finished file its name, once its bytes are safely on disk."""
-    with partial.open("r+b") as file:
-        os.fsync(file.fileno())
+    flush(partial)
     partial.replace(target)
-
-
-@contextmanager
-def whole_file(target: Path) -> Iterator[Path]:
-    """A path to write to, which becomes ``target`` if all goes well."""
-    with partial_file(target) as partial:
-        yield partial
-        publish(partial, target)
-
-
-def save_netcdf(data: xr.Dataset, target: Path) -> None:
-    """Write a file whole or not at all."""
-    with whole_file(target) as partial:
-        write_netcdf(data, partial, target)
 
 
 def save_text(text: str, target: Path) -> None:
     """Write a text file whole or not at all."""
-    with whole_file(target) as partial, writing(target, len(text)):
-        partial.write_text(text, encoding="utf-8")
+    with partial_file(target) as partial:
+        with writing(target, len(text)):
+            partial.write_text(text, encoding="utf-8")
+        publish(partial, target)

@@ -1,17 +1,21 @@
 """A small twin experiment of the paper's three schemes."""
 
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from .. import plot
-from .._files import whole
-from ._figures import new_figure, save_figure
+from .._files.record import claim_outputs
+from .._files.unrecorded import made_by, written_with
+from ._figures import as_png, new_figure
 from ._paper.setup import INTERVAL, MODEL, PAPER_SCHEMES, SMALL, observing
 from ._runner import twin_experiment
 from ._scheduling import log
 
 _LEAD = 1.5
+_LEADS = [step / 4 for step in range(9)]
+_SCORES, _FIGURE = "scores.nc", "demo.png"
 
 
 def _table(scores: xr.Dataset) -> str:
@@ -29,25 +33,7 @@ def _table(scores: xr.Dataset) -> str:
     return "\n".join(lines)
 
 
-def demo(out: Path, forecasts: int) -> str:
-    """Run the experiment, write ``scores.nc`` and ``demo.png`` to ``out``, and return a table."""
-    whole.make_folder(out)
-    log.warning(
-        "Running a twin experiment on the two-scale Lorenz 96 model; expect about a minute."
-    )
-    scores = twin_experiment(
-        *(MODEL, MODEL.initial_state(rng=0), observing("std")),
-        schemes=PAPER_SCHEMES,
-        delta=SMALL,
-        lead=[step / 4 for step in range(9)],
-        forecasts=forecasts,
-        interval=INTERVAL,
-        spinup=10,
-        variables="X",
-        piece=60,
-    )
-    whole.save_netcdf(scores, out / "scores.nc")
-    scores = scores.isel(delta=0, variable=0, drop=True)
+def _figure(scores: xr.Dataset) -> Any:
     figure, axes = new_figure(3)
     plot.score(scores, variable="crps", ax=axes[0]).set_title("Skill (lower is better)")
     pairs = scores[["rmse", "spread"]].rename(rmse="error").to_dataarray("statistic")
@@ -60,5 +46,40 @@ def demo(out: Path, forecasts: int) -> str:
     figure.suptitle(
         f"Bred vectors of size {SMALL} around an ETKF analysis: forecasts of the slow variables"
     )
-    save_figure(figure, out / "demo.png")
+    return figure
+
+
+def _unrecorded(out: Path) -> list[str]:
+    """The files of a demo that kept no record: scores with its very settings, and their figure."""
+    scores = made_by(out / _SCORES, "bootstrap")
+    labels: dict[str, Any] = {"scheme": PAPER_SCHEMES, "delta": [SMALL], "lead": _LEADS}
+    if scores is None or any(list(scores[key].values) != list(labels[key]) for key in labels):
+        return []
+    return [_SCORES, _FIGURE] if written_with(out / _FIGURE, out / _SCORES) else []
+
+
+def demo(out: Path, forecasts: int, overwrite: bool) -> str:
+    """Run the experiment, write ``scores.nc`` and ``demo.png`` to ``out``, and return a table."""
+    with claim_outputs(out, "demo", overwrite=overwrite, unrecorded=_unrecorded) as outputs:
+        outputs.check([_SCORES, _FIGURE])
+        log.warning(
+            "Running a twin experiment on the two-scale Lorenz 96 model; expect about a minute."
+        )
+        scores = twin_experiment(
+            MODEL,
+            MODEL.initial_state(rng=0),
+            observing("std"),
+            schemes=PAPER_SCHEMES,
+            delta=SMALL,
+            lead=_LEADS,
+            forecasts=forecasts,
+            interval=INTERVAL,
+            spinup=10,
+            variables="X",
+            piece=60,
+        )
+        outputs.stage_netcdf(_SCORES, scores)
+        scores = scores.isel(delta=0, variable=0, drop=True)
+        outputs.stage_bytes(_FIGURE, as_png(_figure(scores)))
+        outputs.publish()
     return _table(scores)

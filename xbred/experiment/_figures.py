@@ -1,10 +1,7 @@
 """Figures that go straight to files, without pyplot or a display."""
 
 import io
-from pathlib import Path
 from typing import Any
-
-from .._files.whole import whole_file, writing
 
 
 def new_figure(columns: int, *, sharey: bool = False) -> tuple[Any, list[Any]]:
@@ -15,16 +12,13 @@ def new_figure(columns: int, *, sharey: bool = False) -> tuple[Any, list[Any]]:
     return figure, list(figure.subplots(1, columns, sharey=sharey, squeeze=False).flat)
 
 
-def save_figure(figure: Any, target: Path) -> None:
-    """Write a small PNG, whole or not at all."""
+def as_png(figure: Any) -> bytes:
+    """A figure as a small PNG file."""
     from PIL import Image
 
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=90)
-    image = (
-        Image.open(buffer)
-        .convert("RGB")
-        .quantize(255, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-    )
-    with whole_file(target) as partial, writing(target, buffer.tell()):
-        image.save(partial, format="png", optimize=True)
+    drawn, small = io.BytesIO(), io.BytesIO()
+    figure.savefig(drawn, format="png", dpi=90)
+    image = Image.open(drawn).convert("RGB")
+    image = image.quantize(255, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    image.save(small, format="png", optimize=True)
+    return small.getvalue()

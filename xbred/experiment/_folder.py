@@ -83,8 +83,11 @@ class RunFolder:
     def __init__(self, path: Path) -> None:
         self._pieces = path / "pieces"
 
+    def _files(self, name: str) -> list[Path]:
+        return list(self._pieces.glob(f"{name}.{'[0-9a-f]' * 16}.nc"))
+
     def _find(self, name: str) -> Path | None:
-        for path in self._pieces.glob(f"{name}.*.nc"):
+        for path in self._files(name):
             if path.name == f"{name}.{_digest(path.read_bytes())}.nc":
                 return path
         return None
@@ -105,7 +108,7 @@ class RunFolder:
         target = self._pieces / f"{name}.nc"
         with _netcdf_lock, whole.partial_file(target) as partial:
             whole.write_netcdf(piece, partial, target)
-            for damaged in self._pieces.glob(f"{name}.*.nc"):
+            for damaged in self._files(name):
                 damaged.unlink()
             whole.publish(partial, target.with_suffix(f".{_digest(partial.read_bytes())}.nc"))
 

@@ -118,7 +118,7 @@ def _mvl(results: Results) -> Any:
     return figure
 
 
-_FIGURES: dict[str, tuple[Callable[[Results], Any], str]] = {
+FIGURES: dict[str, tuple[Callable[[Results], Any], str]] = {
     "model": (
         _hovmoeller,
         "Hovmoeller diagrams of the slow and the fast variables, and a snapshot",
@@ -138,5 +138,5 @@ _FIGURES: dict[str, tuple[Callable[[Results], Any], str]] = {
 
 def figures(results: Results) -> Iterator[tuple[str, str, Any]]:
     """The name, the caption and the Figure of each."""
-    for name, (draw, caption) in _FIGURES.items():
+    for name, (draw, caption) in FIGURES.items():
         yield name, caption, draw(results)

@@ -9,22 +9,24 @@ import numpy as np
 import xarray as xr
 
 from ..._assimilation.assimilate import assimilate
-from ..._files import whole
+from ..._files.record import claim_outputs
+from ..._files.unrecorded import written_with
 from ..._forecasting.noise import add_noise
 from ..._forecasting.runs import integrate
 from ..._kernels.threads import thread_count, threads
 from ..._space import checks
 from .._design import Design
-from .._figures import save_figure
-from .._folder import claim
+from .._figures import as_png
+from .._folder import RunFolder, claim
 from .._runner import twin_tasks
 from .._scheduling import Task, complete, log
 from .._summary import join, summarise
 from . import studies
-from .figures import figures
+from .figures import FIGURES, figures
 from .report import report
 from .setup import CYCLE, MODEL, NOISE, Sizes, designs
 
+_REPORT = "report.md"
 _VECTOR_PIECE = 125  # ensembles
 _OVERHEAD = 1.15, 20.0  # a factor for scoring and rescaling, and seconds for the figures
 
@@ -91,25 +93,50 @@ def _announce(plan: Plan, pending: list[str], client: str | None) -> None:
     )
 
 
-def reproduce(out: Path, sizes: Sizes, reading: str, seed: int, client: str | None = None) -> Path:
+def _figure_file(name: str) -> str:
+    return f"figures/{name}.png"
+
+
+def _unrecorded(names: list[str], out: Path) -> list[str]:
+    """The results of a run that kept no record, unless they changed after it had finished."""
+    witnesses = [path for path in map(out.joinpath, names) if path.is_file()]
+    if not witnesses or not any(out.glob("pieces/*.nc")):
+        return []
+    oldest = min(witnesses, key=lambda path: path.stat().st_mtime)
+    return [name for name in names if written_with(out / name, oldest)] if witnesses[1:] else []
+
+
+def _results(plan: Plan, twins: dict[str, Design], store: RunFolder) -> dict[str, xr.Dataset]:
+    results = {}
+    for study, names in plan.studies.items():
+        pieces = [store[name] for name in names]
+        if study in twins:
+            results[study] = summarise(join(pieces))
+        else:
+            results[study] = xr.concat(pieces, "sample") if len(pieces) > 1 else pieces[0]
+    return results
+
+
+def reproduce(
+    out: Path, sizes: Sizes, reading: str, seed: int, client: str | None, overwrite: bool
+) -> Path:
     """Run or resume the whole study in ``out``, and return the path of its report."""
     settings = {"study": "paper", "seed": checks.count("seed", seed, least=0), "noise": reading}
     with claim(out, settings | asdict(sizes)) as store:
         twins = designs(sizes, reading, seed)
         plan = _plan(twins, sizes, seed, _rates())
-        _announce(plan, [name for name in plan.tasks if name not in store], client)
-        complete(plan.tasks, store, client, None)
-        results = {}
-        for study, names in plan.studies.items():
-            pieces = [store[name] for name in names]
-            if study in twins:
-                results[study] = summarise(join(pieces))
-            else:
-                results[study] = xr.concat(pieces, "sample") if len(pieces) > 1 else pieces[0]
-            whole.save_netcdf(results[study], out / f"{study}.nc")
-        whole.make_folder(out / "figures")
-        captions = {}
-        for name, captions[name], figure in figures(results):
-            save_figure(figure, out / "figures" / f"{name}.png")
-        whole.save_text(report(results, captions, sizes, reading, seed), out / "report.md")
-    return out / "report.md"
+        names = [*(f"{study}.nc" for study in plan.studies), *map(_figure_file, FIGURES), _REPORT]
+        earlier = partial(_unrecorded, names)
+        with claim_outputs(out, "reproduce", overwrite=overwrite, unrecorded=earlier) as outputs:
+            outputs.check(names)
+            _announce(plan, [name for name in plan.tasks if name not in store], client)
+            complete(plan.tasks, store, client, None)
+            results, captions = _results(plan, twins, store), {}
+            for study, result in results.items():
+                outputs.stage_netcdf(f"{study}.nc", result)
+            for name, caption, figure in figures(results):
+                captions[name] = caption
+                outputs.stage_bytes(_figure_file(name), as_png(figure))
+            outputs.stage_bytes(_REPORT, report(results, captions, sizes, reading, seed).encode())
+            outputs.publish()
+    return out / _REPORT

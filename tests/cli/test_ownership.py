@@ -1,0 +1,182 @@
+"""Commands remove and replace only what they can prove they wrote."""
+
+import itertools
+import json
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+from tests.samples import ROOT, globe
+from xbred._cli import main
+
+OUT, RECORD = Path("out"), ".xbred-files.json"
+RELEASED = ROOT / "tests/product/stored/format-1/cycle"
+
+pytestmark = pytest.mark.filterwarnings("default::xbred.XbredWarning")
+
+
+@pytest.fixture(autouse=True)
+def _analysis(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    globe(step=60).to_netcdf("analysis.nc")
+    OUT.mkdir()
+
+
+def cycle(members, *more, seed=1):
+    files = ["--analysis", "analysis.nc", "--out", str(OUT)]
+    return main(
+        ["cycle", *files, *f"--cold-start {members} --delta 1 --seed {seed}".split(), *more]
+    )
+
+
+def contents():
+    return {path.name: path.read_bytes() for path in OUT.iterdir() if path.is_file()}
+
+
+def states():
+    return {path.name: xr.load_dataset(path) for path in OUT.glob("[!.]*")}
+
+
+def plant(*names):
+    for name in names:
+        (OUT / name).write_text(f"my {name}")
+    return {name: f"my {name}".encode() for name in names}
+
+
+@pytest.mark.parametrize("flags", [[], ["--overwrite"]])
+def test_files_of_the_user_stay(flags, capsys):
+    mine = plant("ensemble_20240101.nc", "member_1.nc", "member_017.nc", "spbv.nc", ".a.partial")
+    assert cycle(2, *flags) == 0
+    assert "'member_017.nc', 'member_1.nc': no part of this cycle" in capsys.readouterr().err
+    assert cycle(1, "--overwrite") == 0
+    assert mine.items() <= contents().items()
+    assert set(contents()) == {*mine, "member_000.nc", "vectors.nc", RECORD}
+
+
+@pytest.mark.parametrize("name", ["member_001.nc", "vectors.nc", "ensemble_003.nc"])
+def test_a_taken_name_needs_overwrite(name, capsys):
+    mine = plant(name)
+    assert cycle(2, "--pairs") == 1
+    assert f"already holds '{name}'" in capsys.readouterr().err
+    assert contents() == mine
+    assert cycle(2, "--pairs", "--overwrite") == 0
+    assert "u" in states()[name]
+
+
+def test_a_link_takes_its_name_and_its_target_stays():
+    (OUT / "member_000.nc").symlink_to("../elsewhere")
+    assert cycle(1) == 1
+    Path("elsewhere").write_text("mine")
+    assert cycle(1, "--overwrite") == 0
+    assert Path("elsewhere").read_text() == "mine"
+
+
+def test_a_member_that_changed_since_is_the_users():
+    cycle(3)
+    mine = plant("member_002.nc")
+    assert cycle(1, "--overwrite") == 0
+    assert set(contents()) == {*mine, "member_000.nc", "vectors.nc", RECORD}
+
+
+@pytest.mark.parametrize("record", ["", "[1]", '{"cycle": 3}'])
+def test_a_damaged_record_proves_nothing(record):
+    mine = plant("member_000.nc")
+    (OUT / RECORD).write_text(record)
+    assert cycle(1) == 1
+    assert mine.items() <= contents().items()
+
+
+def test_a_record_reaches_no_further_than_its_folder():
+    cycle(1)
+    record = json.loads((OUT / RECORD).read_text())
+    record["cycle"]["../kept.nc"] = record["cycle"]["member_000.nc"]
+    (OUT / RECORD).write_text(json.dumps(record))
+    shutil.copy(OUT / "member_000.nc", "kept.nc")
+    assert cycle(1, "--overwrite") == 0
+    assert Path("kept.nc").exists()
+
+
+@pytest.mark.parametrize("replaced", [[], ["member_002.nc"], ["member_000.nc", "ensemble_004.nc"]])
+def test_a_cycle_of_the_release_is_recognised_by_its_content(replaced, capsys):
+    shutil.copytree(RELEASED, OUT, dirs_exist_ok=True)
+    for name in (*replaced, "member_003.nc"):
+        globe(5, step=60).to_netcdf(OUT / name)
+    assert cycle(1) == 1
+    assert "holds a finished cycle" in capsys.readouterr().err
+    assert cycle(1, "--overwrite") == 0
+    assert set(states()) == {*replaced, "member_003.nc", "member_000.nc", "vectors.nc"}
+
+
+def killed_at(step, command):
+    """Run a command in a child that dies before its ``step``-th change to the disk."""
+    if not (child := os.fork()):
+        steps = itertools.count()
+
+        def dying(original):
+            return lambda *a, **k: os._exit(9) if next(steps) == step else original(*a, **k)
+
+        for name in ("fsync", "replace", "unlink"):
+            setattr(os, name, dying(getattr(os, name)))
+        os._exit(command())
+    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 9
+
+
+def is_part(found, cycle):
+    return all(name in cycle and cycle[name].identical(found[name]) for name in found)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.parametrize("before", ["nothing", "a cycle", "a cycle of the release"])
+def test_a_kill_at_every_step_of_publishing(before):
+    flags = [] if before == "nothing" else ["--overwrite"]
+    cycle(2, seed=2)
+    new = states()
+    shutil.rmtree(OUT)
+    if before == "a cycle":
+        cycle(3)
+    elif flags:
+        shutil.copytree(RELEASED, OUT)
+    OUT.mkdir(exist_ok=True)
+    old = states()
+    shutil.copytree(OUT, "start")
+    for step in itertools.count():
+        shutil.rmtree(OUT)
+        shutil.copytree("start", OUT)
+        if not killed_at(step, lambda: cycle(2, *flags, seed=2)):
+            break
+        found = states()
+        (source,) = [c for c in (old, new) if is_part(found, c)][:1]
+        finished = "vectors.nc" in found
+        assert not finished or set(found) == set(source)
+        assert cycle(2, *flags, seed=2) == int(finished and not flags)
+        assert set(contents()) == {*new, RECORD}
+        assert is_part(states(), new)
+    assert step > 12
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs flock")
+def test_two_commands_do_not_share_a_folder(capsys):
+    import fcntl
+
+    descriptor = os.open(OUT, os.O_RDONLY)
+    fcntl.flock(descriptor, fcntl.LOCK_EX)
+    assert cycle(1) == 1
+    assert "in use by another" in capsys.readouterr().err
+    os.close(descriptor)
+    assert cycle(1) == 0
+
+
+def test_the_demo_replaces_only_its_own_files(capsys):
+    demo = ["demo", "--out", str(OUT), "--forecasts", "1"]
+    mine = plant("scores.nc")
+    assert main(demo) == 1
+    assert "already holds 'scores.nc'" in capsys.readouterr().err
+    assert contents() == mine
+    assert main([*demo, "--overwrite"]) == 0
+    (OUT / RECORD).unlink()  # as the release left it
+    assert main(demo) == 0
+    plant("demo.png")
+    assert main(demo) == 1

@@ -1,0 +1,154 @@
+"""Publish a command's files, removing and replacing only those that it provably wrote.
+
+The proof is ``.xbred-files.json`` in the folder: ``{command: {name: [SHA-256, ...]}}``. A name has
+two digests only while new files are taking the place of old ones.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import xarray as xr
+
+from .._space.checks import listing
+from . import whole
+
+RECORD = ".xbred-files.json"
+
+Digests = dict[str, list[str]]
+
+
+def digest(path: Path) -> str | None:
+    """The SHA-256 of a plain file. xbred writes no links, so a link has none."""
+    if path.is_symlink() or not path.is_file():
+        return None
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _read_record(folder: Path) -> dict[str, Digests]:
+    try:
+        stored = json.loads((folder / RECORD).read_text(encoding="utf-8-sig"))
+        return {
+            command: {name: list(digests) for name, digests in files.items()}
+            for command, files in stored.items()
+        }
+    except (FileNotFoundError, ValueError, TypeError, AttributeError):
+        return {}  # a damaged record proves nothing
+
+
+class Outputs:
+    """The files of one command in one folder. Get it from `claim_outputs`."""
+
+    def __init__(self, folder: Path, command: str, overwrite: bool, cleanup: ExitStack) -> None:
+        self.folder, self.overwrite = folder, overwrite
+        self._command, self._cleanup = command, cleanup
+        self._staged: dict[str, Path] = {}
+        self._proven = {
+            name: found
+            for name, digests in _read_record(folder).get(command, {}).items()
+            if (folder / name).resolve().is_relative_to(folder.resolve())
+            and (found := digest(folder / name))
+            and found in digests
+        }
+
+    @property
+    def ours(self) -> list[str]:
+        """The files that the command wrote earlier, and that nobody has changed since."""
+        return list(self._proven)
+
+    def adopt(self, names: Iterable[str]) -> None:
+        """Count as ours these files, whose content shows that xbred wrote them."""
+        self._proven |= {name: found for name in names if (found := digest(self.folder / name))}
+
+    def check(self, names: Sequence[str], inputs: Sequence[Path] = ()) -> None:
+        """Make sure that publishing files of these names will destroy nothing of the user's."""
+        for path in (self.folder / name for name in [*names, *self._proven]):
+            if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
+                raise ValueError(
+                    f"{path} is an input, and would be overwritten. Use another --out."
+                )
+            if path.is_dir():
+                raise ValueError(f"{path} is a folder. Move it, or use another --out.")
+        taken = [n for n in names if os.path.lexists(self.folder / n) and n not in self._proven]
+        if taken and not self.overwrite:
+            raise ValueError(
+                f"{self.folder} already holds {listing(taken)}, which xbred {self._command} did "
+                "not write or which changed since. Use another --out, or pass --overwrite."
+            )
+
+    def stage(self, name: str) -> Path:
+        """A hidden path to write to, which `publish` renames to ``name``."""
+        target = self.folder / name
+        target.parent.mkdir(exist_ok=True)
+        self._staged[name] = self._cleanup.enter_context(whole.partial_file(target))
+        return self._staged[name]
+
+    def stage_netcdf(self, name: str, data: xr.Dataset) -> None:
+        """`stage` a NetCDF file."""
+        whole.write_netcdf(data, self.stage(name), self.folder / name)
+
+    def stage_bytes(self, name: str, content: bytes) -> None:
+        """`stage` any other file."""
+        with whole.writing(self.folder / name, len(content)):
+            self.stage(name).write_bytes(content)
+
+    def publish(self) -> None:
+        """Put the staged files in place of the earlier ones.
+
+        The file staged last marks a finished set: it goes first and comes last. Whenever this is
+        killed, the folder holds no mix of two sets, and the record proves every file in it.
+        """
+        self.check(list(self._staged))
+        for partial in self._staged.values():
+            whole.flush(partial)
+        old = {name: [found] for name, found in self._proven.items()}
+        new = {name: [str(digest(partial))] for name, partial in self._staged.items()}
+        self._record({name: old.get(name, []) + new.get(name, []) for name in old | new})
+        for name in [*reversed(new), *old]:
+            (self.folder / name).unlink(missing_ok=True)
+        for name, partial in self._staged.items():
+            partial.replace(self.folder / name)
+        self._record(new)
+
+    def _record(self, digests: Digests) -> None:
+        record = _read_record(self.folder) | {self._command: digests}
+        whole.save_text(json.dumps(record, indent=1) + "\n", self.folder / RECORD)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Keep other commands out, where the system can lock a folder. A kill releases it."""
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            descriptor = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise ValueError(
+                    f"{folder} is in use by another xbred command. Wait, or use another --out."
+                ) from None
+        yield
+
+
+@contextmanager
+def claim_outputs(
+    folder: Path, command: str, *, overwrite: bool, unrecorded: Callable[[Path], Iterable[str]]
+) -> Iterator[Outputs]:
+    """Take a folder for a command's files, creating it if need be.
+
+    ``unrecorded`` recognises the files of versions that kept no record.
+    """
+    whole.make_folder(folder)
+    with _locked(folder), ExitStack() as cleanup:
+        whole.remove_partial_files(folder)
+        outputs = Outputs(folder, command, overwrite, cleanup)
+        if not outputs.ours:
+            outputs.adopt(unrecorded(folder))
+        yield outputs
