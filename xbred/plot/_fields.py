@@ -113,7 +113,7 @@ def snapshot(
                     part, places - 0.5, places + 0.5, "k", linewidth=2, label=text, zorder=3
                 )
                 for edge in places[1:] - 0.5:
-                    panel.axvline(edge, **dict(GUIDE, linestyle="-", color="0.85"))
+                    panel.axvline(edge, **GUIDE).set(linestyle="-", color="0.85")
             else:
                 panel.plot(places, part, color=colour, linewidth=1, label=text)
             y_label = label(part) if len(arrays) == 1 else "value"

@@ -169,7 +169,7 @@ def rank_histogram(
     for number, (name, colour, part) in enumerate(by_scheme(array)):
         places = part["rank"].values - 0.425 + (number + 0.5) * width
         ax.bar(places, (part / part.sum()).values, width, color=colour, label=name or None)
-    ax.axhline(1 / array.sizes["rank"], **dict(GUIDE, zorder=3, color="k"))
+    ax.axhline(1 / array.sizes["rank"], **GUIDE).set(zorder=3, color="k")
     ax.locator_params(axis="x", integer=True)
     return decorate(ax, label(array["rank"]), "relative frequency")
 
