@@ -4,6 +4,7 @@ Format 1::
 
     settings.json               {"format": 1, "xbred": version, "settings": {...}}
     pieces/<name>.<digest>.nc   digest: the first 16 hex digits of the file's SHA-256
+    .evidence.json              {"fingerprint": digest, "trial": [...]}; may be absent
 """
 
 import dataclasses
@@ -24,7 +25,7 @@ from .._space.metadata import describe
 from .._version import __version__
 
 FORMAT = 1
-_SETTINGS, _LOCK = "settings.json", ".lock"
+_SETTINGS, _EVIDENCE, _LOCK = "settings.json", ".evidence.json", ".lock"
 _netcdf_lock = threading.Lock()  # the NetCDF library is not thread-safe
 
 
@@ -33,7 +34,7 @@ def _digest(content: bytes) -> str:
 
 
 def recorded(value: Any) -> Any:
-    """A setting as JSON that changes whenever the setting does."""
+    """A setting as JSON. Of a function it shows only the name and the source."""
     if isinstance(value, xr.Dataset):
         return {str(name): recorded(value[name]) for name in value.data_vars}
     if isinstance(value, xr.DataArray):
@@ -81,7 +82,19 @@ class RunFolder:
     """The pieces in a run folder."""
 
     def __init__(self, path: Path) -> None:
-        self._pieces = path / "pieces"
+        self.path, self._pieces = path, path / "pieces"
+
+    @property
+    def evidence(self) -> dict[str, Any]:
+        """What is known of the code and data behind the pieces; see `_resuming`."""
+        try:
+            return dict(json.loads((self.path / _EVIDENCE).read_text(encoding="utf-8-sig")))
+        except (FileNotFoundError, ValueError, TypeError):
+            return {}
+
+    @evidence.setter
+    def evidence(self, evidence: dict[str, Any]) -> None:
+        whole.save_text(json.dumps(evidence) + "\n", self.path / _EVIDENCE)
 
     def _files(self, name: str) -> list[Path]:
         return list(self._pieces.glob(f"{name}.{'[0-9a-f]' * 16}.nc"))

@@ -24,6 +24,7 @@ from ..models._protocol import Model, as_model
 from ._design import Design, Observing, Scheme, as_schemes
 from ._folder import RunFolder, claim, read_settings
 from ._piece import score_piece
+from ._resuming import confirm
 from ._scheduling import Store, Task, complete
 from ._summary import join, summarise
 
@@ -41,6 +42,12 @@ def twin_tasks(design: Design) -> dict[str, Task]:
     }
 
 
+def _trial(design: Design) -> xr.Dataset:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", XbredWarning)  # one cycle settles nothing
+        return score_piece(design.trial(), 0, 1)
+
+
 def _check(design: Design) -> None:
     for name in ("interval", "spinup"):
         if np.ndim(getattr(design, name)) or not design.cycles(name, getattr(design, name)):
@@ -52,9 +59,7 @@ def _check(design: Design) -> None:
             f"Too few members: the filter's own ensemble must supply {2 * design.vectors}, and "
             f"has {design.observing.members}."
         )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", XbredWarning)  # one cycle settles nothing
-        score_piece(design.trial(), 0, 1)
+    _trial(design)
 
 
 def _settings(design: Design) -> dict[str, Any]:
@@ -178,6 +183,7 @@ def twin_experiment(
         store: Store = {}
         if folder is not None:
             store = stack.enter_context(claim(Path(folder), _settings(design)))
+            confirm(store, design, tasks, partial(_trial, design), client, progress)
         complete(tasks, store, client, progress)
         return summarise(join(store[name] for name in tasks))
 

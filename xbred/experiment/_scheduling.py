@@ -1,5 +1,6 @@
 """Run pieces on dask, and store each as it finishes."""
 
+import itertools
 import logging
 import threading
 from collections.abc import Callable, Mapping
@@ -84,20 +85,28 @@ def _on_cluster(tasks: Mapping[str, Task], done: Done, client: Any) -> None:
             future.release()
 
 
-def complete(tasks: Mapping[str, Task], store: Store, client: Any, progress: bool | None) -> None:
+def complete(
+    tasks: Mapping[str, Task],
+    store: Store,
+    client: Any,
+    progress: bool | None,
+    *,
+    announce: bool = True,
+) -> None:
     """Run the tasks that ``store`` lacks, the dearest first."""
     names = sorted((name for name in tasks if name not in store), key=lambda n: -tasks[n].cost)
     if not names:
         return
-    pending, finished = {name: tasks[name] for name in names}, [len(tasks) - len(names)]
+    pending = {name: tasks[name] for name in names}
+    finished = itertools.count(len(tasks) - len(names) + 1)
     shown = is_watched() if progress is None else progress
     with progress_bar("pieces", sum(task.cost for task in pending.values()), shown) as tick:
 
         def done(name: str, piece: xr.Dataset) -> None:
             store[name] = piece
-            finished[0] += 1
             tick(tasks[name].cost)
-            log.info("Finished %s: %d of %d pieces.", name, finished[0], len(tasks))
+            if announce:
+                log.info("Finished %s: %d of %d pieces.", name, next(finished), len(tasks))
 
         if client is None:
             _on_local_cores(pending, done)
