@@ -15,15 +15,15 @@ from ._breeding.rdbv import rdbv
 from ._breeding.regional import Regional
 from ._breeding.rescaling import cycle, random_vectors, rescale
 from ._breeding.spbv import spbv
+from ._common.errors import BlowUpError, XbredWarning
 from ._forecasting.ensemble import ensemble
 from ._forecasting.noise import add_noise
 from ._forecasting.runs import forecast, integrate
 from ._kernels.threads import threads
 from ._lyapunov.diagnostics import growth_rate, mvl, project
 from ._lyapunov.spectrum import Lyapunov, kaplan_yorke, lyapunov
-from ._space.errors import BlowUpError, XbredWarning
-from ._space.metric import Metric
-from ._space.norm import Norm
+from ._norms.metric import Metric
+from ._norms.norm import Norm
 from ._verification.continuous import crps, rmse, spread, spread_error
 from ._verification.events import brier, reliability
 from ._verification.ranks import rank_histogram

@@ -18,11 +18,11 @@ from ._breeding.spbv import spbv
 from ._forecasting.ensemble import ensemble
 from ._forecasting.noise import add_noise
 from ._forecasting.runs import forecast, integrate
+from ._labels.roles import find_members
+from ._labels.variables import Labelled, as_dataset
 from ._lyapunov.diagnostics import growth_rate, mvl, project
 from ._lyapunov.spectrum import kaplan_yorke, lyapunov
-from ._space.dims import find_members
-from ._space.layout import Layout
-from ._space.variables import Labelled, as_dataset
+from ._state.layout import Layout
 from ._verification.continuous import crps, rmse, spread, spread_error
 from ._verification.events import brier, reliability
 from ._verification.ranks import rank_histogram

@@ -6,14 +6,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from .._common import checks
+from .._common.errors import warn
+from .._common.progress import Pacer
+from .._grid.sites import Sites
 from .._kernels.arrays import Array
 from .._kernels.threads import run_parallel, split, thread_count
-from .._space import checks
-from .._space.errors import warn
-from .._space.land import Sea
-from .._space.layout import Layout
-from .._space.progress import Pacer
-from .._space.sites import Sites
+from .._state.land import Sea
+from .._state.layout import Layout
 from .localization import GaspariCohn, Neighbourhoods
 from .observations import Observations
 

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
+from .._common.errors import warn
 from .._kernels.arrays import Array
-from .._space.errors import warn
-from .._space.labels import show
+from .._labels.values import show
 
 _WINDOW_CYCLES, _WINDOW_OBSERVATIONS = 20, 100
 _DIVERGED = 2.0  # chance alone gives this ratio to 100 observations once in 10^8 windows

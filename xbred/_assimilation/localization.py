@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._common import checks
+from .._grid.sites import Sites
 from .._kernels.arrays import Array
 from .._kernels.neighbours import gaspari_cohn
-from .._space import checks
-from .._space.land import Sea
-from .._space.sites import Sites
+from .._state.land import Sea
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,20 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
+from .._common.checks import listing
+from .._grid.sites import Sites, ring_labels
 from .._kernels.arrays import Array
-from .._space.checks import listing
-from .._space.dims import batch_dims
-from .._space.layout import STATE, ByVariable, Field, Layout
-from .._space.matching import find_labels, match_batch, match_grid, match_scalars, refuse_extra_dims
-from .._space.sites import Sites, ring_labels
-from .._space.units import warn_if_other_units
-from .._space.variables import as_dataset, as_partner
+from .._labels.matching import (
+    find_labels,
+    match_batch,
+    match_grid,
+    match_scalars,
+    refuse_extra_dims,
+)
+from .._labels.roles import batch_dims
+from .._labels.units import warn_if_other_units
+from .._labels.variables import as_dataset, as_partner
+from .._state.layout import STATE, ByVariable, Field, Layout
 
 Operator: TypeAlias = Callable[[xr.Dataset], xr.Dataset]
 

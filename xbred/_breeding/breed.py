@@ -5,19 +5,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._common import checks
+from .._common.checks import Numbers
+from .._common.memory import fits_in_memory
+from .._common.progress import progress_bar
 from .._kernels.arrays import Array
-from .._space import checks
-from .._space.checks import Numbers
-from .._space.dims import Dims, find_dim, require_members
-from .._space.labels import positions, show
-from .._space.land import Sea, ashore
-from .._space.layout import STATE, Layout
-from .._space.metadata import finish, member_labels
-from .._space.noise import Seed, Streams, random_directions
-from .._space.norm import Norm, measure
-from .._space.progress import progress_bar
-from .._space.times import Clock, TimeAxis, Times, select_times, time_axis, time_series
-from .._space.variables import Data, Labelled, as_dataset, as_partner
+from .._labels.metadata import finish, member_labels
+from .._labels.roles import Dims, find_dim, require_members
+from .._labels.times import Clock, TimeAxis, Times, select_times, time_axis, time_series
+from .._labels.values import positions, show
+from .._labels.variables import Data, Labelled, as_dataset, as_partner
+from .._norms.noise import Seed, Streams, random_directions
+from .._norms.norm import Norm, measure
+from .._state.land import Sea, ashore
+from .._state.layout import STATE, Layout
 from ..models._protocol import Model, as_model, describe_case, naming_rows
 from .cycles import Cycles, SchemeFailure
 from .rescaling import deltas_for, warn_if_lost
@@ -149,7 +150,7 @@ def breed(
     ensembles: dict[Any, int] = dict(deltas.sizes)
     ensembles |= {name: size for name, size in controls.items() if name != member}
     rows: dict[Any, int] = ensembles | {member: labels.size}
-    checks.fits_in_memory(
+    fits_in_memory(
         [keep.size + 4, *rows.values(), layout.size],
         layout.dtype,
         "Keep fewer times in at=, or breed fewer deltas at once.",

@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
+from .._common.progress import Pacer, Tick
 from .._kernels import status
 from .._kernels.arrays import Array
 from .._kernels.threads import run_parallel, serial_blas, split, thread_count
-from .._space.metric import Metric
-from .._space.progress import Pacer, Tick
+from .._norms.metric import Metric
 from ..models._protocol import RowFailure, Stepper
 from .schemes import Rescaler
 

@@ -6,18 +6,18 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._common import checks
+from .._grid.sites import Sites
 from .._kernels import neighbours
 from .._kernels.arrays import Array
-from .._space import checks
-from .._space.blocks import apply, once_per_sea
-from .._space.dims import Dims, find_members
-from .._space.land import Sea
-from .._space.layout import Layout
-from .._space.metadata import finish
-from .._space.metric import Metric
-from .._space.norm import Norm, as_norm
-from .._space.sites import Sites
-from .._space.variables import Data, as_dataset
+from .._labels.metadata import finish
+from .._labels.roles import Dims, find_members
+from .._labels.variables import Data, as_dataset
+from .._norms.metric import Metric
+from .._norms.norm import Norm, as_norm
+from .._state.blocks import apply, once_per_sea
+from .._state.land import Sea
+from .._state.layout import Layout
 
 Projection: TypeAlias = Callable[[Array], Array]
 

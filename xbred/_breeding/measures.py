@@ -3,17 +3,18 @@
 import numpy as np
 import xarray as xr
 
+from .._common import checks
+from .._common.memory import fits_in_memory
+from .._grid.sites import Sites
 from .._kernels.arrays import Array
 from .._kernels.subspace import ensemble_dimension
-from .._space import checks
-from .._space.blocks import apply, once_per_sea
-from .._space.dims import Dims, find_members, require_members
-from .._space.land import Sea
-from .._space.layout import Layout
-from .._space.metadata import finish_array
-from .._space.norm import Norm, measure, size_attrs
-from .._space.sites import Sites
-from .._space.variables import Labelled, as_dataset
+from .._labels.metadata import finish_array
+from .._labels.roles import Dims, find_members, require_members
+from .._labels.variables import Labelled, as_dataset
+from .._norms.norm import Norm, measure, size_attrs
+from .._state.blocks import apply, once_per_sea
+from .._state.land import Sea
+from .._state.layout import Layout
 
 _COLUMNS_AT_ONCE = 2**14  # bounds the float64 copies of a large ensemble
 
@@ -162,7 +163,7 @@ def local_dimension(
 
         site, wet, pointers, indices = windows(sea)
         factors, members = metric._on(sea)._factors(), ensembles.shape[1]
-        checks.fits_in_memory((len(sites.points), members, members), float, "Use fewer members.")
+        fits_in_memory((len(sites.points), members, members), float, "Use fewer members.")
         maps = np.full((len(ensembles), centres.size), np.nan)
         for row, ensemble in zip(maps, ensembles, strict=True):
             grams = site_grams(ensemble, factors, site, len(sites.points))

@@ -3,19 +3,19 @@
 import numpy as np
 import xarray as xr
 
+from .._common.errors import warn
+from .._common.memory import fits_in_memory
 from .._kernels.arrays import Array
 from .._kernels.subspace import ensemble_dimension
-from .._space.blocks import apply, once_per_sea
-from .._space.checks import fits_in_memory
-from .._space.dims import Dims, find_members, require_members
-from .._space.errors import warn
-from .._space.land import Sea
-from .._space.layout import STATE, Layout
-from .._space.matching import find_labels, match_scalars
-from .._space.metadata import finish
-from .._space.noise import Seed, Streams
-from .._space.norm import Norm, measure
-from .._space.variables import Data, Labelled, as_dataset
+from .._labels.matching import find_labels, match_scalars
+from .._labels.metadata import finish
+from .._labels.roles import Dims, find_members, require_members
+from .._labels.variables import Data, Labelled, as_dataset
+from .._norms.noise import Seed, Streams
+from .._norms.norm import Norm, measure
+from .._state.blocks import apply, once_per_sea
+from .._state.land import Sea
+from .._state.layout import STATE, Layout
 from .fast import Fast, FastPart
 
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
+from .._common import checks
+from .._grid.sites import Sites
 from .._kernels import neighbours, status
 from .._kernels.arrays import Array
-from .._space import checks
-from .._space.land import Sea
-from .._space.metadata import describe
-from .._space.metric import Metric
-from .._space.sites import Sites
+from .._labels.metadata import describe
+from .._norms.metric import Metric
+from .._state.land import Sea
 from .schemes import Rescaler, Scheme
 
 

@@ -5,21 +5,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._common import checks
+from .._common.checks import Numbers
+from .._common.errors import warn
 from .._kernels import status
 from .._kernels.arrays import Array
-from .._space import checks
-from .._space.blocks import apply, once_per_sea
-from .._space.checks import Numbers
-from .._space.dims import Dims, find_members, require_members
-from .._space.errors import warn
-from .._space.labels import positions, show
-from .._space.land import Sea
-from .._space.layout import STATE, Layout
-from .._space.metadata import finish
-from .._space.metric import Metric
-from .._space.noise import Seed, Streams, random_directions, stream_numbers, with_new_members
-from .._space.norm import Norm, delta_labels, measure
-from .._space.variables import Data, Labelled, as_dataset
+from .._labels.metadata import finish
+from .._labels.roles import Dims, find_members, require_members
+from .._labels.values import positions, show
+from .._labels.variables import Data, Labelled, as_dataset
+from .._norms.metric import Metric
+from .._norms.noise import Seed, Streams, random_directions, stream_numbers, with_new_members
+from .._norms.norm import Norm, delta_labels, measure
+from .._state.blocks import apply, once_per_sea
+from .._state.land import Sea
+from .._state.layout import STATE, Layout
 from .schemes import How, as_scheme, failure
 
 

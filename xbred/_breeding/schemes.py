@@ -7,12 +7,12 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from .._common.checks import listing
+from .._grid.sphere import degrees
 from .._kernels import status
 from .._kernels.arrays import Array
-from .._space.checks import listing
-from .._space.geography import degrees
-from .._space.land import Sea
-from .._space.metric import Metric
+from .._norms.metric import Metric
+from .._state.land import Sea
 
 _TROPIC = 20.0  # degrees
 

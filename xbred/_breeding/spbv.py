@@ -4,19 +4,20 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._common import checks
+from .._common.checks import Numbers
+from .._grid.sites import Sites
 from .._kernels import neighbours
 from .._kernels.arrays import Array
-from .._space import checks
-from .._space.blocks import apply, once_per_sea
-from .._space.checks import Numbers
-from .._space.dims import Dims, find_members
-from .._space.land import Sea
-from .._space.layout import Layout
-from .._space.metadata import finish
-from .._space.noise import Seed, Streams, stream_numbers
-from .._space.norm import Norm, measure
-from .._space.sites import Sites
-from .._space.variables import Data, as_dataset
+from .._labels.metadata import finish
+from .._labels.roles import Dims, find_members
+from .._labels.values import sweep
+from .._labels.variables import Data, as_dataset
+from .._norms.noise import Seed, Streams, stream_numbers
+from .._norms.norm import Norm, measure
+from .._state.blocks import apply, once_per_sea
+from .._state.land import Sea
+from .._state.layout import Layout
 from .fast import Fast, FastPart
 
 _SIGMA_ATTRS = {"long_name": "standard deviation of the multiplicative noise", "units": "1"}
@@ -95,7 +96,7 @@ def spbv(
     (array([10., 10., 10.]), 3)
     """
     data = as_dataset(vectors)
-    sigmas = checks.sweep("sigma", sigma, dim="noise_sigma", attrs=_SIGMA_ATTRS, or_zero=True)
+    sigmas = sweep("sigma", sigma, dim="noise_sigma", attrs=_SIGMA_ATTRS, or_zero=True)
     if sigmas.ndim and "noise_sigma" in data.dims:
         raise ValueError("The vectors already have a dimension 'noise_sigma'. Select one value.")
     if correlation is not None:

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from .._space.progress import is_watched
+from .._common.progress import is_watched
 from .._version import __version__
 from . import cycle, experiments
 

@@ -17,11 +17,11 @@ from .._files.outputs import VECTORS, cycle_folder, write_cycle
 from .._files.record import Outputs
 from .._files.whole import read_netcdf
 from .._forecasting.ensemble import ensemble
-from .._space.land import ashore
-from .._space.noise import generator
-from .._space.norm import Norm, measure
-from .._space.variables import state_names
-from .._space.weights import WEIGHT_NAMES
+from .._grid.weights import WEIGHT_NAMES
+from .._labels.variables import state_names
+from .._norms.noise import generator
+from .._norms.norm import Norm, measure
+from .._state.land import ashore
 
 _NORMS = ("euclidean", "rms", "geometric", "dry-energy", "moist-energy")
 

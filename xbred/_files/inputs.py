@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from .._space.checks import listing
-from .._space.dims import find_dim, role_names
-from .._space.errors import warn
-from .._space.layout import Layout
-from .._space.metadata import member_labels
-from .._space.times import time_axis
+from .._common.checks import listing
+from .._common.errors import warn
+from .._labels.metadata import member_labels
+from .._labels.roles import find_dim, role_names
+from .._labels.times import time_axis
+from .._state.layout import Layout
 from .whole import read_netcdf
 
 

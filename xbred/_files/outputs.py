@@ -7,8 +7,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from .._space.checks import listing
-from .._space.errors import warn
+from .._common.checks import listing
+from .._common.errors import warn
 from . import whole
 from .inputs import AnalysisFile
 from .record import Outputs, claim_outputs

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from .._space.checks import listing
+from .._common.checks import listing
 from . import whole
 
 RECORD = ".xbred-files.json"

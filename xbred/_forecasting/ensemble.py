@@ -7,14 +7,14 @@ from typing import Literal, TypeAlias
 import numpy as np
 import xarray as xr
 
+from .._common import checks
 from .._kernels.arrays import Array
-from .._space import checks
-from .._space.blocks import apply
-from .._space.dims import Dims, require_members, role_names
-from .._space.land import Sea
-from .._space.layout import STATE, Layout
-from .._space.metadata import finish, member_labels
-from .._space.variables import Data, Labelled, as_dataset, state_names
+from .._labels.metadata import finish, member_labels
+from .._labels.roles import Dims, require_members, role_names
+from .._labels.variables import Data, Labelled, as_dataset, state_names
+from .._state.blocks import apply
+from .._state.land import Sea
+from .._state.layout import STATE, Layout
 
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 Center: TypeAlias = Literal["pairs", "mean", "simplex"] | None

@@ -7,17 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from .._common.memory import fits_in_memory
+from .._common.progress import progress_bar
 from .._kernels.arrays import Array
-from .._space.blocks import apply
-from .._space.checks import fits_in_memory
-from .._space.dims import Dims, find_dim, find_members
-from .._space.labels import tidy
-from .._space.land import Sea
-from .._space.layout import STATE, Layout
-from .._space.metadata import finish
-from .._space.progress import progress_bar
-from .._space.times import Clock, Duration, Durations, TimeAxis, shifted, time_axis, time_names
-from .._space.variables import Data, as_dataset
+from .._labels.metadata import finish
+from .._labels.roles import Dims, find_dim, find_members
+from .._labels.times import Clock, Duration, Durations, TimeAxis, shifted, time_axis, time_names
+from .._labels.values import tidy
+from .._labels.variables import Data, as_dataset
+from .._state.blocks import apply
+from .._state.land import Sea
+from .._state.layout import STATE, Layout
 from ..models._protocol import Model, as_model, describe_case, naming_rows
 
 

@@ -3,17 +3,17 @@
 import numpy as np
 import xarray as xr
 
+from .._common.checks import listing
 from .._kernels.arrays import Array
-from .._space.blocks import apply
-from .._space.checks import listing
-from .._space.dims import Dims, find_dim, find_members
-from .._space.labels import calendar_of
-from .._space.land import Sea
-from .._space.layout import Layout
-from .._space.metadata import finish_array, stamp
-from .._space.norm import Norm, measure
-from .._space.times import Clock, lead_offsets, time_axis
-from .._space.variables import Labelled, as_dataset
+from .._labels.metadata import finish_array, stamp
+from .._labels.roles import Dims, find_dim, find_members
+from .._labels.times import Clock, lead_offsets, time_axis
+from .._labels.values import calendar_of
+from .._labels.variables import Labelled, as_dataset
+from .._norms.norm import Norm, measure
+from .._state.blocks import apply
+from .._state.land import Sea
+from .._state.layout import Layout
 from .spectrum import INDEX
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._common.memory import fits_in_memory
+from .._common.progress import Tick
 from .._kernels.arrays import Array
-from .._space.checks import fits_in_memory
-from .._space.progress import Tick
 from ..models._protocol import RowFailure, Stepper
 
 _LONGEST_STRIDE = 256

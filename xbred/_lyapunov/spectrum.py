@@ -6,19 +6,20 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from .._common import checks
+from .._common.memory import fits_in_memory
+from .._common.progress import progress_bar
 from .._kernels.arrays import Array
 from .._kernels.threads import serial_blas
-from .._space import checks
-from .._space.dims import Dims, find_dim
-from .._space.labels import show
-from .._space.land import ashore
-from .._space.layout import STATE
-from .._space.metadata import finish_array, stamp
-from .._space.noise import Seed, Streams, random_directions
-from .._space.norm import Norm, measure
-from .._space.progress import progress_bar
-from .._space.times import Clock, Duration, TimeAxis, Times, select_times, time_series
-from .._space.variables import Labelled, as_dataset
+from .._labels.metadata import finish_array, stamp
+from .._labels.roles import Dims, find_dim
+from .._labels.times import Clock, Duration, TimeAxis, Times, select_times, time_series
+from .._labels.values import show
+from .._labels.variables import Labelled, as_dataset
+from .._norms.noise import Seed, Streams, random_directions
+from .._norms.norm import Norm, measure
+from .._state.land import ashore
+from .._state.layout import STATE
 from ..models._protocol import Model, as_model, describe_case, naming_rows
 from .ginelli import UnstableQR, spectrum
 
@@ -137,7 +138,7 @@ def lyapunov(
     if count > sea.size:
         raise ValueError(f"vectors={count}, but the state has only {sea.size} values.")
     copies = len(runs) * keep.size * (4 if covariant else 2) + 4
-    checks.fits_in_memory((copies, count, layout.size), float, "Keep fewer times or vectors.")
+    fits_in_memory((copies, count, layout.size), float, "Keep fewer times or vectors.")
     metric = measure(norm, layout)._on(sea)
     if not metric._factors().all():
         raise ValueError("lyapunov needs a norm that measures every value: no zero weights.")

@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from .._common import checks
+from .._grid.weights import Weights
 from .._kernels.arrays import Array
-from .._space import checks
-from .._space.dims import Dims
-from .._space.variables import Data, Labelled
-from .._space.weights import Weights
+from .._labels.roles import Dims
+from .._labels.variables import Data, Labelled
 from .pairs import Comparison, Pair
 
 

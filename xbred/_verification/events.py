@@ -7,14 +7,14 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
+from .._common import checks
+from .._grid.weights import Weights
 from .._kernels.arrays import Array
-from .._space import checks
-from .._space.dims import Dims
-from .._space.labels import tidy
-from .._space.layout import ByVariable
-from .._space.matching import refuse_extra_dims
-from .._space.variables import Data, Labelled
-from .._space.weights import Weights
+from .._labels.matching import refuse_extra_dims
+from .._labels.roles import Dims
+from .._labels.values import tidy
+from .._labels.variables import Data, Labelled
+from .._state.layout import ByVariable
 from .pairs import Comparison, Pair
 
 Threshold: TypeAlias = ByVariable | Sequence[float] | Array

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._common.checks import listing
+from .._grid.weights import Weights, weights_by_field
 from .._kernels.arrays import Array
 from .._kernels.threads import run_parallel, split, thread_count
-from .._space.checks import listing
-from .._space.dims import (
+from .._labels.matching import match_batch, match_grid, match_scalars, refuse_extra_dims
+from .._labels.metadata import derived_attrs, finish
+from .._labels.roles import (
     Dims,
     find_dim,
     find_members,
@@ -19,13 +22,10 @@ from .._space.dims import (
     role_dims,
     role_names,
 )
-from .._space.labels import calendar_of
-from .._space.layout import Field, Layout, in_whole_chunks
-from .._space.matching import match_batch, match_grid, match_scalars, refuse_extra_dims
-from .._space.metadata import derived_attrs, finish
-from .._space.times import lead_offsets, shifted, time_axis, time_names
-from .._space.variables import Data, as_dataset, as_partner
-from .._space.weights import Weights, weights_by_field
+from .._labels.times import lead_offsets, shifted, time_axis, time_names
+from .._labels.values import calendar_of
+from .._labels.variables import Data, as_dataset, as_partner
+from .._state.layout import Field, Layout, in_whole_chunks
 
 _TRUTH = "The truth"
 _WORTH_A_THREAD = 2**20  # values

@@ -13,11 +13,11 @@ from .._assimilation.localization import GaspariCohn
 from .._assimilation.observations import Operator
 from .._breeding.fast import Fast
 from .._breeding.schemes import How, as_scheme
+from .._common import checks
 from .._kernels.arrays import Array
-from .._space import checks
-from .._space.layout import ByVariable
-from .._space.norm import Norm
-from .._space.times import Clock, Duration, time_axis
+from .._labels.times import Clock, Duration, time_axis
+from .._norms.norm import Norm
+from .._state.layout import ByVariable
 from ..models import Model
 
 

@@ -21,7 +21,7 @@ import numpy as np
 import xarray as xr
 
 from .._files import whole
-from .._space.metadata import describe
+from .._labels.metadata import describe
 from .._version import __version__
 
 FORMAT = 1

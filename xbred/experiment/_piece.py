@@ -15,9 +15,9 @@ from .._breeding.spbv import spbv
 from .._forecasting.ensemble import ensemble
 from .._forecasting.noise import add_noise
 from .._forecasting.runs import forecast, integrate
+from .._labels.metadata import stamp
+from .._labels.variables import state_names
 from .._lyapunov.spectrum import lyapunov
-from .._space.metadata import stamp
-from .._space.variables import state_names
 from .._verification.continuous import crps, spread_error
 from .._verification.ranks import rank_histogram
 from ._design import LIBRARY_TIMES, Design, Scheme

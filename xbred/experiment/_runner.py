@@ -12,14 +12,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._common import checks
+from .._common.checks import Numbers
+from .._common.errors import XbredWarning
 from .._forecasting.runs import integrate
-from .._space import checks
-from .._space.checks import Numbers
-from .._space.errors import XbredWarning
-from .._space.layout import Layout
-from .._space.norm import Norm
-from .._space.times import Duration, Durations
-from .._space.variables import Labelled, as_dataset
+from .._labels.times import Duration, Durations
+from .._labels.values import sweep
+from .._labels.variables import Labelled, as_dataset
+from .._norms.norm import Norm
+from .._state.layout import Layout
 from ..models._protocol import Model, as_model
 from ._design import Design, Observing, Scheme, as_schemes
 from ._folder import RunFolder, claim, read_settings
@@ -166,7 +167,7 @@ def twin_experiment(
         state=data,
         observing=observing,
         schemes=as_schemes(schemes),
-        delta=checks.sweep("delta", np.atleast_1d(delta), dim="delta", attrs={}).values.tolist(),
+        delta=sweep("delta", np.atleast_1d(delta), dim="delta", attrs={}).values.tolist(),
         lead=np.atleast_1d(lead),  # type: ignore[arg-type]
         forecasts=checks.count("forecasts", forecasts),
         interval=interval,

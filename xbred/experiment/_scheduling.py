@@ -12,8 +12,8 @@ from uuid import uuid4
 
 import xarray as xr
 
+from .._common.progress import is_watched, progress_bar, stop_signal
 from .._kernels.threads import thread_count, threads
-from .._space.progress import is_watched, progress_bar, stop_signal
 from ._folder import RunFolder
 
 log = logging.getLogger("xbred")

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from .._space.metadata import stamp
+from .._labels.metadata import stamp
 
 _RESAMPLES = 1000
 _BLOCK = 10  # forecasts

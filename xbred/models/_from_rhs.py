@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._common import checks
 from .._kernels import user_rhs
 from .._kernels.arrays import Array
 from .._kernels.user_rhs import Function
-from .._space import checks
-from .._space.layout import Layout
-from .._space.metadata import describe
-from .._space.times import time_axis
-from .._space.variables import as_dataset
+from .._labels.metadata import describe
+from .._labels.times import time_axis
+from .._labels.variables import as_dataset
+from .._state.layout import Layout
 from ._ode import Ode
 from ._protocol import Compiled, Model
 from ._stepping import KernelStepper

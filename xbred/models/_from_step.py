@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._common.checks import listing
+from .._common.progress import Tick, no_tick
 from .._kernels.arrays import Array
-from .._space.checks import listing
-from .._space.dims import Dims, role_names
-from .._space.labels import tidy
-from .._space.land import Sea
-from .._space.layout import STATE, Layout
-from .._space.metadata import describe, member_labels
-from .._space.progress import Tick, no_tick
-from .._space.times import Clock, Duration, time_names
-from .._space.variables import state_names
+from .._labels.metadata import describe, member_labels
+from .._labels.roles import Dims, role_names
+from .._labels.times import Clock, Duration, time_names
+from .._labels.values import tidy
+from .._labels.variables import state_names
+from .._state.land import Sea
+from .._state.layout import STATE, Layout
 from ._differences import tangent_by_differences
 from ._protocol import Model, RowFailure, Stepper
 from ._stepping import whole_steps

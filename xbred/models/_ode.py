@@ -7,15 +7,16 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from .._common import checks
+from .._common.memory import fits_in_memory
 from .._kernels.arrays import Array
-from .._space import checks
-from .._space.dims import Dims
-from .._space.land import Sea
-from .._space.layout import STATE, Layout
-from .._space.metadata import member_labels, stamp
-from .._space.noise import Seed, generator
-from .._space.times import Clock
-from .._space.variables import state_names
+from .._labels.metadata import member_labels, stamp
+from .._labels.roles import Dims
+from .._labels.times import Clock
+from .._labels.variables import state_names
+from .._norms.noise import Seed, generator
+from .._state.land import Sea
+from .._state.layout import STATE, Layout
 from ._protocol import Compiled, Stepper, naming_rows
 from ._stepping import KernelStepper
 
@@ -132,7 +133,7 @@ class BuiltIn(Ode):
         """
         rows = 1 if members is None else checks.count("members", members)
         duration = round(checks.positive("spinup", spinup, or_zero=True) / self.dt) * self.dt
-        checks.fits_in_memory((rows, self._template.size), float, "Ask for fewer members.")
+        fits_in_memory((rows, self._template.size), float, "Ask for fewer members.")
         states = self._first_guess(generator(rng).standard_normal((rows, self._template.size)))
         with naming_rows(Clock(), lambda row: f"member {row}, in its spin-up,"):
             self._kernel_stepper().advance(states, -duration, duration)

@@ -8,14 +8,14 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import xarray as xr
 
+from .._common.errors import BlowUpError
+from .._common.progress import Tick, no_tick
 from .._kernels.arrays import Array
-from .._space.dims import Dims
-from .._space.errors import BlowUpError
-from .._space.labels import show
-from .._space.land import Sea
-from .._space.layout import Layout
-from .._space.progress import Tick, no_tick
-from .._space.times import Clock
+from .._labels.roles import Dims
+from .._labels.times import Clock
+from .._labels.values import show
+from .._state.land import Sea
+from .._state.layout import Layout
 
 
 class RowFailure(Exception):

@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
+from .._common.progress import Pacer, Tick, no_tick
 from .._kernels.arrays import Array
 from .._kernels.threads import run_parallel, split, thread_count
-from .._space.progress import Pacer, Tick, no_tick
 from ._differences import tangent_by_differences
 from ._protocol import Compiled, RowFailure
 

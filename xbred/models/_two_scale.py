@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from .._common import checks
 from .._kernels.arrays import Array
-from .._space import checks
 from ._ode import BuiltIn, ring
 from ._protocol import Compiled
 

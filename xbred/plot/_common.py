@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from .._space.checks import listing
-from .._space.labels import calendar_of, seconds_since, show
-from .._space.variables import UNNAMED, Labelled, as_dataset, state_names
+from .._common.checks import listing
+from .._labels.values import calendar_of, seconds_since, show
+from .._labels.variables import UNNAMED, Labelled, as_dataset, state_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

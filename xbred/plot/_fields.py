@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from .._space.checks import listing
-from .._space.dims import batch_dims, find_dim, require_members
-from .._space.geography import find_coordinate
-from .._space.layout import Layout
-from .._space.variables import Labelled, as_dataset, state_names
+from .._common.checks import listing
+from .._grid.sphere import find_coordinate
+from .._labels.roles import batch_dims, find_dim, require_members
+from .._labels.variables import Labelled, as_dataset, state_names
+from .._state.layout import Layout
 from .._verification.pairs import line_up_truth
 from ._common import (
     GUIDE,

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from .._space.checks import listing
-from .._space.dims import find_dim
-from .._space.variables import Labelled, as_dataset
+from .._common.checks import listing
+from .._labels.roles import find_dim
+from .._labels.variables import Labelled, as_dataset
 from ._common import (
     GUIDE,
     axis_values,

@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from ..._assimilation.assimilate import assimilate
+from ..._common import checks
 from ..._files.record import claim_outputs
 from ..._files.unrecorded import written_with
 from ..._forecasting.noise import add_noise
 from ..._forecasting.runs import integrate
 from ..._kernels.threads import thread_count, threads
-from ..._space import checks
 from .._design import Design
 from .._figures import as_png
 from .._folder import RunFolder, claim

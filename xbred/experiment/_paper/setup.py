@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._space import checks
-from ..._space.norm import Norm
+from ..._common import checks
+from ..._norms.norm import Norm
 from ...models import TwoScaleLorenz96
 from .._design import NAMED_SCHEMES, Design, Observing, Scheme, as_schemes
 

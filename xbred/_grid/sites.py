@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._common.memory import fits_in_memory
 from .._kernels import neighbours
 from .._kernels.arrays import Array
-from . import geography
-from .checks import fits_in_memory
-from .layout import Field, Layout
+from .._state.layout import Field, Layout
+from . import sphere
 
 
 @dataclass(frozen=True)
@@ -52,19 +52,19 @@ class Sites:
 
     def distances(self, rows: Array, columns: Array, reach: float, remedy: str) -> Any:
         """A sparse matrix of distances up to ``reach``, along the sphere or the ring."""
-        straight = reach if self.period else geography.chord(reach) * (1 + 1e-12)
+        straight = reach if self.period else sphere.chord(reach) * (1 + 1e-12)
         pairs = neighbours.count_pairs(rows, columns, straight, self.period)
         fits_in_memory((pairs, 8), np.float64, remedy)
         matrix = neighbours.distances(rows, columns, straight, self.period)
         if self.period is None:
-            matrix.data = geography.arc(matrix.data)
+            matrix.data = sphere.arc(matrix.data)
         return matrix
 
 
 def ring_labels(layout: Layout) -> Array | None:
     """The sorted sector labels, if the state lies on a ring."""
     sizes = layout.state_sizes
-    if "sector" not in sizes or geography.find_coordinate(layout.grid, "latitude", sizes):
+    if "sector" not in sizes or sphere.find_coordinate(layout.grid, "latitude", sizes):
         return None
     labels = layout.frame.variables.get("sector")
     return np.arange(sizes["sector"]) if labels is None else np.sort(labels.values)
@@ -75,8 +75,8 @@ def _positions(
 ) -> tuple[dict[str, int], Array]:
     if ring is None:
         purpose = f"{purpose} of {field.name!r} (unless on a ring, a dimension called 'sector')"
-        latitude, longitude = geography.surface(layout.grid, field.sizes, purpose)
-        points = geography.cartesian(latitude.values.ravel(), longitude.values.ravel())
+        latitude, longitude = sphere.surface(layout.grid, field.sizes, purpose)
+        points = sphere.cartesian(latitude.values.ravel(), longitude.values.ravel())
         # Ocean models leave the positions of land blank.
         return {str(d): n for d, n in latitude.sizes.items()}, np.nan_to_num(points)
     sector = layout.frame.variables.get("sector")

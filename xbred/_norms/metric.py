@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._common.checks import listing
+from .._common.errors import warn
 from .._kernels.arrays import Array
-from .checks import listing
-from .errors import warn
-from .land import Sea
-from .layout import Layout
-from .units import spelling
+from .._labels.units import spelling
+from .._state.land import Sea
+from .._state.layout import Layout
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._common.memory import fits_in_memory
 from .._version import __version__
-from .checks import fits_in_memory
-from .labels import calendar_of
+from .values import calendar_of
 from .variables import Data, like, linked_names
 
 MEMBER_ATTRS = {"long_name": "ensemble member", "standard_name": "realization", "units": "1"}

@@ -6,13 +6,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from .._common.checks import choice, listing
 from .._kernels.arrays import Array
-from .checks import choice, listing
-from .geography import degrees, find_coordinate
-from .labels import rounding
-from .layout import ByVariable, Field, Layout
-from .matching import refuse_extra_dims
-from .variables import linked_names
+from .._labels.matching import refuse_extra_dims
+from .._labels.values import rounding
+from .._labels.variables import linked_names
+from .._state.layout import ByVariable, Field, Layout
+from .sphere import degrees, find_coordinate
 
 Weights: TypeAlias = str | ByVariable | None
 Region: TypeAlias = xr.DataArray | Mapping[str, slice | Sequence[float] | float] | None

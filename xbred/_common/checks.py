@@ -1,7 +1,7 @@
 """Checks of plain arguments."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.arrays import Array
-from .labels import tidy
 
 Numbers: TypeAlias = float | Sequence[float] | Array | xr.DataArray
 
@@ -52,35 +51,3 @@ def choice(name: str, value: Any, options: Iterable[Any]) -> None:
     options = list(options)
     if not isinstance(value, str | None) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
-
-
-def sweep(
-    name: str, values: Any, *, dim: str, attrs: Mapping[str, str], or_zero: bool = False
-) -> xr.Variable:
-    """A number as a scalar coordinate, or a sequence as a coordinate along ``dim``."""
-    array = np.asarray(values)
-    if array.ndim > 1 or array.dtype.kind not in "fiu":
-        raise TypeError(f"{name} must be a number or a flat sequence of numbers, not {values!r}.")
-    if array.size == 0:
-        raise ValueError(f"{name} is empty; give at least one value.")
-    for value in array.ravel().tolist():
-        positive(name, value, or_zero=or_zero)
-    labels = tidy(array)
-    if np.unique(labels).size < labels.size:
-        raise ValueError(f"{name} has repeated values: {labels.tolist()}. Give each once.")
-    return xr.Variable((dim,) * array.ndim, labels, dict(attrs))
-
-
-def fits_in_memory(shape: Iterable[int], dtype: Any, remedy: str) -> None:
-    """Refuse a result that is larger than the free memory."""
-    needed = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
-    if needed < 2**27:
-        return
-    import psutil
-
-    free = psutil.virtual_memory().available
-    if needed > free:
-        raise ValueError(
-            f"The result would take {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of memory "
-            f"is free. {remedy}"
-        )

@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 
 import xarray as xr
 
-from .checks import listing
+from .._common.checks import listing
 
 Role: TypeAlias = Literal["member", "time", "init", "lead"]
 Dims: TypeAlias = str | Sequence[str] | None

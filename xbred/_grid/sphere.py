@@ -5,8 +5,8 @@ from collections.abc import Collection
 import numpy as np
 import xarray as xr
 
+from .._common.checks import listing
 from .._kernels.arrays import Array
-from .checks import listing
 
 EARTH_RADIUS_KM = 6371.0
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .checks import listing
-from .layout import Field, Layout
+from .._common.checks import listing
+from .._grid.weights import Region, flat_weights
+from .._labels.units import spelling
+from .._state.layout import Field, Layout
 from .metric import Metric
-from .units import spelling
-from .weights import Region, flat_weights
 
 HEAT_CAPACITY = 1005.7  # J/(kg K), dry air at constant pressure
 GAS_CONSTANT = 287.04  # J/(kg K), dry air

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._common.checks import listing
 from .._kernels.arrays import Array
-from .checks import listing
-from .dims import role_names
-from .labels import kind_of, positions, rounding, show
+from .roles import role_names
 from .times import time_axis, time_names
+from .values import kind_of, positions, rounding, show
 
 
 def find_labels(have: Array, wanted: Array, dim: str, what: str) -> Array:

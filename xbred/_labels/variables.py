@@ -5,7 +5,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import xarray as xr
 
-from .checks import listing
+from .._common.checks import listing
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 Labelled: TypeAlias = xr.Dataset | xr.DataArray

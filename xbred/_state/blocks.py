@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
+from .._common.memory import fits_in_memory
 from .._kernels.arrays import Array
 from .._kernels.threads import serial_blas
-from .checks import fits_in_memory
 from .land import Sea
 from .layout import STATE, Layout, in_whole_chunks
 

@@ -1,10 +1,13 @@
 """Coordinate values: making them selectable, and finding them within rounding."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from .._common.checks import positive
 from .._kernels.arrays import Array
 
 
@@ -21,6 +24,23 @@ def tidy(values: Any, *, scale: float | None = None) -> Array:
     power = 10.0 ** np.clip(11 - np.floor(np.log10(np.maximum(magnitude, 1e-300))), 0, 22)
     short = np.rint(array * power) / power + 0.0  # adding zero turns -0.0 into 0.0
     return np.where(np.abs(short - array) <= 1e-14 * magnitude, short, array)
+
+
+def sweep(
+    name: str, values: Any, *, dim: str, attrs: Mapping[str, str], or_zero: bool = False
+) -> xr.Variable:
+    """A number as a scalar coordinate, or a sequence as a coordinate along ``dim``."""
+    array = np.asarray(values)
+    if array.ndim > 1 or array.dtype.kind not in "fiu":
+        raise TypeError(f"{name} must be a number or a flat sequence of numbers, not {values!r}.")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty; give at least one value.")
+    for value in array.ravel().tolist():
+        positive(name, value, or_zero=or_zero)
+    labels = tidy(array)
+    if np.unique(labels).size < labels.size:
+        raise ValueError(f"{name} has repeated values: {labels.tolist()}. Give each once.")
+    return xr.Variable((dim,) * array.ndim, labels, dict(attrs))
 
 
 def calendar_of(labels: Array) -> str | None:

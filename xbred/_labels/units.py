@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .errors import warn
+from .._common.errors import warn
 
 _SYNONYMS = {
     **dict.fromkeys(("", "unitless", "dimensionless"), "1"),

@@ -7,12 +7,13 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from . import checks
+from .._common import checks
+from .._grid.weights import WEIGHT_NAMES, Region, Weights, flat_weights
+from .._labels.metadata import describe
+from .._labels.values import sweep
+from .._state.layout import ByVariable, Layout
 from .energy import Energy
-from .layout import ByVariable, Layout
-from .metadata import describe
 from .metric import Metric, common_units, measured_units, warn_if_mixed
-from .weights import WEIGHT_NAMES, Region, Weights, flat_weights
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -162,4 +163,4 @@ def size_attrs(norm: object, layout: Layout, metric: Metric, long_name: str) -> 
 def delta_labels(delta: object, norm: object, layout: Layout, metric: Metric) -> xr.Variable:
     """The ``delta`` coordinate of a ``delta=`` argument."""
     attrs = size_attrs(norm, layout, metric, "perturbation size")
-    return checks.sweep("delta", delta, dim="delta", attrs=attrs)
+    return sweep("delta", delta, dim="delta", attrs=attrs)

@@ -7,12 +7,13 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
+from .._common.checks import count
+from .._common.memory import fits_in_memory
 from .._kernels.arrays import Array
-from .checks import count, fits_in_memory
-from .dims import Dims, find_dim, role_names
-from .land import Sea
-from .layout import Layout
-from .metadata import member_labels
+from .._labels.metadata import member_labels
+from .._labels.roles import Dims, find_dim, role_names
+from .._state.land import Sea
+from .._state.layout import Layout
 from .metric import Metric
 
 Seed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None

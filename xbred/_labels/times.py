@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._common import checks
 from .._kernels.arrays import Array
-from . import checks
-from .dims import STANDARD_NAMES, Role, role_names
-from .labels import calendar_of, kind_of, positions, seconds_since, show, tidy
+from .roles import STANDARD_NAMES, Role, role_names
+from .values import calendar_of, kind_of, positions, seconds_since, show, sweep, tidy
 from .variables import linked_names
 
 Duration: TypeAlias = float | str | datetime.timedelta | np.timedelta64
@@ -226,7 +226,7 @@ class Clock:
                 f"The time is a plain number, so {name} must be one too, not {durations!r}. "
                 "For dates, give the state a time coordinate that holds a date."
             )
-        return checks.sweep(name, array, dim=name, attrs={}, or_zero=True).values
+        return sweep(name, array, dim=name, attrs={}, or_zero=True).values
 
     def offset(self, name: str, duration: Any) -> float:
         """One duration as a float."""

@@ -9,13 +9,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from .._common.checks import finite, listing
 from .._kernels.arrays import Array
-from .checks import finite, listing
-from .dims import Dims, batch_dims
-from .matching import match_batch, match_grid, refuse_extra_dims
-from .metadata import fresh_attrs, vector_attrs
-from .units import warn_if_other_units
-from .variables import Labelled, as_partner, state_names
+from .._labels.matching import match_batch, match_grid, refuse_extra_dims
+from .._labels.metadata import fresh_attrs, vector_attrs
+from .._labels.roles import Dims, batch_dims
+from .._labels.units import warn_if_other_units
+from .._labels.variables import Labelled, as_partner, state_names
 
 STATE = "_state"  # the dimension along which the variables are laid end to end
 

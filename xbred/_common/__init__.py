@@ -1,0 +1,1 @@
+"""Errors, checks of plain arguments, and progress."""

@@ -1,0 +1,1 @@
+"""Where values lie and how much each stands for, and the description of a whole input."""

@@ -1,0 +1,1 @@
+"""What labels and attributes say: roles of dimensions, variables, times and units."""

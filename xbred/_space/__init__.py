@@ -1,1 +1,0 @@
-"""From labelled data to matrices and back: dimensions, labels, times, norms and metadata."""

@@ -1,0 +1,1 @@
+"""From Datasets to matrices and back: layouts, land, blocks and random streams."""
