@@ -18,8 +18,8 @@ from ._breeding.spbv import spbv
 from ._forecasting.ensemble import ensemble
 from ._forecasting.noise import add_noise
 from ._forecasting.runs import forecast, integrate
+from ._labels.arguments import Labelled, as_dataset
 from ._labels.roles import find_members
-from ._labels.variables import Labelled, as_dataset
 from ._lyapunov.diagnostics import growth_rate, mvl, project
 from ._lyapunov.spectrum import kaplan_yorke, lyapunov
 from ._state.layout import Layout

@@ -11,14 +11,15 @@ from .._common.memory import fits_in_memory
 from .._common.progress import progress_bar
 from .._kernels.arrays import Array
 from .._kernels.threads import serial_blas
+from .._labels.arguments import Labelled, as_dataset
+from .._labels.clock import Clock, Times
 from .._labels.metadata import derived_attrs, stamp
 from .._labels.roles import Dims, require_members
-from .._labels.times import Clock, TimeAxis, Times, select_times, time_axis, time_names, time_series
+from .._labels.times import TimeAxis, select_times, time_axis, time_names, time_series
 from .._labels.values import kind_of, show
-from .._labels.variables import Labelled, as_dataset
-from .._norms.noise import Seed, Streams
 from .._state.land import ashore
 from .._state.layout import STATE, ByVariable, Layout
+from .._state.streams import Seed, Streams
 from ..models._protocol import Model, as_model, describe_case, naming_rows
 from .filter import check_predictions, filter_maker, pick, warn_if_unpredicted
 from .innovations import statistics, warn_if_diverged

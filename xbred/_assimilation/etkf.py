@@ -1,13 +1,13 @@
 """The verb `etkf`."""
 
 from .._kernels.arrays import Array
+from .._labels.arguments import Data, Labelled, as_dataset
 from .._labels.metadata import finish
 from .._labels.roles import Dims, require_members
-from .._labels.variables import Data, Labelled, as_dataset
-from .._norms.noise import Seed, Streams
 from .._state.blocks import apply, once_per_sea
 from .._state.land import Sea
 from .._state.layout import STATE, ByVariable, Layout
+from .._state.streams import Seed, Streams
 from .filter import check_predictions, filter_maker, pick, warn_if_unpredicted
 from .localization import GaspariCohn
 from .observations import OBSERVED, Operator, line_up, read_observations

@@ -10,6 +10,7 @@ import xarray as xr
 from .._common.checks import listing
 from .._grid.sites import Sites, ring_labels
 from .._kernels.arrays import Array
+from .._labels.arguments import as_dataset, as_partner
 from .._labels.matching import (
     find_labels,
     match_batch,
@@ -19,7 +20,6 @@ from .._labels.matching import (
 )
 from .._labels.roles import batch_dims
 from .._labels.units import warn_if_other_units
-from .._labels.variables import as_dataset, as_partner
 from .._state.layout import STATE, ByVariable, Field, Layout
 
 Operator: TypeAlias = Callable[[xr.Dataset], xr.Dataset]

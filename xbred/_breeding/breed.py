@@ -10,15 +10,17 @@ from .._common.checks import Numbers
 from .._common.memory import fits_in_memory
 from .._common.progress import progress_bar
 from .._kernels.arrays import Array
+from .._labels.arguments import Data, Labelled, as_dataset, as_partner
+from .._labels.clock import Clock, Times
 from .._labels.metadata import finish, member_labels
 from .._labels.roles import Dims, find_dim, require_members
-from .._labels.times import Clock, TimeAxis, Times, select_times, time_axis, time_series
+from .._labels.times import TimeAxis, select_times, time_axis, time_series
 from .._labels.values import positions, show
-from .._labels.variables import Data, Labelled, as_dataset, as_partner
-from .._norms.noise import Seed, Streams, random_directions
+from .._norms.directions import random_directions
 from .._norms.norm import Norm, measure
 from .._state.land import Sea, ashore
 from .._state.layout import STATE, Layout
+from .._state.streams import Seed, Streams
 from ..models._protocol import Model, as_model, describe_case, naming_rows
 from .cycles import Cycles, SchemeFailure
 from .rescaling import deltas_for, warn_if_lost

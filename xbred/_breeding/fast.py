@@ -10,9 +10,9 @@ from .._common import checks
 from .._grid.sites import Sites
 from .._kernels import neighbours
 from .._kernels.arrays import Array
+from .._labels.arguments import Data, as_dataset
 from .._labels.metadata import finish
 from .._labels.roles import Dims, find_members
-from .._labels.variables import Data, as_dataset
 from .._norms.metric import Metric
 from .._norms.norm import Norm, as_norm
 from .._state.blocks import apply, once_per_sea

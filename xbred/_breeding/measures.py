@@ -8,9 +8,9 @@ from .._common.memory import fits_in_memory
 from .._grid.sites import Sites
 from .._kernels.arrays import Array
 from .._kernels.subspace import ensemble_dimension
+from .._labels.arguments import Labelled, as_dataset
 from .._labels.metadata import finish_array
 from .._labels.roles import Dims, find_members, require_members
-from .._labels.variables import Labelled, as_dataset
 from .._norms.norm import Norm, measure, size_attrs
 from .._state.blocks import apply, once_per_sea
 from .._state.land import Sea

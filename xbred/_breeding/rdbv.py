@@ -7,15 +7,15 @@ from .._common.errors import warn
 from .._common.memory import fits_in_memory
 from .._kernels.arrays import Array
 from .._kernels.subspace import ensemble_dimension
+from .._labels.arguments import Data, Labelled, as_dataset
 from .._labels.matching import find_labels, match_scalars
 from .._labels.metadata import finish
 from .._labels.roles import Dims, find_members, require_members
-from .._labels.variables import Data, Labelled, as_dataset
-from .._norms.noise import Seed, Streams
 from .._norms.norm import Norm, measure
 from .._state.blocks import apply, once_per_sea
 from .._state.land import Sea
 from .._state.layout import STATE, Layout
+from .._state.streams import Seed, Streams
 from .fast import Fast, FastPart
 
 

@@ -9,7 +9,7 @@ from .._common import checks
 from .._grid.sites import Sites
 from .._kernels import neighbours, status
 from .._kernels.arrays import Array
-from .._labels.metadata import describe
+from .._labels.metadata import as_attribute
 from .._norms.metric import Metric
 from .._state.land import Sea
 from .schemes import Rescaler, Scheme
@@ -49,7 +49,7 @@ class Regional(Scheme):
             checks.positive("error", self.error)
 
     def __repr__(self) -> str:
-        return f"Regional({describe(self.error)}, length={self.length})"
+        return f"Regional({as_attribute(self.error)}, length={self.length})"
 
     def _prepare(self, sea: Sea, metric: Metric, members: int) -> Rescaler:
         cap = sea.layout.flat(self.error, "The error map")[sea.index]

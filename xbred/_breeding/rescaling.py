@@ -10,16 +10,17 @@ from .._common.checks import Numbers
 from .._common.errors import warn
 from .._kernels import status
 from .._kernels.arrays import Array
+from .._labels.arguments import Data, Labelled, as_dataset
 from .._labels.metadata import finish
 from .._labels.roles import Dims, find_members, require_members
 from .._labels.values import positions, show
-from .._labels.variables import Data, Labelled, as_dataset
+from .._norms.directions import random_directions
 from .._norms.metric import Metric
-from .._norms.noise import Seed, Streams, random_directions, stream_numbers, with_new_members
 from .._norms.norm import Norm, delta_labels, measure
 from .._state.blocks import apply, once_per_sea
 from .._state.land import Sea
 from .._state.layout import STATE, Layout
+from .._state.streams import Seed, Streams, stream_numbers, with_new_members
 from .schemes import How, as_scheme, failure
 
 

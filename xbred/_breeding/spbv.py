@@ -9,15 +9,15 @@ from .._common.checks import Numbers
 from .._grid.sites import Sites
 from .._kernels import neighbours
 from .._kernels.arrays import Array
+from .._labels.arguments import Data, as_dataset
 from .._labels.metadata import finish
 from .._labels.roles import Dims, find_members
 from .._labels.values import sweep
-from .._labels.variables import Data, as_dataset
-from .._norms.noise import Seed, Streams, stream_numbers
 from .._norms.norm import Norm, measure
 from .._state.blocks import apply, once_per_sea
 from .._state.land import Sea
 from .._state.layout import Layout
+from .._state.streams import Seed, Streams, stream_numbers
 from .fast import Fast, FastPart
 
 _SIGMA_ATTRS = {"long_name": "standard deviation of the multiplicative noise", "units": "1"}

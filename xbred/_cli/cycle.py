@@ -19,9 +19,9 @@ from .._files.whole import read_netcdf
 from .._forecasting.ensemble import ensemble
 from .._grid.weights import WEIGHT_NAMES
 from .._labels.variables import state_names
-from .._norms.noise import generator
 from .._norms.norm import Norm, measure
 from .._state.land import ashore
+from .._state.streams import generator
 
 _NORMS = ("euclidean", "rms", "geometric", "dry-energy", "moist-energy")
 

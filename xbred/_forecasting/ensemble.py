@@ -9,9 +9,10 @@ import xarray as xr
 
 from .._common import checks
 from .._kernels.arrays import Array
+from .._labels.arguments import Data, Labelled, as_dataset
 from .._labels.metadata import finish, member_labels
 from .._labels.roles import Dims, require_members, role_names
-from .._labels.variables import Data, Labelled, as_dataset, state_names
+from .._labels.variables import state_names
 from .._state.blocks import apply
 from .._state.land import Sea
 from .._state.layout import STATE, Layout

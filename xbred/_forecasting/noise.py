@@ -5,12 +5,12 @@ import xarray as xr
 
 from .._common.memory import fits_in_memory
 from .._kernels.arrays import Array
+from .._labels.arguments import Data, as_dataset
 from .._labels.matching import refuse_extra_dims
 from .._labels.metadata import finish
 from .._labels.roles import Dims, find_members
-from .._labels.variables import Data, as_dataset
-from .._norms.noise import Seed, Streams, stream_numbers, with_new_members
 from .._state.layout import STATE, ByVariable, Layout
+from .._state.streams import Seed, Streams, stream_numbers, with_new_members
 
 
 def _deviations(layout: Layout, std: ByVariable) -> dict[str, xr.Variable]:

@@ -10,11 +10,12 @@ import xarray as xr
 from .._common.memory import fits_in_memory
 from .._common.progress import progress_bar
 from .._kernels.arrays import Array
+from .._labels.arguments import Data, as_dataset
+from .._labels.clock import Clock, Duration, Durations, shifted
 from .._labels.metadata import finish
 from .._labels.roles import Dims, find_dim, find_members
-from .._labels.times import Clock, Duration, Durations, TimeAxis, shifted, time_axis, time_names
+from .._labels.times import TimeAxis, time_axis, time_names
 from .._labels.values import tidy
-from .._labels.variables import Data, as_dataset
 from .._state.blocks import apply
 from .._state.land import Sea
 from .._state.layout import STATE, Layout

@@ -10,8 +10,9 @@ import xarray as xr
 
 from .._common.memory import fits_in_memory
 from .._version import __version__
+from .arguments import Data, like
 from .values import calendar_of
-from .variables import Data, like, linked_names
+from .variables import linked_names
 
 MEMBER_ATTRS = {"long_name": "ensemble member", "standard_name": "realization", "units": "1"}
 
@@ -47,7 +48,7 @@ def vector_attrs(name: str, attrs: Mapping[Any, Any], quantity: str) -> dict[Any
     return fresh_attrs(attrs) | {"long_name": f"{quantity} of {long_name}"}
 
 
-def describe(value: Any) -> str | float:
+def as_attribute(value: Any) -> str | float:
     """A parameter as a value that NetCDF can store."""
     if isinstance(value, float):
         return value
@@ -58,9 +59,9 @@ def describe(value: Any) -> str | float:
     if isinstance(value, xr.Dataset | xr.DataArray):
         return type(value).__name__
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key}: {describe(item)}" for key, item in value.items()) + "}"
+        return "{" + ", ".join(f"{key}: {as_attribute(item)}" for key, item in value.items()) + "}"
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiu":
-        return describe(value.tolist())
+        return as_attribute(value.tolist())
     return re.sub(r" at 0x[0-9a-f]+", "", str(value))
 
 
@@ -112,7 +113,7 @@ def stamp(data: xr.Dataset, verb: str, /, **parameters: Any) -> xr.Dataset:
     seed = parameters.pop("rng", None)
     if isinstance(seed, Integral):
         parameters["seed"] = str(seed)  # NetCDF cannot hold large integers
-    recorded = {key: describe(value) for key, value in parameters.items() if value is not None}
+    recorded = {key: as_attribute(value) for key, value in parameters.items() if value is not None}
     call = ", ".join(f"{key}={value}" for key, value in recorded.items())
     history = [data.attrs.get("history"), f"xbred {__version__}: {verb}({call})"]
     data.attrs = {

@@ -1,9 +1,7 @@
-"""Times and durations, whether they are numbers, datetime64 or cftime."""
+"""The times at which data are valid."""
 
-import datetime
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,55 +9,10 @@ import xarray as xr
 
 from .._common import checks
 from .._kernels.arrays import Array
-from .roles import STANDARD_NAMES, Role, role_names
-from .values import calendar_of, kind_of, positions, seconds_since, show, sweep, tidy
+from .clock import Clock, lead_offsets, shifted
+from .roles import Role, role_names
+from .values import calendar_of, kind_of, positions, show
 from .variables import linked_names
-
-Duration: TypeAlias = float | str | datetime.timedelta | np.timedelta64
-Durations: TypeAlias = Duration | Sequence[Duration] | Array | xr.DataArray | pd.Index
-Time: TypeAlias = float | str | datetime.datetime | np.datetime64
-Times: TypeAlias = Time | Sequence[Time] | Array | xr.DataArray | pd.Index
-
-_LONG_NAMES = {"time": "time", "init": "start of the forecast", "lead": "lead time"}
-_UNIT_SECONDS = {
-    **dict.fromkeys(("s", "sec", "second", "seconds"), 1),
-    **dict.fromkeys(("min", "minute", "minutes"), 60),
-    **dict.fromkeys(("h", "hr", "hour", "hours"), 3600),
-    **dict.fromkeys(("d", "day", "days"), 86400),
-    **dict.fromkeys(("week", "weeks"), 7 * 86400),
-}
-
-
-def as_timedelta(seconds: Any) -> Array:
-    """Seconds as timedelta64, to the microsecond."""
-    return np.asarray(np.rint(np.asarray(seconds) * 1e6).astype("m8[us]").astype("m8[ns]"))
-
-
-def shifted(times: Array, offsets: Array) -> Array:
-    """Times plus offsets, which are seconds if the times are dates."""
-    if times.dtype.kind == "M":
-        return np.asarray(times + as_timedelta(offsets).astype("m8[us]"))
-    if calendar_of(times):
-        return np.asarray(times + as_timedelta(offsets).astype("m8[us]").astype(object))
-    total = tidy(times) + offsets
-    return tidy(total, scale=max(np.nanmax(np.abs(total)), np.abs(offsets).max()))
-
-
-def lead_offsets(lead: xr.Variable, name: str, *, dates: bool) -> Array:
-    """A lead coordinate as offsets for `shifted`."""
-    if lead.dtype.kind == "m":
-        if not dates:
-            raise TypeError(f"{name!r} holds durations, but the start times are plain numbers.")
-        return np.asarray(lead.values / np.timedelta64(1, "s"))
-    if not dates:
-        return tidy(lead.values)
-    units = str(lead.attrs.get("units", "")).lower()
-    if units not in _UNIT_SECONDS:
-        raise ValueError(
-            f"{name!r} cannot be added to dates: its units are {units or 'missing'!r}. Set "
-            f"ds[{name!r}].attrs['units'] to weeks, days, hours, minutes or seconds."
-        )
-    return tidy(lead.values) * _UNIT_SECONDS[units]
 
 
 @dataclass(frozen=True)
@@ -154,95 +107,6 @@ def time_names(data: xr.Dataset) -> set[str]:
     roles: tuple[Role, ...] = ("time", "init", "lead")
     names = {name for role in roles for name in role_names(data, role) if name in data.variables}
     return names | {b for name in names for b in linked_names(data.variables[name], "bounds")}
-
-
-def _lacks_unit(durations: Array) -> bool:
-    """Whether pandas would guess: nanoseconds for a bare number, or the length of a month."""
-    if durations.dtype.kind == "m":
-        return np.datetime_data(durations.dtype)[0] in ("generic", "M", "Y")
-    bare = pd.to_numeric(durations.ravel().astype(str), errors="coerce")
-    return bool(np.nan_to_num(bare).any())
-
-
-@dataclass(frozen=True)
-class Clock:
-    """Turns times into the floats that models step in: dates become seconds after ``origin``."""
-
-    origin: Any = None
-
-    @classmethod
-    def of(cls, labels: Array) -> "Clock":
-        """The clock for these times."""
-        if np.any(pd.isnull(labels)):
-            raise ValueError("A start time is missing (NaN or NaT). Drop it.")
-        if calendar_of(labels):
-            return cls(labels.flat[0])
-        if kind_of(labels) != "numbers":
-            raise TypeError(f"Times must be numbers or dates, not {kind_of(labels)}.")
-        return cls()
-
-    @property
-    def dates(self) -> bool:
-        """Whether the times are dates."""
-        return self.origin is not None
-
-    def numbers(self, labels: Array) -> Array:
-        """Times as floats."""
-        return seconds_since(self.origin, labels) if self.dates else tidy(labels)
-
-    def labels(self, numbers: Any) -> Array:
-        """Floats as times."""
-        return shifted(np.asarray(self.origin if self.dates else 0.0), np.asarray(numbers))
-
-    def parse(self, name: str, times: Any) -> Array:
-        """Times that a user typed, as labels of this clock; dates may be strings."""
-        array = np.asarray(times)
-        if array.ndim > 1 or not array.size or isinstance(times, slice):
-            raise ValueError(f"{name} must be one time or a flat sequence of times, not {times!r}.")
-        if not self.dates or kind_of(array) != "text":
-            return array
-        if isinstance(self.origin, np.datetime64):
-            return pd.to_datetime(array.ravel(), format="mixed").to_numpy().reshape(array.shape)
-        calendar = self.origin.calendar
-        dates = [
-            xr.date_range(text, periods=1, calendar=calendar, use_cftime=True)[0]
-            for text in array.ravel().tolist()
-        ]
-        return np.array(dates, dtype=object).reshape(array.shape)
-
-    def offsets(self, name: str, durations: Any) -> Array:
-        """Durations that a user typed, as floats that are not negative."""
-        array = np.asarray(durations)
-        if self.dates:
-            if _lacks_unit(array):
-                raise TypeError(
-                    f"The times are dates, so {name} must be a duration such as '6h' or "
-                    f"np.timedelta64(6, 'h'), not {durations!r}."
-                )
-            parsed = pd.to_timedelta(array.ravel()).to_numpy().reshape(array.shape)
-            array = np.asarray(parsed / np.timedelta64(1, "s"))
-        elif array.dtype.kind not in "fiu":
-            raise TypeError(
-                f"The time is a plain number, so {name} must be one too, not {durations!r}. "
-                "For dates, give the state a time coordinate that holds a date."
-            )
-        return sweep(name, array, dim=name, attrs={}, or_zero=True).values
-
-    def offset(self, name: str, duration: Any) -> float:
-        """One duration as a float."""
-        if np.ndim(duration):
-            raise TypeError(f"{name} must be one duration, not {duration!r}.")
-        return float(self.offsets(name, duration))
-
-    def durations(self, offsets: Any) -> Array:
-        """Floats as durations."""
-        return as_timedelta(offsets) if self.dates else np.asarray(offsets)
-
-    def attrs(self, role: Role) -> dict[str, str]:
-        """Attributes of a time coordinate. CF's standard names need real units of time."""
-        if self.dates:
-            return {"long_name": _LONG_NAMES[role], "standard_name": STANDARD_NAMES[role]}
-        return {"long_name": _LONG_NAMES[role], "units": "1"}
 
 
 def select_times(axis: TimeAxis, at: Any) -> Array:

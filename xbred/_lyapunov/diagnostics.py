@@ -5,11 +5,12 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._kernels.arrays import Array
+from .._labels.arguments import Labelled, as_dataset
+from .._labels.clock import Clock, lead_offsets
 from .._labels.metadata import finish_array, stamp
 from .._labels.roles import Dims, find_dim, find_members
-from .._labels.times import Clock, lead_offsets, time_axis
+from .._labels.times import time_axis
 from .._labels.values import calendar_of
-from .._labels.variables import Labelled, as_dataset
 from .._norms.norm import Norm, measure
 from .._state.blocks import apply
 from .._state.land import Sea

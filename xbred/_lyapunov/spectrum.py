@@ -11,15 +11,17 @@ from .._common.memory import fits_in_memory
 from .._common.progress import progress_bar
 from .._kernels.arrays import Array
 from .._kernels.threads import serial_blas
+from .._labels.arguments import Labelled, as_dataset
+from .._labels.clock import Clock, Duration, Times
 from .._labels.metadata import finish_array, stamp
 from .._labels.roles import Dims, find_dim
-from .._labels.times import Clock, Duration, TimeAxis, Times, select_times, time_series
+from .._labels.times import TimeAxis, select_times, time_series
 from .._labels.values import show
-from .._labels.variables import Labelled, as_dataset
-from .._norms.noise import Seed, Streams, random_directions
+from .._norms.directions import random_directions
 from .._norms.norm import Norm, measure
 from .._state.land import ashore
 from .._state.layout import STATE
+from .._state.streams import Seed, Streams
 from ..models._protocol import Model, as_model, describe_case, naming_rows
 from .ginelli import UnstableQR, spectrum
 

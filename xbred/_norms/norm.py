@@ -9,7 +9,7 @@ import xarray as xr
 
 from .._common import checks
 from .._grid.weights import WEIGHT_NAMES, Region, Weights, flat_weights
-from .._labels.metadata import describe
+from .._labels.metadata import as_attribute
 from .._labels.values import sweep
 from .._state.layout import ByVariable, Layout
 from .energy import Energy
@@ -60,7 +60,9 @@ class Norm:
 
     def __repr__(self) -> str:
         values = {item.name: getattr(self, item.name) for item in fields(self)}
-        given = [f"{key}={describe(value)}" for key, value in values.items() if value is not None]
+        given = [
+            f"{key}={as_attribute(value)}" for key, value in values.items() if value is not None
+        ]
         return f"Norm({', '.join(given)})"
 
     @staticmethod

@@ -11,11 +11,12 @@ import xarray as xr
 
 from .._common.checks import finite, listing
 from .._kernels.arrays import Array
+from .._labels.arguments import Labelled, as_partner
 from .._labels.matching import match_batch, match_grid, refuse_extra_dims
 from .._labels.metadata import fresh_attrs, vector_attrs
 from .._labels.roles import Dims, batch_dims
 from .._labels.units import warn_if_other_units
-from .._labels.variables import Labelled, as_partner, state_names
+from .._labels.variables import state_names
 
 STATE = "_state"  # the dimension along which the variables are laid end to end
 

@@ -8,8 +8,8 @@ import xarray as xr
 from .._common import checks
 from .._grid.weights import Weights
 from .._kernels.arrays import Array
+from .._labels.arguments import Data, Labelled
 from .._labels.roles import Dims
-from .._labels.variables import Data, Labelled
 from .pairs import Comparison, Pair
 
 

@@ -10,10 +10,10 @@ import xarray as xr
 from .._common import checks
 from .._grid.weights import Weights
 from .._kernels.arrays import Array
+from .._labels.arguments import Data, Labelled
 from .._labels.matching import refuse_extra_dims
 from .._labels.roles import Dims
 from .._labels.values import tidy
-from .._labels.variables import Data, Labelled
 from .._state.layout import ByVariable
 from .pairs import Comparison, Pair
 

@@ -11,6 +11,8 @@ from .._common.checks import listing
 from .._grid.weights import Weights, weights_by_field
 from .._kernels.arrays import Array
 from .._kernels.threads import run_parallel, split, thread_count
+from .._labels.arguments import Data, as_dataset, as_partner
+from .._labels.clock import lead_offsets, shifted
 from .._labels.matching import match_batch, match_grid, match_scalars, refuse_extra_dims
 from .._labels.metadata import derived_attrs, finish
 from .._labels.roles import (
@@ -22,9 +24,8 @@ from .._labels.roles import (
     role_dims,
     role_names,
 )
-from .._labels.times import lead_offsets, shifted, time_axis, time_names
+from .._labels.times import time_axis, time_names
 from .._labels.values import calendar_of
-from .._labels.variables import Data, as_dataset, as_partner
 from .._state.layout import Field, Layout, in_whole_chunks
 
 _TRUTH = "The truth"

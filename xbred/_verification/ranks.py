@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.arrays import Array
+from .._labels.arguments import Data, Labelled
 from .._labels.roles import Dims
-from .._labels.variables import Data, Labelled
-from .._norms.noise import Seed, Streams
+from .._state.streams import Seed, Streams
 from .pairs import Comparison, Pair
 
 

@@ -15,7 +15,8 @@ from .._breeding.fast import Fast
 from .._breeding.schemes import How, as_scheme
 from .._common import checks
 from .._kernels.arrays import Array
-from .._labels.times import Clock, Duration, time_axis
+from .._labels.clock import Clock, Duration
+from .._labels.times import time_axis
 from .._norms.norm import Norm
 from .._state.layout import ByVariable
 from ..models import Model

@@ -21,7 +21,7 @@ import numpy as np
 import xarray as xr
 
 from .._files import whole
-from .._labels.metadata import describe
+from .._labels.metadata import as_attribute
 from .._version import __version__
 
 FORMAT = 1
@@ -58,8 +58,8 @@ def recorded(value: Any) -> Any:
         return value
     if callable(value):
         with suppress(OSError, TypeError):
-            return f"{describe(value)} {_digest(inspect.getsource(value).encode())}"
-    return describe(value)
+            return f"{as_attribute(value)} {_digest(inspect.getsource(value).encode())}"
+    return as_attribute(value)
 
 
 def read_settings(path: Path) -> dict[str, Any]:

@@ -16,9 +16,9 @@ from .._common import checks
 from .._common.checks import Numbers
 from .._common.errors import XbredWarning
 from .._forecasting.runs import integrate
-from .._labels.times import Duration, Durations
+from .._labels.arguments import Labelled, as_dataset
+from .._labels.clock import Duration, Durations
 from .._labels.values import sweep
-from .._labels.variables import Labelled, as_dataset
 from .._norms.norm import Norm
 from .._state.layout import Layout
 from ..models._protocol import Model, as_model

@@ -10,9 +10,9 @@ from .._common import checks
 from .._kernels import user_rhs
 from .._kernels.arrays import Array
 from .._kernels.user_rhs import Function
-from .._labels.metadata import describe
+from .._labels.arguments import as_dataset
+from .._labels.metadata import as_attribute
 from .._labels.times import time_axis
-from .._labels.variables import as_dataset
 from .._state.layout import Layout
 from ._ode import Ode
 from ._protocol import Compiled, Model
@@ -24,7 +24,7 @@ class _FromRhs(Ode):
         self._f, self._like, self.dt, self._jacobian = f, layout, dt, jacobian
 
     def __repr__(self) -> str:
-        return f"from_rhs({describe(self._f)}, dt={self.dt})"
+        return f"from_rhs({as_attribute(self._f)}, dt={self.dt})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _FromRhs, (self._f, self._like, self.dt, self._jacobian)

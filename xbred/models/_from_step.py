@@ -10,9 +10,10 @@ import xarray as xr
 from .._common.checks import listing
 from .._common.progress import Tick, no_tick
 from .._kernels.arrays import Array
-from .._labels.metadata import describe, member_labels
+from .._labels.clock import Clock, Duration
+from .._labels.metadata import as_attribute, member_labels
 from .._labels.roles import Dims, role_names
-from .._labels.times import Clock, Duration, time_names
+from .._labels.times import time_names
 from .._labels.values import tidy
 from .._labels.variables import state_names
 from .._state.land import Sea
@@ -94,7 +95,7 @@ class _FromStep:
     _dt: Duration | None
 
     def __repr__(self) -> str:
-        return f"from_step({describe(self._step)})"
+        return f"from_step({as_attribute(self._step)})"
 
     def _layout(
         self, data: xr.Dataset, *, dim: Dims, member: str | None, along: str | None

@@ -10,13 +10,13 @@ import xarray as xr
 from .._common import checks
 from .._common.memory import fits_in_memory
 from .._kernels.arrays import Array
+from .._labels.clock import Clock
 from .._labels.metadata import member_labels, stamp
 from .._labels.roles import Dims
-from .._labels.times import Clock
 from .._labels.variables import state_names
-from .._norms.noise import Seed, generator
 from .._state.land import Sea
 from .._state.layout import STATE, Layout
+from .._state.streams import Seed, generator
 from ._protocol import Compiled, Stepper, naming_rows
 from ._stepping import KernelStepper
 

@@ -11,8 +11,8 @@ import xarray as xr
 from .._common.errors import BlowUpError
 from .._common.progress import Tick, no_tick
 from .._kernels.arrays import Array
+from .._labels.clock import Clock
 from .._labels.roles import Dims
-from .._labels.times import Clock
 from .._labels.values import show
 from .._state.land import Sea
 from .._state.layout import Layout

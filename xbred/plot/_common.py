@@ -11,8 +11,9 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
+from .._labels.arguments import UNNAMED, Labelled, as_dataset
 from .._labels.values import calendar_of, seconds_since, show
-from .._labels.variables import UNNAMED, Labelled, as_dataset, state_names
+from .._labels.variables import state_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from .._labels.arguments import Labelled, as_dataset
 from .._labels.roles import find_dim, find_members
-from .._labels.variables import Labelled, as_dataset
 from ._common import (
     GUIDE,
     axis_values,

@@ -10,8 +10,9 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._grid.sphere import find_coordinate
+from .._labels.arguments import Labelled, as_dataset
 from .._labels.roles import batch_dims, find_dim, require_members
-from .._labels.variables import Labelled, as_dataset, state_names
+from .._labels.variables import state_names
 from .._state.layout import Layout
 from .._verification.pairs import line_up_truth
 from ._common import (

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
+from .._labels.arguments import Labelled, as_dataset
 from .._labels.roles import find_dim
-from .._labels.variables import Labelled, as_dataset
 from ._common import (
     GUIDE,
     axis_values,

@@ -12,9 +12,7 @@ from .._common.memory import fits_in_memory
 from .._kernels.arrays import Array
 from .._labels.metadata import member_labels
 from .._labels.roles import Dims, find_dim, role_names
-from .._state.land import Sea
-from .._state.layout import Layout
-from .metric import Metric
+from .layout import Layout
 
 Seed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
 
@@ -60,12 +58,6 @@ class Streams:
 def stream_numbers(layout: Layout, member: str | None) -> xr.Variable:
     """A stream number for every state of a layout. More members only add streams."""
     return layout.label_rank(sorted(layout.batch, key=lambda dim: (dim != member, dim)))
-
-
-def random_directions(streams: Streams, numbers: Array, sea: Sea, metric: Metric) -> Array:
-    """Gaussian vectors of size one, each variable in proportion to the norm's scale."""
-    vectors = sea.select(streams.normal(numbers, sea.layout)) * metric._amplitude()
-    return vectors / metric.size(vectors)[..., None]
 
 
 def with_new_members(
