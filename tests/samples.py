@@ -43,6 +43,14 @@ def kilometres(lat, lon, other_lat, other_lon):
     return 2 * 6371 * np.arcsin(np.sqrt(np.minimum(chord, 1)))
 
 
+def quadrilaterals(lat, lon):
+    """Areas of small cells on the unit sphere: half the cross product of their diagonals."""
+    phi, lam = (np.deg2rad(np.asarray(angle, float)) for angle in (lat, lon))
+    corners = np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)], -1)
+    a, b, c, d = np.moveaxis(corners, -2, 0)
+    return np.linalg.norm(np.cross(c - a, d - b), axis=-1) / 2
+
+
 def assert_close(actual, expected, tolerance=1e-11):
     """Equal labels and close values, in any order of the dimensions."""
     actual, expected = (data.reset_coords(drop=True) for data in (actual, expected))

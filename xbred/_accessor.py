@@ -10,7 +10,6 @@ from . import plot
 from ._assimilation.assimilate import assimilate
 from ._assimilation.etkf import etkf
 from ._breeding.breed import breed
-from ._breeding.fast import default_fast
 from ._breeding.measures import dimension, local_dimension, norm
 from ._breeding.rdbv import rdbv
 from ._breeding.rescaling import cycle, random_vectors, rescale
@@ -18,11 +17,11 @@ from ._breeding.spbv import spbv
 from ._forecasting.ensemble import ensemble
 from ._forecasting.noise import add_noise
 from ._forecasting.runs import forecast, integrate
-from ._labels.arguments import Labelled, as_dataset
-from ._labels.roles import find_members
+from ._labels.arguments import Labelled
 from ._lyapunov.diagnostics import growth_rate, mvl, project
 from ._lyapunov.spectrum import kaplan_yorke, lyapunov
-from ._state.layout import Layout
+from ._report.findings import report
+from ._report.render import as_html, as_text
 from ._verification.continuous import crps, rmse, spread, spread_error
 from ._verification.events import brier, reliability
 from ._verification.ranks import rank_histogram
@@ -106,23 +105,7 @@ class BredAccessor(_Holder):
         return PlotAccessor(self._data)
 
     def __repr__(self) -> str:
-        data = as_dataset(self._data)
-        try:
-            member = find_members(data)
-            layout = Layout.of(data, member=member)
-        except ValueError as error:
-            return f"<xbred accessor>\n  {error}"
+        return as_text(report(self._data))
 
-        def sizes(dims: dict[str, int]) -> str:
-            return ", ".join(f"{dim} ({size})" for dim, size in dims.items() if dim != member)
-
-        found = {
-            "members": f"{member} ({data.sizes[member]})" if member else "",
-            "state variables": ", ".join(layout.names),
-            "state dimensions": sizes(layout.state_sizes),
-            "batch dimensions": sizes(layout.batch),
-            "fast variables": ", ".join(default_fast(layout)),
-            "riding along": ", ".join(map(str, layout.frame.data_vars)),
-        }
-        lines = [f"  {label + ':':18}{text or 'none'}" for label, text in found.items()]
-        return "\n".join(["<xbred accessor>", *lines])
+    def _repr_html_(self) -> str:
+        return as_html(report(self._data))

@@ -6,7 +6,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xbred
-from tests.samples import assert_close, assert_round_trip
+from tests.samples import assert_close, assert_round_trip, quadrilaterals
 from xbred._cli import main
 
 AREA = xbred.Norm("rms", weights="area")
@@ -125,9 +125,9 @@ def test_nemo_keeps_its_land_bounds_and_calendar(real_files, tmp_path, decode_co
         tos=xr.concat([xr.DataArray(month.tos.variable) for month in months[1:]], "member")
     )
     vectors = members.bred.cycle(control, 0.5, norm=AREA)
-    weights = np.cos(np.deg2rad(control.nav_lat.astype(float)))
+    weights = xr.DataArray(quadrilaterals(control.bounds_lat, control.bounds_lon), dims=("y", "x"))
     assert_allclose(
-        (vectors.tos.astype(float) ** 2).weighted(weights).mean(["y", "x"]), 0.25, rtol=1e-6
+        (vectors.tos.astype(float) ** 2).weighted(weights).mean(["y", "x"]), 0.25, rtol=1e-4
     )
     spbv = vectors.bred.spbv(fast=xbred.ScaleSeparation(3000), correlation=500, norm=AREA, rng=0)
     states = spbv.bred.ensemble(control, bounds={"tos": (-1.9, None)})

@@ -1,30 +1,24 @@
 """The verb `assimilate`."""
 
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Mapping
 from typing import NamedTuple
 
-import numpy as np
 import xarray as xr
 
-from .._common.memory import fits_in_memory
-from .._common.progress import progress_bar
-from .._kernels.arrays import Array
-from .._kernels.threads import serial_blas
-from .._labels.arguments import Labelled, as_dataset
-from .._labels.clock import Clock, Times
+from .._labels.arguments import Labelled
+from .._labels.clock import Times
+from .._labels.labels import Labels, read
 from .._labels.metadata import derived_attrs, stamp
-from .._labels.roles import Dims, require_members
-from .._labels.times import TimeAxis, select_times, time_axis, time_names, time_series
-from .._labels.values import kind_of, show
-from .._state.land import ashore
-from .._state.layout import STATE, ByVariable, Layout
-from .._state.streams import Seed, Streams
-from ..models._protocol import Model, as_model, describe_case, naming_rows
-from .filter import check_predictions, filter_maker, pick, warn_if_unpredicted
+from .._labels.roles import Dims
+from .._labels.times import TimeAxis, kept_times
+from .._state.partners import ByVariable
+from .._state.streams import Seed, streams_of
+from ..models._binding import Binding, describe_states
+from ..models._protocol import Model, as_model
+from .cycling import Cycling, History
 from .innovations import statistics, warn_if_diverged
 from .localization import GaspariCohn
-from .observations import OBSERVED, Operator, line_up, read_observations
+from .observations import Operator, line_up, read_observations
 
 
 class _Fields(NamedTuple):
@@ -52,35 +46,41 @@ class Analysis(_Fields):
     innovations: xr.Dataset
 
 
-def _gaps(start: TimeAxis | None, axis: TimeAxis, clock: Clock) -> tuple[Array, Array]:
-    """The start and the length of the forecast that leads to each observation time."""
-    times = clock.numbers(axis.labels)
-    first = times[0]
-    if start is not None:
-        if kind_of(start.labels) != kind_of(axis.labels):
-            axis.locate(start.labels, "obs")
-        first = float(clock.numbers(start.labels))
-        if abs(first - times[0]) <= 1e-11 * abs(first):
-            first = times[0]
-        if first > times[0]:
-            raise ValueError(
-                f"The ensemble is valid at time {show(start.labels)}, after the first observation "
-                f"at {show(axis.labels[0])}. Drop the earlier observations."
-            )
-    return np.concatenate([[first], times[:-1]]), np.diff(times, prepend=first)
-
-
-def _one_time(data: xr.Dataset) -> tuple[xr.Dataset, TimeAxis | None]:
+def _one_time(labels: Labels) -> tuple[Labels, TimeAxis | None]:
     """The ensemble without what tells its time, and that time."""
-    start = time_axis(data)
+    start = labels.time
     if start is not None and start.dim:
         if start.labels.size != 1:
             raise ValueError(
                 f"assimilate starts from one ensemble, and {start.dim!r} has {start.labels.size} "
                 "times. Select one, or use etkf to analyse each on its own."
             )
-        return _one_time(data.isel({start.dim: 0}))
-    return data.drop_vars(time_names(data)), start
+        return _one_time(Labels.of(labels.data.isel({start.dim: 0})))
+    return Labels.of(labels.data.drop_vars(labels.time_names)), start
+
+
+def _analysis(cycling: Cycling, history: History, settings: Mapping[str, object]) -> Analysis:
+    """Label what the filter left."""
+    bound, time, keep = cycling.bound, cycling.time, cycling.keep
+    layout, labels = bound.layout, bound.axis.labels
+    frame = layout.frame.assign_coords({time: (time, labels, bound.clock.attrs("time"))})
+    summary = frame.drop_dims(list(cycling.members), errors="ignore")
+    by_time = cycling.cases | {time: labels.size}
+    mean = bound.labelled(history.mean, by_time, summary)
+    spread = bound.labelled(history.spread, by_time, summary)
+    for field in layout.fields:
+        spread[field.name].attrs = derived_attrs(field.name, field.attrs, "analysis spread")
+    sizes = cycling.cases | ({time: keep.size} if keep.ndim else {}) | cycling.members
+    ensemble = bound.labelled(history.kept, sizes, frame.isel({time: keep}))
+    sums = xr.Variable([*by_time, "observed", "sum"], history.sums)
+    innovations = statistics(sums, cycling.observations.layout.names).assign_coords(
+        summary.drop_dims(layout.state_sizes, errors="ignore").coords
+    )
+    analysis = Analysis(
+        *(stamp(part, "assimilate", **settings) for part in (mean, spread, ensemble))
+    )
+    analysis.innovations = stamp(innovations, "assimilate", **settings)
+    return analysis
 
 
 def assimilate(
@@ -135,96 +135,26 @@ def assimilate(
     >>> bool(analysis.mean.bred.rmse(truth).x < 0.5)
     True
     """
-    from .._kernels.etkf import moments
+    (labels, start), model = _one_time(read(ensemble)), as_model(model)
+    member = labels.roles.require_members(member_dim, least=2)
+    found = describe_states(model, labels, dim=dim, member=member, along=member)
+    series = read_observations(obs, found.layout, operator)
+    time, axis = series.series("obs", "For a single analysis, use etkf.")
+    observations = line_up(series, found.layout, error_std, time=time)
+    bound = Binding(model, found, axis, "The ensemble")
 
-    (data, start), model = _one_time(as_dataset(ensemble)), as_model(model)
-    member = require_members(data, member_dim, least=2)
-    data, layout = model._layout(data, dim=dim, member=member, along=member)
-    series = read_observations(obs, layout, operator)
-    time, axis = time_series(series, "obs", "For a single analysis, use etkf.")
-    observations = line_up(series, layout, member, error_std, time=time)
-    keep = np.array(axis.labels.size - 1) if at is None else select_times(axis, at)
-    slots = {int(cycle): slot for slot, cycle in enumerate(keep.ravel())}
+    cycling = Cycling(bound, start, time, kept_times(axis, at), observations, operator)
+    filter_ = cycling.make_filter(inflation, localization)
+    history = cycling.run(filter_, streams_of(rng) if rotate else None, progress)
+    warn_if_diverged(history.sums, observations.layout.names, axis.labels)
 
-    members = {member: layout.batch[member]}
-    cases = {name: size for name, size in layout.batch.items() if name != member}
-    saved = 2 * axis.labels.size + keep.size * members[member]
-    fits_in_memory([*cases.values(), saved, layout.size], layout.dtype, "Assimilate in legs.")
-    matrix = layout.stack(data).transpose(*cases, member, STATE).values
-    sea, ensembles = ashore(layout, matrix, "The ensemble")
-    clock = Clock.of(axis.labels)
-    stepper, (starts, gaps) = model._stepper(sea, clock), _gaps(start, axis, clock)
-    stepper.steps(gaps, "The time between observations")
-    shape = cases | {time: gaps.size, OBSERVED: observations.layout.size}
-    values, std = (v.set_dims(shape).values for v in (observations.values, observations.std))
-
-    def operate(states: Array, case: tuple[int, ...], cycle: int) -> tuple[Array, Layout]:
-        assert operator is not None
-        frame = layout.frame.isel(dict(zip(cases, case, strict=True)), missing_dims="ignore")
-        frame = frame.assign_coords({time: axis.labels[cycle]})
-        labelled = layout.unstack(xr.Variable((member, STATE), sea.expand(states)), frame)
-        predicted, seen = observations.predict(operator, labelled, member, members)
-        check_predictions(predicted.values)
-        return predicted.values, seen
-
-    read: Callable[[Array], Array] | None = None
-    if operator is None:
-        read, seen = pick(sea, observations.columns(layout)), None
-    else:
-        predicted, seen = operate(ensembles[(0,) * len(cases)], (0,) * len(cases), 0)
-        warn_if_unpredicted(predicted, values)
-    filter_ = filter_maker(layout, member, observations, seen, inflation, localization)(sea)
-
-    leading = tuple(cases.values())
-    mean, spread = np.empty((2, *leading, gaps.size, sea.size), ensembles.dtype)
-    kept = np.empty((*leading, keep.size, *ensembles.shape[-2:]), ensembles.dtype)
-    sums = np.empty((*leading, gaps.size, len(observations.layout.fields), 4))
-    numbers = layout.label_rank(sorted(cases)).transpose(*cases).values
-    streams = Streams.of(rng if rotate else 0).each(numbers)
-    with (
-        progress_bar("assimilate", numbers.size * gaps.size, progress) as tick,
-        serial_blas() if stepper.compiled else nullcontext(),
-    ):
-        for number, (case, stream) in enumerate(zip(np.ndindex(leading), streams, strict=True)):
-            states, first = ensembles[case].copy(), number * members[member]
-            with naming_rows(
-                clock,
-                lambda row: describe_case(layout.frame, cases | members, first + row),  # noqa: B023
-            ):
-                for cycle, (begin, gap) in enumerate(
-                    zip(starts.tolist(), gaps.tolist(), strict=True)
-                ):
-                    stepper.advance(states, begin, gap)
-                    predicted = read(states) if read else operate(states, case, cycle)[0]
-                    now = (*case, cycle)
-                    with serial_blas():
-                        sums[now] = filter_.analyse(states, predicted, values[now], std[now])
-                        if rotate:
-                            filter_.rotate(states, stream)
-                    moments(states, mean[now], spread[now])
-                    if cycle in slots:
-                        kept[(*case, slots[cycle])] = states
-                    tick(1)
-
-    names = observations.layout.names
-    warn_if_diverged(sums.reshape(-1, *sums.shape[-3:]), names, axis.labels)
-    frame = layout.frame.assign_coords({time: (time, axis.labels, clock.attrs("time"))})
-    summary = frame.drop_dims(member, errors="ignore")
-    kept = kept.reshape(*leading, *keep.shape, *ensembles.shape[-2:])
-    kept_dims = [*cases, *[time] * keep.ndim, member, STATE]
-    results = [
-        layout.unstack(xr.Variable([*cases, time, STATE], sea.expand(mean)), summary),
-        layout.unstack(xr.Variable([*cases, time, STATE], sea.expand(spread)), summary),
-        layout.unstack(xr.Variable(kept_dims, sea.expand(kept)), frame.isel({time: keep})),
-        statistics(xr.Variable([*cases, time, "observed", "sum"], sums), names).assign_coords(
-            summary.drop_dims(layout.state_sizes, errors="ignore").coords
-        ),
-    ]
-    for field in layout.fields:
-        results[1][field.name].attrs = derived_attrs(field.name, field.attrs, "analysis spread")
-    settings: dict[str, object] = {"model": model, "error_std": error_std, "inflation": inflation}
-    settings |= {"rng": rng, "localization": localization, "operator": operator, "rotate": rotate}
-    *fields, innovations = (stamp(result, "assimilate", **settings) for result in results)
-    analysis = Analysis(*fields)
-    analysis.innovations = innovations
-    return analysis
+    settings = {
+        "model": model,
+        "error_std": error_std,
+        "inflation": inflation,
+        "rng": rng,
+        "localization": localization,
+        "operator": operator,
+        "rotate": rotate,
+    }
+    return _analysis(cycling, history, settings)

@@ -1,13 +1,15 @@
 """The verb `etkf`."""
 
+from .._grid.description import describe_ensemble
 from .._kernels.arrays import Array
-from .._labels.arguments import Data, Labelled, as_dataset
+from .._labels.arguments import Data, Labelled
 from .._labels.metadata import finish
-from .._labels.roles import Dims, require_members
-from .._state.blocks import apply, once_per_sea
+from .._labels.roles import Dims
+from .._state.blocks import OncePerSea, apply
 from .._state.land import Sea
-from .._state.layout import STATE, ByVariable, Layout
-from .._state.streams import Seed, Streams
+from .._state.layout import STATE
+from .._state.partners import ByVariable
+from .._state.streams import Seed, streams_of
 from .filter import check_predictions, filter_maker, pick, warn_if_unpredicted
 from .localization import GaspariCohn
 from .observations import OBSERVED, Operator, line_up, read_observations
@@ -69,21 +71,16 @@ def etkf(
     >>> round(float(analysis.t.mean()), 6), round(float(analysis.t.var(ddof=1)), 6)
     (1.0, 0.5)
     """
-    data = as_dataset(ensemble)
-    member = require_members(data, member_dim, least=2)
-    layout = Layout.of(data, dim=dim, member=member)
-    observations = line_up(read_observations(obs, layout, operator), layout, member, error_std)
-    numbers = layout.label_rank(sorted(set(layout.batch) - {member}))
-    operands = [layout.stack(data), observations.values, observations.std, numbers]
+    found = describe_ensemble(ensemble, dim, member_dim, least=2)
+    layout, member, streams = found.layout, found.member, streams_of(rng if rotate else 0)
+    observations = line_up(read_observations(obs, layout, operator), layout, error_std)
+    operands = [found.matrix, observations.values, observations.std, streams.of_ensembles(layout)]
     if operator is None:
         columns, seen = observations.columns(layout), None
     else:
-        predictions, seen = observations.predict(operator, data, member, layout.batch)
+        predictions, seen = observations.predict(operator, found.data, member, layout.batch)
         operands.append(predictions)
-    filters = once_per_sea(
-        filter_maker(layout, member, observations, seen, inflation, localization)
-    )
-    streams = Streams.of(rng if rotate else 0)
+    filters = OncePerSea(filter_maker(found.grid, observations, seen, inflation, localization))
 
     def analyse(
         sea: Sea, ensembles: Array, values: Array, std: Array, cases: Array, *given: Array
@@ -100,14 +97,15 @@ def etkf(
         return ensembles
 
     out = {member: layout.batch[member], STATE: layout.size}
-    result = apply(analyse, layout, *operands, member=member, core=[member, OBSERVED], out=out)
-    settings = {"inflation": inflation, "localization": localization, "operator": operator}
+    result = apply(analyse, layout, *operands, core=[member, OBSERVED], out=out)
     return finish(
         ensemble,
         layout.unstack(result),
         "etkf",
         error_std=error_std,
-        **settings,
+        inflation=inflation,
+        localization=localization,
+        operator=operator,
         rotate=rotate,
         rng=rng,
     )

@@ -1,14 +1,16 @@
 """One analysis on plain arrays."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+import xarray as xr
 
 from .._common import checks
 from .._common.errors import warn
 from .._common.progress import Pacer
+from .._grid.grid import Grid
 from .._grid.sites import Sites
 from .._kernels.arrays import Array
 from .._kernels.threads import run_parallel, split, thread_count
@@ -49,9 +51,15 @@ class Filter:
         def work(first: int, part: slice) -> None:
             rows = slice(first + part.start, first + part.stop + 1)
             etkf.local_analyses(
-                *(states, anomalies, innovations, stretch),
-                *(local.column_pointers[rows], local.columns),
-                *(local.pointers[rows], local.neighbours, local.root_tapers),
+                states,
+                anomalies,
+                innovations,
+                stretch,
+                local.column_pointers[rows],
+                local.columns,
+                local.pointers[rows],
+                local.neighbours,
+                local.root_tapers,
             )
 
         for sites in self._pacer.slices(local.pointers.size - 1):
@@ -84,24 +92,29 @@ class Filter:
 
 
 def filter_maker(
-    state: Layout,
-    member: str,
+    grid: Grid,
     observations: Observations,
     predicted: Layout | None,
     inflation: float,
     localization: GaspariCohn | None,
 ) -> Callable[[Sea], Filter]:
     """Check the settings, and give the function that completes them once the land is known."""
-    inflation, rank = checks.positive("inflation", inflation), state.label_rank([member]).values
-    groups = observations.groups
+    inflation, groups = checks.positive("inflation", inflation), observations.groups
+    rank = grid.layout.label_rank([str(grid.layout.member)]).values
     if localization is None:
         return lambda sea: Filter(inflation, groups, np.arange(sea.size), rank, None)
     if not isinstance(localization, GaspariCohn):
         raise TypeError(f"localization must be xbred.GaspariCohn(...), not {localization!r}.")
-    sites = Sites.of(state, "Localization")
-    observed = observations.positions(state, sites, predicted)
+    placed = replace(observations, values=xr.Variable((), 0.0))  # its values stay out of tasks
+
+    def locate(moment: int) -> tuple[Sites, Array]:
+        sites = grid.at(moment).sites("Localization")
+        return sites, placed.positions(grid, sites, predicted)
+
+    first = locate(0)
 
     def make(sea: Sea) -> Filter:
+        sites, observed = locate(sea.moment) if sea.moment else first
         local = Neighbourhoods.of(localization, sea, sites, observed)
         return Filter(inflation, groups, np.arange(sea.size), rank, local)
 

@@ -51,8 +51,8 @@ def _worst_window(sums: Array, times: Array) -> tuple[float, object] | None:
 
 
 def warn_if_diverged(sums: Array, names: list[str], times: Array) -> None:
-    """Warn once if innovations, given as (case, time, variable, sum), outgrow their expectation."""
-    for case in sums:
+    """Warn once if innovations, as (..., time, variable, sum), outgrow their expectation."""
+    for case in sums.reshape(-1, *sums.shape[-3:]):
         for number, name in enumerate(names):
             if found := _worst_window(case[:, number], times):
                 warn(

@@ -22,8 +22,8 @@ class GaspariCohn:
     Parameters
     ----------
     half_width : float
-        :math:`c`: kilometres along the sphere for latitude and longitude, or sectors round the
-        ring for a dimension ``sector``. There is no vertical localization.
+        :math:`c` in the grid's unit of length: kilometres on the sphere, sectors on a ring, and
+        on a plane kilometres or the coordinates' own units. There is no vertical localization.
 
     Examples
     --------

@@ -8,9 +8,11 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
-from .._grid.sites import Sites, ring_labels
+from .._grid.description import Description
+from .._grid.grid import Grid
+from .._grid.sites import Sites
 from .._kernels.arrays import Array
-from .._labels.arguments import as_dataset, as_partner
+from .._labels.labels import Labels, read_partner
 from .._labels.matching import (
     find_labels,
     match_batch,
@@ -18,9 +20,9 @@ from .._labels.matching import (
     match_scalars,
     refuse_extra_dims,
 )
-from .._labels.roles import batch_dims
 from .._labels.units import warn_if_other_units
-from .._state.layout import STATE, ByVariable, Field, Layout
+from .._state.layout import STATE, Field, Layout
+from .._state.partners import ByVariable, by_variable
 
 Operator: TypeAlias = Callable[[xr.Dataset], xr.Dataset]
 
@@ -71,8 +73,9 @@ class Observations:
     @classmethod
     def of(cls, obs: xr.Dataset, error_std: ByVariable, batch: set[str]) -> "Observations":
         """Flatten and check the observations and their errors."""
-        layout = Layout.of(obs, dim=[str(dim) for dim in obs.dims if dim not in batch])
-        deviations = layout.by_variable(error_std, "error_std")
+        dims = [str(dim) for dim in obs.dims if dim not in batch]
+        layout = Description.of(Labels.of(obs), dim=dims).layout
+        deviations = by_variable(error_std, layout, "error_std")
         for field in layout.fields:
             deviation, values = deviations[field.name], obs.variables[field.name]
             what = f"error_std of {field.name!r}"
@@ -93,7 +96,7 @@ class Observations:
     @property
     def groups(self) -> Array:
         """The number of each observation's variable."""
-        sizes = [field.span.stop - field.span.start for field in self.layout.fields]
+        sizes = [field.size for field in self.layout.fields]
         return np.repeat(np.arange(len(sizes)), sizes)
 
     def columns(self, source: Layout, what: str = "The state") -> Array:
@@ -103,62 +106,63 @@ class Observations:
                 f"{what} lacks the observed variables {listing(unknown)}; it has "
                 f"{listing(source.names)}. Drop them, or pass an operator= that makes them."
             )
-        frame = self.layout.frame
-        match_scalars(frame.drop_vars(source.state_sizes, errors="ignore"), source.grid, _WHAT)
+        frame, fixed = self.layout.frame, Labels.of(source.fixed)
+        match_scalars(frame.drop_vars(source.state_sizes, errors="ignore"), fixed, _WHAT)
         return np.concatenate([_columns_of(f, frame, source, what) for f in self.layout.fields])
 
     def _predicted_columns(self, predicted: Layout) -> Array:
         # An operator may take the nearest grid point, whose position is not the station's.
         frame = predicted.frame
         places = [name for name in frame.coords if name not in frame.dims and frame[name].ndim]
-        return self.columns(replace(predicted, frame=frame.drop_vars(places)), _PREDICTED)
+        placeless = replace(predicted.labels, data=frame.drop_vars(places))
+        return self.columns(replace(predicted, labels=placeless), _PREDICTED)
 
     def predict(
         self, operator: Operator, ensemble: xr.Dataset, member: str, batch: dict[str, int]
     ) -> tuple[xr.Variable, Layout]:
         """What the operator gives for each observation, and the layout of all that it gave."""
         what = _PREDICTED
-        result = as_partner(operator(ensemble.copy(deep=True)), self.layout.names, what)
+        labels = read_partner(operator(ensemble.copy(deep=True)), self.layout.names, what)
+        result = labels.data
         if member not in result.dims:
             raise ValueError(f"{what} lacks the dimension {member!r}.")
         result = match_grid(result, ensemble, batch, what)
-        layout = Layout.of(
-            result, dim=[str(d) for d in result.dims if d not in batch], member=member
-        )
+        dims = [str(dim) for dim in result.dims if dim not in batch]
+        layout = Description.of(replace(labels, data=result), dim=dims, member=member).layout
         matrix = layout.stack(result).isel({STATE: self._predicted_columns(layout)})
         return xr.Variable((*matrix.dims[:-1], OBSERVED), matrix.data), layout
 
-    def positions(self, state: Layout, sites: Sites, predicted: Layout | None) -> Array:
+    def positions(self, grid: Grid, sites: Sites, predicted: Layout | None) -> Array:
         """Where each observation lies, in the coordinates of the state's ``sites``."""
         if predicted is None:
-            return sites.points[sites.of_value[self.columns(state)]]
+            return sites.points[sites.of_value[self.columns(grid.layout)]]
         # Interpolation leaves the stations' coordinates on its result; else the user has them.
         try:
-            own = Sites.of(predicted, "Localization", ring=ring_labels(state))
+            own = grid.sites_of(predicted, "Localization")
             return own.points[own.of_value[self._predicted_columns(predicted)]]
         except ValueError:
-            own = Sites.of(self.layout, "Localization", ring=ring_labels(state))
+            own = grid.sites_of(self.layout, "Localization")
             return own.points[own.of_value]
 
 
-def read_observations(obs: object, state: Layout, operator: Operator | None) -> xr.Dataset:
-    """The ``obs`` argument as a Dataset."""
+def read_observations(obs: object, state: Layout, operator: Operator | None) -> Labels:
+    """Read the ``obs`` argument."""
     if operator is not None and not callable(operator):
         raise TypeError(f"operator must be a function from Dataset to Dataset, not {operator!r}.")
     named = isinstance(obs, xr.DataArray) and (operator or obs.name in state.names)
-    return as_dataset(obs, "obs") if named else as_partner(obs, state.names, "obs")
+    return read_partner(obs, [] if named else state.names, "obs")
 
 
 def line_up(
-    obs: xr.Dataset, state: Layout, member: str, error_std: ByVariable, *, time: str | None = None
+    obs: Labels, state: Layout, error_std: ByVariable, *, time: str | None = None
 ) -> Observations:
     """Observations at the ensemble's batch labels; with ``time``, at all their own times."""
-    dims = [dim for dim in state.batch if dim != member]
+    dims = [dim for dim in state.batch if dim != state.member]
     if time:
-        obs = match_grid(obs, state.frame, dims, _WHAT, superset=True)
+        data = match_grid(obs.data, state.frame, dims, _WHAT, superset=True)
     else:
-        obs = match_batch(obs, state.frame, dims, _WHAT)
-    batch = batch_dims(obs) - set(state.state_sizes) | {dim for dim in dims if dim in obs.dims}
-    observations = Observations.of(obs, error_std, batch)
+        data = match_batch(obs, state.labels, dims, _WHAT)
+    batch = obs.roles.batch() - set(state.state_sizes) | set(dims)
+    observations = Observations.of(data, error_std, batch)
     refuse_extra_dims(observations.values.dims, [*dims, time or OBSERVED, OBSERVED], "obs")
     return observations

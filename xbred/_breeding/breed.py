@@ -1,6 +1,9 @@
 """The verb `breed`."""
 
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -9,22 +12,27 @@ from .._common import checks
 from .._common.checks import Numbers
 from .._common.memory import fits_in_memory
 from .._common.progress import progress_bar
+from .._grid.description import Description
 from .._kernels.arrays import Array
-from .._labels.arguments import Data, Labelled, as_dataset, as_partner
-from .._labels.clock import Clock, Times
+from .._labels.arguments import Data, Labelled
+from .._labels.clock import Times
+from .._labels.labels import Labels, read, read_partner
 from .._labels.metadata import finish, member_labels
-from .._labels.roles import Dims, find_dim, require_members
-from .._labels.times import TimeAxis, select_times, time_axis, time_series
+from .._labels.roles import LYAPUNOV_INDEX, Dims
+from .._labels.times import kept_times
 from .._labels.values import positions, show
 from .._norms.directions import random_directions
-from .._norms.norm import Norm, measure
-from .._state.land import Sea, ashore
-from .._state.layout import STATE, Layout
-from .._state.streams import Seed, Streams
-from ..models._protocol import Model, as_model, describe_case, naming_rows
+from .._norms.gauge import Gauge, measure
+from .._norms.norm import Norm
+from .._state.blocks import numbered
+from .._state.layout import STATE
+from .._state.partners import align
+from .._state.streams import Seed, Streams, streams_of
+from ..models._binding import Binding, describe_states, name_case
+from ..models._protocol import Model, as_model
 from .cycles import Cycles, SchemeFailure
-from .rescaling import deltas_for, warn_if_lost
-from .schemes import How, as_scheme, failure
+from .rescaling import warn_if_lost
+from .schemes import How, Scheme, as_scheme, failure
 
 _NEEDS_TRAJECTORY = (
     "breed follows a trajectory, whose spacing is the breeding cycle. Make one with "
@@ -32,48 +40,148 @@ _NEEDS_TRAJECTORY = (
 )
 
 
-def _members(
-    data: xr.Dataset, own: str | None, start: xr.Dataset | None, members: int | None
-) -> tuple[str, xr.Variable]:
-    """The member dimension and its labels: the control's, else the start's, else new ones."""
-    if own is None and start is None:
+def _members(found: Description, start: Labels | None, members: int | None) -> xr.Variable:
+    """The labels of the members: the control's, else the start's, else new ones."""
+    own = found.layout.member
+    source = found.layout.labels if own else start
+    if source is None:
         if members is None:
             raise TypeError("breed needs members=, unless start= or the control has members.")
-        return "member", member_labels(checks.count("members", members))
-    source, dim = (data, own) if own else (start, None)
-    assert source is not None
-    dim = require_members(source, dim)
-    if members is not None and checks.count("members", members) != source.sizes[dim]:
+        return member_labels(checks.count("members", members))
+    dim = source.roles.require_members(own)
+    size = source.roles.sizes[dim]
+    if members is not None and checks.count("members", members) != size:
         raise ValueError(
             f"members={members}, but {'the control' if own else 'start'} has "
-            f"{source.sizes[dim]} along {dim!r}. Make them agree, or leave members out."
+            f"{size} along {dim!r}. Make them agree, or leave members out."
         )
-    if dim == "lyapunov_index":
-        return "member", member_labels(source.sizes[dim])
-    return dim, source.variables.get(dim, member_labels(source.sizes[dim], dim))
+    if dim == LYAPUNOV_INDEX:
+        return member_labels(size)
+    return source.data.variables.get(dim, member_labels(size, dim))
 
 
-def _start_vectors(
-    start: xr.Dataset, target: Layout, sea: Sea, member: str, axis: TimeAxis
-) -> tuple[Array, bool]:
-    """The rows of ``start``, and whether they are labelled with the sizes asked for."""
-    when = time_axis(start)
-    if when is not None and when.dim is None and positions(axis.labels, when.labels) != 0:
-        raise ValueError(
-            f"start is valid at time {show(when.labels)}, but the trajectory begins at "
-            f"{show(axis.labels[0])}. Select the trajectory from that time on."
+@dataclass(frozen=True)
+class _Breeding:
+    """The vectors that are to be bred: one row for each delta, control and member."""
+
+    bound: Binding
+    gauge: Gauge
+    time: str
+    members: xr.Variable
+    deltas: xr.Variable
+
+    @property
+    def member(self) -> str:
+        return str(self.members.dims[0])
+
+    @property
+    def controls(self) -> dict[str, int]:
+        return self.bound.cases(self.time)
+
+    @property
+    def ensembles(self) -> dict[str, int]:
+        sweep = {str(dim): size for dim, size in self.deltas.sizes.items()}
+        return sweep | self.bound.cases(self.time, self.member)
+
+    @property
+    def rows(self) -> dict[str, int]:
+        return self.ensembles | {self.member: self.members.size}
+
+    @cached_property
+    def frame(self) -> xr.Dataset:
+        labels = {self.member: self.members, "delta": self.deltas}
+        return self.bound.layout.frame.assign_coords(labels)
+
+    def name_of(self, row: int) -> str:
+        """The labels of a row of the vectors, or of control ``c`` for the row ``-1 - c``."""
+        if row < 0:
+            return f"the control {name_case(self.frame, self.controls, -1 - row)}".strip()
+        return name_case(self.frame, self.rows, row)
+
+    def check_memory(self, kept: int) -> None:
+        layout, remedy = (
+            self.bound.layout,
+            "Keep fewer times in at=, or breed fewer deltas at once.",
         )
-    theirs = require_members(start, member if member in start.dims else None)
-    if theirs != member:
-        start = start.drop_vars(theirs, errors="ignore").rename_dims({theirs: member})
-    sized = "delta" in start.dims or (
-        "delta" in start.coords and np.array_equal(start["delta"], target.frame["delta"])
-    )
-    if not sized:
-        start = start.drop_vars("delta", errors="ignore")
-    matrix = target.stack(target.align(start, "start"))
-    rows = matrix.set_dims(target.batch | {STATE: target.size}).values.reshape(-1, target.size)
-    return np.array(sea.compress(rows, "start"), target.dtype), sized
+        fits_in_memory([kept + 4, *self.rows.values(), layout.size], layout.dtype, remedy)
+
+    def directions(self, streams: Streams, positions: range) -> Array:
+        """Random (time, member, value) vectors of size one, at these positions of the run."""
+        bound = self.bound
+        numbers = streams.of_cycles(self.members.values, bound.axis.labels, positions)
+        return random_directions(streams, numbers, bound.sea, self.gauge.on(bound.sea))
+
+    def cycles(self, scheme: Scheme, noise: float, streams: Streams) -> Cycles:
+        """The run on plain arrays."""
+        bound, sea = self.bound, self.bound.sea
+        control = bound.states(self.time, *self.controls).reshape(bound.times.size, -1, sea.size)
+        metric, rank = self.gauge.on(sea), self.members.values.argsort().argsort()
+        warn_if_lost(metric, control[0, 0], float(self.deltas.min()))
+
+        def pushes(cycles: range) -> Array:
+            return noise * self.directions(streams, range(cycles.start + 1, cycles.stop + 1))
+
+        return Cycles(
+            stepper=bound.stepper,
+            rescaler=scheme._prepare(self.gauge.grid, sea, metric, rank.size).in_order(rank),
+            metric=metric,
+            control=control,
+            times=bound.times,
+            owners=numbered(self.controls).set_dims(self.rows).values.ravel(),
+            deltas=self.deltas.set_dims(self.ensembles).values.ravel(),
+            noise=pushes if noise else None,
+        )
+
+    def random_start(self, streams: Streams, cycles: Cycles) -> Array:
+        """First vectors that are the same noise for every delta and control."""
+        vectors = self.directions(streams, range(1)) * cycles.deltas[:, None, None]
+        return vectors.reshape(-1, self.bound.sea.size).astype(cycles.control.dtype)
+
+    def is_sized(self, start: xr.Dataset) -> bool:
+        """Whether given vectors are labelled with the sizes asked for."""
+        return "delta" in start.dims or (
+            "delta" in start.coords and np.array_equal(start["delta"], self.deltas)
+        )
+
+    def given_start(self, start: Labels) -> Array:
+        """The rows of ``start``."""
+        data, when, times = start.data, start.time, self.bound.axis.labels
+        if when is not None and when.dim is None and positions(times, when.labels) != 0:
+            raise ValueError(
+                f"start is valid at time {show(when.labels)}, but the trajectory begins at "
+                f"{show(times[0])}. Select the trajectory from that time on."
+            )
+        theirs = start.roles.require_members(self.member if self.member in data.dims else None)
+        if theirs != self.member:
+            data = data.drop_vars(theirs, errors="ignore").rename_dims({theirs: self.member})
+        if not self.is_sized(data):
+            data = data.drop_vars("delta", errors="ignore")
+        first = self.frame.isel({self.time: 0})
+        target = self.bound.layout.with_frame(first, self.rows, self.member)
+        matrix = target.stack(align(data, target, "start")).set_dims(
+            self.rows | {STATE: target.size}
+        )
+        rows = self.bound.sea.compress(matrix.values.reshape(-1, target.size), "start")
+        return np.array(rows, target.dtype)
+
+    @contextmanager
+    def naming_failures(self) -> Iterator[None]:
+        """Report a blow-up or a collapse with the labels and the time at which it happened."""
+        try:
+            with self.bound.naming(self.name_of):
+                yield
+        except SchemeFailure as error:
+            time = show(self.bound.clock.labels(error.time))
+            raise failure(error.code, f" ({self.name_of(error.row)}, time {time})") from None
+
+    def labelled(self, kept: Array, keep: Array) -> xr.Dataset:
+        """The (time, row, value) vectors that were kept at the positions ``keep``."""
+        by_time = kept.reshape(keep.size, -1, self.members.size, kept.shape[-1]).swapaxes(0, 1)
+        times = {self.time: keep.size} if keep.ndim else {}
+        sizes = self.ensembles | times | {self.member: self.members.size}
+        return self.bound.labelled(
+            by_time, sizes, self.frame.isel({self.time: keep}), "bred vector"
+        )
 
 
 def breed(
@@ -137,73 +245,26 @@ def breed(
     >>> round(float(vectors.bred.dimension()), 2)
     1.0
     """
-    data, model, scheme = as_dataset(trajectory), as_model(model), as_scheme(how)
+    labels, model, scheme = read(trajectory), as_model(model), as_scheme(how)
     noise = checks.positive("noise", noise, or_zero=True)
-    time, axis = time_series(data, "The input", _NEEDS_TRAJECTORY, least=2)
-    own = find_dim(data, "member", member_dim)
-    data, layout = model._layout(data, dim=dim, member=own, along=time)
-    given = None if start is None else as_partner(start, layout.names, "start")
-    member, labels = _members(data, own, given, members)
-    keep = np.array(axis.labels.size - 1) if at is None else select_times(axis, at)
-    whole_metric = measure(norm, layout, among=None if scheme._sums_variables else ())
-    deltas = deltas_for(layout, delta, norm, whole_metric)
+    time, axis = labels.series("The input", _NEEDS_TRAJECTORY, least=2)
+    member = labels.roles.dim("member", member_dim)
+    found = describe_states(model, labels, dim=dim, member=member, along=time)
+    given = None if start is None else read_partner(start, found.layout.names, "start")
+    gauge = measure(norm, found.grid, among=None if scheme._sums_variables else ())
+    bound, keep = Binding(model, found, axis, "The trajectory"), kept_times(axis, at)
 
-    controls = {name: size for name, size in layout.batch.items() if name != time}
-    ensembles: dict[Any, int] = dict(deltas.sizes)
-    ensembles |= {name: size for name, size in controls.items() if name != member}
-    rows: dict[Any, int] = ensembles | {member: labels.size}
-    fits_in_memory(
-        [keep.size + 4, *rows.values(), layout.size],
-        layout.dtype,
-        "Keep fewer times in at=, or breed fewer deltas at once.",
-    )
-    frame = layout.frame.assign_coords({member: labels, "delta": deltas})
-    matrix = layout.stack(data).transpose(time, *controls, STATE).values
-    sea, control = ashore(layout, matrix.reshape(len(matrix), -1, layout.size), "The trajectory")
-    clock, metric, streams = Clock.of(axis.labels), whole_metric._on(sea), Streams.of(rng)
-    warn_if_lost(metric, control[0, 0], float(deltas.min()))
-    rank = labels.values.argsort().argsort()
+    breeding = _Breeding(bound, gauge, time, _members(found, given, members), gauge.deltas(delta))
+    breeding.check_memory(keep.size)
+    streams = streams_of(rng)
+    cycles = breeding.cycles(scheme, noise, streams)
+    vectors = breeding.given_start(given) if given else breeding.random_start(streams, cycles)
+    with breeding.naming_failures(), progress_bar("breed", keep.max(), progress) as tick:
+        if not (given and breeding.is_sized(given.data)):
+            cycles.rescale_first(vectors)
+        kept = cycles.run(vectors, keep.ravel(), tick)
 
-    def pushes(cycles: range) -> Array:
-        numbers = (1 + np.array(cycles))[:, None] * rank.size + rank
-        return noise * random_directions(streams, numbers, sea, metric)
-
-    owners = xr.Variable(controls, np.arange(control.shape[1]).reshape(tuple(controls.values())))
-    run = Cycles(
-        model._stepper(sea, clock),
-        scheme._prepare(sea, metric, labels.size).in_order(rank),
-        metric,
-        control,
-        clock.numbers(axis.labels),
-        owners.set_dims(rows).values.ravel(),
-        deltas.set_dims(ensembles).values.ravel(),
-        pushes if noise else None,
-    )
-
-    def name_of(row: int) -> str:
-        if row < 0:
-            return f"the control {describe_case(frame, controls, -1 - row)}".strip()
-        return describe_case(frame, rows, row)
-
-    if given is None:
-        first = random_directions(streams, rank, sea, metric) * run.deltas[:, None, None]
-        vectors, sized = first.reshape(-1, sea.size).astype(control.dtype), False
-    else:
-        target = Layout(layout.fields, rows, frame.isel({time: 0}))
-        vectors, sized = _start_vectors(given, target, sea, member, axis)
-    try:
-        with naming_rows(clock, name_of), progress_bar("breed", keep.max(), progress) as tick:
-            if not sized:
-                run.rescale_first(vectors)
-            kept = run.run(vectors, keep.ravel(), tick)
-    except SchemeFailure as error:
-        where = f" ({name_of(error.row)}, time {show(clock.labels(error.time))})"
-        raise failure(error.code, where) from None
-
-    values = sea.expand(kept).reshape(*keep.shape, *rows.values(), layout.size)
-    result = xr.Variable([time] * keep.ndim + [*rows, STATE], values)
-    result = result.transpose(*ensembles, ..., member, STATE)
-    labelled = layout.unstack(result, frame.isel({time: keep}), kind="bred vector")
+    result = breeding.labelled(kept, keep)
     return finish(
-        trajectory, labelled, "breed", model=model, norm=norm, how=how, noise=noise, rng=rng
+        trajectory, result, "breed", model=model, norm=norm, how=how, noise=noise, rng=rng
     )

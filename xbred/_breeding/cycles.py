@@ -11,7 +11,7 @@ from .._common.progress import Pacer, Tick
 from .._kernels import status
 from .._kernels.arrays import Array
 from .._kernels.threads import run_parallel, serial_blas, split, thread_count
-from .._norms.metric import Metric
+from .._norms.metric import FlatMetric
 from ..models._protocol import RowFailure, Stepper
 from .schemes import Rescaler
 
@@ -41,7 +41,7 @@ class Cycles:
 
     stepper: Stepper
     rescaler: Rescaler
-    metric: Metric
+    metric: FlatMetric
     control: Array
     times: Array
     owners: Array
@@ -53,7 +53,7 @@ class Cycles:
         ensembles = vectors.reshape(self.deltas.size, -1, vectors.shape[1])
         with serial_blas():
             for number, (ensemble, delta) in enumerate(zip(ensembles, self.deltas, strict=True)):
-                code = self.rescaler.run(ensemble, delta, *self.metric._arguments())
+                code = self.rescaler.run(ensemble, delta, self.metric.factors, self.metric.powers)
                 if code != status.DONE:
                     raise SchemeFailure(code, number * len(ensemble), self.times[0])
 
@@ -83,7 +83,6 @@ class Cycles:
             loop = partial(breeding.breed_cycles.py_func, self._advance_in_python, None)
             group, shares, steps = members, [slice(0, len(vectors))], durations
         deltas, sources = self.deltas.repeat(members), np.arange(len(vectors)) % members
-        arguments = (self.rescaler.run, *self.metric._arguments())
 
         def work(cycles: range, noise: Array, rows: slice) -> None:
             now = slice(cycles.start, cycles.stop)
@@ -91,10 +90,20 @@ class Cycles:
             labels = np.concatenate([-1 - used, np.arange(len(vectors))[rows]])
             try:
                 code, cycle, row = loop(
-                    *arguments,
-                    *(self.control[now], self.times[now], steps[now], noise, slots[1:][now]),
-                    *(used, owners, sources[rows], deltas[rows][::group].copy()),
-                    *(vectors[rows], kept[:, rows]),
+                    self.rescaler.run,
+                    self.metric.factors,
+                    self.metric.powers,
+                    self.control[now],
+                    self.times[now],
+                    steps[now],
+                    noise,
+                    slots[1:][now],
+                    used,
+                    owners,
+                    sources[rows],
+                    deltas[rows][::group].copy(),
+                    vectors[rows],
+                    kept[:, rows],
                 )
             except RowFailure as error:
                 raise RowFailure(labels[error.row], error.time, error.variable) from None

@@ -5,16 +5,16 @@ import xarray as xr
 
 from .._common import checks
 from .._common.memory import fits_in_memory
-from .._grid.sites import Sites
+from .._grid.description import describe, describe_ensemble
 from .._kernels.arrays import Array
 from .._kernels.subspace import ensemble_dimension
-from .._labels.arguments import Labelled, as_dataset
+from .._labels.arguments import Labelled
 from .._labels.metadata import finish_array
-from .._labels.roles import Dims, find_members, require_members
-from .._norms.norm import Norm, measure, size_attrs
-from .._state.blocks import apply, once_per_sea
+from .._labels.roles import Dims
+from .._norms.gauge import measure
+from .._norms.norm import Norm
+from .._state.blocks import OncePerSea, apply
 from .._state.land import Sea
-from .._state.layout import Layout
 
 _COLUMNS_AT_ONCE = 2**14  # bounds the float64 copies of a large ensemble
 
@@ -43,17 +43,10 @@ def norm(
     >>> float(xr.Dataset({"a": 3.0, "b": ("x", [0.0, 4.0])}).bred.norm())
     5.0
     """
-    data = as_dataset(vectors)
-    member = find_members(data, member_dim)
-    layout = Layout.of(data, dim=dim, member=member)
-    metric = measure(norm, layout)
-    sizes = apply(
-        lambda sea, rows: metric._on(sea).size(rows),
-        *(layout, layout.stack(data)),
-        member=member,
-        out={},
-    )
-    sizes.attrs = size_attrs(norm, layout, metric, "size")
+    found = describe(vectors, dim, member_dim)
+    layout, gauge = found.layout, measure(norm, found.grid)
+    sizes = apply(lambda sea, rows: gauge.on(sea).size(rows), layout, found.matrix, out={})
+    sizes.attrs = gauge.attrs("size")
     return finish_array(layout.without_state().assign(norm=sizes), "norm", "norm", norm=norm)
 
 
@@ -86,13 +79,11 @@ def dimension(
     >>> float(xr.DataArray(np.eye(4), dims=("member", "x")).bred.dimension())
     4.0
     """
-    data = as_dataset(vectors)
-    member = require_members(data, member_dim)
-    layout = Layout.of(data, dim=dim, member=member)
-    metric = measure(norm, layout)
+    found = describe_ensemble(vectors, dim, member_dim)
+    layout, member, gauge = found.layout, found.member, measure(norm, found.grid)
 
     def spanned(sea: Sea, ensembles: Array) -> Array:
-        roots, gram = np.sqrt(metric._on(sea)._factors()), np.zeros(())
+        roots, gram = np.sqrt(gauge.on(sea).factors), np.zeros(())
         for first in range(0, sea.size, _COLUMNS_AT_ONCE):
             columns = slice(first, first + _COLUMNS_AT_ONCE)
             part = ensembles[..., columns] * roots[columns]
@@ -104,7 +95,7 @@ def dimension(
             )
         return ensemble_dimension(gram)
 
-    result = apply(spanned, layout, layout.stack(data), member=member, core=[member], out={})
+    result = apply(spanned, layout, found.matrix, core=[member], out={})
     result.attrs = {"long_name": "ensemble dimension", "units": "1"}
     frame = layout.without_state(member)
     return finish_array(frame.assign(dimension=result), "dimension", "dimension", norm=norm)
@@ -128,7 +119,7 @@ def local_dimension(
     vectors : Dataset or DataArray
         Perturbations along the member dimension.
     radius : float
-        In kilometres, or in sectors on a ring.
+        In the grid's unit of length, which is the kilometre on the sphere.
     norm, dim, member_dim
         As for `dimension`.
 
@@ -144,14 +135,15 @@ def local_dimension(
     >>> vectors.bred.local_dimension(radius=1).values.round(1)
     array([1. , 1. , 1.6, 1.9, 2. , 1.7])
     """
-    data, radius = as_dataset(vectors), checks.positive("radius", radius)
-    member = require_members(data, member_dim)
-    layout = Layout.of(data, dim=dim, member=member)
-    metric, sites = measure(norm, layout), Sites.of(layout, "A local dimension")
-    centres = min(sorted(sites.of_field.items()), key=lambda item: item[1].size)[1]
+    found, radius = describe_ensemble(vectors, dim, member_dim), checks.positive("radius", radius)
+    layout, grid, member = found.layout, found.grid, found.member
+    gauge, first = measure(norm, grid), grid.sites("A local dimension")
+    centres = min(sorted(first.of_field.items()), key=lambda item: item[1].size)[1]
+    site_count = len(first.points)
 
-    @once_per_sea
+    @OncePerSea
     def windows(sea: Sea) -> tuple[Array, Array, Array, Array]:
+        sites = grid.at(sea.moment).sites("A local dimension") if sea.moment else first
         site = sites.of_value[sea.index]
         wet = np.isin(centres.values.ravel(), site)
         points = sites.points[centres.values.ravel()[wet]]
@@ -162,21 +154,21 @@ def local_dimension(
         from .._kernels.windows import site_grams, window_sums
 
         site, wet, pointers, indices = windows(sea)
-        factors, members = metric._on(sea)._factors(), ensembles.shape[1]
-        fits_in_memory((len(sites.points), members, members), float, "Use fewer members.")
+        factors, members = gauge.on(sea).factors, ensembles.shape[1]
+        fits_in_memory((site_count, members, members), float, "Use fewer members.")
         maps = np.full((len(ensembles), centres.size), np.nan)
         for row, ensemble in zip(maps, ensembles, strict=True):
-            grams = site_grams(ensemble, factors, site, len(sites.points))
+            grams = site_grams(ensemble, factors, site, site_count)
             row[wet] = np.concatenate(
                 [
-                    ensemble_dimension(window_sums(grams, pointers[first : first + 1025], indices))
-                    for first in range(0, len(pointers) - 1, 1024)
+                    ensemble_dimension(window_sums(grams, pointers[start : start + 1025], indices))
+                    for start in range(0, len(pointers) - 1, 1024)
                 ]
             )
         return maps.reshape(-1, *centres.shape)
 
     out = {str(name): size for name, size in centres.sizes.items()}
-    result = apply(spanned, layout, layout.stack(data), member=member, core=[member], out=out)
+    result = apply(spanned, layout, found.matrix, core=[member], out=out)
     result.attrs = {"long_name": "local ensemble dimension", "units": "1"}
     gone = [member, *(name for name in layout.state_sizes if name not in out)]
     frame = layout.frame.drop_dims(gone, errors="ignore").assign(local_dimension=result)

@@ -5,38 +5,43 @@ import xarray as xr
 
 from .._common.errors import warn
 from .._common.memory import fits_in_memory
+from .._grid.description import describe_ensemble
 from .._kernels.arrays import Array
 from .._kernels.subspace import ensemble_dimension
-from .._labels.arguments import Data, Labelled, as_dataset
+from .._labels.arguments import Data, Labelled
+from .._labels.labels import Labels, read_partner
 from .._labels.matching import find_labels, match_scalars
 from .._labels.metadata import finish
-from .._labels.roles import Dims, find_members, require_members
-from .._norms.norm import Norm, measure
-from .._state.blocks import apply, once_per_sea
+from .._labels.roles import Dims
+from .._norms.gauge import Gauge
+from .._norms.norm import Norm
+from .._state.blocks import OncePerSea, apply, numbered
 from .._state.land import Sea
 from .._state.layout import STATE, Layout
-from .._state.streams import Seed, Streams
+from .._state.partners import on_grid
+from .._state.streams import Seed, streams_of
 from .fast import Fast, FastPart
+
+_LIBRARY = "The library"
 
 
 def _shelves(layout: Layout, library: Labelled) -> tuple[Array, xr.Variable]:
     """The library as rows, and the row numbers by entry and, if it has several, by delta."""
-    data = match_scalars(layout.on_grid(library, "The library"), layout.frame, "The library")
+    labels = on_grid(read_partner(library, layout.names, _LIBRARY), layout, _LIBRARY)
+    data = match_scalars(labels.data, layout.labels, _LIBRARY)
     if "delta" in layout.batch and "delta" in data.coords:
         data = data if "delta" in data.dims else data.expand_dims("delta")
         wanted = layout.frame["delta"].values
-        data = data.isel(delta=find_labels(data["delta"].values, wanted, "delta", "The library"))
+        data = data.isel(delta=find_labels(data["delta"].values, wanted, "delta", _LIBRARY))
     elif "delta" in data.dims:
         raise ValueError(
             "The library has several deltas, and the vectors do not say which is theirs. "
             "Select one from the library."
         )
-    shelf = Layout.of(data, dim=list(layout.state_sizes), names=layout.names)
+    shelf = Layout.of(Labels.of(data), layout.names, dim=list(layout.state_sizes))
     matrix = layout.stack(data)
-    rows = xr.Variable(
-        matrix.dims[:-1], np.arange(matrix.size // layout.size).reshape(matrix.shape[:-1])
-    )
-    member = find_members(data)
+    rows = numbered({str(dim): size for dim, size in matrix.sizes.items() if dim != STATE})
+    member = labels.roles.members()
     pooled = sorted(set(shelf.batch) - {"delta"}, key=lambda dim: (dim != member, dim))
     by_delta = ["delta"] * ("delta" in shelf.batch)
     table = rows.transpose(*by_delta, *pooled).values
@@ -54,11 +59,7 @@ def _draw(layout: Layout, member: str, library: Labelled, rng: Seed) -> xr.Varia
             f"The library has too few entries: {entries} for {members} members, which draw "
             "without replacement. Breed more, from independent controls or at more times."
         )
-    numbers = layout.label_rank(sorted(set(layout.batch) - {member}))
-    streams = Streams.of(rng).each(numbers.values)
-    picks = np.array([stream.choice(entries, members, replace=False) for stream in streams])
-    picks = picks[:, layout.label_rank([member]).values].reshape(*numbers.shape, members)
-    chosen = table.isel(entry=xr.Variable((*numbers.dims, member), picks))
+    chosen = table.isel(entry=streams_of(rng).picks(layout, entries))
     if isinstance(rows, np.ndarray):
         fits_in_memory((2 * chosen.size, layout.size), rows.dtype, "Chunk the library.")
     drawn = rows[chosen.values.ravel()].reshape(*chosen.shape, layout.size)
@@ -104,21 +105,21 @@ def rdbv(
     >>> vectors.bred.rdbv(library).Y.values
     array([[0., 2.]])
     """
-    data = as_dataset(vectors)
-    member = require_members(data, member_dim)
-    layout = Layout.of(data, dim=dim, member=member)
-    part = FastPart.of(fast, layout, norm)
-    metric = measure(norm, layout, among=part.names)
-    projection = once_per_sea(part.projection)
-    unwarned = [layout.batch[member] >= 3 and part.mask.sum() >= 10]
+    found = describe_ensemble(vectors, dim, member_dim)
+    layout, member, gauge = found.layout, found.member, Gauge(norm, found.grid)
+    part = FastPart.of(fast, gauge)
+    gauge.warn_if_mixed(part.names)
+    projection = OncePerSea(part.projection)
+    may_warn = layout.batch[member] >= 3 and part.mask.sum() >= 10
 
     def replace_fast(sea: Sea, parents: Array, drawn: Array) -> Array:
-        project, local = projection(sea), metric._on(sea)
+        nonlocal may_warn
+        project, local = projection(sea), gauge.on(sea)
         rows, new = parents.reshape(-1, sea.size), project(drawn.reshape(-1, sea.size))
         result = part.recombine(sea, local, rows, project(rows), new)
         first = new[: parents.shape[1]]
-        if unwarned[0] and ensemble_dimension(local.inner(first, first)) < 1.2:
-            unwarned[0] = False
+        if may_warn and ensemble_dimension(local.inner(first, first)) < 1.2:
+            may_warn = False
             warn(
                 "The library has collapsed: its entries are nearly parallel, so the RDBVs will be "
                 "too. Breed it along independent controls, a trajectory with a member dimension."
@@ -126,6 +127,6 @@ def rdbv(
         return result.reshape(parents.shape)
 
     drawn = _draw(layout, member, library, rng)
-    result = apply(replace_fast, layout, layout.stack(data), drawn, member=member, core=[member])
+    result = apply(replace_fast, layout, found.matrix, drawn, core=[member])
     labelled = layout.unstack(result, kind="random-draw vector")
     return finish(vectors, labelled, "rdbv", fast=fast, norm=norm, rng=rng)

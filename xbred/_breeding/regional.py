@@ -6,12 +6,13 @@ import numpy as np
 import xarray as xr
 
 from .._common import checks
-from .._grid.sites import Sites
+from .._grid.grid import Grid
 from .._kernels import neighbours, status
 from .._kernels.arrays import Array
 from .._labels.metadata import as_attribute
-from .._norms.metric import Metric
+from .._norms.metric import FlatMetric
 from .._state.land import Sea
+from .._state.partners import by_value
 from .schemes import Rescaler, Scheme
 
 
@@ -30,8 +31,8 @@ class Regional(Scheme):
     error : float or DataArray
         The map :math:`e` on the horizontal grid, in the units of :math:`b / s`.
     length : float
-        Standard deviation of the smoothing kernel, which is close to a Gaussian: in kilometres,
-        or in sectors on a ring.
+        Standard deviation of the smoothing kernel, which is close to a Gaussian: in the grid's
+        unit of length, which is the kilometre on the sphere.
 
     Examples
     --------
@@ -51,22 +52,21 @@ class Regional(Scheme):
     def __repr__(self) -> str:
         return f"Regional({as_attribute(self.error)}, length={self.length})"
 
-    def _prepare(self, sea: Sea, metric: Metric, members: int) -> Rescaler:
-        cap = sea.layout.flat(self.error, "The error map")[sea.index]
+    def _prepare(self, grid: Grid, sea: Sea, metric: FlatMetric, members: int) -> Rescaler:
+        cap = by_value(self.error, sea.layout, "The error map")[sea.index]
         if not (cap > 0).all():
             raise ValueError("The error map must be positive wherever the state is not land.")
-        sites = Sites.of(sea.layout, "Regional rescaling")
+        sites = grid.sites("Regional rescaling")
         used, site = np.unique(sites.of_value[sea.index], return_inverse=True)
         # There and back through bumps of deviation 0.548 half-widths gives one length.
         half_width = self.length / (0.548 * np.sqrt(2))
-        bumps = neighbours.bumps(sites.points[used], half_width / 2, half_width, sites.period)
-        bumps = neighbours.normalise_rows(bumps)
-        factors = metric._weights / metric._scale**2
+        bumps = neighbours.normalise_rows(sites.bumps(used, half_width / 2, half_width))
+        factors = metric.weights / metric.scale**2
 
         def smooth(values: Array) -> Array:
             return bumps @ (bumps.T @ np.bincount(site, values))
 
-        weight = smooth(metric._weights)
+        weight = smooth(metric.weights)
         weight[weight == 0] = np.inf  # far from the norm's region, nothing is capped
 
         def run(vectors: Array, delta: float, *_: Array) -> int:

@@ -1,41 +1,27 @@
 """Rescale given vectors or forecast differences, and make random vectors."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from .._common import checks
 from .._common.checks import Numbers
 from .._common.errors import warn
+from .._grid.description import Description, describe, describe_for_members
 from .._kernels import status
 from .._kernels.arrays import Array
 from .._labels.arguments import Data, Labelled, as_dataset
 from .._labels.metadata import finish
-from .._labels.roles import Dims, find_members, require_members
-from .._labels.values import positions, show
+from .._labels.roles import Dims
 from .._norms.directions import random_directions
+from .._norms.gauge import measure
 from .._norms.metric import Metric
-from .._norms.norm import Norm, delta_labels, measure
-from .._state.blocks import apply, once_per_sea
+from .._norms.norm import Norm
+from .._state.blocks import OncePerSea, apply
 from .._state.land import Sea
-from .._state.layout import STATE, Layout
-from .._state.streams import Seed, Streams, stream_numbers, with_new_members
-from .schemes import How, as_scheme, failure
-
-
-def deltas_for(layout: Layout, delta: Any, norm: object, metric: Metric) -> xr.Variable:
-    """The ``delta`` coordinate of a result, which must agree with a ``delta`` dimension."""
-    deltas = delta_labels(delta, norm, layout, metric)
-    if "delta" not in layout.batch:
-        return deltas
-    own = layout.frame.variables.get("delta", xr.Variable((), np.nan)).values
-    if deltas.shape != own.shape or (order := positions(deltas.values, own)).min() < 0:
-        raise ValueError(
-            f"The input already has a dimension 'delta' ({show(own)}), and other sizes "
-            f"({show(deltas.values)}) would make its labels false. Select one delta first."
-        )
-    return deltas[order]
+from .._state.layout import STATE
+from .._state.partners import align
+from .._state.streams import Seed, streams_of
+from .schemes import How, Rescaler, as_scheme, failure
 
 
 def warn_if_lost(metric: Metric, state: Array, delta: float) -> None:
@@ -50,49 +36,46 @@ def warn_if_lost(metric: Metric, state: Array, delta: float) -> None:
 
 
 def _rescaled(
-    data: xr.Dataset,
+    found: Description,
     control: Labelled | None,
     delta: Numbers,
     norm: Norm | None,
     how: How,
     noise: float,
     rng: Seed,
-    dim: Dims,
-    member_dim: str | None,
 ) -> xr.Dataset:
     scheme, noise = as_scheme(how), checks.positive("noise", noise, or_zero=True)
-    member = find_members(data, member_dim)
+    layout, grid = found.layout, found.grid
     if how in ("largest", "orthogonal", "transform"):
-        require_members(data, member_dim)
-    layout = Layout.of(data, dim=dim, member=member)
-    metric = measure(norm, layout, among=None if scheme._sums_variables else ())
-    deltas = deltas_for(layout, delta, norm, metric)
-    streams = Streams.of(rng if noise else 0)
-    controls = [] if control is None else [layout.stack(layout.align(control, "The control"))]
-    members = data.sizes[member] if member else 1
-    rank = layout.label_rank([member] if member else []).values.ravel()
-    prepared = once_per_sea(
-        lambda sea: scheme._prepare(sea, metric._on(sea), members).in_order(rank)
-    )
+        layout.labels.roles.require_members(layout.member)
+    gauge = measure(norm, grid, among=None if scheme._sums_variables else ())
+    deltas, streams = gauge.deltas(delta), streams_of(rng if noise else 0)
+    controls = [] if control is None else [layout.stack(align(control, layout, "The control"))]
+    core = [layout.member] if layout.member else []
+    rank = layout.label_rank(core).values.ravel()
+
+    @OncePerSea
+    def rescaler_on(sea: Sea) -> Rescaler:
+        return scheme._prepare(grid.at(sea.moment), sea, gauge.on(sea), rank.size).in_order(rank)
 
     def run(sea: Sea, vectors: Array, sizes: Array, numbers: Array, *base: Array) -> Array:
         from .._kernels.breeding import jostle
 
-        local, rescaler = metric._on(sea), prepared(sea)
-        ensembles = vectors.reshape(len(vectors), members, sea.size)
+        metric, rescaler = gauge.on(sea), rescaler_on(sea)
+        ensembles = vectors.reshape(len(vectors), rank.size, sea.size)
         if base:
             ensembles -= base[0].reshape(len(vectors), -1, sea.size)
-        arguments = local._arguments()
         for ensemble, size, number in zip(ensembles, sizes, numbers, strict=True):
             if noise:
-                pushes = noise * random_directions(streams, np.atleast_1d(number), sea, local)
-                jostle(ensemble, pushes, np.arange(members), *arguments)
-            if (code := rescaler.run(ensemble, size, *arguments)) != status.DONE:
+                pushes = noise * random_directions(streams, np.atleast_1d(number), sea, metric)
+                jostle(ensemble, pushes, np.arange(rank.size), metric.factors, metric.powers)
+            code = rescaler.run(ensemble, size, metric.factors, metric.powers)
+            if code != status.DONE:
                 raise failure(code)
         return vectors
 
-    operands = [layout.stack(data), deltas, stream_numbers(layout, member), *controls]
-    result = apply(run, layout, *operands, member=member, core=[member] if member else [])
+    numbers = streams.of_states(layout)
+    result = apply(run, layout, found.matrix, deltas, numbers, *controls, core=core)
     kind = None if control is None else "bred vector"
     return layout.unstack(result, layout.frame.assign_coords(delta=deltas), kind=kind)
 
@@ -150,7 +133,7 @@ def rescale(
     array([[ 6.,  8.],
            [ 0., 10.]])
     """
-    result = _rescaled(as_dataset(vectors), None, delta, norm, how, noise, rng, dim, member_dim)
+    result = _rescaled(describe(vectors, dim, member_dim), None, delta, norm, how, noise, rng)
     return finish(vectors, result, "rescale", norm=norm, how=how, noise=noise, rng=rng)
 
 
@@ -191,9 +174,9 @@ def cycle(
     >>> forecasts.bred.cycle(xr.DataArray([1.0, 1.0], dims="x"), delta=10).values
     array([[6., 8.]])
     """
-    data = as_dataset(forecasts)
+    found = describe(forecasts, dim, member_dim)
     as_dataset(control, "control")
-    result = _rescaled(data, control, delta, norm, how, noise, rng, dim, member_dim)
+    result = _rescaled(found, control, delta, norm, how, noise, rng)
     return finish(forecasts, result, "cycle", norm=norm, how=how, noise=noise, rng=rng)
 
 
@@ -231,15 +214,15 @@ def random_vectors(
     >>> state.bred.random_vectors(0.5, members=2, rng=0).bred.norm().values
     array([0.5, 0.5])
     """
-    data = as_dataset(states)
-    layout, numbers, frame = with_new_members(data, members, dim)
-    metric = measure(norm, layout)
-    deltas, streams = deltas_for(layout, delta, norm, metric), Streams.of(rng)
+    found, frame = describe_for_members(states, dim, members)
+    layout, gauge = found.layout, measure(norm, found.grid)
+    deltas, streams = gauge.deltas(delta), streams_of(rng)
+    numbers = streams.of_new_members(layout, frame.variables["member"])
 
     def draw(sea: Sea, _: Array, numbers: Array, sizes: Array) -> Array:
-        return sizes[:, None] * random_directions(streams, numbers, sea, metric._on(sea))
+        return sizes[:, None] * random_directions(streams, numbers, sea, gauge.on(sea))
 
-    result = apply(draw, layout, layout.stack(data), numbers, deltas, member=None)
+    result = apply(draw, layout, found.matrix, numbers, deltas)
     result = result.transpose(..., "member", STATE)
     labelled = layout.unstack(result, frame.assign_coords(delta=deltas), kind="random vector")
     return finish(states, labelled, "random_vectors", norm=norm, rng=rng)

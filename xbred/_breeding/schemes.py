@@ -8,10 +8,10 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from .._common.checks import listing
-from .._grid.sphere import degrees
+from .._grid.grid import Grid
 from .._kernels import status
 from .._kernels.arrays import Array
-from .._norms.metric import Metric
+from .._norms.metric import FlatMetric, Metric
 from .._state.land import Sea
 
 _TROPIC = 20.0  # degrees
@@ -49,7 +49,7 @@ class Scheme(ABC):
     _sums_variables = True
 
     @abstractmethod
-    def _prepare(self, sea: Sea, metric: Metric, members: int) -> Rescaler: ...
+    def _prepare(self, grid: Grid, sea: Sea, metric: FlatMetric, members: int) -> Rescaler: ...
 
 
 How: TypeAlias = (
@@ -65,11 +65,11 @@ class _Kernel(Scheme):
     independent: bool = False
     lost_directions: int | None = None  # set where the other directions must all be there
 
-    def _prepare(self, sea: Sea, metric: Metric, members: int) -> Rescaler:
+    def _prepare(self, grid: Grid, sea: Sea, metric: FlatMetric, members: int) -> Rescaler:
         from .._kernels import schemes
 
         if self.lost_directions is not None:
-            room = np.count_nonzero(metric._factors()) + self.lost_directions
+            room = np.count_nonzero(metric.factors) + self.lost_directions
             if not self.lost_directions < members <= room:
                 raise ValueError(
                     f"how={self.name!r} needs from {self.lost_directions + 1} to {room} members, "
@@ -83,11 +83,11 @@ class _Kernel(Scheme):
 class _ByParts(Scheme):
     """Measures parts of the state separately; ``parts`` gives where, and each factor's reach."""
 
-    parts: Callable[[Sea, Metric], list[tuple[Array, Array]]]
+    parts: Callable[[Grid, Sea, FlatMetric], list[tuple[Array, Array]]]
     _sums_variables: bool = True
 
-    def _prepare(self, sea: Sea, metric: Metric, members: int) -> Rescaler:
-        parts = [(metric._within(part), reach) for part, reach in self.parts(sea, metric)]
+    def _prepare(self, grid: Grid, sea: Sea, metric: FlatMetric, members: int) -> Rescaler:
+        parts = [(metric.within(part), reach) for part, reach in self.parts(grid, sea, metric)]
 
         def run(vectors: Array, delta: float, *_: Array) -> int:
             sizes = np.stack([part.size(vectors) for part, _ in parts], axis=1)
@@ -99,21 +99,19 @@ class _ByParts(Scheme):
         return Rescaler(run)
 
 
-def _variables(sea: Sea, metric: Metric) -> list[tuple[Array, Array]]:
+def _variables(grid: Grid, sea: Sea, metric: FlatMetric) -> list[tuple[Array, Array]]:
     masks = {name: sea.layout.mask([name], "how")[sea.index] for name in sea.layout.names}
-    if unmeasured := [name for name, mask in masks.items() if not metric._weights[mask].any()]:
+    if unmeasured := [name for name, mask in masks.items() if not metric.weights[mask].any()]:
         raise ValueError(f"how='variable' needs a norm that measures {listing(unmeasured)} too.")
     return [(mask, mask) for mask in masks.values()]
 
 
-def _hemispheres(sea: Sea, metric: Metric) -> list[tuple[Array, Array]]:
-    grid, fields = sea.layout.grid, sea.layout.fields
-    latitude = np.concatenate(
-        [f.spread(degrees(grid, "latitude", f.sizes, "how='hemisphere'")) for f in fields]
-    )[sea.index]
+def _hemispheres(grid: Grid, sea: Sea, metric: FlatMetric) -> list[tuple[Array, Array]]:
+    by_field = [f.spread(grid.latitude(f, "how='hemisphere'")) for f in sea.layout.fields]
+    latitude = np.concatenate(by_field)[sea.index]
     northness = np.clip((latitude + _TROPIC) / (2 * _TROPIC), 0, 1)
     parts = [(latitude >= _TROPIC, northness), (latitude <= -_TROPIC, 1 - northness)]
-    if not all(metric._weights[part].any() for part, _ in parts):
+    if not all(metric.weights[part].any() for part, _ in parts):
         raise ValueError(
             f"how='hemisphere' needs points that the norm measures beyond {_TROPIC:g} degrees, "
             "both north and south."
@@ -125,7 +123,7 @@ def _hemispheres(sea: Sea, metric: Metric) -> list[tuple[Array, Array]]:
 class _UserFunction(Scheme):
     function: Callable[[Array, float, Metric], Array]
 
-    def _prepare(self, sea: Sea, metric: Metric, members: int) -> Rescaler:
+    def _prepare(self, grid: Grid, sea: Sea, metric: FlatMetric, members: int) -> Rescaler:
         def run(vectors: Array, delta: float, *_: Array) -> int:
             result = self.function(vectors, float(delta), metric)
             if np.shape(result) != vectors.shape or not np.isfinite(result).all():

@@ -1,41 +1,44 @@
 """The verb `spbv`."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from .._common import checks
 from .._common.checks import Numbers
-from .._grid.sites import Sites
+from .._grid.description import describe
+from .._grid.grid import Grid
 from .._kernels import neighbours
 from .._kernels.arrays import Array
-from .._labels.arguments import Data, as_dataset
+from .._labels.arguments import Data
 from .._labels.metadata import finish
-from .._labels.roles import Dims, find_members
+from .._labels.roles import Dims
 from .._labels.values import sweep
-from .._norms.norm import Norm, measure
-from .._state.blocks import apply, once_per_sea
+from .._norms.gauge import Gauge
+from .._norms.norm import Norm
+from .._state.blocks import OncePerSea, apply
 from .._state.land import Sea
 from .._state.layout import Layout
-from .._state.streams import Seed, Streams, stream_numbers
+from .._state.streams import Seed, Streams, streams_of
 from .fast import Fast, FastPart
 
 _SIGMA_ATTRS = {"long_name": "standard deviation of the multiplicative noise", "units": "1"}
 
 
-def _noise(layout: Layout, length: float | None, streams: Streams) -> Callable[[Array], Array]:
-    """A function from stream numbers to flat noise of unit variance."""
-    if length is None:
-        return lambda numbers: streams.normal(numbers, layout)
-    sites = Sites.of(layout, "Correlated noise")
+def _correlated_noise(
+    grid: Grid, fast: Layout, length: float, streams: Streams
+) -> Callable[[Array], Array]:
+    """A function from stream numbers to smooth noise of unit variance on the variables ``fast``."""
+    sites = grid.sites("Correlated noise", fast.names)
     # Two bumps of deviation 0.548 half-widths overlap like a Gaussian of deviation `length`.
     half_width = length / (0.548 * np.sqrt(2))
-    bumps = neighbours.bumps(sites.points, 0.45 * half_width, half_width, sites.period)
+    bumps = sites.bumps(slice(None), 0.45 * half_width, half_width)
     bumps = neighbours.normalise_rows(bumps, power=2)
-    fields = sorted(layout.fields, key=lambda field: field.name)
+    fields = sorted(fast.fields, key=lambda field: field.name)
 
     def draw(numbers: Array) -> Array:
-        noise = np.empty((numbers.size, layout.size))
+        noise = np.empty((numbers.size, fast.size))
         for row, stream in zip(noise, streams.each(numbers), strict=True):
             for field in fields:
                 smooth = bumps @ stream.standard_normal(bumps.shape[1])
@@ -43,6 +46,21 @@ def _noise(layout: Layout, length: float | None, streams: Streams) -> Callable[[
         return noise
 
     return draw
+
+
+def _noise(
+    grid: Grid, names: list[str], length: float | None, streams: Streams
+) -> Callable[[Sea], Callable[[Array], Array]]:
+    """For each sea, a function from stream numbers to noise of unit variance on these variables."""
+    fast = grid.layout.only(names)
+    if length is None:
+        return lambda sea: partial(streams.normal, layout=fast)
+    first = _correlated_noise(grid, fast, length, streams)
+    return OncePerSea(
+        lambda sea: (
+            _correlated_noise(grid.at(sea.moment), fast, length, streams) if sea.moment else first
+        )
+    )
 
 
 def spbv(
@@ -75,7 +93,7 @@ def spbv(
         The fast part. By default the variables that have a dimension ``fast``.
     correlation : float, optional
         Make :math:`\xi` horizontally correlated, close to :math:`\exp(-d^2 / 2L^2)` with this
-        :math:`L` in kilometres (sectors on a ring). The levels of a variable then share it.
+        :math:`L` in the grid's unit of length. The levels of a variable then share it.
     norm : Norm, optional
         The size that is kept. Euclidean by default.
     rng : int or Generator, optional
@@ -95,27 +113,25 @@ def spbv(
     >>> diverse.bred.norm().values, round(float(diverse.bred.dimension()))
     (array([10., 10., 10.]), 3)
     """
-    data = as_dataset(vectors)
+    found = describe(vectors, dim, member_dim)
     sigmas = sweep("sigma", sigma, dim="noise_sigma", attrs=_SIGMA_ATTRS, or_zero=True)
-    if sigmas.ndim and "noise_sigma" in data.dims:
+    if sigmas.ndim and "noise_sigma" in found.data.dims:
         raise ValueError("The vectors already have a dimension 'noise_sigma'. Select one value.")
     if correlation is not None:
         correlation = checks.positive("correlation", correlation)
-    member = find_members(data, member_dim)
-    layout = Layout.of(data, dim=dim, member=member)
-    part = FastPart.of(fast, layout, norm)
-    metric = measure(norm, layout, among=part.names)
-    draw = _noise(layout.only(part.names), correlation, Streams.of(rng))
-    projection = once_per_sea(part.projection)
+    layout, gauge, streams = found.layout, Gauge(norm, found.grid), streams_of(rng)
+    part = FastPart.of(fast, gauge)
+    gauge.warn_if_mixed(part.names)
+    noise = _noise(found.grid, part.names, correlation, streams)
+    projection = OncePerSea(part.projection)
 
     def perturb(sea: Sea, parents: Array, numbers: Array, strengths: Array) -> Array:
         project = projection(sea)
         old, gain = project(parents), np.ones((len(parents), layout.size))
-        gain[:, part.mask] += strengths[:, None] * draw(numbers)
-        return part.recombine(sea, metric._on(sea), parents, old, project(old * sea.select(gain)))
+        gain[:, part.mask] += strengths[:, None] * noise(sea)(numbers)
+        return part.recombine(sea, gauge.on(sea), parents, old, project(old * sea.select(gain)))
 
-    numbers = stream_numbers(layout, member)
-    result = apply(perturb, layout, layout.stack(data), numbers, sigmas, member=member)
+    result = apply(perturb, layout, found.matrix, streams.of_states(layout), sigmas)
     frame = layout.frame.assign_coords(noise_sigma=sigmas) if sigmas.ndim else layout.frame
     return finish(
         vectors,

@@ -17,9 +17,11 @@ from .._files.outputs import VECTORS, cycle_folder, write_cycle
 from .._files.record import Outputs
 from .._files.whole import read_netcdf
 from .._forecasting.ensemble import ensemble
+from .._grid.grid import Grid
 from .._grid.weights import WEIGHT_NAMES
 from .._labels.variables import state_names
-from .._norms.norm import Norm, measure
+from .._norms.gauge import Gauge
+from .._norms.norm import Norm
 from .._state.land import ashore
 from .._state.streams import generator
 
@@ -192,7 +194,7 @@ def _breed(options: Namespace, analysis: AnalysisFile, outputs: Outputs) -> None
     sea, values = ashore(
         layout, layout.stack(state).values[(0,) * len(layout.batch)], "The analysis"
     )
-    warn_if_lost(measure(norm, layout, among=())._on(sea), np.asarray(values), options.delta)
+    warn_if_lost(Gauge(norm, Grid.of(layout)).on(sea), np.asarray(values), options.delta)
 
     bounds, vectors = dict(options.bounds or ()), {VECTORS: bred}
     states = {"member": ensemble(bred, state, center=None, bounds=bounds)}

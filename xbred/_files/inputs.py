@@ -9,10 +9,13 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.errors import warn
+from .._grid.description import describe
+from .._labels.labels import read_partner
 from .._labels.metadata import member_labels
-from .._labels.roles import find_dim, role_names
-from .._labels.times import time_axis
+from .._labels.roles import Roles
+from .._labels.variables import state_names
 from .._state.layout import Layout
+from .._state.partners import align
 from .whole import read_netcdf
 
 
@@ -29,24 +32,25 @@ class AnalysisFile:
     def read(cls, path: Path, variables: Sequence[str] | None) -> "AnalysisFile":
         """Read it. By default the state is every floating variable that has its time dimension."""
         whole = data = read_netcdf(path)
-        if member := find_dim(data, "member"):
+        roles = Roles.of(data)
+        if member := roles.dim("member"):
             if data.sizes[member] > 1:
                 raise ValueError(f"{path} has members along {member!r}; the analysis is one state.")
             data = data.isel({member: 0})
-        data = data.drop_vars(role_names(data, "member"))
-        every = Layout.of(data)
+        data = data.drop_vars(roles.names["member"], errors="ignore")
+        every = describe(data).layout
         every.check_names(variables or (), "--variables")
-        names = list(variables or Layout.of(data, along=find_dim(data, "time")).names)
+        names = list(variables or state_names(data, along=roles.dim("time")))
         state = data.drop_vars(set(every.names) - set(names))
-        return cls(path, whole, state, Layout.of(state))
+        return cls(path, whole, state, describe(state).layout)
 
     def _read_like(self, path: Path, member_dim: str | None) -> xr.Dataset:
         """A file's state along ``member``, checked against the analysis."""
-        data = read_netcdf(path)
-        if time_axis(data) is None or time_axis(self.state) is None:
+        labels = read_partner(read_netcdf(path), self.layout.names, str(path))
+        if labels.time is None or self.layout.labels.time is None:
             warn("Some files have no time coordinate, so their valid times were not checked.")
-        member = find_dim(data, "member", member_dim if member_dim in data.dims else None)
-        aligned = self.layout.align(data, str(path), own=[member] if member else [])
+        member = labels.roles.dim("member", member_dim if member_dim in labels.data.dims else None)
+        aligned = align(labels, self.layout, str(path), own=[member] if member else [])
         fields = xr.Dataset({name: aligned.variables[name] for name in self.layout.names})
         return fields.rename({member: "member"}) if member else fields.expand_dims("member")
 

@@ -8,14 +8,17 @@ import numpy as np
 import xarray as xr
 
 from .._common import checks
+from .._grid.description import Description
 from .._kernels.arrays import Array
-from .._labels.arguments import Data, Labelled, as_dataset
+from .._labels.arguments import Data, Labelled
+from .._labels.labels import Labels, read
 from .._labels.metadata import finish, member_labels
-from .._labels.roles import Dims, require_members, role_names
-from .._labels.variables import state_names
+from .._labels.roles import Dims, Roles
+from .._labels.variables import Variables
 from .._state.blocks import apply
 from .._state.land import Sea
 from .._state.layout import STATE, Layout
+from .._state.partners import align
 
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 Center: TypeAlias = Literal["pairs", "mean", "simplex"] | None
@@ -71,6 +74,40 @@ def _clipped(states: xr.Dataset, layout: Layout, bounds: Bounds) -> xr.Dataset:
     return states
 
 
+def _in_label_order(vectors: object, dim: Dims, member_dim: str | None, least: int) -> Description:
+    """Which vector becomes which member follows the labels."""
+    labels = read(vectors)
+    member, data = labels.roles.require_members(member_dim, least=least), labels.data
+    if member in data.coords:
+        order = np.argsort(data.variables[member].values, kind="stable")
+        data = data if (np.diff(order) > 0).all() else data.isel({member: order})
+    return Description.of(replace(labels, data=data), dim=dim, member=member)
+
+
+def _like_control(layout: Layout, control: xr.Dataset) -> Layout:
+    """The layout with the control's attributes and precision."""
+    own = Layout.of(Labels.of(control), layout.names, dim=list(layout.state_sizes))
+    fields = tuple(
+        replace(ours, attrs=theirs.attrs, encoding=theirs.encoding, dtype=theirs.dtype)
+        for ours, theirs in zip(layout.fields, own.fields, strict=True)
+    )
+    return replace(layout, fields=fields)
+
+
+def _frame(vectors: Description, control: xr.Dataset, members: xr.Variable) -> xr.Dataset:
+    """The vectors' frame with new members, and all else that the control holds."""
+    frame = vectors.layout.frame.drop_dims(vectors.member, errors="ignore")
+    frame = frame.assign_coords({members.dims[0]: members})
+    extras = control.drop_dims(vectors.member, errors="ignore")
+    known = [*vectors.layout.names, *Roles.of(extras).names["member"], *frame.coords]
+    unperturbed = set(Variables.of(control).state) - set(vectors.data.data_vars)
+    for name, variable in extras.drop_vars(known, errors="ignore").variables.items():
+        if name in unperturbed:
+            variable = variable.set_dims({**members.sizes, **variable.sizes})
+        frame = (frame.assign_coords if name in extras.coords else frame.assign)({name: variable})
+    return frame
+
+
 def ensemble(
     vectors: Data,
     control: Labelled,
@@ -115,15 +152,11 @@ def ensemble(
     >>> vectors.bred.ensemble(xr.Dataset({"t": 280.0})).t.values
     array([281., 279., 282., 278.])
     """
-    data = as_dataset(vectors)
     checks.choice("center", center, _CENTERS)
-    member = require_members(data, member_dim, least=2 if center == "mean" else 1)
-    if member in data.coords:  # which vector becomes which member follows the labels
-        order = np.argsort(data.variables[member].values, kind="stable")
-        data = data if (np.diff(order) > 0).all() else data.isel({member: order})
-    layout = Layout.of(data, dim=dim, member=member)
+    found = _in_label_order(vectors, dim, member_dim, least=2 if center == "mean" else 1)
+    layout, member = found.layout, found.member
     layout.check_names(bounds or (), "bounds")
-    base = layout.align(control, "The control")
+    base = align(control, layout, "The control")
     if any(member in base[name].dims for name in layout.names) and (center or include_control):
         raise ValueError(
             f"The control has members along {member!r}. Pass one control, or center=None to add "
@@ -138,31 +171,13 @@ def ensemble(
         members = states + centre(perturbations)
         return np.concatenate([states, members], axis=1) if include_control else members
 
-    controls = layout.stack(base)
+    controls, out = layout.stack(base), {name: size, STATE: layout.size}
     result = apply(
-        build,
-        *(layout, layout.stack(data), controls),
-        member=member,
-        core=[member],
-        out={name: size, STATE: layout.size},
-        dtype=controls.dtype,
+        build, layout, found.matrix, controls, core=[member], out=out, dtype=controls.dtype
     )
     result = result.transpose(*(name if d == member else d for d in layout.batch), STATE)
-    own = Layout.of(base, dim=list(layout.state_sizes), names=layout.names)
-    fields = tuple(
-        replace(ours, attrs=theirs.attrs, encoding=theirs.encoding, dtype=theirs.dtype)
-        for ours, theirs in zip(layout.fields, own.fields, strict=True)
-    )
-    frame: xr.Dataset = layout.frame.drop_dims(member, errors="ignore")
-    frame = frame.assign_coords({name: member_labels(size, name)})
-    extras: xr.Dataset = base.drop_dims(member, errors="ignore").drop_vars(layout.names)
-    extras = extras.drop_vars([*role_names(extras, "member"), *frame.coords], errors="ignore")
-    unperturbed = set(state_names(base)) - set(data.data_vars)
-    for key, variable in extras.variables.items():
-        if key in unperturbed:
-            variable = variable.set_dims({name: size, **variable.sizes})
-        frame = (frame.assign_coords if key in extras.coords else frame.assign)({key: variable})
-    states = _clipped(replace(layout, fields=fields).unstack(result, frame), layout, bounds or {})
+    frame = _frame(found, base, member_labels(size, name))
+    states = _clipped(_like_control(layout, base).unstack(result, frame), layout, bounds or {})
     return finish(
         vectors,
         states,

@@ -4,17 +4,19 @@ import numpy as np
 import xarray as xr
 
 from .._common.memory import fits_in_memory
+from .._grid.description import describe, describe_for_members
 from .._kernels.arrays import Array
-from .._labels.arguments import Data, as_dataset
+from .._labels.arguments import Data
 from .._labels.matching import refuse_extra_dims
 from .._labels.metadata import finish
-from .._labels.roles import Dims, find_members
-from .._state.layout import STATE, ByVariable, Layout
-from .._state.streams import Seed, Streams, stream_numbers, with_new_members
+from .._labels.roles import Dims
+from .._state.layout import STATE, Layout
+from .._state.partners import ByVariable, by_variable
+from .._state.streams import Seed, streams_of
 
 
 def _deviations(layout: Layout, std: ByVariable) -> dict[str, xr.Variable]:
-    deviations = layout.by_variable(std, "std")
+    deviations = by_variable(std, layout, "std")
     for field in layout.fields:
         deviation, allowed = deviations[field.name], [*field.sizes, *layout.batch]
         refuse_extra_dims(deviation.dims, allowed, f"std of {field.name!r}")
@@ -57,15 +59,15 @@ def add_noise(
     >>> round(float(noisy.t.std()), 1)
     2.0
     """
-    source = as_dataset(data)
+    streams = streams_of(rng)
     if members is None:
-        member = find_members(source, member_dim)
-        layout = Layout.of(source, dim=dim, member=member)
-        numbers, frame = stream_numbers(layout, member), layout.frame
+        found = describe(data, dim, member_dim)
+        numbers, frame = streams.of_states(found.layout), found.layout.frame
     else:
-        layout, numbers, frame = with_new_members(source, members, dim)
-    deviations = _deviations(layout, std)
-    streams, matrix = Streams.of(rng), layout.stack(source)
+        found, frame = describe_for_members(data, dim, members)
+        numbers = streams.of_new_members(found.layout, frame.variables["member"])
+    layout, matrix = found.layout, found.matrix
+    deviations, dtype = _deviations(layout, std), matrix.dtype
     if not matrix.chunks:
         fits_in_memory((3, numbers.size, layout.size), np.float64, "Chunk the input.")
 
@@ -73,14 +75,16 @@ def add_noise(
         if (~np.isfinite(scale) & ~np.isnan(values)).any():
             raise ValueError("std must be finite wherever the data are not NaN.")
         noise = streams.normal(np.asarray(number), layout)
-        return (values + scale * noise).astype(matrix.dtype, copy=False)
+        return (values + scale * noise).astype(dtype, copy=False)
 
     result = xr.apply_ufunc(
         perturb,
-        *(matrix, layout.stack(deviations), numbers),
+        matrix,
+        layout.stack(deviations),
+        numbers,
         input_core_dims=[[STATE], [STATE], []],
         output_core_dims=[[STATE]],
         dask="parallelized",
-        dask_gufunc_kwargs={"allow_rechunk": True, "meta": np.empty((0,), matrix.dtype)},
+        dask_gufunc_kwargs={"allow_rechunk": True, "meta": np.empty((0,), dtype)},
     )
     return finish(data, layout.unstack(result, frame), "add_noise", std=std, rng=rng)

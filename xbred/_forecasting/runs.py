@@ -1,8 +1,6 @@
 """The verbs that run a model freely: `integrate` and `forecast`."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
@@ -10,87 +8,79 @@ import xarray as xr
 from .._common.memory import fits_in_memory
 from .._common.progress import progress_bar
 from .._kernels.arrays import Array
-from .._labels.arguments import Data, as_dataset
-from .._labels.clock import Clock, Duration, Durations, shifted
+from .._labels.arguments import Data
+from .._labels.clock import Duration, Durations, shifted
+from .._labels.labels import Labels, read
 from .._labels.metadata import finish
-from .._labels.roles import Dims, find_dim, find_members
-from .._labels.times import TimeAxis, time_axis, time_names
+from .._labels.roles import Dims
+from .._labels.times import TimeAxis
 from .._labels.values import tidy
-from .._state.blocks import apply
+from .._state.blocks import apply, numbered
 from .._state.land import Sea
 from .._state.layout import STATE, Layout
-from ..models._protocol import Model, as_model, describe_case, naming_rows
+from ..models._binding import Binding, describe_states, name_case
+from ..models._protocol import Model, as_model, naming_rows
 
 
-@dataclass(frozen=True)
-class _Start:
-    """States that are ready to run."""
+def _bind(labels: Labels, model: object, dim: Dims, member_dim: str | None) -> Binding:
+    """States that are ready to run from their own times, or from 0."""
+    roles = labels.roles
+    if lead := roles.dim("lead"):
+        raise ValueError(f"The states have a dimension {lead!r}. Select one lead first.")
+    checked, member, axis = as_model(model), roles.members(member_dim), labels.time
+    if axis is None:
+        if unlabelled := roles.dim("time"):
+            raise ValueError(f"The dimension {unlabelled!r} has no labels. Assign the times.")
+        axis = TimeAxis("time", None, np.array(0.0))
+    axis.check_unique("The input")
+    found = describe_states(checked, labels, dim=dim, member=member, along=member or axis.dim)
+    return Binding(checked, found, axis)
 
-    model: Model
-    layout: Layout
-    matrix: xr.Variable
-    member: str | None
-    axis: TimeAxis
-    clock: Clock
 
-    @classmethod
-    def of(cls, data: xr.Dataset, model: object, dim: Dims, member_dim: str | None) -> "_Start":
-        if lead := find_dim(data, "lead"):
-            raise ValueError(f"The states have a dimension {lead!r}. Select one lead first.")
-        checked, member = as_model(model), find_members(data, member_dim)
-        axis = time_axis(data)
-        if axis is None:
-            if unlabelled := find_dim(data, "time"):
-                raise ValueError(f"The dimension {unlabelled!r} has no labels. Assign the times.")
-            axis = TimeAxis("time", None, np.array(0.0))
-        axis.check_unique("The input")
-        data, layout = checked._layout(data, dim=dim, member=member, along=member or axis.dim)
-        return cls(checked, layout, layout.stack(data), member, axis, Clock.of(axis.labels))
+def _timeless(layout: Layout) -> xr.Dataset:
+    """The frame without what told the old time."""
+    return layout.frame.drop_vars(layout.labels.time_names, errors="ignore")
 
-    def frame(self, layout: Layout) -> xr.Dataset:
-        """The frame without what told the old time."""
-        return layout.frame.drop_vars(time_names(layout.frame))
 
-    def run(
-        self, offsets: Array, kept: Layout, what: str, remedy: str, progress: bool | None
-    ) -> xr.Variable:
-        """The variables ``kept`` at each of the offsets, along a dimension ``_offset``."""
-        # The closure goes to dask, so it must not hold `self` and with it all the states.
-        model, layout, clock, lazy = self.model, self.layout, self.clock, bool(self.matrix.chunks)
-        model._stepper(Sea(layout, slice(None), layout.size), clock).steps(offsets, what)
-        order, columns = np.argsort(offsets), layout.mask(kept.names, "variables")
-        gaps = np.diff(offsets[order], prepend=0)
-        cases = np.arange(math.prod(layout.batch.values())).reshape(tuple(layout.batch.values()))
-        starts = xr.Variable(
-            [self.axis.dim] if self.axis.dim else [], clock.numbers(self.axis.labels)
+def _run(
+    bound: Binding, offsets: Array, kept: Layout, what: str, remedy: str, progress: bool | None
+) -> xr.Variable:
+    """The variables ``kept`` at each of the offsets, along a dimension ``_offset``."""
+    # The closure goes to dask, so it must not hold `bound` and with it all the states.
+    stepper_on, layout, clock = bound.stepper_on, bound.layout, bound.clock
+    stepper_on(Sea(layout, slice(None), layout.size)).steps(offsets, what)
+    order, columns = np.argsort(offsets), layout.mask(kept.names, "variables")
+    gaps = np.diff(offsets[order], prepend=0)
+
+    def advance(sea: Sea, states: Array, times: Array, numbers: Array) -> Array:
+        stepper, rows = stepper_on(sea), states.reshape(-1, sea.size)
+        times = times.repeat(len(rows) // times.size)
+        result = np.empty((len(rows), offsets.size, kept.size), states.dtype)
+        with naming_rows(
+            clock, lambda row: name_case(layout.frame, layout.batch, numbers.flat[row])
+        ):
+            for slot, gap in zip(order, gaps, strict=True):
+                stepper.advance(rows, times + (offsets[slot] - gap), gap, tick)
+                whole = sea.expand(rows)
+                result[:, slot] = whole if kept.size == layout.size else whole[:, columns]
+        return result.reshape(*states.shape[:-1], offsets.size, kept.size)
+
+    matrix, cases = bound.found.matrix, numbered(layout.batch)
+    starts = xr.Variable([bound.axis.dim] if bound.axis.dim else [], bound.times)
+    core = {layout.member: layout.batch[layout.member]} if layout.member else {}
+    with progress_bar("run", 0 if matrix.chunks else cases.size * offsets.max(), progress) as tick:
+        result = apply(
+            advance,
+            layout,
+            matrix,
+            starts,
+            cases,
+            core=list(core),
+            out=core | {"_offset": offsets.size, "_kept": kept.size},
+            one_blas_thread=False,
+            remedy=remedy,
         )
-
-        def advance(sea: Sea, states: Array, times: Array, numbers: Array) -> Array:
-            stepper, rows = model._stepper(sea, clock), states.reshape(-1, sea.size)
-            times = times.repeat(len(rows) // times.size)
-            result = np.empty((len(rows), offsets.size, kept.size), states.dtype)
-            with naming_rows(
-                clock, lambda row: describe_case(layout.frame, layout.batch, numbers.flat[row])
-            ):
-                for slot, gap in zip(order, gaps, strict=True):
-                    stepper.advance(rows, times + (offsets[slot] - gap), gap, tick)
-                    whole = sea.expand(rows)
-                    result[:, slot] = whole if kept.size == layout.size else whole[:, columns]
-            return result.reshape(*states.shape[:-1], offsets.size, kept.size)
-
-        core = {self.member: layout.batch[self.member]} if self.member else {}
-        work = 0 if lazy else cases.size * offsets.max()
-        with progress_bar("run", work, progress) as tick:
-            result = apply(
-                advance,
-                *(layout, self.matrix, starts, xr.Variable(layout.batch, cases)),
-                member=self.member,
-                core=list(core),
-                out=core | {"_offset": offsets.size, "_kept": kept.size},
-                one_blas_thread=False,
-                remedy=remedy,
-            )
-        return xr.Variable((*result.dims[:-1], STATE), result.data)
+    return xr.Variable((*result.dims[:-1], STATE), result.data)
 
 
 def _renamed(matrix: xr.Variable, names: dict[str | None, str]) -> xr.Variable:
@@ -135,16 +125,16 @@ def integrate(
     >>> model.initial_state(rng=0).bred.integrate(model, duration=0.3, every=0.1).time.values
     array([0. , 0.1, 0.2, 0.3])
     """
-    data = as_dataset(state)
-    axis = time_axis(data)
+    given = read(state)
+    axis = given.time
     if every is not None and axis is not None and axis.dim:
         if axis.labels.size != 1:
             raise ValueError(
                 f"A trajectory starts from one time, and {axis.dim!r} has {axis.labels.size}. "
                 "Select one, or use forecast(model, lead=...) to run from them all."
             )
-        data = data.isel({axis.dim: 0})
-    start = _Start.of(data, model, dim, member_dim)
+        given = Labels.of(given.data.isel({axis.dim: 0}))
+    start = _bind(given, model, dim, member_dim)
     clock, length = start.clock, start.clock.offset("duration", duration)
     remedy = "Keep fewer states with a larger every=, or run in several legs."
     offsets, what = np.array([length]), "duration"
@@ -155,10 +145,10 @@ def integrate(
                 f"every={every} must be positive, and duration={duration} a multiple of it."
             )
         saves = round(length / spacing) + 1
-        states = 1 if start.matrix.chunks else start.matrix.size
+        states = 1 if start.found.matrix.chunks else start.found.matrix.size
         fits_in_memory((saves, 2 * states), start.layout.dtype, remedy)
         offsets, what = tidy(np.arange(saves) * spacing, scale=length), "every"
-    result = start.run(offsets, start.layout, what, remedy, progress)
+    result = _run(start, offsets, start.layout, what, remedy, progress)
     name = start.axis.dim or "time"
     times = shifted(start.axis.labels, offsets if every is not None else offsets[0])
     if every is None:
@@ -167,7 +157,7 @@ def integrate(
     else:
         result = _renamed(result, {"_offset": name}).transpose(name, ...)
         labels = xr.Variable(name, times, clock.attrs("time"))
-    frame = start.frame(start.layout).assign_coords({name: labels})
+    frame = _timeless(start.layout).assign_coords({name: labels})
     return finish(state, start.layout.unstack(result, frame), "integrate", model=model)
 
 
@@ -209,7 +199,7 @@ def forecast(
     >>> dict(states.bred.forecast(model, lead=[0.5, 1.0]).X.sizes)
     {'lead': 2, 'member': 5, 'sector': 40}
     """
-    start = _Start.of(as_dataset(ensemble), model, dim, member_dim)
+    start = _bind(read(ensemble), model, dim, member_dim)
     clock, axis, layout = start.clock, start.axis, start.layout
     offsets = clock.offsets("lead", lead)
     names = [variables] if isinstance(variables, str) else variables
@@ -217,10 +207,10 @@ def forecast(
         layout.check_names(names or [None], "variables")
         layout = layout.only(names)
     remedy = "Keep fewer variables= or leads, or chunk the ensemble along time."
-    result = start.run(offsets.ravel(), layout, "lead", remedy, progress)
+    result = _run(start, offsets.ravel(), layout, "lead", remedy, progress)
     result = _renamed(result, {"_offset": "lead", axis.dim: "init"})
-    result = result.transpose(..., "lead", *filter(None, [start.member]), STATE)
-    frame = start.frame(layout)
+    result = result.transpose(..., "lead", *filter(None, [layout.member]), STATE)
+    frame = _timeless(layout)
     if axis.dim in frame.dims and axis.dim != "init":
         frame = frame.rename_dims({axis.dim: "init"})
     frame = frame.assign_coords(

@@ -1,59 +1,91 @@
 """Latitude, longitude and distances on the sphere."""
 
-from collections.abc import Collection
-
 import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
+from .._common.evidence import Fact
 from .._kernels.arrays import Array
+from .._labels.variables import POSITIONS, Position, position_evidence
+from .._state.layout import Field
+from .surface import Places, Surface, together
+from .survey import Survey
 
 EARTH_RADIUS_KM = 6371.0
 
-_USUAL_NAMES = {
-    "latitude": ("lat", "latitude", "nav_lat", "xlat"),
-    "longitude": ("lon", "longitude", "nav_lon", "xlong"),
-}
+
+def find_position(survey: Survey, field: Field, key: Position) -> Fact[str] | None:
+    """The name of a field's ``"latitude"`` or ``"longitude"``, if it has one."""
+    found = {
+        name: evidence
+        for name, variable in survey.on(field).items()
+        if (evidence := position_evidence(name, variable, key))
+    }
+    listed = str(field.attrs.get("coordinates", field.encoding.get("coordinates", ""))).split()
+
+    def merit(name: str) -> tuple[bool, bool, int, bool]:
+        # A cubed sphere has its true positions beside made-up axes in degrees.
+        dims = survey.dims(name)
+        return bool(dims), found[name] != "its name", len(dims), name in listed
+
+    best = [name for name in found if merit(name) == max(map(merit, found))]
+    if len(best) > 1:
+        raise ValueError(f"{listing(best)} could each be the {key}. Drop all but one.")
+    return Fact(best[0], found[best[0]]) if best else None
 
 
-def find_coordinate(grid: xr.Dataset, key: str, dims: Collection[str]) -> str | None:
-    """The name of the ``"latitude"`` or ``"longitude"`` that lies on ``dims``, if any."""
-    import cf_xarray  # noqa: F401  # registers .cf
-
-    fitting = [str(name) for name, item in grid.variables.items() if set(item.dims) <= set(dims)]
-    coords = xr.Dataset(coords={name: grid.variables[name] for name in fitting})
-    names = coords.cf.coordinates.get(key) or [
-        name for name in fitting if name.lower() in _USUAL_NAMES[key]
-    ]
-    names = [name for name in names if grid.variables[name].ndim] or names
-    if len(names) > 1:
-        raise ValueError(f"{listing(names)} could each be the {key}. Drop all but one.")
-    return str(names[0]) if names else None
+def require_position(survey: Survey, field: Field, key: Position, purpose: str) -> Fact[str]:
+    """`find_position`, which ``purpose`` cannot do without."""
+    if found := find_position(survey, field, key):
+        return found
+    raise ValueError(
+        f"{purpose} needs a {key}, and none lies on the dimensions {listing(field.sizes)} of "
+        f"{field.name!r}. Give a coordinate the standard_name {key!r}. A plane needs coordinates "
+        "'x' and 'y' instead, and a ring a dimension 'sector'."
+    )
 
 
-def degrees(grid: xr.Dataset, key: str, dims: Collection[str], purpose: str) -> xr.Variable:
-    """The latitude or longitude on ``dims``, in float64, which ``purpose`` cannot do without."""
-    name = find_coordinate(grid, key, dims)
-    if name is None:
+def _is_in_radians(survey: Survey, field: Field, name: str) -> bool:
+    """Go by the units. Without any, go by the range of both positions, or say that it is open."""
+    units = str(survey.variables[name].attrs.get("units", "")).strip().lower()
+    if units.startswith(("rad", "deg")):
+        return units.startswith("rad")
+    found = [find_position(survey, field, key) for key in POSITIONS]
+    limits = {
+        fact.value: top for fact, top in zip(found, (np.pi / 2, 2 * np.pi), strict=True) if fact
+    }
+    angles = {other: np.nan_to_num(survey.read(other).values) for other in limits}
+    if any(np.abs(angles[other]).max() > top + 1e-6 for other, top in limits.items()):
+        return False
+    if all(np.allclose(values, values.round(3), rtol=0, atol=1e-6) for values in angles.values()):
+        return False  # round numbers of degrees
+    if all(
+        np.ptp(angles[other]) > (1.5 if top < 2 else 0.75) * top for other, top in limits.items()
+    ):
+        return True  # they go round the globe
+    if all(other in field.sizes or not survey.dims(other) for other in limits):
+        return False  # the axes of a small regular grid
+    raise ValueError(
+        f"Is {name!r} in degrees or in radians? It has no units, and its values fit both. "
+        "Set its attribute units to 'degrees' or 'radians'."
+    )
+
+
+def in_degrees(survey: Survey, field: Field, name: str, bounds: str | None = None) -> xr.Variable:
+    """A latitude or longitude of a field in degrees, or else its ``bounds``."""
+    angles = survey.read(bounds or name)
+    return np.rad2deg(angles) if _is_in_radians(survey, field, name) else angles  # type: ignore[return-value]
+
+
+def position(survey: Survey, field: Field, key: Position, purpose: str) -> xr.Variable:
+    """A field's latitude or longitude in degrees."""
+    name = require_position(survey, field, key, purpose).value
+    degrees = in_degrees(survey, field, name)
+    if key == "latitude" and (np.abs(degrees.values) > 90.001).any():
         raise ValueError(
-            f"{purpose} needs a {key}, and none lies on the dimensions {listing(dims)}. "
-            f"Give a coordinate the standard_name {key!r}."
+            f"The latitude {name!r} has values beyond 90 degrees. If they mark land, make them NaN."
         )
-    variable = grid.variables[name]
-    values = variable.values.astype(np.float64)
-    if str(variable.attrs.get("units", "")).startswith("rad"):
-        values = np.rad2deg(values)
-    if key == "latitude" and (np.abs(values) > 90.001).any():
-        raise ValueError(f"The latitude {name!r} has values beyond 90 degrees.")
-    return xr.Variable(variable.dims, values)
-
-
-def surface(grid: xr.Dataset, dims: Collection[str], purpose: str) -> tuple[xr.Variable, ...]:
-    """Latitude and longitude, broadcast against each other."""
-    latitude = degrees(grid, "latitude", dims, purpose)
-    longitude = degrees(grid, "longitude", dims, purpose)
-    sizes = dict(latitude.sizes) | dict(longitude.sizes)
-    return latitude.set_dims(sizes), longitude.set_dims(sizes)
+    return degrees
 
 
 def cartesian(latitude: Array, longitude: Array) -> Array:
@@ -63,11 +95,35 @@ def cartesian(latitude: Array, longitude: Array) -> Array:
     return EARTH_RADIUS_KM * unit
 
 
-def chord(kilometres: float) -> float:
-    """The straight distance between points that are this far apart along the surface."""
-    return float(2 * EARTH_RADIUS_KM * np.sin(min(kilometres / EARTH_RADIUS_KM, np.pi) / 2))
+class Sphere(Surface):
+    """The Earth. Points are kilometres from its centre."""
 
+    def __str__(self) -> str:
+        return "the sphere, with lengths in km"
 
-def arc(chords: Array) -> Array:
-    """The distance along the surface between points that are this far apart in a line."""
-    return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chords / (2 * EARTH_RADIUS_KM), 1))
+    def straight(self, distance: float) -> float:
+        """The chord of an arc, with a little room for rounding."""
+        angle = min(distance / EARTH_RADIUS_KM, np.pi)
+        return float(2 * EARTH_RADIUS_KM * np.sin(angle / 2)) * (1 + 1e-12)
+
+    def along(self, straight: Array) -> Array:
+        """The arcs of chords."""
+        return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(straight / (2 * EARTH_RADIUS_KM), 1))
+
+    def coordinates(self, survey: Survey, field: Field, purpose: str) -> Fact[tuple[str, ...]]:
+        """The latitude and the longitude."""
+        latitude = require_position(survey, field, "latitude", purpose)
+        longitude = require_position(survey, field, "longitude", purpose)
+        return Fact(
+            (latitude.value, longitude.value),
+            f"{latitude.value} by {latitude.evidence}, {longitude.value} by {longitude.evidence}",
+        )
+
+    def places(self, survey: Survey, field: Field, purpose: str) -> Places:
+        """The points of a field's latitudes and longitudes."""
+        sizes, angles = together(
+            position(survey, field, "latitude", purpose),
+            position(survey, field, "longitude", purpose),
+        )
+        points = np.nan_to_num(cartesian(*angles))  # ocean models leave those of land blank
+        return Places(self.coordinates(survey, field, purpose).value, sizes, points)

@@ -1,7 +1,7 @@
-"""Weights and regions on a grid."""
+"""The weight of each value: by area, by layer, by volume, or as the user gives it."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -9,149 +9,107 @@ import xarray as xr
 from .._common.checks import choice, listing
 from .._kernels.arrays import Array
 from .._labels.matching import refuse_extra_dims
-from .._labels.values import rounding
-from .._labels.variables import linked_names
-from .._state.layout import ByVariable, Field, Layout
-from .sphere import degrees, find_coordinate
+from .._state.blocks import numbered
+from .._state.layout import Field, Layout
+from .._state.partners import ByVariable, by_variable
+from .areas import cell_measure
+from .grid import Grid
+from .regions import Region, region_mask, staggered_dims
 
 Weights: TypeAlias = str | ByVariable | None
-Region: TypeAlias = xr.DataArray | Mapping[str, slice | Sequence[float] | float] | None
 
 WEIGHT_NAMES = ("area", "layer", "volume")
-_LEVEL_NAMES = ("lev", "level", "plev", "pressure", "pressure_level", "depth", "height", "sigma")
 
 
-def _static(layout: Layout, name: str) -> xr.Variable:
-    """A grid variable, which ``xr.concat`` may have repeated along batch dimensions."""
-    variable = layout.frame.variables[name]
-    variable = variable.isel({dim: 0 for dim in layout.batch if dim in variable.dims})
-    return xr.Variable(variable.dims, np.nan_to_num(variable.values.astype(np.float64)))
+def area_weights(grid: Grid, fields: Sequence[Field]) -> list[xr.Variable]:
+    """The cell areas of some variables, in one unit for all."""
+    areas = [grid.area(field).value for field in fields]
+    units = np.array([area.unit for area in areas])
+    # The cosines of staggered grids stand for cells of one size, to within their edges.
+    if units.max() < 1.2 * units.min():
+        return [area.weights for area in areas]
+    return [area.weights * (area.unit / units.min()) for area in areas]
 
 
-def _cell_measure(layout: Layout, field: Field, measure: str) -> xr.Variable | None:
-    text = str(field.attrs.get("cell_measures", field.encoding.get("cell_measures", "")))
-    words = text.replace(":", " ").split()
-    name = dict(zip(words[::2], words[1::2], strict=False)).get(measure)
-    # Files often name a measure that they do not hold.
-    return _static(layout, name) if name and name in layout.frame.variables else None
+def layer_weights(grid: Grid, field: Field, *, by_mass: bool = False) -> xr.Variable:
+    """Each layer's share of the column. A surface field stands for all of it."""
+    shares = grid.layers(field, by_mass=by_mass)
+    return shares.value if shares else xr.Variable((), 1.0)
 
 
-def area_weights(layout: Layout, field: Field) -> xr.Variable:
-    """Cell areas from CF cell measures, else the cosine of the latitude."""
-    if (area := _cell_measure(layout, field, "area")) is not None:
-        return area
-    for name, variable in layout.frame.variables.items():
-        if variable.attrs.get("standard_name") == "cell_area":
-            area = _static(layout, str(name))
-            if set(area.dims) <= set(field.sizes):
-                return area
-    latitude = degrees(layout.grid, "latitude", field.sizes, f"Area weighting of {field.name!r}")
-    return latitude.copy(data=np.maximum(np.cos(np.deg2rad(latitude.values)), 0))
+def volume_weights(
+    grid: Grid, fields: Sequence[Field], *, by_mass: bool = False
+) -> list[xr.Variable]:
+    """Cell volumes if all variables have them, else areas times layers."""
+    volumes = [name for field in fields if (name := cell_measure(grid.survey, field, "volume"))]
+    if len(volumes) == len(fields):
+        return [grid.survey.read(name).fillna(0) for name in volumes]
+    return [
+        area * layer_weights(grid, field, by_mass=by_mass)
+        for field, area in zip(fields, area_weights(grid, fields), strict=True)
+    ]
 
 
-def _level(layout: Layout, field: Field) -> str | None:
-    import cf_xarray  # noqa: F401  # registers .cf
-
-    variables = layout.grid.variables
-    coords = xr.Dataset(coords={dim: variables[dim] for dim in field.sizes if dim in variables})
-    names = coords.cf.coordinates.get("vertical") or coords.cf.axes.get("Z")
-    names = names or [dim for dim in coords.dims if str(dim).lower() in _LEVEL_NAMES]
-    return str(names[0]) if names else None
-
-
-def layer_weights(layout: Layout, field: Field) -> xr.Variable:
-    """Each layer's share of the column, from its bounds or from the levels' spacing."""
-    level = _level(layout, field)
-    if level is None or field.sizes[level] == 1:
-        return xr.Variable((), 1.0)
-    coordinate = layout.grid.variables[level]
-    bounds = [name for name in linked_names(coordinate, "bounds") if name in layout.frame.variables]
-    if bounds:
-        thickness = np.ptp(_static(layout, bounds[0]).transpose(level, ...).values, axis=1)
-    else:
-        order = np.argsort(coordinate.values)
-        thickness = np.empty(order.size)
-        thickness[order] = np.gradient(coordinate.values[order].astype(np.float64))
-    return xr.Variable(level, thickness / thickness.sum())
-
-
-def _named_weights(layout: Layout, name: str) -> list[xr.Variable]:
+def _named_weights(grid: Grid, name: str) -> list[xr.Variable]:
     choice("weights", name, WEIGHT_NAMES)
+    fields = grid.layout.fields
     if name == "area":
-        return [area_weights(layout, field) for field in layout.fields]
-    if name == "layer":
-        if not any(_level(layout, field) for field in layout.fields):
-            raise ValueError(
-                f"weights='layer' found no vertical coordinate among {listing(layout.state_sizes)}."
-                " Give it the attribute positive='up' or 'down'."
-            )
-        return [layer_weights(layout, field) for field in layout.fields]
-    volumes = [_cell_measure(layout, field, "volume") for field in layout.fields]
-    if all(volume is not None for volume in volumes):
-        return [volume for volume in volumes if volume is not None]
-    return [area_weights(layout, field) * layer_weights(layout, field) for field in layout.fields]
+        return area_weights(grid, fields)
+    if name == "volume":
+        return volume_weights(grid, fields)
+    if not any(grid.layers(field) for field in fields):
+        raise ValueError(
+            f"weights='layer' found no vertical coordinate among "
+            f"{listing(grid.layout.state_sizes)}. Give it the attribute positive='up' or 'down'."
+        )
+    return [layer_weights(grid, field) for field in fields]
 
 
-def weights_by_field(layout: Layout, weights: Weights) -> list[xr.Variable]:
-    """The weights of each state variable, on the dimensions that they vary along."""
-    if isinstance(weights, str):
-        return _named_weights(layout, weights)
-    found = list(layout.by_variable(1.0 if weights is None else weights, "weights").values())
-    for values in found:
+def _given_weights(layout: Layout, weights: ByVariable) -> list[xr.Variable]:
+    found = []
+    for field, values in zip(
+        layout.fields, by_variable(weights, layout, "weights").values(), strict=True
+    ):
         if not (np.isfinite(values.values) & (values.values >= 0)).all():
             raise ValueError("weights must be finite and not negative. Use .fillna(0) over land.")
+        if staggered := staggered_dims(layout, field, values.dims):
+            raise ValueError(
+                f"weights lie along {listing(staggered)}, and {field.name!r} on another grid. Give "
+                "a mapping with weights for each variable."
+            )
+        found.append(values)
     return found
 
 
-def _between(layout: Layout, name: str, limits: Any) -> xr.DataArray:
-    if name not in layout.grid.variables:
-        raise ValueError(
-            f"region names {name!r}, but the coordinates are {listing(layout.grid.coords)}."
-        )
-    limits = (limits.start, limits.stop) if isinstance(limits, slice) else limits
-    if np.shape(limits) not in ((), (2,)):
-        raise TypeError(f"region of {name!r} must be one value or two limits, not {limits!r}.")
-    low, high = np.broadcast_to(limits, 2)
-    low, high = -np.inf if low is None else low, np.inf if high is None else high
-    variable = layout.grid.variables[name]
-    values, slack = variable.values.astype(np.float64), rounding(variable.values)
-    longitude = find_coordinate(layout.grid, "longitude", layout.state_sizes)
-    if name == longitude and np.isfinite(high - low):
-        width = 360 if abs(high - low) >= 360 else (high - low) % 360
-        inside = (values - low + slack) % 360 <= width + 2 * slack
-    else:
-        inside = (values >= min(low, high) - slack) & (values <= max(low, high) + slack)
-    return xr.DataArray(inside, dims=variable.dims)
+def weights_by_field(grid: Grid, weights: Weights) -> list[xr.Variable]:
+    """The weights of each state variable, on the dimensions that they vary along."""
+    if isinstance(weights, str):
+        return _named_weights(grid, weights)
+    return _given_weights(grid.layout, 1.0 if weights is None else weights)
 
 
-def _region_mask(layout: Layout, region: Region) -> xr.Variable:
-    if isinstance(region, Mapping):
-        mask = xr.DataArray(True)
-        for name, limits in region.items():
-            mask = mask & _between(layout, name, limits)
-        return mask.variable
-    if not isinstance(region, xr.DataArray) or region.dtype.kind not in "biu":
-        raise TypeError(
-            "region must be a boolean DataArray, or limits such as {'latitude': slice(20, 80)}."
-        )
-    return layout.by_variable(region.astype(bool), "region")[layout.names[0]]
+def weights_everywhere(grid: Grid, weights: Weights) -> list[xr.Variable]:
+    """`weights_by_field`, along the batch dimensions too where the grid moves."""
+    moving = grid.layout.moving
+    if not moving or not isinstance(weights, str):
+        return weights_by_field(grid, weights)
+    moments = [
+        weights_by_field(grid.at(moment), weights) for moment in range(numbered(moving).size)
+    ]
+    return [_joined(parts, moving) for parts in zip(*moments, strict=True)]
 
 
-def flat_weights(
-    layout: Layout, weights: Weights, region: Region = None, *, only: Field | None = None
-) -> Array:
-    """A weight for every value of the flat state, or of ``only`` one field; zero off ``region``.
+def _joined(parts: Sequence[xr.Variable], along: dict[str, int]) -> xr.Variable:
+    sizes = {dim: size for part in parts for dim, size in part.sizes.items()}
+    values = np.stack([part.set_dims(sizes).values for part in parts])
+    return xr.Variable((*along, *sizes), values.reshape(*along.values(), *sizes.values()))
 
-    As in ``Dataset.weighted``, weights are summed along a dimension that a variable lacks.
+
+def flat_weights(grid: Grid, field: Field, weights: xr.Variable, region: Region) -> Array:
+    """A weight for every value of one variable; zero off ``region``.
+
+    As in ``Dataset.weighted``, weights are summed along a dimension that the variable lacks.
     """
-    mask = xr.Variable((), True) if region is None else _region_mask(layout, region)
-    refuse_extra_dims(mask.dims, layout.state_sizes, "region")
-    if only is not None:
-        layout = layout.only([only.name])
-    parts = []
-    for field, values in zip(layout.fields, weights_by_field(layout, weights), strict=True):
-        refuse_extra_dims(values.dims, layout.state_sizes, "weights")
-        values = values.sum([dim for dim in values.dims if dim not in field.sizes])
-        inside = mask.any([dim for dim in mask.dims if dim not in field.sizes])
-        parts.append(field.spread(values * inside))
-    return np.concatenate(parts, dtype=np.float64)
+    refuse_extra_dims(weights.dims, grid.layout.state_sizes, "weights")
+    weights = weights.sum([dim for dim in weights.dims if dim not in field.sizes])
+    return field.spread(weights * region_mask(grid, field, region)).astype(np.float64, copy=False)

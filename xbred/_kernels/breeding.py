@@ -4,6 +4,7 @@ It is compiled when both are. Otherwise the same source runs in Python, as
 ``breed_cycles.py_func``.
 """
 
+import inspect
 from functools import cache
 from typing import Any
 
@@ -105,10 +106,15 @@ def compiled_loop(dtype: np.dtype[Any]) -> Any:
     real, floats, whole = from_dtype(dtype), types.float64[::1], types.int64[::1]
     advance = types.FunctionType(types.int64(floats, real[:, ::1], floats, *[types.int64] * 2))
     rescale = types.FunctionType(types.int64(real[:, ::1], types.float64, floats, floats))
-    control = types.Array(real, 3, "C", readonly=True)
-    signature = (
-        *(advance, floats, rescale, floats, floats),
-        *(control, floats, whole, types.float64[:, :, ::1], whole),
-        *(whole, whole, whole, floats, real[:, ::1], real[:, :, :]),
-    )
-    return breed_cycles.compile(signature)
+    by_name = {
+        "advance": advance,
+        "rescale": rescale,
+        "control": types.Array(real, 3, "C", readonly=True),
+        "noise": types.float64[:, :, ::1],
+        "vectors": real[:, ::1],
+        "kept": real[:, :, :],
+        **dict.fromkeys(("parameters", "factors", "powers", "starts", "deltas"), floats),
+        **dict.fromkeys(("steps", "slots", "used", "owners", "sources"), whole),
+    }
+    names = inspect.signature(breed_cycles.py_func).parameters
+    return breed_cycles.compile(tuple(by_name[name] for name in names))

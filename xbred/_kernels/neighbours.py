@@ -15,13 +15,13 @@ def gaspari_cohn(ratio: Array) -> Array:
     return np.where(ratio <= 1, inside, outside)
 
 
-def _tree(points: Array, period: float | None) -> Any:
+def _tree(points: Array, period: Array | None) -> Any:
     from scipy.spatial import KDTree
 
     return KDTree(points, boxsize=period)
 
 
-def distances(rows: Array, columns: Array, reach: float, period: float | None) -> Any:
+def distances(rows: Array, columns: Array, reach: float, period: Array | None) -> Any:
     """A sparse matrix of the distances up to ``reach``; zero distances are stored too."""
     from scipy import sparse
 
@@ -34,14 +34,14 @@ def distances(rows: Array, columns: Array, reach: float, period: float | None) -
     return sparse.vstack(blocks, format="csr")
 
 
-def count_pairs(rows: Array, columns: Array, reach: float, period: float | None) -> int:
+def count_pairs(rows: Array, columns: Array, reach: float, period: Array | None) -> int:
     """About how many entries `distances` would have."""
     sample = rows[:: max(1, len(rows) // 200)]
     counts = _tree(columns, period).query_ball_point(sample, reach, return_length=True)
     return int(counts.mean() * len(rows))
 
 
-def thin(points: Array, spacing: float, period: float | None) -> Array:
+def thin(points: Array, spacing: float, period: Array | None) -> Array:
     """Some of the points, more than ``spacing`` apart, with every other within that of one.
 
     The choice does not depend on the order of the points.
@@ -55,7 +55,7 @@ def thin(points: Array, spacing: float, period: float | None) -> Array:
     return points[chosen]
 
 
-def bumps(points: Array, spacing: float, half_width: float, period: float | None) -> Any:
+def bumps(points: Array, spacing: float, half_width: float, period: Array | None) -> Any:
     """A sparse (point, node) matrix of smooth bumps around thinned points.
 
     Working through nodes keeps the cost linear in the points, whatever the length scale.

@@ -1,6 +1,5 @@
 """Data arguments as Datasets, and results as the type that was passed."""
 
-from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import xarray as xr
@@ -22,11 +21,6 @@ def as_dataset(data: Any, what: str = "The input", *, name: str | None = None) -
     raise TypeError(
         f"{what} must be an xarray Dataset or DataArray, not {type(data).__name__}.{hint}"
     )
-
-
-def as_partner(other: Any, names: Sequence[str], what: str) -> xr.Dataset:
-    """A second argument as a Dataset. A DataArray stands for a lone variable of any name."""
-    return as_dataset(other, what, name=names[0] if len(names) == 1 else None)
 
 
 def like(original: Data, result: xr.Dataset) -> Data:

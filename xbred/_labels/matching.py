@@ -8,9 +8,9 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._kernels.arrays import Array
-from .roles import role_names
-from .times import time_axis, time_names
+from .labels import Labels
 from .values import kind_of, positions, rounding, show
+from .variables import THICKNESSES
 
 
 def find_labels(have: Array, wanted: Array, dim: str, what: str) -> Array:
@@ -70,16 +70,18 @@ def match_grid(
     for name in set(other.coords) & set(reference.coords) - set(shared):
         ours, theirs = reference.variables[name], other.variables[name]
         on_grid = ours.ndim and set(ours.dims) == set(theirs.dims) <= set(shared)
-        if on_grid and not _same(ours.values, theirs.transpose(*ours.dims).values):
+        # Each state of a layered model has thicknesses of its own.
+        fixed = ours.attrs.get("standard_name") not in THICKNESSES
+        if on_grid and fixed and not _same(ours.values, theirs.transpose(*ours.dims).values):
             raise ValueError(f"{what} is on another grid: its coordinate {name!r} differs.")
     return other
 
 
-def match_scalars(other: xr.Dataset, reference: xr.Dataset, what: str) -> xr.Dataset:
+def match_scalars(other: xr.Dataset, reference: Labels, what: str) -> xr.Dataset:
     """Honour the scalar coordinates of ``reference``, such as one delta or one level."""
-    free = time_names(reference) | set(role_names(reference, "member"))
-    for name in set(reference.coords) & set(other.coords) - free:
-        ours, theirs = reference.variables[name], other.variables[name]
+    free = reference.time_names | set(reference.roles.names["member"])
+    for name in set(reference.data.coords) & set(other.coords) - free:
+        ours, theirs = reference.data.variables[name], other.variables[name]
         if ours.ndim or name in ("scheme", "lyapunov_index"):
             continue
         if theirs.dims == (name,):
@@ -92,18 +94,18 @@ def match_scalars(other: xr.Dataset, reference: xr.Dataset, what: str) -> xr.Dat
     return other
 
 
-def _check_lead(name: str, reference: xr.Dataset, other: xr.Dataset, what: str) -> None:
+def _check_lead(name: str, reference: Labels, other: xr.Dataset, what: str) -> None:
     """Refuse to take what may be a forecast's start, ``name``, for its valid time."""
-    starts, leads = role_names(reference, "init"), role_names(reference, "lead")
-    leads = [lead for lead in leads if lead in reference.variables]
+    data, starts = reference.data, reference.roles.names["init"]
+    leads = [lead for lead in reference.roles.names["lead"] if lead in data.variables]
     if name in starts and not leads and name not in other.variables:
         raise ValueError(
             f"{what} is taken at {name} + lead, but the data have no lead. Select one without "
             "drop=True, or assign it with .assign_coords(lead=...)."
         )
-    stated = starts or name == "valid_time" or "standard_name" in reference[name].attrs
+    stated = starts or name == "valid_time" or "standard_name" in data[name].attrs
     for lead in () if stated else leads:
-        ours = reference.variables[lead].values
+        ours = data.variables[lead].values
         if ours.astype(bool).any() and not (
             lead in other.coords and _same(ours, other[lead].values)
         ):
@@ -113,45 +115,41 @@ def _check_lead(name: str, reference: xr.Dataset, other: xr.Dataset, what: str) 
             )
 
 
-def match_time(other: xr.Dataset, reference: xr.Dataset, what: str) -> xr.Dataset:
+def match_time(other: Labels, reference: Labels, what: str) -> xr.Dataset:
     """Take ``other`` at the valid times of ``reference``, where both tell them."""
-    ours, theirs = time_axis(reference), time_axis(other)
+    data, ours, theirs = other.data, reference.time, other.time
     if ours is None or theirs is None:
-        return other
-    _check_lead(ours.name, reference, other, what)
+        return data
+    _check_lead(ours.name, reference, data, what)
     found = theirs.locate(ours.labels, what)
     if theirs.dim is None:
-        return other
-    other = other.drop_vars(time_names(other), errors="ignore")
+        return data
+    data = data.drop_vars(other.time_names, errors="ignore")
     if ours.dim is None:
-        return other.isel({theirs.dim: int(found)}, missing_dims="ignore")
-    if theirs.dim in other.dims and not np.array_equal(found, np.arange(theirs.labels.size)):
-        other = other.isel({theirs.dim: found})
-    renamed = theirs.dim != ours.dim and theirs.dim in other.dims
-    return other.rename_dims({theirs.dim: ours.dim}) if renamed else other
+        return data.isel({theirs.dim: int(found)}, missing_dims="ignore")
+    if theirs.dim in data.dims and not np.array_equal(found, np.arange(theirs.labels.size)):
+        data = data.isel({theirs.dim: found})
+    renamed = theirs.dim != ours.dim and theirs.dim in data.dims
+    return data.rename_dims({theirs.dim: ours.dim}) if renamed else data
 
 
 def match_batch(
-    other: xr.Dataset,
-    reference: xr.Dataset,
-    dims: Iterable[str],
-    what: str,
-    *,
-    own: Collection[str] = (),
+    other: Labels, reference: Labels, dims: Iterable[str], what: str, *, own: Collection[str] = ()
 ) -> xr.Dataset:
     """Select from ``other`` the times and other batch labels of ``reference``.
 
     The dimensions ``own`` belong to ``other`` alone.
     """
-    other = match_scalars(match_time(other, reference, what), reference, what)
+    data, frame = match_scalars(match_time(other, reference, what), reference, what), reference.data
     for dim in dims:
-        if dim in other.dims and dim in reference.dims and dim not in own:
-            other = _match_dim(other, reference, dim, what, superset=True)
-    if not time_axis(reference):  # a forecast along lead: its scalar start must agree as well
-        for name in set(role_names(reference, "init")) & set(other.coords) - set(reference.dims):
-            ours = reference.variables[name].values
-            find_labels(np.ravel(other.variables[name].values), ours, name, what)
-    return other
+        if dim in data.dims and dim in frame.dims and dim not in own:
+            data = _match_dim(data, frame, dim, what, superset=True)
+    if not reference.time:  # a forecast along lead: its scalar start must agree as well
+        for name in set(reference.roles.names["init"]) & set(map(str, data.coords)):
+            if name not in frame.dims:
+                ours = frame.variables[name].values
+                find_labels(np.ravel(data.variables[name].values), ours, name, what)
+    return data
 
 
 def refuse_extra_dims(dims: Iterable[Hashable], allowed: Collection[Hashable], what: str) -> None:

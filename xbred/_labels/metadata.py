@@ -12,7 +12,7 @@ from .._common.memory import fits_in_memory
 from .._version import __version__
 from .arguments import Data, like
 from .values import calendar_of
-from .variables import linked_names
+from .variables import PERTURBATION, linked_names
 
 MEMBER_ATTRS = {"long_name": "ensemble member", "standard_name": "realization", "units": "1"}
 
@@ -44,7 +44,7 @@ def derived_attrs(
 
 def vector_attrs(name: str, attrs: Mapping[Any, Any], quantity: str) -> dict[Any, Any]:
     """Attributes of a perturbation. It keeps the standard name, by which norms find it."""
-    long_name = re.sub(r"^[\w -]*(vector|perturbation) of ", "", str(attrs.get("long_name", name)))
+    long_name = PERTURBATION.sub("", str(attrs.get("long_name", name)))
     return fresh_attrs(attrs) | {"long_name": f"{quantity} of {long_name}"}
 
 
@@ -90,7 +90,8 @@ def _name_coordinates(data: xr.Dataset) -> None:
         for n in linked_names(item, link)
     }
     for key in data.data_vars if linked else ():
-        if names := sorted(map(str, set(data[key].coords) - set(data.dims) - linked)):
+        names = sorted(map(str, set(data[key].coords) - set(data.dims) - linked))
+        if names and "coordinates" not in data.variables[key].attrs:
             data.variables[key].encoding["coordinates"] = " ".join(names)
 
 

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._common import checks
 from .._kernels.arrays import Array
 from .clock import Clock, lead_offsets, shifted
-from .roles import Role, role_names
+from .roles import Role, Roles
 from .values import calendar_of, kind_of, positions, show
 from .variables import linked_names
 
@@ -62,12 +61,12 @@ class TimeAxis:
             raise ValueError(f"{what} has unsorted times. Use .sortby({self.name!r}).")
 
 
-def time_axis(data: xr.Dataset) -> TimeAxis | None:
+def time_axis(data: xr.Dataset, roles: Roles) -> TimeAxis | None:
     """The valid times of ``data``: its time coordinate, else its start plus its one lead."""
     variables = data.variables
 
     def coordinates(role: Role) -> list[str]:
-        names = role_names(data, role)
+        names = roles.names[role]
         return [name for name in names if name in variables and variables[name].ndim <= 1]
 
     def axis(name: str, labels: Array) -> TimeAxis:
@@ -87,30 +86,18 @@ def time_axis(data: xr.Dataset) -> TimeAxis | None:
     return axis(starts[0], labels)
 
 
-def time_series(data: xr.Dataset, what: str, remedy: str, least: int = 1) -> tuple[str, TimeAxis]:
-    """The time dimension of a trajectory, and its strictly increasing times."""
-    axis = time_axis(data)
-    if axis is None or axis.dim is None:
-        raise ValueError(
-            f"{what} has no labelled time dimension among {checks.listing(data.dims)}. {remedy}"
-        )
-    if not axis.labels.size:
-        raise ValueError(f"{what} is empty along {axis.dim!r}.")
-    if axis.labels.size < least:
-        raise ValueError(f"{what} has only {axis.labels.size} time. {remedy}")
-    axis.check_increasing(what)
-    return axis.dim, axis
-
-
-def time_names(data: xr.Dataset) -> set[str]:
+def time_names(data: xr.Dataset, roles: Roles) -> set[str]:
     """Every variable that tells time, with its bounds."""
-    roles: tuple[Role, ...] = ("time", "init", "lead")
-    names = {name for role in roles for name in role_names(data, role) if name in data.variables}
-    return names | {b for name in names for b in linked_names(data.variables[name], "bounds")}
+    names = {*roles.names["time"], *roles.names["init"], *roles.names["lead"]}
+    names &= set(data.variables)
+    bounds = {name for time in names for name in linked_names(data.variables[time], "bounds")}
+    return names | bounds.intersection(data.variables)
 
 
-def select_times(axis: TimeAxis, at: Any) -> Array:
-    """The positions in a trajectory of the times ``at``, each of which may be given once."""
+def kept_times(axis: TimeAxis, at: Any) -> Array:
+    """The positions in a trajectory of the times ``at``, each once; by default the last."""
+    if at is None:
+        return np.array(axis.labels.size - 1)
     found = axis.locate(Clock.of(axis.labels).parse("at", at), "The trajectory")
     if np.unique(found).size < found.size:
         raise ValueError("at has repeated times. Give each once.")

@@ -12,6 +12,35 @@ _SYNONYMS = {
 }
 
 
+_KILOMETRES = {
+    **dict.fromkeys(("km", "kilometer", "kilometre"), 1.0),
+    **dict.fromkeys(("m", "meter", "metre"), 1e-3),
+    **dict.fromkeys(("cm", "centimeter", "centimetre"), 1e-5),
+    **dict.fromkeys(("mm", "millimeter", "millimetre"), 1e-6),
+    **dict.fromkeys(("ft", "foot", "feet"), 0.3048e-3),
+    **dict.fromkeys(("mi", "mile"), 1.609344),
+    **dict.fromkeys(("nmi", "nautical_mile"), 1.852),
+}
+_PASCALS = {
+    **dict.fromkeys(("pa", "pascal"), 1.0),
+    **dict.fromkeys(("hpa", "hectopascal", "mb", "mbar", "millibar"), 100.0),
+    **dict.fromkeys(("dbar", "decibar"), 1e4),
+    "kpa": 1e3,
+    "bar": 1e5,
+    "atm": 101325.0,
+}
+
+
+def in_kilometres(units: object) -> float | None:
+    """One unit of a coordinate in kilometres, if it is a length."""
+    return _KILOMETRES.get(str(units).strip().lower().removesuffix("s"))
+
+
+def in_pascals(units: object) -> float | None:
+    """One unit of a coordinate in pascals, if it is a pressure."""
+    return _PASCALS.get(str(units).strip().lower().removesuffix("s"))
+
+
 def spelling(units: str) -> str:
     """Units in one spelling."""
     units = units.replace("**", "").replace("^", "").replace("/s", " s-1").replace("/kg", " kg-1")

@@ -1,71 +1,169 @@
-"""Which variables are the state."""
+"""Which variables are the state, and why the others are not."""
 
+import re
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
+from .._common.evidence import NotRead, is_loaded, values_of
+
+Position: TypeAlias = Literal["latitude", "longitude"]
+
+POSITIONS: tuple[Position, ...] = ("latitude", "longitude")
+PERTURBATION = re.compile(r"^[\w -]*(vector|perturbation) of ")  # as long names begin
+THICKNESSES = (
+    "cell_thickness",
+    "atmosphere_mass_of_air_per_unit_area",
+    "sea_water_mass_per_unit_area",
+)
 
 _LINKS = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
-_GRID_STANDARD_NAMES = ("cell_area", "cell_thickness", "ocean_volume", "latitude", "longitude")
+_POSITION_NAMES = {
+    "latitude": ("lat", "lats", "latitude", "nav_lat", "xlat"),
+    "longitude": ("lon", "lons", "longitude", "nav_lon", "xlong"),
+}
+_POSITION_UNITS = {
+    "latitude": re.compile(r"degrees?_?(north|N)"),
+    "longitude": re.compile(r"degrees?_?(east|E)"),
+}
 
 
 def linked_names(variable: xr.Variable, link: str) -> list[str]:
     """The variables that a CF attribute such as ``cell_measures`` names."""
-    text = variable.attrs.get(link, variable.encoding.get(link, ""))
+    text = variable.attrs.get(link, variable.encoding.get(link)) or ""
     words = str(text).replace(":", ": ").split()
     return [word for word in words if not word.endswith(":")]
 
 
-def _grid_names(data: xr.Dataset) -> set[str]:
-    """Bounds, grid mappings and cell measures, whether or not an attribute links to them."""
-    names: set[str] = set()
-    for key, variable in data.variables.items():
-        name = str(key)
+def position_evidence(name: str, variable: xr.Variable, key: Position) -> str | None:
+    """What marks a variable as the latitude or the longitude, if anything."""
+    if variable.attrs.get("standard_name") == key:
+        return f"standard_name {key!r}"
+    if _POSITION_UNITS[key].fullmatch(units := str(variable.attrs.get("units"))):
+        return f"units {units!r}"
+    return "its name" if name.lower() in _POSITION_NAMES[key] else None
+
+
+def _links(data: xr.Dataset) -> dict[str, tuple[str, str]]:
+    """For each variable that an attribute links to, the attribute and whose it is."""
+    found = {}
+    for owner, variable in data.variables.items():
         for link in _LINKS:
-            names.update(
-                linked
-                for linked in linked_names(variable, link)
-                if link != "formula_terms" or _is_coefficient(data, linked, variable)
+            for name in linked_names(variable, link):
+                # Hybrid coefficients are grid; surface pressure, in the same formula, is state.
+                if name in data.variables and (
+                    link != "formula_terms" or set(data.variables[name].dims) <= set(variable.dims)
+                ):
+                    found[name] = link, str(owner)
+    return found
+
+
+def _differs_along(name: str, variable: xr.Variable, dim: str | None) -> bool:
+    """Whether values are more than the repeats that ``xr.concat`` makes of a grid."""
+    if dim not in variable.dims:
+        return False
+    first = values_of(variable.isel({dim: 0}), name)
+    return any(
+        not np.array_equal(first, values_of(variable.isel({dim: index}), name), equal_nan=True)
+        for index in range(1, variable.sizes[str(dim)])
+    )
+
+
+def _is_evolving_thickness(name: str, variable: xr.Variable, along: str | None) -> bool:
+    """Layered models predict their thickness, where others merely describe their grid by it."""
+    if PERTURBATION.match(str(variable.attrs.get("long_name", ""))):
+        return True
+    if is_loaded(variable) and (variable.values < 0).any():
+        return True
+    return _differs_along(name, variable, along)
+
+
+def _as_grid(name: str, data: xr.Dataset, member: str | None, along: str | None) -> str | None:
+    """Why a floating variable is a size or a position of the cells, if it is."""
+    variable = data.variables[name]
+    standard = variable.attrs.get("standard_name")
+    if standard in (*THICKNESSES, "ocean_volume"):
+        lone_member = variable.sizes.get(member) == 1  # it has nothing to be a repeat of
+        evolves = lone_member or _is_evolving_thickness(name, variable, along)
+        return None if evolves else f"standard_name {standard!r}, and it is not seen to vary"
+    reason = f"standard_name {standard!r}" if standard == "cell_area" else None
+    for key in POSITIONS:
+        evidence = position_evidence(name, variable, key)
+        if evidence and (evidence != "its name" or (variable.ndim and len(data.data_vars) > 2)):
+            reason = f"a {key}, by {evidence}"
+    return None if reason and _differs_along(name, variable, member) else reason
+
+
+@dataclass(frozen=True)
+class Variables:
+    """The data variables: the ``state``, and those ``riding`` along, each with its reason."""
+
+    state: list[str]
+    riding: dict[str, str]
+
+    @classmethod
+    def of(
+        cls, data: xr.Dataset, member: str | None = None, along: str | None = None
+    ) -> "Variables":
+        """The state is floating, describes no grid, and varies ``along``, by default ``member``."""
+        along, links = along or member, _links(data)
+        state, riding = [], {}
+        for name in map(str, data.data_vars):
+            try:
+                reason = _why_no_state(name, data, links, member, along)
+            except NotRead:
+                reason = "grid, unless it varies (not read)"
+            if reason:
+                riding[name] = reason
+            else:
+                state.append(name)
+        return cls(state, riding)
+
+    def require_state(self, data: xr.Dataset) -> list[str]:
+        """The state variables, of which there must be some, with values."""
+        if not self.state:
+            reasons = "; ".join(f"{name!r}: {why}" for name, why in list(self.riding.items())[:8])
+            raise ValueError(
+                f"No state variable among the data variables ({reasons or 'none'}). "
+                "Convert integers with .astype(float)."
             )
-        if (
-            name.endswith(("_bnds", "_bounds"))
-            or "grid_mapping_name" in variable.attrs
-            or variable.attrs.get("standard_name") in _GRID_STANDARD_NAMES
-        ):
-            names.add(name)
-    return names
+        for name in self.state:
+            if empty := [dim for dim, size in data.variables[name].sizes.items() if size == 0]:
+                raise ValueError(
+                    f"The input is empty: {name!r} has no values along {listing(empty)}."
+                )
+        return self.state
 
 
-def _is_coefficient(data: xr.Dataset, name: str, level: xr.Variable) -> bool:
-    # Hybrid coefficients describe the grid; surface pressure, in the same formula, is state.
-    return name in data.variables and set(data.variables[name].dims) <= set(level.dims)
+def _why_no_state(
+    name: str,
+    data: xr.Dataset,
+    links: dict[str, tuple[str, str]],
+    member: str | None,
+    along: str | None,
+) -> str | None:
+    variable = data.variables[name]
+    link, owner = links.get(name, (None, None))
+    if link and link != "cell_measures":
+        return f"the {link} of {owner!r}"
+    if name.endswith(("_bnds", "_bounds")):
+        return "bounds, by its name"
+    if "grid_mapping_name" in variable.attrs:
+        return "a grid mapping"
+    if variable.dtype.kind != "f":
+        return "whole numbers" if variable.dtype.kind in "iub" else "no numbers"
+    if " since " in str(variable.attrs.get("units", "")):
+        return "a time, by its units"
+    if link and not _differs_along(name, variable, member):
+        return f"a cell measure of {owner!r}"
+    if reason := _as_grid(name, data, member, along):
+        return reason
+    return None if along is None or along in variable.dims else f"it lacks {along!r}"
 
 
-def state_names(data: xr.Dataset, along: str | None = None) -> list[str]:
-    """The floating data variables that are no grid description, and that vary ``along``."""
-    grid = _grid_names(data)
-    variables = {str(name): data.variables[name] for name in data.data_vars if name not in grid}
-    if raw := [
-        name
-        for name, variable in variables.items()
-        if {"scale_factor", "add_offset"} & set(variable.attrs)
-        or (variable.dtype.kind == "f" and abs(variable.attrs.get("_FillValue", 0)) > 0)
-    ]:
-        raise ValueError(
-            f"{listing(raw)} still hold packed or fill values. Open the file with "
-            "mask_and_scale=True, or call xr.decode_cf."
-        )
-    names = [
-        name
-        for name, variable in variables.items()
-        if variable.dtype.kind == "f" and (along is None or along in variable.dims)
-    ]
-    if not names:
-        raise ValueError(
-            f"No state variable: none of the data variables ({listing(data.data_vars)}) is "
-            f"floating{f' and has the dimension {along!r}' if along else ''}. "
-            "Convert integers with .astype(float)."
-        )
-    for name in names:
-        if empty := [dim for dim, size in variables[name].sizes.items() if size == 0]:
-            raise ValueError(f"The input is empty: {name!r} has no values along {listing(empty)}.")
-    return names
+def state_names(data: xr.Dataset, member: str | None = None, along: str | None = None) -> list[str]:
+    """The state variables of data that are no argument of a verb."""
+    return Variables.of(data, member, along).require_state(data)

@@ -1,21 +1,24 @@
 """How perturbations point and grow: `project`, `mvl` and `growth_rate`."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
+from .._grid.description import Description, describe
 from .._kernels.arrays import Array
 from .._labels.arguments import Labelled, as_dataset
 from .._labels.clock import Clock, lead_offsets
+from .._labels.labels import Labels, read
 from .._labels.metadata import finish_array, stamp
-from .._labels.roles import Dims, find_dim, find_members
-from .._labels.times import time_axis
+from .._labels.roles import LYAPUNOV_INDEX, Dims
 from .._labels.values import calendar_of
-from .._norms.norm import Norm, measure
+from .._norms.gauge import measure
+from .._norms.norm import Norm
 from .._state.blocks import apply
 from .._state.land import Sea
-from .._state.layout import Layout
-from .spectrum import INDEX
+from .._state.partners import align
 
 
 def _nonzero(values: Array, lacks: str) -> Array:
@@ -57,37 +60,41 @@ def project(
     array([0.6, 0.8])
     """
     data = as_dataset(vectors)
-    if INDEX in data.dims:
-        raise ValueError(f"The vectors have a dimension {INDEX!r} too. Rename it to 'member'.")
+    if LYAPUNOV_INDEX in data.dims:
+        raise ValueError(
+            f"The vectors have a dimension {LYAPUNOV_INDEX!r} too. Rename it to 'member'."
+        )
     if lyapunov_vectors is None:
         raise TypeError("There are no covariant vectors. Call lyapunov with covariant=True.")
-    data = data.drop_vars(INDEX, errors="ignore")
-    member = find_members(data, member_dim)
-    layout = Layout.of(data, dim=dim, member=member)
-    basis = layout.align(lyapunov_vectors, "lyapunov_vectors", own=[INDEX])
-    if INDEX not in basis.dims:
-        raise ValueError(f"lyapunov_vectors needs a dimension {INDEX!r}; select it with a list.")
-    metric, axes = measure(norm, layout), layout.stack(basis)
+    found = describe(data.drop_vars(LYAPUNOV_INDEX, errors="ignore"), dim, member_dim)
+    layout, member = found.layout, found.layout.member
+    basis = align(lyapunov_vectors, layout, "lyapunov_vectors", own=[LYAPUNOV_INDEX])
+    if LYAPUNOV_INDEX not in basis.dims:
+        raise ValueError(
+            f"lyapunov_vectors needs a dimension {LYAPUNOV_INDEX!r}; select it with a list."
+        )
+    gauge, axes = measure(norm, found.grid), layout.stack(basis)
     core = {member: layout.batch[member]} if member and member not in axes.dims else {}
 
     def cosines(sea: Sea, rows: Array, axes: Array) -> Array:
-        local, shape = metric._on(sea), rows.shape[:-1]
+        local, shape = gauge.on(sea), rows.shape[:-1]
         rows = rows.reshape(len(rows), -1, sea.size)
-        left, right = (np.sqrt(np.square(x, dtype=float) @ local._factors()) for x in (rows, axes))
+        left, right = (np.sqrt(np.square(x, dtype=float) @ local.factors) for x in (rows, axes))
         lengths = _nonzero(left[..., None] * right[:, None], "direction")
         return np.abs(local.inner(rows, axes) / lengths).reshape(*shape, -1)
 
     result = apply(
         cosines,
-        *(layout, layout.stack(data), axes),
-        member=member,
-        core=[*core, INDEX],
-        out=core | {INDEX: basis.sizes[INDEX]},
+        layout,
+        found.matrix,
+        axes,
+        core=[*core, LYAPUNOV_INDEX],
+        out=core | {LYAPUNOV_INDEX: basis.sizes[LYAPUNOV_INDEX]},
     )
     result.attrs = {"long_name": "absolute cosine with the Lyapunov vector", "units": "1"}
     frame = layout.without_state().assign(projection=result)
-    if INDEX in basis.coords:
-        frame = frame.assign_coords({INDEX: basis.variables[INDEX]})
+    if LYAPUNOV_INDEX in basis.coords:
+        frame = frame.assign_coords({LYAPUNOV_INDEX: basis.variables[LYAPUNOV_INDEX]})
     return finish_array(frame, "projection", "project", norm=norm)
 
 
@@ -123,25 +130,21 @@ def mvl(
     >>> float(result.log_mean), float(result.log_variance)
     (3.0, 4.0)
     """
-    data = as_dataset(vectors)
-    member = find_members(data, member_dim)
-    layout = Layout.of(data, dim=dim, member=member)
-    metric = measure(norm, layout)
+    found = describe(vectors, dim, member_dim)
+    layout, member, gauge = found.layout, found.layout.member, measure(norm, found.grid)
 
     def moments(sea: Sea, rows: Array) -> Array:
-        local = metric._on(sea)
-        scaled = np.abs(rows) / local._scale
-        weights = local._weights * (scaled > 0)
+        local = gauge.on(sea)
+        scaled = np.abs(rows) / local.scale
+        weights = local.weights * (scaled > 0)
         total = _nonzero(weights.sum(-1), "logarithm")
         logs = np.log(np.where(scaled > 0, scaled, 1.0))
         mean = (weights * logs).sum(-1) / total
         variance = (weights * (logs - mean[:, None]) ** 2).sum(-1) / total
-        zeros = (rows == 0) @ local._weights / local._weights.sum()
+        zeros = (rows == 0) @ local.weights / local.weights.sum()
         return np.stack([mean, variance, zeros], axis=-1)
 
-    result = apply(
-        moments, layout, layout.stack(data), member=member, out={"_moment": 3}, dtype=float
-    )
+    result = apply(moments, layout, found.matrix, out={"_moment": 3}, dtype=float)
     result = (result.mean(member) if member else result).astype(layout.dtype)
 
     def moment(number: int, long_name: str) -> xr.Variable:
@@ -155,16 +158,16 @@ def mvl(
     return stamp(frame.assign_coords(zero_share=moment(2, "share of zeros")), "mvl", norm=norm)
 
 
-def _elapsed(data: xr.Dataset) -> tuple[str, Array, str]:
+def _elapsed(given: Labels) -> tuple[str, Array, str]:
     """The dimension along which vectors evolve, its values as numbers, and a rate's units."""
-    lead = find_dim(data, "lead")
+    data, lead = given.data, given.roles.dim("lead")
     if lead is not None and lead in data.coords:
         labels = data.variables[lead]
         units = str(labels.attrs.get("units", "1"))
         if labels.dtype.kind == "m":
             return lead, lead_offsets(labels, lead, dates=True), "s-1"
         return lead, lead_offsets(labels, lead, dates=False), "1" if units == "1" else f"{units}-1"
-    axis = time_axis(data)
+    axis = given.time
     if axis is None or axis.dim is None:
         raise ValueError(f"growth_rate needs a labelled lead or time among {listing(data.dims)}.")
     units = "s-1" if calendar_of(axis.labels) else "1"
@@ -198,18 +201,18 @@ def growth_rate(
     >>> vectors.bred.growth_rate().values
     array([2., 6.])
     """
-    data = as_dataset(vectors)
-    along, times, units = _elapsed(data)
+    labels = read(vectors)
+    along, times, units = _elapsed(labels)
     if times.size < 2 or np.unique(times).size < times.size:
         raise ValueError(f"growth_rate needs at least two values of {along!r}, and none twice.")
-    data = data.isel({along: np.argsort(times)}) if (np.diff(times) < 0).any() else data
-    member = find_members(data, member_dim)
-    layout = Layout.of(data, dim=dim, member=member, along=along)
-    metric = measure(norm, layout)
+    if (np.diff(times) < 0).any():
+        labels = replace(labels, data=labels.data.isel({along: np.argsort(times)}))
+    found = Description.of(labels, dim=dim, member=labels.roles.members(member_dim), along=along)
+    layout, gauge = found.layout, measure(norm, found.grid)
     logs = apply(
-        lambda sea, rows: np.log(_nonzero(metric._on(sea).size(rows), "growth rate")),
-        *(layout, layout.stack(data)),
-        member=member,
+        lambda sea, rows: np.log(_nonzero(gauge.on(sea).size(rows), "growth rate")),
+        layout,
+        found.matrix,
         out={},
         dtype=float,
     )

@@ -13,10 +13,6 @@ _LONGEST_STRIDE = 256
 _BLOCKS = 20
 
 
-class UnstableQR(Exception):
-    """One interval of the trajectory squeezed the vectors together beyond recovery."""
-
-
 @dataclass(frozen=True)
 class Spectrum:
     """Exponents and their errors, and vectors as (time, vector, value)."""
@@ -68,6 +64,7 @@ def spectrum(
     stepper: Stepper,
     states: Array,
     times: Array,
+    *,
     vectors: Array,
     roots: Array,
     settled: int,
@@ -103,7 +100,12 @@ def spectrum(
             if end - position > 1:
                 vectors[:], stride = before, 1
                 continue
-            raise UnstableQR if finite else RowFailure(0, times[end])
+            if not finite:
+                raise RowFailure(0, times[end])
+            raise ValueError(
+                "The trajectory is spaced too widely for a stable QR: within one interval the "
+                "vectors become parallel to rounding. Use a smaller every=, or fewer vectors."
+            )
         logs = np.log(r.diagonal())
         spread = max(np.ptp(logs), np.abs(logs).max() / 4, -np.log(independence), 1e-9)
         stride = int(np.clip((end - position) * 0.25 * digits / spread, 1, 2 * stride))

@@ -1,6 +1,8 @@
 """The verbs `lyapunov` and `kaplan_yorke`."""
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,21 +13,20 @@ from .._common.memory import fits_in_memory
 from .._common.progress import progress_bar
 from .._kernels.arrays import Array
 from .._kernels.threads import serial_blas
-from .._labels.arguments import Labelled, as_dataset
-from .._labels.clock import Clock, Duration, Times
+from .._labels.arguments import Labelled
+from .._labels.clock import Duration, Times
+from .._labels.labels import read
 from .._labels.metadata import finish_array, stamp
-from .._labels.roles import Dims, find_dim
-from .._labels.times import TimeAxis, select_times, time_series
+from .._labels.roles import LYAPUNOV_INDEX, Dims
+from .._labels.times import TimeAxis, kept_times
 from .._labels.values import show
 from .._norms.directions import random_directions
-from .._norms.norm import Norm, measure
-from .._state.land import ashore
-from .._state.layout import STATE
-from .._state.streams import Seed, Streams
-from ..models._protocol import Model, as_model, describe_case, naming_rows
-from .ginelli import UnstableQR, spectrum
-
-INDEX = "lyapunov_index"
+from .._norms.gauge import Gauge, measure
+from .._norms.norm import Norm
+from .._state.streams import Seed, streams_of
+from ..models._binding import Binding, describe_states, name_case
+from ..models._protocol import Model, as_model
+from .ginelli import Spectrum, spectrum
 
 
 class Lyapunov(NamedTuple):
@@ -58,13 +59,101 @@ def _window(
             f"The trajectory, from {show(axis.labels[0])} to {show(axis.labels[-1])}, is too short "
             f"for the spinup{' at both ends' if covariant else ''}. Lengthen it, or cut spinup."
         )
-    keep = np.array(last) if at is None else select_times(axis, at)
+    keep = np.array(last) if at is None else kept_times(axis, at)
     if (outside := (keep < first) | (keep > last)).any():
         raise ValueError(
             f"at={show(axis.labels[keep[outside]])} lies in the spinup. Vectors have converged "
             f"from {show(axis.labels[first])} to {show(axis.labels[last])}."
         )
     return first, keep
+
+
+@dataclass(frozen=True)
+class _Tangents:
+    """``count`` tangent vectors along each run of a trajectory, kept at the positions ``keep``."""
+
+    bound: Binding
+    time: str
+    count: int
+    keep: Array
+    covariant: bool
+
+    @property
+    def runs(self) -> dict[str, int]:
+        return self.bound.cases(self.time)
+
+    @property
+    def index(self) -> xr.Variable:
+        numbers = np.arange(1, self.count + 1, dtype=np.int32)
+        return xr.Variable(LYAPUNOV_INDEX, numbers, {"long_name": "Lyapunov index", "units": "1"})
+
+    def check_size(self) -> None:
+        if self.count > (size := self.bound.sea.size):
+            raise ValueError(f"vectors={self.count}, but the state has only {size} values.")
+        copies = math.prod(self.runs.values()) * self.keep.size * (4 if self.covariant else 2) + 4
+        shape = copies, self.count, self.bound.layout.size
+        fits_in_memory(shape, float, "Keep fewer times or vectors.")
+
+    def follow(
+        self, gauge: Gauge, settled: int, rng: Seed, progress: bool | None
+    ) -> list[Spectrum]:
+        """The spectrum of each run, from the same random vectors."""
+        bound, sea, times = self.bound, self.bound.sea, self.bound.times
+        runs, metric = bound.states(*self.runs, self.time), gauge.on(sea)
+        if not metric.factors.all():
+            raise ValueError("lyapunov needs a norm that measures every value: no zero weights.")
+        bound.stepper.steps(np.diff(times), "The spacing of the trajectory")
+        streams = streams_of(rng)
+        (numbers,) = streams.of_cycles(self.index.values, bound.axis.labels, range(1))
+        first, spectra = random_directions(streams, numbers, sea, metric), []
+        work = math.prod(self.runs.values()) * (times.size - 1)
+        with serial_blas(), progress_bar("lyapunov", work, progress) as tick:
+            for run, states in enumerate(runs.reshape(-1, times.size, sea.size)):
+                with bound.naming(partial(self._name_of, run)):
+                    spectra.append(
+                        spectrum(
+                            bound.stepper,
+                            states,
+                            times,
+                            vectors=first.copy(),
+                            roots=np.sqrt(metric.factors),
+                            settled=settled,
+                            keep=self.keep.ravel(),
+                            covariant=self.covariant,
+                            tick=tick,
+                        )
+                    )
+        return spectra
+
+    def _name_of(self, run: int, row: int) -> str:
+        return f"the tangent model {name_case(self.bound.layout.frame, self.runs, run)}".strip()
+
+    def exponents(self, spectra: list[Spectrum]) -> xr.Dataset:
+        """The exponents, with their standard errors as a coordinate."""
+
+        def labelled(values: list[Array], long_name: str) -> xr.Variable:
+            attrs = {"long_name": long_name, "units": "s-1" if self.bound.clock.dates else "1"}
+            shape = *self.runs.values(), self.count
+            return xr.Variable([*self.runs, LYAPUNOV_INDEX], np.reshape(values, shape), attrs)
+
+        exponents = labelled([item.exponents for item in spectra], "Lyapunov exponent")
+        errors = labelled(
+            [item.errors for item in spectra], "standard error of the Lyapunov exponent"
+        )
+        frame = self.bound.layout.without_state(self.time)
+        frame = frame.assign_coords({LYAPUNOV_INDEX: self.index, "standard_error": errors})
+        return frame.assign(exponents=exponents)
+
+    def vectors(self, spectra: list[Spectrum], kind: str) -> xr.Dataset:
+        """The ``"backward"`` or the ``"covariant"`` vectors."""
+        times = {self.time: self.keep.size} if self.keep.ndim else {}
+        frame = self.bound.layout.frame.isel({self.time: self.keep})
+        return self.bound.labelled(
+            np.array([getattr(item, kind) for item in spectra]),
+            self.runs | times | {LYAPUNOV_INDEX: self.count},
+            frame.assign_coords({LYAPUNOV_INDEX: self.index}),
+            f"{kind} Lyapunov vector",
+        )
 
 
 def lyapunov(
@@ -126,69 +215,26 @@ def lyapunov(
     >>> round(float(run.bred.lyapunov(model, vectors=3, spinup=5).exponents.sum()), 2)
     -13.67
     """
-    data, model, count = as_dataset(trajectory), as_model(model), checks.count("vectors", vectors)
+    labels, model, count = read(trajectory), as_model(model), checks.count("vectors", vectors)
     remedy = "Make a trajectory with state.bred.integrate(model, duration=..., every=...)."
-    time, axis = time_series(data, "The input", remedy, least=2)
-    member = find_dim(data, "member", member_dim)
-    data, layout = model._layout(data, dim=dim, member=member, along=time)
-    clock = Clock.of(axis.labels)
-    times = clock.numbers(axis.labels)
-    settled, keep = _window(axis, times, clock.offset("spinup", spinup), at, bool(covariant))
-    cases = {name: size for name, size in layout.batch.items() if name != time}
-    matrix = layout.stack(data).transpose(*cases, time, STATE).values
-    sea, runs = ashore(layout, matrix.reshape(-1, times.size, layout.size), "The trajectory")
-    if count > sea.size:
-        raise ValueError(f"vectors={count}, but the state has only {sea.size} values.")
-    copies = len(runs) * keep.size * (4 if covariant else 2) + 4
-    fits_in_memory((copies, count, layout.size), float, "Keep fewer times or vectors.")
-    metric = measure(norm, layout)._on(sea)
-    if not metric._factors().all():
-        raise ValueError("lyapunov needs a norm that measures every value: no zero weights.")
-    stepper = model._stepper(sea, clock)
-    stepper.steps(np.diff(times), "The spacing of the trajectory")
-    first = random_directions(Streams.of(rng), np.arange(count), sea, metric)
-    roots, results = np.sqrt(metric._factors()), []
-    with serial_blas(), progress_bar("lyapunov", len(runs) * (times.size - 1), progress) as tick:
-        for case, states in enumerate(runs):
-            name = f"the tangent model {describe_case(layout.frame, cases, case)}".strip()
-            arguments = (states, times, first.copy(), roots, settled, keep.ravel(), covariant)
-            try:
-                with naming_rows(clock, lambda row: name):  # noqa: B023
-                    results.append(spectrum(stepper, *arguments, tick))
-            except UnstableQR:
-                raise ValueError(
-                    "The trajectory is spaced too widely for a stable QR: within one interval the "
-                    "vectors become parallel to rounding. Use a smaller every=, or fewer vectors."
-                ) from None
+    time, axis = labels.series("The input", remedy, least=2)
+    member = labels.roles.dim("member", member_dim)
+    found = describe_states(model, labels, dim=dim, member=member, along=time)
+    bound = Binding(model, found, axis, "The trajectory")
+    length = bound.clock.offset("spinup", spinup)
+    settled, keep = _window(axis, bound.times, length, at, bool(covariant))
 
-    def gather(field: str, *dims: str) -> xr.Variable:
-        values = np.array([getattr(result, field) for result in results])
-        if STATE in dims:
-            values = sea.expand(values).reshape(len(runs), *keep.shape, count, layout.size)
-        return xr.Variable([*cases, *dims], values.reshape(*cases.values(), *values.shape[1:]))
+    tangents = _Tangents(bound, time, count, keep, bool(covariant))
+    tangents.check_size()
+    spectra = tangents.follow(measure(norm, found.grid), settled, rng, progress)
 
-    numbers = np.arange(1, count + 1, dtype=np.int32)
-    index = xr.Variable(INDEX, numbers, {"long_name": "Lyapunov index", "units": "1"})
-    layout = replace(layout, frame=layout.frame.assign_coords({INDEX: index}))
     settings = {"model": model, "spinup": spinup, "norm": norm, "rng": rng}
-
-    def labelled(field: str) -> xr.Dataset:
-        values = gather(field, *[time] * keep.ndim, INDEX, STATE)
-        frame, kind = layout.frame.isel({time: keep}), f"{field} Lyapunov vector"
-        return stamp(layout.unstack(values, frame, kind=kind), "lyapunov", **settings)
-
-    exponents, errors = gather("exponents", INDEX), gather("errors", INDEX)
-    units = {"units": "s-1" if clock.dates else "1"}
-    exponents.attrs = {"long_name": "Lyapunov exponent"} | units
-    errors.attrs = {"long_name": "standard error of the Lyapunov exponent"} | units
-    summary = layout.without_state(time).assign(exponents=exponents)
-    return Lyapunov(
-        finish_array(
-            summary.assign_coords(standard_error=errors), "exponents", "lyapunov", **settings
-        ),
-        labelled("backward"),
-        labelled("covariant") if covariant else None,
-    )
+    exponents = finish_array(tangents.exponents(spectra), "exponents", "lyapunov", **settings)
+    backward = stamp(tangents.vectors(spectra, "backward"), "lyapunov", **settings)
+    if not covariant:
+        return Lyapunov(exponents, backward, None)
+    covariants = tangents.vectors(spectra, "covariant")
+    return Lyapunov(exponents, backward, stamp(covariants, "lyapunov", **settings))
 
 
 def kaplan_yorke(exponents: xr.DataArray) -> xr.DataArray:
@@ -210,9 +256,11 @@ def kaplan_yorke(exponents: xr.DataArray) -> xr.DataArray:
     >>> float(xr.DataArray([1.0, 0.0, -4.0], dims="lyapunov_index").bred.kaplan_yorke())
     2.25
     """
-    if not isinstance(exponents, xr.DataArray) or INDEX not in exponents.dims:
-        raise TypeError(f"kaplan_yorke takes lyapunov(...).exponents, a DataArray along {INDEX!r}.")
-    ordered = -np.sort(-exponents.transpose(..., INDEX).values, axis=-1)
+    if not isinstance(exponents, xr.DataArray) or LYAPUNOV_INDEX not in exponents.dims:
+        raise TypeError(
+            f"kaplan_yorke takes lyapunov(...).exponents, a DataArray along {LYAPUNOV_INDEX!r}."
+        )
+    ordered = -np.sort(-exponents.transpose(..., LYAPUNOV_INDEX).values, axis=-1)
     sums = np.cumsum(ordered, axis=-1)
     if not (sums[..., -1] < 0).all():
         raise ValueError(
@@ -223,8 +271,8 @@ def kaplan_yorke(exponents: xr.DataArray) -> xr.DataArray:
     values = (
         whole + 1 + np.take_along_axis(sums, whole, -1) / -np.take_along_axis(ordered, whole, -1)
     )
-    frame = exponents.to_dataset(name="exponents").drop_dims(INDEX)
+    frame = exponents.to_dataset(name="exponents").drop_dims(LYAPUNOV_INDEX)
     attrs = {"long_name": "Kaplan-Yorke dimension", "units": "1"}
-    dims = [dim for dim in exponents.dims if dim != INDEX]
+    dims = [dim for dim in exponents.dims if dim != LYAPUNOV_INDEX]
     result = frame.assign(kaplan_yorke=(dims, values[..., 0], attrs))
     return finish_array(result, "kaplan_yorke", "kaplan_yorke")

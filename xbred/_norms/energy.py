@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._common.checks import listing
-from .._grid.weights import Region, flat_weights
+from .._grid.grid import Grid
+from .._grid.regions import Region
+from .._grid.weights import flat_weights, volume_weights
 from .._labels.units import spelling
-from .._state.layout import Field, Layout
-from .metric import Metric
+from .._state.layout import Field
+from .metric import FlatMetric
 
 HEAT_CAPACITY = 1005.7  # J/(kg K), dry air at constant pressure
 GAS_CONSTANT = 287.04  # J/(kg K), dry air
@@ -54,8 +56,9 @@ class Energy:
             "surface_air_pressure": GAS_CONSTANT * self.temperature / self.pressure**2,
         } | (humidity if self.moist else {})
 
-    def metric(self, layout: Layout, region: Region) -> Metric:
-        """Weights that sum to one half for each term, and scales that turn it into m/s."""
+    def metric(self, grid: Grid, region: Region) -> FlatMetric:
+        """The mass of each cell as its weight, and scales that turn each term into m/s."""
+        layout, terms = grid.layout, []
         weights, scale = np.zeros(layout.size), np.full(layout.size, np.inf)
         for name, coefficient in self._coefficients().items():
             found = [field for field in layout.fields if field.attrs.get("standard_name") == name]
@@ -67,7 +70,8 @@ class Energy:
                     f"{len(found)} of {listing(layout.names)} have it. Set the attribute."
                 )
             (field,) = found
-            volume = flat_weights(layout, "volume", region, only=field)
-            weights[field.span] = volume / (2 * volume.sum()) if volume.any() else 0
+            (mass,) = volume_weights(grid, [field], by_mass=True)
+            weights[field.span] = flat_weights(grid, field, mass, region)
+            terms.append(field.span)
             scale[field.span] = 1 / (np.sqrt(coefficient) * _in_si(field, name))
-        return Metric("euclidean", weights, scale)
+        return FlatMetric("euclidean", weights, scale, tuple(terms))

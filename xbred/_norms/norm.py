@@ -1,19 +1,18 @@
 """How the size of a vector is measured."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, field, fields
 from typing import Literal
 
 import numpy as np
-import xarray as xr
 
 from .._common import checks
-from .._grid.weights import WEIGHT_NAMES, Region, Weights, flat_weights
+from .._grid.grid import Grid
+from .._grid.regions import Region
+from .._grid.weights import WEIGHT_NAMES, Weights, flat_weights, weights_by_field
 from .._labels.metadata import as_attribute
-from .._labels.values import sweep
-from .._state.layout import ByVariable, Layout
+from .._state.partners import ByVariable, by_value
 from .energy import Energy
-from .metric import Metric, common_units, measured_units, warn_if_mixed
+from .metric import FlatMetric
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,14 +31,15 @@ class Norm:
     kind : {"euclidean", "rms", "geometric"}
         The formula.
     weights : {"area", "layer", "volume"}, DataArray, mapping or Dataset, optional
-        ``"area"`` takes CF cell measures, else the cosine of the latitude. ``"layer"`` is each
-        layer's share of the column. ``"volume"`` takes cell volumes, else the product of both.
+        ``"area"`` is each cell's area, and ``"layer"`` each layer's share of the column.
+        ``"volume"`` takes cell volumes, else the product of both.
     scale : float, mapping or Dataset, optional
         A number or a map that divides each variable.
-    region : boolean DataArray or mapping, optional
+    region : boolean DataArray or Dataset, or mapping, optional
         Where the size is measured; rescaling still changes the whole state. A mapping gives
         inclusive limits, as in ``{"latitude": slice(20, 80)}``. Longitudes run eastwards from
-        the first limit to the second, across the date line if need be.
+        the first limit to the second, across the date line if need be. Each staggered variable
+        is in or out at its own position.
 
     Examples
     --------
@@ -111,25 +111,40 @@ class Norm:
         )
         return _EnergyNorm(weights="volume", region=region, energy=energy)
 
-    def _metric(self, layout: Layout) -> Metric:
-        scale = np.ones(layout.size) if self.scale is None else layout.flat(self.scale, "scale")
-        return Metric(self.kind, flat_weights(layout, self.weights, self.region), scale)
+    @property
+    def _has_scales(self) -> bool:
+        return self.scale is not None
 
-    def _units(self, layout: Layout, metric: Metric) -> str | None:
-        """The units of a size, if it has any."""
+    def _metric(self, grid: Grid) -> FlatMetric:
+        layout = grid.layout
+        scale = (
+            np.ones(layout.size) if self.scale is None else by_value(self.scale, layout, "scale")
+        )
+        weights = [
+            flat_weights(grid, item, own, self.region)
+            for item, own in zip(layout.fields, weights_by_field(grid, self.weights), strict=True)
+        ]
+        return FlatMetric(self.kind, np.concatenate(weights), scale)
+
+    def _units(self, measured: str | None) -> str | None:
+        """The units of a size, if it has any, given those that all variables share."""
         if self.kind == "euclidean" and self.weights is not None:
             return None  # they would include the root of the weights' units
-        return "1" if self.scale is not None else common_units(measured_units(layout, metric))
+        return "1" if self.scale is not None else measured
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _EnergyNorm(Norm):
     energy: Energy = field(kw_only=True)
 
-    def _metric(self, layout: Layout) -> Metric:
-        return self.energy.metric(layout, self.region)
+    @property
+    def _has_scales(self) -> bool:
+        return True
 
-    def _units(self, layout: Layout, metric: Metric) -> str | None:
+    def _metric(self, grid: Grid) -> FlatMetric:
+        return self.energy.metric(grid, self.region)
+
+    def _units(self, measured: str | None) -> str | None:
         return "m s-1"
 
 
@@ -141,28 +156,3 @@ def as_norm(norm: object) -> Norm:
         example = repr(norm) if isinstance(norm, str) else "..."
         raise TypeError(f"norm must be xbred.Norm({example}), not {type(norm).__name__}.")
     return norm
-
-
-def measure(norm: object, layout: Layout, *, among: Collection[str] | None = None) -> Metric:
-    """The metric of a ``norm=`` argument, with a warning if it sums different units.
-
-    ``among`` names the variables whose sum the result depends on, if not all.
-    """
-    checked = as_norm(norm)
-    metric = checked._metric(layout)
-    if checked.scale is None and not isinstance(checked, _EnergyNorm):
-        units = measured_units(layout, metric)
-        warn_if_mixed({name: units[name] for name in units if among is None or name in among})
-    return metric
-
-
-def size_attrs(norm: object, layout: Layout, metric: Metric, long_name: str) -> dict[str, str]:
-    """Attributes of a quantity that is a size."""
-    units = as_norm(norm)._units(layout, metric)
-    return {"long_name": long_name} | ({"units": units} if units else {})
-
-
-def delta_labels(delta: object, norm: object, layout: Layout, metric: Metric) -> xr.Variable:
-    """The ``delta`` coordinate of a ``delta=`` argument."""
-    attrs = size_attrs(norm, layout, metric, "perturbation size")
-    return sweep("delta", delta, dim="delta", attrs=attrs)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -19,16 +19,21 @@ Prepared = TypeVar("Prepared")
 _BLOCK_VALUES = 2**19  # bounds the temporaries, and the wait for Ctrl-C
 
 
+def numbered(sizes: Mapping[str, int]) -> xr.Variable:
+    """The combinations of these dimensions, counted in C order."""
+    return xr.Variable(sizes, np.arange(math.prod(sizes.values())).reshape(tuple(sizes.values())))
+
+
 def _blocks(shape: tuple[int, ...], case_values: int) -> Iterator[tuple[Array, ...]]:
     total, step = math.prod(shape), max(1, _BLOCK_VALUES // case_values)
     for start in range(0, total, step):
         yield np.unravel_index(np.arange(start, min(total, start + step)), shape)
 
 
-def _by_land(index: tuple[Array, ...], land: Array) -> Iterator[tuple[Array, ...]]:
-    """Split a block where the land differs between its cases, as it does with sea ice."""
-    missing = np.isnan(land[index])
-    if (missing == missing[0]).all():
+def _by_sea(index: tuple[Array, ...], land: Array, moments: Array) -> Iterator[tuple[Array, ...]]:
+    """Split a block where its cases differ in their grid, or in their land as with sea ice."""
+    missing, moment = np.isnan(land[index]), moments[index]
+    if (missing == missing[0]).all() and (moment == moment[0]).all():
         yield index
     else:
         yield from (tuple(axis[[case]] for axis in index) for case in range(len(missing)))
@@ -39,7 +44,6 @@ def apply(
     layout: Layout,
     matrix: xr.Variable,
     *others: xr.Variable,
-    member: str | None,
     core: Sequence[str] = (),
     out: Mapping[str, int] | None = None,
     dtype: Any = None,
@@ -64,28 +68,30 @@ def apply(
         in_whole_chunks(operand, whole) if operand.chunks else operand
         for operand in (matrix, *others)
     ]
-    operands.insert(0, operands[0].isel({dim: 0 for dim in (member, *core) if dim in matrix.dims}))
+    land = operands[0].isel({dim: 0 for dim in (layout.member, *core) if dim in matrix.dims})
+    operands = [land, numbered(layout.moving), *operands]
     core_dims = [[dim for dim in whole if dim in operand.dims] for operand in operands]
 
     def run(*arrays: Array) -> Array:
         tails = [a.shape[a.ndim - len(dims) :] for a, dims in zip(arrays, core_dims, strict=True)]
         heads = [a.shape[: a.ndim - len(tail)] for a, tail in zip(arrays, tails, strict=True)]
         shape = np.broadcast_shapes(*heads)
-        land, *inputs = (
+        land, moments, *inputs = (
             np.broadcast_to(array, (1, *shape, *tail))
             for array, tail in zip(arrays, tails, strict=True)
         )
         result = np.empty((1, *shape, *out_shape), dtype)
         with serial_blas() if one_blas_thread else nullcontext():
-            for block in _blocks((1, *shape), math.prod(tails[1])):
-                for index in _by_land(block, land):
-                    sea = Sea.of(layout, land[tuple(axis[0] for axis in index)])
+            for block in _blocks((1, *shape), math.prod(tails[2])):
+                for index in _by_sea(block, land, moments):
+                    first = tuple(axis[0] for axis in index)
+                    sea = Sea.of(layout, land[first], int(moments[first]))
                     arguments = [sea.compress(inputs[0][index], "The input")]
                     arguments += [
                         sea.compress(array[index], "The second argument", same_land=False)
                         if STATE in dims
                         else array[index]
-                        for array, dims in zip(inputs[1:], core_dims[2:], strict=True)
+                        for array, dims in zip(inputs[1:], core_dims[3:], strict=True)
                     ]
                     values = function(sea, *arguments)
                     result[index] = sea.expand(values) if expands else values
@@ -114,16 +120,20 @@ def apply(
     return labelled.transpose(*added, ...)
 
 
-def once_per_sea(prepare: Callable[[Sea], Prepared]) -> Callable[[Sea], Prepared]:
-    """Remember costly work that depends only on the land, for as long as the land stays."""
-    latest: list[tuple[Sea, Prepared]] = []
+class OncePerSea(Generic[Prepared]):
+    """Remembers costly work that depends only on the grid and the land, while those stay."""
 
-    def remembered(sea: Sea) -> Prepared:
-        for known, prepared in latest[:]:
-            if known.size == sea.size and (sea.whole or np.array_equal(known.index, sea.index)):  # type: ignore[arg-type]
-                return prepared
-        prepared = prepare(sea)
-        latest[:] = [(sea, prepared)]
-        return prepared
+    def __init__(self, prepare: Callable[[Sea], Prepared]) -> None:
+        self._prepare = prepare
+        self._latest: tuple[Sea, Prepared] | None = None
 
-    return remembered
+    def __call__(self, sea: Sea) -> Prepared:
+        """What ``prepare`` gives for this sea."""
+        latest = self._latest  # read once, since threads share it
+        if latest is None or not latest[0].is_like(sea):
+            latest = self._latest = sea, self._prepare(sea)
+        return latest[1]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # What was prepared may be large, or a solver that cannot go to another process.
+        return OncePerSea, (self._prepare,)

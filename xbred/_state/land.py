@@ -10,26 +10,36 @@ from .layout import Layout
 
 @dataclass(frozen=True)
 class Sea:
-    """The positions of a flat state that hold numbers."""
+    """The positions of a flat state that hold numbers.
+
+    ``moment`` says which of the grids of `Layout.moving` it lies on, counting in C order.
+    """
 
     layout: Layout
     index: Array | slice
     size: int
+    moment: int = 0
 
     @classmethod
-    def of(cls, layout: Layout, state: Array) -> "Sea":
+    def of(cls, layout: Layout, state: Array, moment: int = 0) -> "Sea":
         """The sea of one flat state."""
         land = np.isnan(state)
         if land.all():
             raise ValueError(f"Every value of {', '.join(layout.names)} is NaN in a state.")
         if not land.any():
-            return cls(layout, slice(None), state.size)
-        return cls(layout, np.flatnonzero(~land), int(state.size - land.sum()))
+            return cls(layout, slice(None), state.size, moment)
+        return cls(layout, np.flatnonzero(~land), int(state.size - land.sum()), moment)
 
     @property
     def whole(self) -> bool:
         """Whether there is no land."""
         return self.size == self.layout.size
+
+    def is_like(self, other: "Sea") -> bool:
+        """Whether two seas of one layout have the same grid and the same land."""
+        if (self.size, self.moment) != (other.size, other.moment):
+            return False
+        return self.whole or np.array_equal(np.asarray(self.index), np.asarray(other.index))
 
     def name_at(self, column: int) -> str:
         """The variable that holds a column of the compressed state."""

@@ -4,23 +4,19 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._common.checks import finite, listing
+from .._common.checks import listing
+from .._common.evidence import is_loaded
 from .._kernels.arrays import Array
-from .._labels.arguments import Labelled, as_partner
-from .._labels.matching import match_batch, match_grid, refuse_extra_dims
+from .._labels.labels import Labels
 from .._labels.metadata import fresh_attrs, vector_attrs
-from .._labels.roles import Dims, batch_dims
-from .._labels.units import warn_if_other_units
-from .._labels.variables import state_names
+from .._labels.roles import Dims
 
 STATE = "_state"  # the dimension along which the variables are laid end to end
-
-ByVariable: TypeAlias = float | xr.DataArray | xr.Dataset | Mapping[str, float | xr.DataArray]
 
 _CHUNK_BYTES = 2**27
 
@@ -37,6 +33,11 @@ class Field:
     attrs: dict[Any, Any]
     encoding: dict[Any, Any]
 
+    @property
+    def size(self) -> int:
+        """Number of its values in one state."""
+        return int(self.span.stop - self.span.start)
+
     def spread(self, values: xr.Variable) -> Array:
         """Values on some of this field's dimensions, repeated over the rest and flattened."""
         return values.set_dims(self.sizes).transpose(*self.sizes).values.ravel()
@@ -50,39 +51,50 @@ class Layout:
     ----------
     fields : The state variables, in order.
     batch : Sizes of the batch dimensions.
-    frame : The input without its state variables: coordinates, attributes, what rides along.
+    member : The member dimension, if there is one.
+    labels : The input without its state variables: coordinates, attributes, what rides along.
     """
 
     fields: tuple[Field, ...]
     batch: dict[str, int]
-    frame: xr.Dataset
+    member: str | None
+    labels: Labels
 
     @classmethod
     def of(
         cls,
-        data: xr.Dataset,
+        labels: Labels,
+        names: Sequence[str],
         *,
         dim: Dims = None,
         member: str | None = None,
         along: str | None = None,
-        names: Sequence[str] | None = None,
     ) -> "Layout":
-        """Find the layout. Variables that lack ``along``, by default ``member``, ride along."""
-        is_batch = batch_dims(data, dim, member) | {along}
-        names = names or state_names(data, along or member)
+        """Lay the variables ``names`` end to end. ``along`` is a batch dimension in any case."""
+        is_batch = labels.roles.batch(dim, member) | {along}
         fields, start = [], 0
         batch: dict[str, int] = {}
         for name in names:
-            variable = data.variables[name]
+            variable = labels.data.variables[name]
             sizes = {str(key): size for key, size in variable.sizes.items()}
             state = {key: size for key, size in sizes.items() if key not in is_batch}
             batch |= {key: size for key, size in sizes.items() if key in is_batch}
-            span = slice(start, start := start + math.prod(state.values()))
+            span = slice(start, start + math.prod(state.values()))
             dtype = np.dtype(np.float32 if variable.dtype.itemsize <= 4 else np.float64)
             fields.append(
                 Field(name, state, span, dtype, tuple(sizes), variable.attrs, variable.encoding)
             )
-        return cls(tuple(fields), batch, data.drop_vars(names))
+            start = span.stop
+        return cls(tuple(fields), batch, member, replace(labels, data=labels.data.drop_vars(names)))
+
+    def with_frame(self, frame: xr.Dataset, batch: dict[str, int], member: str | None) -> "Layout":
+        """The same state among other labels."""
+        return Layout(self.fields, batch, member, Labels.of(frame))
+
+    @property
+    def frame(self) -> xr.Dataset:
+        """All that surrounds the state."""
+        return self.labels.data
 
     @property
     def names(self) -> list[str]:
@@ -104,8 +116,24 @@ class Layout:
         """Sizes of the state dimensions."""
         return {dim: size for field in self.fields for dim, size in field.sizes.items()}
 
+    @property
+    def fast_names(self) -> list[str]:
+        """The variables that are fast unless the user says otherwise."""
+        return [field.name for field in self.fields if "fast" in field.sizes]
+
     @cached_property
-    def grid(self) -> xr.Dataset:
+    def moving(self) -> dict[str, int]:
+        """The batch dimensions along which the grid may change, as that of a moving nest does."""
+        found, state = {}, set(self.state_sizes)
+        for variable in self.frame.variables.values():
+            for dim in map(str, variable.dims if state.intersection(variable.dims) else ()):
+                varies = dim != self.member and self.batch.get(dim, 1) > 1 and dim not in found
+                if varies and not _is_repeated(variable, dim):
+                    found[dim] = self.batch[dim]
+        return found
+
+    @cached_property
+    def fixed(self) -> xr.Dataset:
         """The part of the frame that is the same for every state."""
         return self.frame.drop_dims(self.batch, errors="ignore")
 
@@ -118,7 +146,7 @@ class Layout:
         rank, start = np.empty(self.size, np.intp), 0
         for field in sorted(self.fields, key=lambda field: field.name):
             rank[field.span] = start + field.spread(self.label_rank(sorted(field.sizes)))
-            start += field.span.stop - field.span.start
+            start += field.size
         return rank
 
     def label_rank(self, dims: Sequence[str]) -> xr.Variable:
@@ -137,9 +165,7 @@ class Layout:
     def mask(self, names: Collection[str], what: str) -> Array:
         """Which positions of the flat state belong to the variables ``names``."""
         self.check_names(names, what)
-        return np.concatenate(
-            [np.full(f.span.stop - f.span.start, f.name in names) for f in self.fields]
-        )
+        return np.concatenate([np.full(f.size, f.name in names) for f in self.fields])
 
     def check_names(self, names: Collection[Any], what: str) -> None:
         """Refuse names that are no state variables."""
@@ -154,46 +180,12 @@ class Layout:
         fields, start = [], 0
         for field in self.fields:
             if field.name in names:
-                span = slice(start, start := start + field.span.stop - field.span.start)
-                fields.append(replace(field, span=span))
+                fields.append(replace(field, span=slice(start, start + field.size)))
+                start += field.size
         layout = replace(self, fields=tuple(fields))
         unused = [dim for dim in self.state_sizes if dim not in layout.state_sizes]
-        return replace(layout, frame=self.frame.drop_dims(unused, errors="ignore"))
-
-    def by_variable(
-        self, values: ByVariable, what: str, *, default: float | None = None
-    ) -> dict[str, xr.Variable]:
-        """One number or map for each variable, on this grid; ``default`` where none is given."""
-        if isinstance(values, xr.Dataset):
-            values = {str(name): values[name] for name in values.data_vars}
-        elif not isinstance(values, Mapping):
-            values = dict.fromkeys(self.names, values)
-        if default is None and (missing := [name for name in self.names if name not in values]):
-            raise ValueError(
-                f"{what} has no entry for {listing(missing)}; it names {listing(values)}. "
-                "Give one for every state variable."
-            )
-        result = {}
-        for name in self.names:
-            value = values.get(name, default)
-            if isinstance(value, xr.DataArray):
-                dims = [*self.state_sizes, *self.batch]
-                data = match_grid(value.to_dataset(name="_"), self.frame, dims, what, superset=True)
-                result[name] = data.variables["_"]
-                self.check_sizes(result[name], what)
-            else:
-                result[name] = xr.Variable((), finite(f"{what} of {name!r}", value))
-        return result
-
-    def flat(self, values: ByVariable, what: str, *, default: float | None = None) -> Array:
-        """`by_variable` as one float64 for each value of the flat state."""
-        maps, parts = self.by_variable(values, what, default=default), []
-        for field in self.fields:
-            if varying := [dim for dim in maps[field.name].dims if dim in self.batch]:
-                raise ValueError(f"{what} must not vary along {listing(varying)}. Average it.")
-            refuse_extra_dims(maps[field.name].dims, field.sizes, f"{what} of {field.name!r}")
-            parts.append(field.spread(maps[field.name]))
-        return np.concatenate(parts, dtype=np.float64)
+        frame = self.frame.drop_dims(unused, errors="ignore")
+        return replace(layout, labels=replace(self.labels, data=frame))
 
     def check_sizes(self, variable: xr.Variable, what: str, own: Collection[str] = ()) -> None:
         """Refuse other sizes, which matching cannot see in a dimension without labels."""
@@ -203,35 +195,6 @@ class Layout:
                     f"{what} does not line up in {dim!r}: it has {variable.sizes[dim]} values "
                     f"where {size} are needed."
                 )
-
-    def on_grid(self, other: Labelled, what: str) -> xr.Dataset:
-        """``other``, which must hold this state, with its grid in this order."""
-        data = as_partner(other, self.names, what)
-        if missing := [name for name in self.names if name not in data.data_vars]:
-            raise ValueError(
-                f"{what} lacks the variables {listing(missing)}; it has {listing(data.data_vars)}."
-            )
-        data = match_grid(data, self.frame, self.state_sizes, what)
-        for field in self.fields:
-            variable = data.variables[field.name]
-            if absent := [dim for dim in field.sizes if dim not in variable.dims]:
-                raise ValueError(
-                    f"{what} lacks the dimension {listing(absent)} in {field.name!r}, where it "
-                    f"has {listing(variable.dims)}. If that is no dimension of the state, rename "
-                    "it to a batch dimension such as 'scheme'."
-                )
-            warn_if_other_units(field.name, field.attrs, variable.attrs, what)
-            self.check_sizes(variable, what, own=self.batch)
-        return data
-
-    def align(self, other: Labelled, what: str, *, own: Collection[str] = ()) -> xr.Dataset:
-        """`on_grid`, and at this layout's batch labels. Dimensions ``own`` are left alone."""
-        data = match_batch(self.on_grid(other, what), self.frame, self.batch, what, own=own)
-        for field in self.fields:
-            variable = data.variables[field.name]
-            refuse_extra_dims(variable.dims, [*field.sizes, *self.batch, *own], what)
-            self.check_sizes(variable, what, own)
-        return data
 
     def stack(self, data: xr.Dataset | Mapping[str, xr.Variable]) -> xr.Variable:
         """The state variables of aligned data, end to end along `STATE`. Dask stays lazy."""
@@ -249,7 +212,7 @@ class Layout:
             array = variable.to_base_variable().set_dims(batch | field.sizes)
             if lazy:
                 array = in_whole_chunks(array, field.sizes)
-            parts.append(array.data.reshape(*batch.values(), field.span.stop - field.span.start))
+            parts.append(array.data.reshape(*batch.values(), field.size))
         dtype = np.result_type(np.float32, *parts).newbyteorder("=")
         matrix = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
         return xr.Variable((*batch, STATE), matrix.astype(dtype, copy=False))
@@ -281,6 +244,10 @@ class Layout:
         frame = self.frame.drop_dims([*self.state_sizes, *also], errors="ignore")
         bounds = {variable.attrs.get("bounds") for variable in frame.variables.values()}
         return frame.drop_vars([name for name in frame.data_vars if name not in bounds])
+
+
+def _is_repeated(variable: xr.Variable, dim: str) -> bool:
+    return is_loaded(variable) and variable.broadcast_equals(variable.isel({dim: 0}))
 
 
 def in_whole_chunks(variable: xr.Variable, dims: Collection[str]) -> xr.Variable:

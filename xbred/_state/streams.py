@@ -1,5 +1,6 @@
 """Random numbers that belong to labels, not to threads, chunks or the order of the data."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -7,12 +8,8 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
-from .._common.checks import count
-from .._common.memory import fits_in_memory
 from .._kernels.arrays import Array
-from .._labels.metadata import member_labels
-from .._labels.roles import Dims, find_dim, role_names
-from .layout import Layout
+from .layout import Field, Layout
 
 Seed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
 
@@ -29,14 +26,51 @@ def generator(rng: Seed) -> np.random.Generator:
 
 @dataclass(frozen=True)
 class Streams:
-    """Numbered, independent streams of a counter-based generator."""
+    """Numbered, independent streams of a counter-based generator.
+
+    A state's number is the rank of its labels among those of the input.
+    """
 
     key: Array
 
-    @classmethod
-    def of(cls, rng: Seed) -> "Streams":
-        """Draw the key from ``rng``."""
-        return cls(generator(rng).integers(2**64, size=2, dtype=np.uint64))
+    def of_states(self, layout: Layout) -> xr.Variable:
+        """A stream number for every state. More members only add streams."""
+        return layout.label_rank(sorted(layout.batch, key=lambda dim: (dim != layout.member, dim)))
+
+    def of_ensembles(self, layout: Layout) -> xr.Variable:
+        """A stream number for every ensemble."""
+        return layout.label_rank(sorted(set(layout.batch) - {str(layout.member)}))
+
+    def of_new_members(self, layout: Layout, members: xr.Variable) -> xr.Variable:
+        """A stream number for each new member, counted from 0, of every state."""
+        states = self.of_states(layout)
+        return xr.Variable(members.dims, np.arange(members.size)) * states.size + states
+
+    def of_cycles(self, members: Array, times: Array, cycles: range) -> Array:
+        """A stream number for each member at the positions ``cycles`` of a run's ``times``."""
+        return np.array(cycles)[:, None] * members.size + members.argsort().argsort()
+
+    def through_time(self, ensemble: int, times: Array) -> Iterator[np.random.Generator]:
+        """A Generator for each of the times of one ensemble's run."""
+        return itertools.repeat(next(self.each(np.array(ensemble))), times.size)
+
+    def of_points(self, layout: Layout, field: Field) -> list[xr.Variable]:
+        """Terms whose sum numbers each point of a variable, whichever member it is of."""
+        terms, stride = [], 1
+        for dim in sorted(set(field.order) - {str(layout.member)}):
+            terms.append(layout.label_rank([dim]) * stride)
+            stride *= terms[-1].size
+        return terms
+
+    def picks(self, layout: Layout, entries: int) -> xr.Variable:
+        """For every member, one of so many entries, without replacement within an ensemble."""
+        member, numbers = str(layout.member), self.of_ensembles(layout)
+        count = layout.batch[member]
+        picks = np.array(
+            [s.choice(entries, count, replace=False) for s in self.each(numbers.values)]
+        )
+        picks = picks[:, layout.label_rank([member]).values]
+        return xr.Variable((*numbers.dims, member), picks.reshape(*numbers.shape, count))
 
     def each(self, numbers: Array) -> Iterator[np.random.Generator]:
         """A Generator at the start of each stream in turn, valid until the next."""
@@ -54,24 +88,19 @@ class Streams:
             stream.standard_normal(out=row)
         return draws.take(layout.canonical_rank, axis=1).reshape(*numbers.shape, layout.size)
 
+    def uniform(self, points: Array) -> Array:
+        """A number in [0, 1) for each point number: SplitMix64, so chunks do not matter."""
+        steps = (points.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+        return (scrambled(self.key[0] + steps) >> np.uint64(11)) * 2.0**-53
 
-def stream_numbers(layout: Layout, member: str | None) -> xr.Variable:
-    """A stream number for every state of a layout. More members only add streams."""
-    return layout.label_rank(sorted(layout.batch, key=lambda dim: (dim != member, dim)))
+
+def scrambled(bits: Array) -> Array:
+    """The output function of SplitMix64: a bijection in which every bit affects every other."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return bits ^ (bits >> np.uint64(31))
 
 
-def with_new_members(
-    data: xr.Dataset, members: int, dim: Dims
-) -> tuple[Layout, xr.Variable, xr.Dataset]:
-    """The layout of states without members, stream numbers for new members, and their frame."""
-    members = count("members", members)
-    if existing := find_dim(data, "member"):
-        raise ValueError(
-            f"The input already has members along {existing!r}. Select one, or leave out members=."
-        )
-    layout = Layout.of(data, dim=dim)
-    fits_in_memory([members, *layout.batch.values()], np.int64, "Ask for fewer members.")
-    states = stream_numbers(layout, None)
-    numbers = xr.Variable("member", np.arange(members)) * states.size + states
-    frame = layout.frame.drop_vars(role_names(data, "member"))
-    return layout, numbers, frame.assign_coords(member=member_labels(members))
+def streams_of(rng: Seed) -> Streams:
+    """The streams of an ``rng=`` argument."""
+    return Streams(generator(rng).integers(2**64, size=2, dtype=np.uint64))

@@ -14,7 +14,7 @@ from .._labels.arguments import Data, Labelled
 from .._labels.matching import refuse_extra_dims
 from .._labels.roles import Dims
 from .._labels.values import tidy
-from .._state.layout import ByVariable
+from .._state.partners import ByVariable, by_variable
 from .pairs import Comparison, Pair
 
 Threshold: TypeAlias = ByVariable | Sequence[float] | Array
@@ -28,7 +28,7 @@ def _thresholds(
     """Each variable's threshold, and the coordinate of a sequence of them."""
     layout = comparison.layout
     if isinstance(threshold, Mapping | xr.DataArray) or not np.ndim(threshold):
-        found = layout.by_variable(threshold, "threshold")  # type: ignore[arg-type]
+        found = by_variable(threshold, layout, "threshold")  # type: ignore[arg-type]
         for field in layout.fields:
             refuse_extra_dims(
                 found[field.name].dims, set(field.order) - {comparison.member}, "threshold"

@@ -1,80 +1,75 @@
 """Pair each forecast variable with its truth, or say why that cannot be done."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
-from .._grid.weights import Weights, weights_by_field
+from .._grid.description import Description
+from .._grid.weights import Weights, weights_everywhere
 from .._kernels.arrays import Array
 from .._kernels.threads import run_parallel, split, thread_count
-from .._labels.arguments import Data, as_dataset, as_partner
+from .._labels.arguments import Data
 from .._labels.clock import lead_offsets, shifted
+from .._labels.labels import Labels, read, read_partner
 from .._labels.matching import match_batch, match_grid, match_scalars, refuse_extra_dims
 from .._labels.metadata import derived_attrs, finish
-from .._labels.roles import (
-    Dims,
-    find_dim,
-    find_members,
-    named_dims,
-    require_members,
-    role_dims,
-    role_names,
-)
-from .._labels.times import time_axis, time_names
+from .._labels.roles import Dims
 from .._labels.values import calendar_of
 from .._state.layout import Field, Layout, in_whole_chunks
+from .._state.partners import on_grid
 
 _TRUTH = "The truth"
 _WORTH_A_THREAD = 2**20  # values
 
 
-def _valid_times(forecast: xr.Dataset, lead: str) -> xr.Variable | None:
+def _valid_times(labels: Labels, lead: str) -> xr.Variable | None:
     """``init + lead``, for a forecast along ``lead``."""
-    starts = [name for name in role_names(forecast, "init") if name in forecast.coords]
+    forecast, names = labels.data, labels.roles.names
+    starts = [name for name in names["init"] if name in forecast.coords]
     if starts and lead in forecast.coords:
         init, leads = forecast.variables[starts[0]], forecast.variables[lead]
         offsets = lead_offsets(leads, lead, dates=bool(calendar_of(init.values)))
         return xr.Variable((*init.dims, lead), shifted(init.values[..., None], offsets))
-    valid = [forecast.variables.get(name) for name in role_names(forecast, "time")]
+    valid = [forecast.variables.get(name) for name in names["time"]]
     return next((times for times in valid if times is not None and lead in times.dims), None)
 
 
-def _at_forecast_times(truth: xr.Dataset, layout: Layout) -> xr.Dataset:
-    forecast, axis, lead = layout.frame, time_axis(truth), find_dim(layout.frame, "lead")
+def _at_forecast_times(truth: Labels, layout: Layout) -> xr.Dataset:
+    forecast, axis, lead = layout.labels, truth.time, layout.labels.roles.dim("lead")
     if lead is None or axis is None:
         return match_batch(truth, forecast, layout.batch, _TRUTH)
     valid = _valid_times(forecast, lead)
     if valid is None:
         raise ValueError(
             f"The truth is taken at init + lead, but the forecast has no start time among "
-            f"{listing(forecast.coords)}. Rename its start to 'init'."
+            f"{listing(layout.frame.coords)}. Rename its start to 'init'."
         )
     found = xr.Variable(valid.dims, axis.locate(valid.values, _TRUTH))
-    truth = truth.drop_vars(time_names(truth))
-    truth = truth.isel({axis.dim: found}, missing_dims="ignore") if axis.dim else truth
-    truth = match_scalars(truth, forecast, _TRUTH)
-    return match_grid(truth, forecast, layout.batch, _TRUTH, superset=True)
+    data = truth.data.drop_vars(truth.time_names, errors="ignore")
+    data = data.isel({axis.dim: found}, missing_dims="ignore") if axis.dim else data
+    data = match_scalars(data, forecast, _TRUTH)
+    return match_grid(data, layout.frame, layout.batch, _TRUTH, superset=True)
 
 
-def line_up_truth(truth: object, layout: Layout, member: str | None) -> xr.Dataset:
+def line_up_truth(truth: object, layout: Layout) -> xr.Dataset:
     """The truth at the forecast's variables, points and valid times."""
-    data = as_partner(truth, layout.names, _TRUTH)
+    labels = read_partner(truth, layout.names, _TRUTH)
+    data = labels.data
     for name in layout.names:
         alike = [other for other in data.data_vars if str(other).lower() == name.lower()]
         if name not in data.data_vars and len(alike) == 1 and alike[0] not in layout.names:
             data = data.rename_vars({alike[0]: name})
-    data = layout.on_grid(data, _TRUTH)
-    data = _at_forecast_times(data.drop_vars(set(data.data_vars) - set(layout.names)), layout)
+    data = on_grid(replace(labels, data=data), layout, _TRUTH).data
+    data = data.drop_vars(set(data.data_vars) - set(layout.names))
+    data = _at_forecast_times(replace(labels, data=data), layout)
     for field in layout.fields:
         variable = data.variables[field.name]
-        refuse_extra_dims(variable.dims, set(field.order) - {member}, _TRUTH)
+        refuse_extra_dims(variable.dims, set(field.order) - {layout.member}, _TRUTH)
         layout.check_sizes(variable, _TRUTH)
-        if {"scale_factor", "add_offset"} & set(variable.attrs):
-            raise ValueError(f"{_TRUTH} is still packed. Open it with mask_and_scale=True.")
     return data
 
 
@@ -192,22 +187,25 @@ class Comparison:
         least: int = 1,
     ) -> "Comparison":
         """Line everything up. ``truth`` is Ellipsis for none; ``least=0`` allows no members."""
-        data = as_dataset(forecast)
+        labels = read(forecast)
+        data, roles = labels.data, labels.roles
         if all(data[name].dtype.kind in "iu" for name in data.data_vars):
             data = data.astype(np.float64)
         member = (
-            require_members(data, member_dim, least=least)
-            if least
-            else find_members(data, member_dim)
+            roles.require_members(member_dim, least=least) if least else roles.members(member_dim)
         )
-        layout = Layout.of(data, member=member)
-        cases = [*role_dims(data, "init"), *role_dims(data, "time")]
-        cases = [name for name in cases if name not in role_dims(data, "lead")]
-        reduced = [*layout.state_sizes, *cases] if dim is None else named_dims(data, dim)
+        found = Description.of(replace(labels, data=data), member=member)
+        layout = found.layout
+        cases = [
+            name
+            for name in (*roles.dims["init"], *roles.dims["time"])
+            if name not in roles.dims["lead"]
+        ]
+        reduced = [*layout.state_sizes, *cases] if dim is None else roles.named(dim)
         if member in reduced:
             raise ValueError(f"dim= names what is averaged, so it cannot include {member!r}.")
-        observed = None if truth is ... else line_up_truth(truth, layout, member)
-        weighted = None if weights is None else weights_by_field(layout, weights)
+        observed = None if truth is ... else line_up_truth(truth, layout)
+        weighted = None if weights is None else weights_everywhere(found.grid, weights)
         pairs = []
         for number, field in enumerate(layout.fields):
             own = weighted[number] if weighted else None

@@ -6,19 +6,11 @@ import xarray as xr
 from .._kernels.arrays import Array
 from .._labels.arguments import Data, Labelled
 from .._labels.roles import Dims
-from .._state.streams import Seed, Streams
+from .._state.streams import Seed, Streams, streams_of
 from .pairs import Comparison, Pair
 
 
-def _lots(key: Array, numbers: Array) -> Array:
-    """A uniform number in [0, 1) for each point number: SplitMix64, so chunks do not matter."""
-    bits = key[0] + (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-    return ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
-
-
-def _histogram(comparison: Comparison, pair: Pair, key: Array) -> xr.Variable:
+def _histogram(comparison: Comparison, pair: Pair, streams: Streams) -> xr.Variable:
     from xskillscore import rank_histogram
 
     def untied(members: Array, truth: Array, *places: Array) -> Array:
@@ -28,17 +20,14 @@ def _histogram(comparison: Comparison, pair: Pair, key: Array) -> xr.Variable:
         ties = offsets == 0
         if ties.any():
             tied = ties.any(axis=-1)
-            numbers = np.atleast_1d(sum((place[tied] for place in places), np.int64(0)))
-            below = np.floor(_lots(key, numbers) * (ties[tied].sum(axis=-1) + 1))
+            numbers = np.atleast_1d(sum(place[tied].astype(np.uint64) for place in places))
+            below = np.floor(streams.uniform(numbers) * (ties[tied].sum(axis=-1) + 1))
             sides = np.where(ties[tied].cumsum(axis=-1) <= below[:, None], -1.0, 1.0)
             offsets[tied] = np.where(ties[tied], sides, offsets[tied])
         return offsets
 
     assert pair.member
-    places, stride = [], 1
-    for name in sorted(set(pair.field.order) - {pair.member}):
-        places.append(comparison.layout.label_rank([name]) * stride)
-        stride *= places[-1].size
+    places = streams.of_points(comparison.layout, pair.field)
     offsets = xr.DataArray(pair.pointwise(untied, *places, along=True)).expand_dims("_point")
     zero = xr.zeros_like(offsets.isel({pair.member: 0}))
     counts = rank_histogram(
@@ -86,8 +75,8 @@ def rank_histogram(
     array([0, 0, 1])
     """
     comparison = Comparison.of(forecast, truth, dim, None, member_dim)
-    key = Streams.of(rng).key
-    counts = [_histogram(comparison, pair, key) for pair in comparison.pairs]
+    streams = streams_of(rng)
+    counts = [_histogram(comparison, pair, streams) for pair in comparison.pairs]
     numbers = np.arange(1, counts[0].sizes["rank"] + 1, dtype=np.int32)
     rank = xr.Variable("rank", numbers, {"long_name": "rank of the truth", "units": "1"})
     return comparison.result(

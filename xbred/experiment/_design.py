@@ -16,9 +16,9 @@ from .._breeding.schemes import How, as_scheme
 from .._common import checks
 from .._kernels.arrays import Array
 from .._labels.clock import Clock, Duration
-from .._labels.times import time_axis
+from .._labels.labels import Labels
 from .._norms.norm import Norm
-from .._state.layout import ByVariable
+from .._state.partners import ByVariable
 from ..models import Model
 
 
@@ -162,7 +162,7 @@ class Design:
     @cached_property
     def clock(self) -> Clock:
         """The clock of the model's state."""
-        axis = time_axis(self.state)
+        axis = Labels.of(self.state).time
         return Clock.of(axis.labels) if axis else Clock()
 
     @cached_property

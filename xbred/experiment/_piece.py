@@ -67,7 +67,9 @@ class Piece:
         wanted = any(scheme.source == "analysis" for scheme in self.design.schemes.values())
         return assimilate(
             self._scattered(truth.isel(time=0), "prior", observing.members),
-            *(self.design.model, obs, observing.error_std),
+            self.design.model,
+            obs,
+            observing.error_std,
             inflation=observing.inflation,
             operator=observing.operator,
             localization=observing.localization,
@@ -80,12 +82,10 @@ class Piece:
     def _breed(self, control: xr.Dataset, scheme: Scheme, at: Any, purpose: str) -> xr.Dataset:
         design = self.design
         return breed(
-            *(
-                control,
-                design.model,
-                np.multiply(design.delta, scheme.delta_factor),
-                design.vectors,
-            ),
+            control,
+            design.model,
+            np.multiply(design.delta, scheme.delta_factor),
+            design.vectors,
             at=at,
             norm=scheme.norm or design.norm,
             how=scheme.how,
@@ -185,8 +185,10 @@ class Piece:
                 parts = [self._scores(vectors, scheme)] * len(design.delta)
             by_scheme.append(xr.concat(parts, "delta"))
         scores = xr.concat(by_scheme, "scheme").drop_vars("init").rename_dims(init="forecast")
-        mean, spread = (fields.sel(time=self.starts) for fields in self.analysis[:2])
-        names = state_names(mean, "time")
+        mean, spread = (
+            fields.sel(time=self.starts) for fields in (self.analysis.mean, self.analysis.spread)
+        )
+        names = state_names(mean, along="time")
         error = mean.assign({n: mean[n].copy(data=(mean[n] - self.truth[n]).data) for n in names})
         scores = scores.assign(
             analysis_error=("forecast", norm(error, design.norm).values),

@@ -16,11 +16,11 @@ from .._common import checks
 from .._common.checks import Numbers
 from .._common.errors import XbredWarning
 from .._forecasting.runs import integrate
+from .._grid.description import describe
 from .._labels.arguments import Labelled, as_dataset
 from .._labels.clock import Duration, Durations
 from .._labels.values import sweep
 from .._norms.norm import Norm
-from .._state.layout import Layout
 from ..models._protocol import Model, as_model
 from ._design import Design, Observing, Scheme, as_schemes
 from ._folder import RunFolder, claim, read_settings
@@ -66,7 +66,7 @@ def _check(design: Design) -> None:
 def _settings(design: Design) -> dict[str, Any]:
     """The design, and what the model does in one cycle: a name says little about a function."""
     after = integrate(design.state, design.model, design.duration(1), progress=False)
-    layout = Layout.of(design.state)
+    layout = describe(design.state).layout
     change = np.nansum(np.abs(layout.stack(after).values - layout.stack(design.state).values))
     settings = {item.name: getattr(design, item.name) for item in fields(design)}
     return settings | {"scheme_order": list(design.schemes), "change_in_one_cycle": f"{change:.7g}"}
@@ -158,8 +158,8 @@ def twin_experiment(
     """
     if not isinstance(observing, Observing):
         raise TypeError(f"observing must be xbred.experiment.Observing(...), not {observing!r}.")
-    data = as_dataset(state, "state").compute()
-    layout = Layout.of(data)
+    found = describe(as_dataset(state, "state").compute())
+    data, layout = found.data, found.layout
     if layout.batch:
         raise ValueError(f"state must be one state, without {checks.listing(layout.batch)}.")
     design = Design(

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from .._common import checks
+from .._grid.description import describe
 from .._kernels import user_rhs
 from .._kernels.arrays import Array
 from .._kernels.user_rhs import Function
 from .._labels.arguments import as_dataset
 from .._labels.metadata import as_attribute
-from .._labels.times import time_axis
 from .._state.layout import Layout
 from ._ode import Ode
 from ._protocol import Compiled, Model
@@ -93,14 +93,15 @@ def from_rhs(
             f"like has integers in {checks.listing(whole)}, which would be left out of y. "
             "Make them floating (1.0, not 1), or drop them."
         )
-    layout = Layout.of(data)
+    found = describe(data)
+    layout = found.layout
     if layout.batch:
         raise ValueError(
             f"like must be one state, but it has the dimension {checks.listing(layout.batch)}. "
             "Select one with .isel."
         )
-    state = layout.stack(data).values.astype(np.float64)
-    axis = time_axis(data)
+    state = found.matrix.values.astype(np.float64)
+    axis = layout.labels.time
     time = float(axis.labels) if axis and axis.labels.dtype.kind in "fiu" else 0.0
     _try_once("f", f, time, state, state.shape)
     if jacobian is not None:

@@ -9,15 +9,17 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.progress import Tick, no_tick
+from .._grid.description import Description
 from .._kernels.arrays import Array
 from .._labels.clock import Clock, Duration
+from .._labels.labels import Labels
 from .._labels.metadata import as_attribute, member_labels
-from .._labels.roles import Dims, role_names
-from .._labels.times import time_names
+from .._labels.roles import Dims
 from .._labels.values import tidy
-from .._labels.variables import state_names
+from .._labels.variables import THICKNESSES, state_names
 from .._state.land import Sea
-from .._state.layout import STATE, Layout
+from .._state.layout import STATE
+from .._state.partners import align
 from ._differences import tangent_by_differences
 from ._protocol import Model, RowFailure, Stepper
 from ._stepping import whole_steps
@@ -32,11 +34,11 @@ class _DatasetStepper:
 
     def __init__(self, step: Step, dt: float | None, sea: Sea, clock: Clock) -> None:
         self._step, self._dt, self._sea, self._clock = step, dt, sea, clock
-        grid = sea.layout.grid
-        stale = {*time_names(grid), *role_names(grid, "member"), "delta"}
-        self._grid = grid.drop_vars(stale, errors="ignore")
-        self._fields = tuple(replace(field, order=()) for field in sea.layout.fields)
-        self.tangent_error = max(float(np.finfo(f.dtype).eps) for f in self._fields) ** (2 / 3)
+        layout = sea.layout
+        stale = {*layout.labels.time_names, *layout.labels.roles.names["member"], "delta"}
+        self._grid = layout.fixed.drop_vars(stale, errors="ignore")
+        self._layout = replace(layout, fields=tuple(replace(f, order=()) for f in layout.fields))
+        self.tangent_error = max(float(np.finfo(f.dtype).eps) for f in layout.fields) ** (2 / 3)
 
     def steps(self, durations: Array, what: str) -> Array:
         if self._dt is None:
@@ -58,19 +60,30 @@ class _DatasetStepper:
             states[rows] = advanced
             tick(rows.size * duration)
 
+    def _interval(self, start: float, duration: float) -> tuple[Any, Any]:
+        """The start and the duration of a step, in the kind of time that the data have."""
+        if not self._clock.dates:
+            return float(start), float(tidy(duration, scale=abs(start) + duration))
+        span = self._clock.durations(duration).astype("m8[us]")[()]
+        cftime = not isinstance(self._clock.origin, np.datetime64)
+        return self._clock.labels(start)[()], span.item() if cftime else span
+
+    def _check_riders(self, result: xr.Dataset) -> None:
+        """Refuse to drop what the step did to a thickness that was taken for grid."""
+        for name in set(self._grid.data_vars) & set(result.data_vars):
+            given = self._grid.variables[name]
+            is_thickness = given.attrs.get("standard_name") in THICKNESSES
+            if is_thickness and not given.broadcast_equals(result.variables[name]):
+                raise ValueError(
+                    f"The model's step changes {name!r}, which was taken for part of the grid. "
+                    f"Remove its standard_name to make it state."
+                )
+
     def _call(self, states: Array, start: float, duration: float) -> Array:
         frame = self._grid.assign_coords(member=member_labels(len(states)))
-        layout = Layout(self._fields, {"member": len(states)}, frame)
+        layout = self._layout.with_frame(frame, {"member": len(states)}, "member")
         given = layout.unstack(xr.Variable(("member", STATE), self._sea.expand(states)))
-        when: Any
-        span: Any
-        if self._clock.dates:
-            span = self._clock.durations(duration).astype("m8[us]")[()]
-            cftime = not isinstance(self._clock.origin, np.datetime64)
-            when, span = self._clock.labels(start)[()], span.item() if cftime else span
-        else:
-            when, span = float(start), float(tidy(duration, scale=abs(start) + duration))
-        result = self._step(given, when, span)
+        result = self._step(given, *self._interval(start, duration))
         if not isinstance(result, xr.Dataset):
             raise TypeError(f"The model's step must return a Dataset, not {type(result).__name__}.")
         if "member" not in result.dims:
@@ -80,7 +93,8 @@ class _DatasetStepper:
                 f"{_RESULT} has the variables {listing(sorted(extra))}, which the state "
                 f"({listing(layout.names)}) lacks. Add them to the state, or drop them."
             )
-        result = layout.align(result, _RESULT)
+        self._check_riders(result)
+        result = align(result, layout, _RESULT)
         if flat := [name for name in layout.names if "member" not in result[name].dims]:
             raise ValueError(f"{_RESULT} lacks the dimension 'member' in {listing(flat)}.")
         return self._sea.select(layout.stack(result).transpose("member", STATE).values)
@@ -97,10 +111,10 @@ class _FromStep:
     def __repr__(self) -> str:
         return f"from_step({as_attribute(self._step)})"
 
-    def _layout(
-        self, data: xr.Dataset, *, dim: Dims, member: str | None, along: str | None
-    ) -> tuple[xr.Dataset, Layout]:
-        return data, Layout.of(data, dim=dim, member=member, along=along)
+    def _describe(
+        self, labels: Labels, *, dim: Dims, member: str | None, along: str | None
+    ) -> Description:
+        return Description.of(labels, dim=dim, member=member, along=along)
 
     def _stepper(self, sea: Sea, clock: Clock) -> Stepper:
         dt = None if self._dt is None else clock.offset("dt", self._dt)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,13 +10,16 @@ import xarray as xr
 
 from .._common import checks
 from .._common.memory import fits_in_memory
+from .._grid.description import Description, describe
 from .._kernels.arrays import Array
 from .._labels.clock import Clock
+from .._labels.labels import Labels
 from .._labels.metadata import member_labels, stamp
 from .._labels.roles import Dims
-from .._labels.variables import state_names
+from .._labels.variables import Variables
 from .._state.land import Sea
 from .._state.layout import STATE, Layout
+from .._state.partners import on_grid
 from .._state.streams import Seed, generator
 from ._protocol import Compiled, Stepper, naming_rows
 from ._stepping import KernelStepper
@@ -32,18 +36,19 @@ class Ode(ABC):
     @abstractmethod
     def _kernel_stepper(self) -> KernelStepper: ...
 
-    def _layout(
-        self, data: xr.Dataset, *, dim: Dims, member: str | None, along: str | None
-    ) -> tuple[xr.Dataset, Layout]:
+    def _describe(
+        self, labels: Labels, *, dim: Dims, member: str | None, along: str | None
+    ) -> Description:
         template = self._template
-        found = state_names(data, along or member)
+        variables = Variables.of(labels.data, member, along)
+        found = variables.require_state(labels.data)
         try:
             if set(found) != set(template.names):
                 raise ValueError(
                     f"It has the variables {checks.listing(found)}, where the model has "
                     f"{checks.listing(template.names)}."
                 )
-            data = template.on_grid(data, "It")
+            data = on_grid(labels, template, "It").data
         except ValueError as error:
             raise ValueError(f"The input is no state of {self!r}. {error}") from None
         for field in template.fields:
@@ -55,7 +60,9 @@ class Ode(ABC):
                 )
             if variable.dims[variable.ndim - len(field.sizes) :] != tuple(field.sizes):
                 data = data.assign({field.name: variable.transpose(..., *field.sizes)})
-        return data, Layout.of(data, dim=list(template.state_sizes), names=template.names)
+        labels, dims = replace(labels, data=data), list(template.state_sizes)
+        layout = Layout.of(labels, template.names, dim=dims, member=member)
+        return Description(data, variables, layout)
 
     def _stepper(self, sea: Sea, clock: Clock) -> Stepper:
         if clock.dates:
@@ -103,7 +110,7 @@ class BuiltIn(Ode):
                 dims=[axis.dims[0] for axis in axes],
                 attrs={"long_name": long_name, "units": "1"},
             )
-        return Layout.of(state)
+        return describe(state).layout
 
     def _kernel_stepper(self) -> KernelStepper:
         return KernelStepper(self._kernels(), in_lanes=True)

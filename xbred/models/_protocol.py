@@ -1,21 +1,19 @@
 """What every verb asks of a model."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
-import numpy as np
-import xarray as xr
-
 from .._common.errors import BlowUpError
 from .._common.progress import Tick, no_tick
+from .._grid.description import Description
 from .._kernels.arrays import Array
 from .._labels.clock import Clock
+from .._labels.labels import Labels
 from .._labels.roles import Dims
 from .._labels.values import show
 from .._state.land import Sea
-from .._state.layout import Layout
 
 
 class RowFailure(Exception):
@@ -71,10 +69,10 @@ class Model(Protocol):
     True
     """
 
-    def _layout(
-        self, data: xr.Dataset, *, dim: Dims, member: str | None, along: str | None
-    ) -> tuple[xr.Dataset, Layout]:
-        """Check that ``data`` are states of this model, and put them in its order."""
+    def _describe(
+        self, labels: Labels, *, dim: Dims, member: str | None, along: str | None
+    ) -> Description:
+        """Check that the data are states of this model, and put them in its order."""
 
     def _stepper(self, sea: Sea, clock: Clock) -> Stepper:
         """Get ready to advance such states."""
@@ -89,15 +87,6 @@ def as_model(model: object) -> Model:
             + (hint or "Wrap your own with xbred.models.from_rhs or from_step.")
         )
     return model
-
-
-def describe_case(frame: xr.Dataset, sizes: Mapping[str, int], case: int) -> str:
-    """The labels of the flat position ``case`` among the batch dimensions ``sizes``."""
-    index = np.unravel_index(case, tuple(sizes.values()))
-    return ", ".join(
-        f"{dim} {show(frame.variables[dim].values[at]) if dim in frame.variables else at}"
-        for dim, at in zip(sizes, index, strict=True)
-    )
 
 
 @contextmanager

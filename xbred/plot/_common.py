@@ -12,6 +12,8 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._labels.arguments import UNNAMED, Labelled, as_dataset
+from .._labels.labels import read_partner
+from .._labels.roles import Roles
 from .._labels.values import calendar_of, seconds_since, show
 from .._labels.variables import state_names
 
@@ -35,9 +37,14 @@ PLAIN = "#0072B2"
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "-.", "zorder": 0}
 
 
+def roles_of(data: Labelled) -> Roles:
+    """The roles of the dimensions of what is drawn."""
+    return Roles.of(as_dataset(data))
+
+
 def choose(data: Labelled, variable: str | None) -> xr.DataArray:
     """The variable to draw, by default the first, without dimensions of size one."""
-    dataset = as_dataset(data)
+    dataset = read_partner(data, [], "The input").data
     if variable is None:
         counts = all(dataset[name].dtype.kind in "iu" for name in dataset.data_vars)
         variable = (

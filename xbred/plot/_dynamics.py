@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from .._labels.arguments import Labelled, as_dataset
-from .._labels.roles import find_dim, find_members
+from .._labels.arguments import Labelled
 from ._common import (
     GUIDE,
     axis_values,
@@ -23,6 +22,7 @@ from ._common import (
     only_dims,
     panels,
     result,
+    roles_of,
 )
 
 if TYPE_CHECKING:
@@ -101,8 +101,8 @@ def projection(cosines: Labelled, *, ax: Axes | Sequence[Axes] | None = None) ->
     from matplotlib.colors import LogNorm
 
     array = choose(cosines, None)
-    data = as_dataset(array)
-    averaged = {find_members(data), find_dim(data, "time"), find_dim(data, "init")} - {None, _INDEX}
+    roles = roles_of(array)
+    averaged = {roles.members(), roles.dim("time"), roles.dim("init")} - {None, _INDEX}
     array = array.mean(list(averaged), keep_attrs=True)
     if array.sizes.get("delta", 1) == 1:
         array, (panel,) = only_dims(array, "projection", [_INDEX], spare=1), panels(ax, 1)
@@ -144,8 +144,9 @@ def mvl(moments: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     'log_variance'
     """
     mean, variance = choose(moments, "log_mean"), choose(moments, "log_variance")
-    along = find_dim(moments, "lead") or find_dim(moments, "time") or "lead"
-    starts = list({find_dim(moments, "init"), find_dim(moments, "time")} - {None, along})
+    roles = roles_of(moments)
+    along = roles.dim("lead") or roles.dim("time") or "lead"
+    starts = list({roles.dim("init"), roles.dim("time")} - {None, along})
     array = variance.mean(starts, keep_attrs=True).assign_coords(_mean=mean.mean(starts).variable)
     array, ax = only_dims(array, "mvl", [along], spare=1), one_axes(ax)
     for name, colour, part in by_scheme(array.sortby(along) if along in array.coords else array):

@@ -9,11 +9,10 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
-from .._grid.sphere import find_coordinate
+from .._grid.description import describe
+from .._grid.sphere import find_position
 from .._labels.arguments import Labelled, as_dataset
-from .._labels.roles import batch_dims, find_dim, require_members
-from .._labels.variables import state_names
-from .._state.layout import Layout
+from .._labels.variables import POSITIONS, state_names
 from .._verification.pairs import line_up_truth
 from ._common import (
     GUIDE,
@@ -27,6 +26,7 @@ from ._common import (
     only_dims,
     panels,
     result,
+    roles_of,
 )
 
 if TYPE_CHECKING:
@@ -51,13 +51,14 @@ def _unrolled(array: xr.DataArray) -> xr.DataArray:
 
 
 def _space_dims(array: xr.DataArray) -> list[str]:
-    batch = batch_dims(as_dataset(array))
+    batch = roles_of(array).batch()
     return [str(dim) for dim in array.dims if dim not in batch and array.sizes[dim] > 1]
 
 
 def _draw_map(axes: list[Axes], array: xr.DataArray, dims: list[str]) -> None:
-    grid = as_dataset(array)
-    found = [find_coordinate(grid, key, dims) for key in ("latitude", "longitude")]
+    grid = describe(array.astype(float), dims).grid
+    facts = [find_position(grid.survey, grid.layout.fields[0], key) for key in POSITIONS]
+    found = [fact.value if fact else None for fact in facts]
     regular = all(name in dims for name in found)
     y, x = (str(name) for name in (found if regular else dims))
     for ax, (name, _, part) in zip(axes, by_scheme(array), strict=True):
@@ -122,9 +123,9 @@ def snapshot(
     return result(axes)
 
 
-def _time_dim(data: xr.Dataset, kind: str) -> str:
+def _time_dim(data: xr.DataArray, kind: str) -> str:
     for role in ("lead", "time", "init"):
-        if (dim := find_dim(data, role)) and data.sizes[dim] > 1:
+        if (dim := roles_of(data).dim(role)) and data.sizes[dim] > 1:
             return dim
     raise ValueError(f"plot.{kind} needs a lead or time dimension, among {listing(data.dims)}.")
 
@@ -155,7 +156,7 @@ def hovmoeller(
     'time'
     """
     array = _unrolled(choose(trajectory, variable))
-    time = _time_dim(as_dataset(array), "hovmoeller")
+    time = _time_dim(array, "hovmoeller")
     space = (_space_dims(array) or ["a spatial one"])[-1]
     array = only_dims(array, "hovmoeller", [time, space])
     array = array.sortby([dim for dim in (time, space) if dim in array.coords])
@@ -205,14 +206,11 @@ def spaghetti(
     6
     """
     array = choose(forecast, variable)
-    member, time = (
-        require_members(as_dataset(array), member_dim),
-        _time_dim(as_dataset(array), "spaghetti"),
-    )
+    member, time = roles_of(array).require_members(member_dim), _time_dim(array, "spaghetti")
     array = only_dims(array, "spaghetti", [time, member]).sortby(time)
     actual = None
     if truth is not None:
-        lined_up = line_up_truth(truth, Layout.of(as_dataset(array), member=member), member)
+        lined_up = line_up_truth(truth, describe(array, None, member).layout)
         actual = lined_up[array.name].broadcast_like(array[time])
     axes = panels(ax, array.sizes.get("scheme", 1))
     x, x_label = axis_values(array[time])

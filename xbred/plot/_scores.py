@@ -9,7 +9,6 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._labels.arguments import Labelled, as_dataset
-from .._labels.roles import find_dim
 from ._common import (
     GUIDE,
     axis_values,
@@ -20,6 +19,7 @@ from ._common import (
     label,
     one_axes,
     only_dims,
+    roles_of,
 )
 
 if TYPE_CHECKING:
@@ -28,11 +28,7 @@ if TYPE_CHECKING:
 
 def _default_x(array: xr.DataArray) -> str:
     varying = [str(dim) for dim in array.dims if dim != "scheme" and array.sizes[dim] > 1]
-    usual = [
-        dim
-        for dim in ("delta", "noise_sigma", find_dim(as_dataset(array), "lead"))
-        if dim in varying
-    ]
+    usual = [dim for dim in ("delta", "noise_sigma", roles_of(array).dim("lead")) if dim in varying]
     if usual and usual[0] == "delta" and len(usual) > 1 and array.sizes["delta"] <= 2:
         usual.reverse()
     if not usual and len(varying) != 1:
@@ -116,7 +112,7 @@ def spread_error(scores: Labelled, *, variable: str | None = None, ax: Axes | No
     'RMS spread'
     """
     array = choose(scores, variable)
-    along = "bin" if "bin" in array.dims else find_dim(as_dataset(array), "lead")
+    along = "bin" if "bin" in array.dims else roles_of(array).dim("lead")
     used = ["statistic", *filter(None, [along])]
     array, ax = only_dims(array, "spread_error", used, spare=1), one_axes(ax)
     for curve, options in curves(array, used):

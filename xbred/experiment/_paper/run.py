@@ -88,8 +88,13 @@ def _announce(plan: Plan, pending: list[str], client: str | None) -> None:
     log.warning(
         "Expect about %d min on %d cores like these%s: "
         "%d of %d pieces, with %.3g model steps and %d analyses.",
-        *(np.ceil(seconds / 60), cores, ", less on a larger cluster" if client else ""),
-        *(len(pending), len(plan.tasks), states * CYCLE / MODEL.dt, analyses),
+        np.ceil(seconds / 60),
+        cores,
+        ", less on a larger cluster" if client else "",
+        len(pending),
+        len(plan.tasks),
+        states * CYCLE / MODEL.dt,
+        analyses,
     )
 
 

@@ -17,7 +17,9 @@ def _at_equal_spread(error: xr.DataArray, spread: xr.DataArray) -> xr.DataArray:
     """Each scheme's error at the delta that gives the spread of the large RDBVs."""
     return xr.apply_ufunc(
         lambda target, x, y: np.interp(target, np.maximum.accumulate(x), y, np.nan, np.nan),
-        *(spread.sel(scheme="RDBV", delta=LARGE, drop=True), spread, error),
+        spread.sel(scheme="RDBV", delta=LARGE, drop=True),
+        spread,
+        error,
         input_core_dims=[[], ["delta"], ["delta"]],
         vectorize=True,
     )

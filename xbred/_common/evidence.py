@@ -1,0 +1,51 @@
+"""Facts about the data with what they rest on, and a way to look without loading."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import xarray as xr
+
+from .._kernels.arrays import Array
+
+Value = TypeVar("Value", covariant=True)
+
+_SMALL = 2**21  # values
+
+_frugal: ContextVar[bool] = ContextVar("xbred_frugal", default=False)
+
+
+@dataclass(frozen=True)
+class Fact(Generic[Value]):
+    """Something known about the data, and in words how it is known."""
+
+    value: Value
+    evidence: str
+
+
+class NotRead(Exception):
+    """A fact needs values that `frugally` does not let it load."""
+
+
+@contextmanager
+def frugally() -> Iterator[None]:
+    """Within this, `values_of` computes nothing lazy and loads nothing large."""
+    token = _frugal.set(True)
+    try:
+        yield
+    finally:
+        _frugal.reset(token)
+
+
+def values_of(variable: xr.Variable, name: str) -> Array:
+    """The values that a fact is read from."""
+    if _frugal.get() and (variable.chunks is not None or variable.size > _SMALL):
+        raise NotRead(name)
+    return variable.values
+
+
+def is_loaded(variable: xr.Variable) -> bool:
+    """Whether the values are in memory, and neither on disk nor in a dask graph."""
+    return bool(variable._in_memory) and not (_frugal.get() and variable.size > _SMALL)

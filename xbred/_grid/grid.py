@@ -1,0 +1,113 @@
+"""One interface to a state's positions, cell sizes and layers, on any surface."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import xarray as xr
+
+from .._common.checks import listing
+from .._common.evidence import Fact
+from .._labels.variables import POSITIONS, position_evidence
+from .._state.layout import Field, Layout
+from .areas import Area, area_on_plane, area_on_sphere, cell_measure, stated_area
+from .layers import find_vertical, layer_shares
+from .plane import AXES, PERIOD, Plane, axis_evidence
+from .ring import Ring
+from .sites import Sites
+from .sphere import Sphere, find_position, position
+from .surface import Surface
+from .survey import Survey
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The grid of a layout. Each fact is read when it is first needed."""
+
+    survey: Survey
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Grid":
+        """The grid of the first state."""
+        return cls(Survey(layout))
+
+    @property
+    def layout(self) -> Layout:
+        """The state that lies on it."""
+        return self.survey.layout
+
+    def at(self, moment: int) -> "Grid":
+        """The grid at another moment of `Layout.moving`."""
+        return self if moment == self.survey.moment else Grid(replace(self.survey, moment=moment))
+
+    @cached_property
+    def surface(self) -> Surface:
+        """The sphere where latitudes vary, else a ring or a plane if there is one."""
+        survey, layout = self.survey, self.layout
+        found = (find_position(survey, field, "latitude") for field in layout.fields)
+        latitudes = [fact.value for fact in found if fact]
+        if "sector" in layout.state_sizes and not latitudes:
+            return Ring.of(layout)
+        wraps = any(
+            PERIOD in variable.attrs and any(axis_evidence(name, variable, axis) for axis in AXES)
+            for name, variable in survey.variables.items()
+        )
+        on_sphere = any(survey.dims(name) for name in latitudes) and not wraps
+        return Sphere() if on_sphere else Plane.of(survey) or Sphere()
+
+    def coordinates(self, field: Field, purpose: str) -> Fact[tuple[str, ...]]:
+        """The names of a variable's horizontal positions."""
+        return self.surface.coordinates(self.survey, field, purpose)
+
+    def sites(self, purpose: str, names: Collection[str] | None = None) -> Sites:
+        """The positions of all state variables, or of those in ``names``."""
+        fields = [field for field in self.layout.fields if names is None or field.name in names]
+        return Sites.of(self.surface, self.survey, fields, purpose)
+
+    def sites_of(self, other: Layout, purpose: str) -> Sites:
+        """The positions of other data, such as observations, on this grid's surface."""
+        return Sites.of(self.surface, Survey(other), other.fields, purpose)
+
+    def latitude(self, field: Field, purpose: str) -> xr.Variable:
+        """A variable's latitude in degrees."""
+        return position(self.survey, field, "latitude", purpose)
+
+    def area(self, field: Field, purpose: str = "Area weighting") -> Fact[Area]:
+        """A variable's cell areas."""
+        if stated := stated_area(self.survey, field):
+            return stated
+        if isinstance(self.surface, Plane):
+            return area_on_plane(self.surface, self.survey, field, purpose)
+        return area_on_sphere(self.survey, field, purpose)
+
+    def horizontal_dims(self, field: Field) -> set[str]:
+        """The dimensions of a variable that are known to be horizontal."""
+        dims = {dim for dim in field.sizes if dim.lower() in ("lon", "longitude", "sector", "fast")}
+        for name, variable in self.survey.on(field).items():
+            if (
+                variable.attrs.get("standard_name")
+                in ("cell_area", "grid_latitude", "grid_longitude")
+                or name == cell_measure(self.survey, field, "area")
+                or any(position_evidence(name, variable, key) for key in POSITIONS)
+                or any(axis_evidence(name, variable, axis) for axis in AXES)
+            ):
+                dims.update(self.survey.dims(name))
+        return dims
+
+    def vertical(self, field: Field) -> Fact[str] | None:
+        """A variable's vertical dimension, if it shows one."""
+        return find_vertical(self.survey, field, self.horizontal_dims(field))
+
+    def layers(self, field: Field, *, by_mass: bool = False) -> Fact[xr.Variable] | None:
+        """Each layer's share of a variable's column; None if the variable has no layers."""
+        horizontal = self.horizontal_dims(field)
+        shares = layer_shares(self.survey, field, horizontal, by_mass=by_mass)
+        unknown = [dim for dim, size in field.sizes.items() if dim not in horizontal and size > 2]
+        if shares is None and horizontal and unknown:
+            raise ValueError(
+                f"The layers of {field.name!r} are unknown: nothing says what {listing(unknown)} "
+                "is. If it is vertical, give it a coordinate of pressure, depth or height with its "
+                "units; for a model's file, call .bred.standardize(). Else pass the weights as a "
+                "DataArray."
+            )
+        return shares

@@ -1,0 +1,187 @@
+"""The vertical dimension of a variable, and how much of the column each layer holds."""
+
+from collections.abc import Collection
+
+import numpy as np
+import xarray as xr
+
+from .._common.checks import listing
+from .._common.errors import warn
+from .._common.evidence import Fact
+from .._labels.units import in_kilometres, in_pascals
+from .._labels.variables import THICKNESSES
+from .._state.layout import Field
+from .survey import Survey
+
+_LEVEL_NAMES = (
+    "lev", "level", "levels", "plev", "pres", "pressure", "pressure_level", "depth", "height",
+    "altitude", "sigma", "z", "layer",
+)  # fmt: skip
+_HEIGHTS = (
+    "air_pressure",
+    "depth",
+    "height",
+    "altitude",
+    "geopotential_height",
+    "sea_water_pressure",
+)
+
+
+def _is_pressure(variable: xr.Variable) -> bool:
+    attrs = variable.attrs
+    return bool(in_pascals(attrs.get("units"))) or attrs.get("standard_name") == "air_pressure"
+
+
+def _is_length(variable: xr.Variable) -> bool:
+    return bool(in_kilometres(variable.attrs.get("units")))
+
+
+def _mark(variable: xr.Variable) -> str | None:
+    """The attribute that marks a coordinate as vertical, if any."""
+    attrs = variable.attrs
+    if in_pascals(attrs.get("units")):
+        return f"units {attrs['units']!r}"
+    marks = {
+        "standard_name": (*_HEIGHTS, "model_level_number"),
+        "positive": ("up", "down", "UP", "DOWN", "Up", "Down"),
+        "axis": ("Z",),
+        "cartesian_axis": ("Z",),
+    }
+    return next(
+        (f"{key} {attrs[key]!r}" for key in marks if str(attrs.get(key)) in marks[key]), None
+    )
+
+
+def vertical_evidence(survey: Survey, field: Field, dim: str) -> str | None:
+    """What marks a dimension of a field as vertical, if anything."""
+    if dim in survey.variables and (mark := _mark(survey.variables[dim])):
+        return mark
+    if dim.lower() in _LEVEL_NAMES:
+        return "its name"
+    for name, variable in survey.on(field).items():
+        if survey.dims(name) == (dim,) and (mark := _mark(variable)):
+            return f"{mark} of {name!r}"
+    return None
+
+
+def find_vertical(survey: Survey, field: Field, horizontal: Collection[str]) -> Fact[str] | None:
+    """A field's vertical dimension, among those that are not ``horizontal``."""
+    found = {
+        dim: evidence
+        for dim in field.sizes
+        if dim not in horizontal and (evidence := vertical_evidence(survey, field, dim))
+    }
+    deep = [dim for dim in found if field.sizes[dim] > 1]
+    marked = [dim for dim in deep if found[dim] != "its name"]
+    if len(best := marked or deep) > 1:
+        raise ValueError(
+            f"{listing(best)} could each be the vertical dimension of {field.name!r}. Select one "
+            "value of the other, or pass the weights as a DataArray."
+        )
+    return next((Fact(dim, found[dim]) for dim in best or found), None)
+
+
+def _counts_levels(survey: Survey, name: str) -> bool:
+    """Whether a coordinate merely numbers the levels."""
+    variable = survey.variables[name]
+    if _is_pressure(variable) or _is_length(variable):
+        return False
+    levels = np.sort(survey.read(name).values)
+    told = " ".join(
+        str(variable.attrs.get(key, "")) for key in ("standard_name", "long_name", "units")
+    )
+    said = any(
+        word in told.lower() for word in ("number", "model level", "hybrid", "index", "none")
+    )
+    return bool((levels == np.rint(levels)).all() and (said or (np.diff(levels) == 1).all()))
+
+
+def _spacing(levels: xr.Variable, dim: str) -> xr.Variable:
+    """The distance between the midpoints on either side of each level, in any order of levels."""
+    levels = levels.transpose(dim, ...)
+    order = np.argsort(np.nanmean(levels.values.reshape(len(levels), -1), axis=1))
+    thickness = np.empty(levels.shape)
+    thickness[order] = np.abs(np.gradient(levels.values[order], axis=0))
+    return xr.Variable(levels.dims, thickness)
+
+
+def _from_levels(survey: Survey, name: str, dim: str) -> Fact[xr.Variable]:
+    if bounds := survey.linked(name, "bounds"):
+        edges = survey.read(bounds)
+        ends = [other for other in edges.dims if other not in survey.dims(name)]
+        return Fact(edges.max(ends) - edges.min(ends), f"the bounds {bounds!r}")
+    return Fact(_spacing(survey.read(name), dim), f"the spacing of {name!r}")
+
+
+def _find_levels(survey: Survey, field: Field, dim: str, by_mass: bool) -> str | None:
+    """The coordinate that says how high each level is: the dimension's own, or one beside it."""
+    beside = [
+        name
+        for name, variable in survey.on(field).items()
+        if name != dim
+        and dim in survey.dims(name)
+        and (
+            variable.attrs.get("standard_name") in _HEIGHTS
+            or (
+                survey.dims(name) == (dim,) and _mark(variable) and not _counts_levels(survey, name)
+            )
+        )
+    ]
+    pressures = [name for name in beside if _is_pressure(survey.variables[name])]
+    if dim in survey.variables:
+        numbered = survey.variables[dim].attrs.get("standard_name") == "model_level_number"
+        usable = (survey.linked(dim, "bounds") and not numbered) or not _counts_levels(survey, dim)
+        if usable and not (by_mass and pressures and not _is_pressure(survey.variables[dim])):
+            return dim
+    return next(iter(pressures or beside), None)
+
+
+def _find_thickness(survey: Survey, field: Field, deep: Collection[str]) -> str | None:
+    found = [
+        name
+        for name, variable in survey.on(field).items()
+        if variable.attrs.get("standard_name") in THICKNESSES and set(deep) & set(survey.dims(name))
+    ]
+    return max(found, key=lambda name: len(survey.dims(name)), default=None)
+
+
+def _shares(thickness: xr.Variable, dim: str) -> xr.Variable:
+    """Thicknesses over that of the mean column, so that a surface field weighs as much."""
+    thickness = thickness.fillna(0)
+    columns = thickness.sum(dim).values
+    return thickness / columns[columns > 0].mean() if (columns > 0).any() else thickness
+
+
+def layer_shares(
+    survey: Survey, field: Field, horizontal: Collection[str], *, by_mass: bool = False
+) -> Fact[xr.Variable] | None:
+    """Each layer's share of the column; None for a field that shows no layers.
+
+    With ``by_mass``, pressure comes before height.
+    """
+    vertical = find_vertical(survey, field, horizontal)
+    deep = [dim for dim in field.sizes if dim not in horizontal] if horizontal else []
+    deep = [vertical.value] if vertical else deep
+    if name := _find_thickness(survey, field, deep):
+        dim = next(dim for dim in deep if dim in survey.dims(name))
+        return Fact(_shares(survey.read(name), dim), f"the thickness {name!r}")
+    if vertical is None:
+        return None
+    dim = vertical.value
+    if field.sizes[dim] == 1:
+        return Fact(xr.Variable((), 1.0), f"{dim!r} has one level")
+    if name := _find_levels(survey, field, dim, by_mass):
+        if by_mass and _is_length(survey.variables[name]):
+            warn(
+                f"The layers of {field.name!r} are weighted by their height {name!r}, not by their "
+                "mass. Add a coordinate with the standard_name 'air_pressure'."
+            )
+        thickness = _from_levels(survey, name, dim)
+        return Fact(_shares(thickness.value, dim), thickness.evidence)
+    if field.sizes[dim] == 2:  # whatever their heights, the spacing would give each a half
+        return Fact(xr.Variable(dim, [0.5, 0.5]), f"{dim!r} has two levels")
+    raise ValueError(
+        f"The layers of {field.name!r} are unknown: {dim!r} only numbers the levels. Add a "
+        "coordinate of pressure, depth or height with its units, or one with the standard_name "
+        "'cell_thickness'; for a model's file, call .bred.standardize()."
+    )

@@ -1,0 +1,147 @@
+"""Which points of each variable lie in a region."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from .._common.checks import listing
+from .._labels.matching import refuse_extra_dims
+from .._labels.values import rounding
+from .._labels.variables import POSITIONS, Position, position_evidence
+from .._state.layout import Field, Layout
+from .._state.partners import by_variable
+from .grid import Grid
+from .plane import AXES, axis_evidence, find_axis
+from .sphere import find_position, position, require_position
+
+Region: TypeAlias = xr.DataArray | xr.Dataset | Mapping[str, slice | Sequence[float] | float] | None
+
+
+def staggered_dims(layout: Layout, field: Field, dims: Collection[Hashable]) -> list[str]:
+    """Those of ``dims`` that a field lacks because it has others in their place."""
+    lacking = []
+    for dim in (str(dim) for dim in dims if dim in layout.state_sizes and dim not in field.sizes):
+        beside = {other for item in layout.fields if dim in item.sizes for other in item.sizes}
+        if set(field.sizes) - beside:
+            lacking.append(dim)
+    return lacking
+
+
+def _limits(name: str, limits: Any) -> tuple[float, float]:
+    limits = (limits.start, limits.stop) if isinstance(limits, slice) else limits
+    if np.shape(limits) not in ((), (2,)):
+        raise TypeError(f"region of {name!r} must be one value or two limits, not {limits!r}.")
+    low, high = np.broadcast_to(limits, 2)
+    return -np.inf if low is None else low, np.inf if high is None else high
+
+
+def _between(values: xr.Variable, limits: tuple[float, float], slack: float) -> xr.Variable:
+    return (values >= min(limits) - slack) & (values <= max(limits) + slack)
+
+
+def _eastwards(longitude: xr.Variable, limits: tuple[float, float], slack: float) -> xr.Variable:
+    west, east = limits
+    if not np.isfinite(east - west):
+        return _between(longitude, limits, slack)
+    width = 360 if abs(east - west) >= 360 else (east - west) % 360
+    return (longitude - west + slack) % 360 <= width + 2 * slack
+
+
+def _position_named(grid: Grid, name: str) -> Position | None:
+    """Whether a region's key is a latitude or a longitude, on whichever staggered grid."""
+    variable = grid.survey.variables.get(name)
+    for key in POSITIONS:
+        if variable is not None and position_evidence(name, variable, key):
+            return key
+        has_one = any(find_position(grid.survey, field, key) for field in grid.layout.fields)
+        if variable is None and has_one and name.lower() in (key, key[:3]):
+            return key
+    return None
+
+
+def _counterpart(grid: Grid, field: Field, name: str) -> str:
+    """The coordinate of a staggered field that measures what ``name`` does."""
+    survey, variable = grid.survey, grid.survey.variables[name]
+    found = [find_axis(survey, field, a) for a in AXES if axis_evidence(name, variable, a)]
+    if any(name == fact.value for other in grid.layout.fields if (fact := grid.vertical(other))):
+        found.append(grid.vertical(field))
+    for own in (fact.value for fact in found if fact and fact.value in survey.variables):
+        units = survey.variables[own].attrs.get("units")
+        if units == variable.attrs.get("units"):
+            return own
+    raise ValueError(
+        f"region names {name!r}, and {field.name!r} is on another grid, where nothing stands for "
+        "it. Give limits of latitude and longitude, or a Dataset with a mask for each variable."
+    )
+
+
+def _inside(grid: Grid, field: Field, name: str, limits: tuple[float, float]) -> xr.Variable:
+    survey = grid.survey
+    if key := _position_named(grid, name):
+        own = find_position(survey, field, key)
+        if (
+            own
+            or name not in survey.variables
+            or staggered_dims(grid.layout, field, survey.dims(name))
+        ):
+            degrees = position(survey, field, key, "A region")
+            stored = survey.variables[require_position(survey, field, key, "A region").value].dtype
+            slack = rounding(degrees.values.astype(stored))
+            return (_eastwards if key == "longitude" else _between)(degrees, limits, slack)
+    if name not in survey.variables:
+        raise ValueError(
+            f"region names {name!r}, but the coordinates are {listing(grid.layout.fixed.coords)}."
+        )
+    if staggered_dims(grid.layout, field, survey.dims(name)):
+        name = _counterpart(grid, field, name)
+    values = survey.read(name)
+    return _between(values, limits, rounding(values.values.astype(survey.variables[name].dtype)))
+
+
+def _from_nearest(grid: Grid, field: Field, mask: xr.Variable) -> xr.Variable:
+    """A horizontal mask of another staggered grid, at a field's own positions."""
+    from scipy.spatial import KDTree
+
+    purpose, surface = "A region's mask on a staggered grid", grid.surface
+    own = surface.places(grid.survey, field, purpose)
+    for other in grid.layout.fields:
+        places = surface.places(grid.survey, other, purpose)
+        if set(mask.dims) <= set(places.sizes):
+            nearest = KDTree(places.points, boxsize=surface.period).query(own.points)[1]
+            inside = mask.set_dims(places.sizes).values.ravel()[nearest]
+            return xr.Variable(own.sizes, inside.reshape(tuple(own.sizes.values())))
+    raise ValueError(
+        f"region lies on {listing(mask.dims)}, and {field.name!r} on another grid. Pass a Dataset "
+        "with a mask for each variable."
+    )
+
+
+def _masked(grid: Grid, field: Field, region: xr.DataArray | xr.Dataset) -> xr.Variable:
+    mask = by_variable(region, grid.layout, "region")[field.name]
+    if mask.dtype.kind not in "biu":
+        raise _wrong_type()
+    refuse_extra_dims(mask.dims, grid.layout.state_sizes, "region")
+    staggered = staggered_dims(grid.layout, field, mask.dims)
+    return _from_nearest(grid, field, mask.astype(bool)) if staggered else mask.astype(bool)
+
+
+def _wrong_type() -> TypeError:
+    return TypeError(
+        "region must be a boolean DataArray, or limits such as {'latitude': slice(20, 80)}."
+    )
+
+
+def region_mask(grid: Grid, field: Field, region: Region) -> xr.Variable:
+    """Where a variable is in the region. A surface field is in it if any level above it is."""
+    mask = xr.Variable((), True)
+    if isinstance(region, xr.DataArray | xr.Dataset):
+        mask = _masked(grid, field, region)
+    elif isinstance(region, Mapping):
+        for name, limits in region.items():
+            mask = mask & _inside(grid, field, str(name), _limits(str(name), limits))
+        refuse_extra_dims(mask.dims, grid.layout.state_sizes, "region")
+    elif region is not None:
+        raise _wrong_type()
+    return mask.any([dim for dim in mask.dims if dim not in field.sizes])

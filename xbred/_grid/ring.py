@@ -1,0 +1,55 @@
+"""The ring of a Lorenz model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from .._common.evidence import Fact
+from .._kernels.arrays import Array
+from .._state.layout import Field, Layout
+from .surface import Places, Surface, together
+from .survey import Survey
+
+
+@dataclass(frozen=True)
+class Ring(Surface):
+    """Sectors in the order of their sorted ``labels``, one apart. Fast variables share theirs."""
+
+    labels: Array
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Ring":
+        """The ring of a state that has a dimension ``sector``."""
+        labels = layout.frame.variables.get("sector")
+        return cls(np.arange(layout.state_sizes["sector"]) if labels is None else np.sort(labels))
+
+    def __str__(self) -> str:
+        return f"a ring of {self.labels.size} sectors, with lengths in sectors"
+
+    @property
+    def period(self) -> Array:
+        """The number of sectors."""
+        return np.array([float(self.labels.size)])
+
+    def coordinates(self, survey: Survey, field: Field, purpose: str) -> Fact[tuple[str, ...]]:
+        """``sector``, and ``fast`` where the field has it."""
+        if "sector" not in field.sizes and "sector" not in survey.on(field):
+            raise ValueError(
+                f"{purpose} needs a position for {field.name!r}, which has no 'sector'."
+            )
+        names = ("sector", "fast") if "fast" in field.sizes else ("sector",)
+        return Fact(names, f"{' and '.join(names)}, by name")
+
+    def places(self, survey: Survey, field: Field, purpose: str) -> Places:
+        """The place of each sector, with fast variables spread evenly over it."""
+        names = self.coordinates(survey, field, purpose).value
+        sector = survey.layout.frame.variables.get("sector")
+        if sector is None:
+            sector = xr.Variable("sector", np.arange(field.sizes["sector"]))
+        count = self.labels.size
+        place = xr.Variable(sector.dims, np.interp(sector.values, self.labels, np.arange(count)))
+        if "fast" in names:
+            place = place + (survey.layout.label_rank(["fast"]) + 0.5) / field.sizes["fast"] - 0.5
+        sizes, (places,) = together(place)
+        return Places(names, sizes, (places[:, None] + count) % count)

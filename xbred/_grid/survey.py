@@ -1,0 +1,57 @@
+"""The variables that describe a grid, as they are for one state."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from .._common.evidence import values_of
+from .._labels.variables import linked_names
+from .._state.layout import Field, Layout
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The coordinates and riding variables of a layout, at one ``moment`` of a moving grid."""
+
+    layout: Layout
+    moment: int = 0
+
+    @cached_property
+    def variables(self) -> dict[str, xr.Variable]:
+        """All of them that hold numbers, without the batch dimensions but that of the members."""
+        layout = self.layout
+        places = np.unravel_index(self.moment, tuple(layout.moving.values()))
+        at = {dim: 0 for dim in layout.batch if dim != layout.member}
+        at |= dict(zip(layout.moving, map(int, places), strict=True))
+        return {
+            str(name): variable.isel(at, missing_dims="ignore")
+            if at.keys() & variable.dims
+            else variable
+            for name, variable in layout.frame.variables.items()
+            if variable.dtype.kind in "fiub" and name not in layout.batch and variable.size
+        }
+
+    def dims(self, name: str) -> tuple[str, ...]:
+        """The dimensions that `read` gives a variable."""
+        return tuple(str(dim) for dim in self.variables[name].dims if dim != self.layout.member)
+
+    def on(self, field: Field) -> dict[str, xr.Variable]:
+        """Those that lie on some of a field's dimensions."""
+        fitting = (name for name in self.variables if set(self.dims(name)) <= set(field.sizes))
+        return {name: self.variables[name] for name in fitting}
+
+    def linked(self, name: str, link: str) -> str | None:
+        """The variable that an attribute such as ``bounds`` names, if the data hold it."""
+        names = linked_names(self.variables[name], link)
+        return next((other for other in names if other in self.variables), None)
+
+    def read(self, name: str) -> xr.Variable:
+        """A variable in float64. ``xr.concat`` leaves one for each member; those are averaged."""
+        variable = self.variables[name]
+        values = xr.Variable(variable.dims, values_of(variable, name).astype(np.float64))
+        if (member := self.layout.member) not in values.dims:
+            return values
+        first = values.isel({member: 0})
+        return first + (values - first).mean(member, skipna=False)

@@ -1,0 +1,65 @@
+"""The door through which every data argument comes: decoded, with its labels read once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import xarray as xr
+
+from .._common.checks import listing
+from .arguments import as_dataset
+from .decoding import decoded
+from .roles import Roles
+from .times import TimeAxis, time_axis, time_names
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A Dataset, and what its dimensions and coordinates say."""
+
+    data: xr.Dataset
+    roles: Roles
+
+    @classmethod
+    def of(cls, data: xr.Dataset) -> "Labels":
+        """Read the labels of data whose values are known to be decoded."""
+        return cls(data, Roles.of(data))
+
+    @cached_property
+    def time(self) -> TimeAxis | None:
+        """The valid times, if they are one time or one series."""
+        return time_axis(self.data, self.roles)
+
+    @cached_property
+    def time_names(self) -> set[str]:
+        """Every variable that tells time, with its bounds."""
+        return time_names(self.data, self.roles)
+
+    def series(self, what: str, remedy: str, least: int = 1) -> tuple[str, TimeAxis]:
+        """The time dimension of a trajectory, and its strictly increasing times."""
+        axis = self.time
+        if axis is None or axis.dim is None:
+            raise ValueError(
+                f"{what} has no labelled time dimension among {listing(self.data.dims)}. {remedy}"
+            )
+        if not axis.labels.size:
+            raise ValueError(f"{what} is empty along {axis.dim!r}.")
+        if axis.labels.size < least:
+            raise ValueError(f"{what} has only {axis.labels.size} time. {remedy}")
+        axis.check_increasing(what)
+        return axis.dim, axis
+
+
+def read(data: Any, what: str = "The input") -> Labels:
+    """Read a verb's first argument, whose variables come back in its result."""
+    dataset = as_dataset(data, what)
+    if not dataset.data_vars:
+        raise ValueError(f"{what} is empty: it has no variables. No state variable can be found.")
+    return Labels.of(decoded(dataset, unpack=False))
+
+
+def read_partner(other: Any, names: Sequence[str], what: str) -> Labels:
+    """Read a further argument. A DataArray stands for a lone variable of ``names``."""
+    dataset = as_dataset(other, what, name=names[0] if len(names) == 1 else None)
+    return Labels.of(decoded(dataset, unpack=True))

@@ -1,0 +1,91 @@
+"""A ``norm=`` argument at work on one input."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from .._common.checks import listing
+from .._common.errors import warn
+from .._grid.grid import Grid
+from .._labels.units import spelling
+from .._labels.values import positions, show, sweep
+from .._state.blocks import OncePerSea
+from .._state.land import Sea
+from .metric import FlatMetric
+from .norm import Norm, as_norm
+
+
+def _common_units(units: dict[str, str]) -> str | None:
+    """The units that all variables share, if they do."""
+    return next(iter(units.values())) if len(set(map(spelling, units.values()))) == 1 else None
+
+
+def _metric_on(norm: Norm, grid: Grid, first: FlatMetric, sea: Sea) -> FlatMetric:
+    return (norm._metric(grid.at(sea.moment)) if sea.moment else first).on(sea)
+
+
+class Gauge:
+    """A `Norm` on a grid. It gives the metric for each sea, and labels what is a size."""
+
+    def __init__(self, norm: object, grid: Grid) -> None:
+        self.norm, self.grid = as_norm(norm), grid
+        self._first = self.norm._metric(grid)  # so that a bad norm fails before any work
+        self.on = OncePerSea(partial(_metric_on, self.norm, grid, self._first))
+
+    def without_region(self) -> "Gauge":
+        """The same, measuring everywhere."""
+        if self.norm.region is None:
+            return self
+        return Gauge(replace(self.norm, region=None), self.grid)
+
+    @property
+    def _measured_units(self) -> dict[str, str]:
+        return {
+            field.name: str(field.attrs["units"])
+            for field in self.grid.layout.fields
+            if "units" in field.attrs and self._first.weights[field.span].any()
+        }
+
+    def warn_if_mixed(self, among: Collection[str] | None = None) -> None:
+        """Warn if variables of different units are summed: any, or any of ``among``."""
+        if self.norm._has_scales:
+            return
+        units = {n: unit for n, unit in self._measured_units.items() if among is None or n in among}
+        if units and _common_units(units) is None:
+            described = listing(f"{name} [{unit}]" for name, unit in units.items())
+            warn(
+                f"The norm sums variables of different units ({described}), so the one with the "
+                "largest numbers decides. Pass norm=xbred.Norm(scale={name: typical size, ...})."
+            )
+
+    def attrs(self, long_name: str) -> dict[str, str]:
+        """Attributes of a quantity that is a size."""
+        units = self.norm._units(_common_units(self._measured_units))
+        return {"long_name": long_name} | ({"units": units} if units else {})
+
+    def deltas(self, delta: object) -> xr.Variable:
+        """The ``delta`` coordinate of a result, which must agree with a ``delta`` dimension."""
+        layout = self.grid.layout
+        deltas = sweep("delta", delta, dim="delta", attrs=self.attrs("perturbation size"))
+        if "delta" not in layout.batch:
+            return deltas
+        own = layout.frame.variables.get("delta", xr.Variable((), np.nan)).values
+        if deltas.shape != own.shape or (order := positions(deltas.values, own)).min() < 0:
+            raise ValueError(
+                f"The input already has a dimension 'delta' ({show(own)}), and other sizes "
+                f"({show(deltas.values)}) would make its labels false. Select one delta first."
+            )
+        return deltas[order]
+
+
+def measure(norm: object, grid: Grid, *, among: Collection[str] | None = None) -> Gauge:
+    """The gauge of a ``norm=`` argument, with a warning if it sums different units.
+
+    ``among`` names the variables whose sum the result depends on, if not all.
+    """
+    gauge = Gauge(norm, grid)
+    gauge.warn_if_mixed(among)
+    return gauge

@@ -1,0 +1,1 @@
+"""What xbred finds in some data, why, and what is missing: for people to read."""

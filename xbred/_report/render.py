@@ -1,0 +1,73 @@
+"""A report as text and as HTML."""
+
+import textwrap
+from html import escape
+
+from .findings import Finding, Section
+
+_TITLE = "xbred accessor"
+_INDENT, _WIDTH = 20, 100
+_MARKS = {"found": "", "missing": "missing: ", "not read": ""}
+
+# Every colour is the page's own, or translucent, so that it suits light and dark themes alike.
+_STYLE = """
+.xbred-report {font-size: 13px; line-height: 1.45; max-width: 64em}
+.xbred-report table {border-collapse: collapse; table-layout: fixed; width: 100%; margin: 0 0 .5em;
+  color: inherit; font-size: inherit}
+.xbred-report tbody tr, .xbred-report tbody tr:nth-child(odd) {background: none}
+.xbred-report th, .xbred-report td {text-align: left; vertical-align: top; padding: .15em .6em;
+  border-top: 1px solid rgba(128, 128, 128, .25); overflow-wrap: anywhere}
+.xbred-report th {width: 10em; font-weight: normal; opacity: .75}
+.xbred-report .xbred-what {width: 19em}
+.xbred-report .xbred-why {opacity: .75}
+.xbred-report tbody tr.xbred-missing {background: rgba(230, 159, 0, .18)}
+.xbred-report .xbred-missing .xbred-why {opacity: 1}
+.xbred-report summary, .xbred-report .xbred-title {font-weight: bold; padding: .2em 0}
+.xbred-report summary {cursor: pointer; display: list-item}
+"""
+
+
+def _printable(text: str) -> str:
+    """Names come from files, and must not steer a terminal."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def _line(finding: Finding) -> str:
+    why = f" ({_MARKS[finding.status]}{finding.why})" if finding.why else ""
+    return textwrap.fill(
+        _printable(finding.text + why),
+        _WIDTH,
+        initial_indent=f"  {finding.topic + ':':{_INDENT - 2}}",
+        subsequent_indent=" " * _INDENT,
+        break_on_hyphens=False,
+    )
+
+
+def as_text(sections: list[Section]) -> str:
+    """The report for a terminal."""
+    lines = [f"<{_TITLE}>"]
+    for section in sections:
+        lines += [_printable(section.title)] if section.title else []
+        lines += map(_line, section.findings)
+    return "\n".join(lines)
+
+
+def _row(finding: Finding) -> str:
+    kind = ' class="xbred-missing"' if finding.status == "missing" else ""
+    cells = f"<td colspan=2>{escape(finding.text)}</td>"
+    if finding.why:
+        why = escape(_MARKS[finding.status] + finding.why)
+        cells = (
+            f'<td class="xbred-what">{escape(finding.text)}</td><td class="xbred-why">{why}</td>'
+        )
+    return f"<tr{kind}><th>{escape(finding.topic)}</th>{cells}</tr>"
+
+
+def as_html(sections: list[Section]) -> str:
+    """The report for a notebook."""
+    parts = [f'<style>{_STYLE}</style><div class="xbred-title">{_TITLE}</div>']
+    for section in sections:
+        table = f"<table><tbody>{''.join(map(_row, section.findings))}</tbody></table>"
+        summary = f"<summary>{escape(section.title)}</summary>"
+        parts.append(f"<details open>{summary}{table}</details>" if section.title else table)
+    return f'<div class="xbred-report">{"".join(parts)}</div>'

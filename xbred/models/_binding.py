@@ -1,0 +1,105 @@
+"""A model bound to labelled states and times: all that a verb needs to run it."""
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import xarray as xr
+
+from .._grid.description import Description
+from .._kernels.arrays import Array
+from .._labels.clock import Clock
+from .._labels.labels import Labels
+from .._labels.roles import Dims
+from .._labels.times import TimeAxis
+from .._labels.values import show
+from .._state.land import Sea
+from .._state.layout import STATE, Layout
+from ._protocol import Model, Stepper, naming_rows
+
+
+def describe_states(
+    model: Model, labels: Labels, *, dim: Dims, member: str | None, along: str | None
+) -> Description:
+    """Describe an input as states of this model, in the model's own order."""
+    return model._describe(labels, dim=dim, member=member, along=along)
+
+
+def name_case(frame: xr.Dataset, sizes: Mapping[str, int], case: int) -> str:
+    """The labels of the flat position ``case`` among the batch dimensions ``sizes``."""
+    index = np.unravel_index(case, tuple(sizes.values()))
+    return ", ".join(
+        f"{dim} {show(frame.variables[dim].values[at]) if dim in frame.variables else at}"
+        for dim, at in zip(sizes, index, strict=True)
+    )
+
+
+@dataclass(frozen=True)
+class Binding:
+    """A model, the states that it is to run, and the times that it is to meet.
+
+    Attributes
+    ----------
+    found : The states, from `describe_states`.
+    what : What to call them in an error.
+    """
+
+    model: Model
+    found: Description
+    axis: TimeAxis
+    what: str = "The input"
+
+    @property
+    def layout(self) -> Layout:
+        """The layout of the states."""
+        return self.found.layout
+
+    @cached_property
+    def clock(self) -> Clock:
+        """What turns labels of time into the model's floats, and back."""
+        return Clock.of(self.axis.labels)
+
+    @cached_property
+    def times(self) -> Array:
+        """The times as the model counts them."""
+        return self.clock.numbers(self.axis.labels)
+
+    @property
+    def stepper_on(self) -> Callable[[Sea], Stepper]:
+        """What makes the stepper for a sea. It holds no states, so it can go to dask."""
+        return partial(self.model._stepper, clock=self.clock)
+
+    @cached_property
+    def _loaded(self) -> xr.Variable:
+        return self.found.matrix.compute()
+
+    @cached_property
+    def sea(self) -> Sea:
+        """The sea of the first state, which all states of a run in memory must share."""
+        return Sea.of(self.layout, self._loaded.values[(0,) * len(self.layout.batch)])
+
+    @cached_property
+    def stepper(self) -> Stepper:
+        """The stepper on that sea."""
+        return self.stepper_on(self.sea)
+
+    def states(self, *dims: str) -> Array:
+        """The states without their land, along the batch dimensions in this order."""
+        return self.sea.compress(self._loaded.transpose(*dims, STATE).values, self.what)
+
+    def cases(self, *besides: str) -> dict[str, int]:
+        """The sizes of the batch dimensions ``besides`` these."""
+        return {dim: size for dim, size in self.layout.batch.items() if dim not in besides}
+
+    def naming(self, name_of: Callable[[int], str]) -> AbstractContextManager[None]:
+        """A context that reports a blow-up with its time and ``name_of(row)``."""
+        return naming_rows(self.clock, name_of)
+
+    def labelled(
+        self, values: Array, sizes: Mapping[str, int], frame: xr.Dataset, kind: str | None = None
+    ) -> xr.Dataset:
+        """States without land as a Dataset along ``sizes``. ``kind`` is as for `Layout.unstack`."""
+        whole = self.sea.expand(values).reshape(*sizes.values(), self.layout.size)
+        return self.layout.unstack(xr.Variable((*sizes, STATE), whole), frame, kind=kind)
