@@ -24,6 +24,7 @@ from ._lyapunov.diagnostics import growth_rate, mvl, project
 from ._lyapunov.spectrum import Lyapunov, kaplan_yorke, lyapunov
 from ._norms.metric import Metric
 from ._norms.norm import Norm
+from ._state.seeds import LabelSeed
 from ._verification.continuous import crps, rmse, spread, spread_error
 from ._verification.events import brier, reliability
 from ._verification.ranks import rank_histogram
@@ -33,6 +34,7 @@ __all__ = [
     "Analysis",
     "BlowUpError",
     "GaspariCohn",
+    "LabelSeed",
     "Lyapunov",
     "Metric",
     "Norm",

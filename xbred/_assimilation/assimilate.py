@@ -12,7 +12,7 @@ from .._labels.metadata import derived_attrs, stamp
 from .._labels.roles import Dims
 from .._labels.times import TimeAxis, kept_times
 from .._state.partners import ByVariable
-from .._state.streams import Seed, streams_of
+from .._state.seeds import Seed, streams_of
 from ..models._binding import Binding, describe_states
 from ..models._protocol import Model, as_model
 from .cycling import Cycling, History

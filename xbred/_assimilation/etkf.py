@@ -9,7 +9,7 @@ from .._state.blocks import OncePerSea, apply
 from .._state.land import Sea
 from .._state.layout import STATE
 from .._state.partners import ByVariable
-from .._state.streams import Seed, streams_of
+from .._state.seeds import Seed, streams_of
 from .filter import check_predictions, filter_maker, pick, warn_if_unpredicted
 from .localization import GaspariCohn
 from .observations import OBSERVED, Operator, line_up, read_observations
@@ -54,7 +54,7 @@ def etkf(
         Analyse each column with the observations near it: the LETKF.
     rotate : bool
         Mix the members at random afterwards, keeping mean and covariance.
-    rng : int or Generator, optional
+    rng : int, Generator or LabelSeed, optional
         Seed of that rotation.
     dim, member_dim : str, optional
         The state dimensions and the member dimension, if they are not found.

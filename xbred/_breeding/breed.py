@@ -27,7 +27,8 @@ from .._norms.norm import Norm
 from .._state.blocks import numbered
 from .._state.layout import STATE
 from .._state.partners import align
-from .._state.streams import Seed, Streams, streams_of
+from .._state.seeds import Seed, streams_of
+from .._state.streams import Streams
 from ..models._binding import Binding, describe_states, name_case
 from ..models._protocol import Model, as_model
 from .cycles import Cycles, SchemeFailure
@@ -225,7 +226,7 @@ def breed(
         unless they are labelled with the same ``delta``.
     norm, how, noise
         As for `rescale`, at every cycle.
-    rng : int or Generator, optional
+    rng : int, Generator or LabelSeed, optional
         Seed of the first vectors and of the noise.
     progress : bool, optional
         Show a progress bar. By default only in terminals and notebooks.

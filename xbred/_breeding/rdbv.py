@@ -19,7 +19,7 @@ from .._state.blocks import OncePerSea, apply, numbered
 from .._state.land import Sea
 from .._state.layout import STATE, Layout
 from .._state.partners import on_grid
-from .._state.streams import Seed, streams_of
+from .._state.seeds import Seed, streams_of
 from .fast import Fast, FastPart
 
 _LIBRARY = "The library"

@@ -20,7 +20,7 @@ from .._state.blocks import OncePerSea, apply
 from .._state.land import Sea
 from .._state.layout import STATE
 from .._state.partners import align
-from .._state.streams import Seed, streams_of
+from .._state.seeds import Seed, streams_of
 from .schemes import How, Rescaler, as_scheme, failure
 
 
@@ -117,7 +117,7 @@ def rescale(
     noise : float
         First add to each vector a random one, of this share of its size (Greybush et al. 2013).
         We add it before rescaling, so that the scheme's defining property holds exactly.
-    rng : int or Generator, optional
+    rng : int, Generator or LabelSeed, optional
         Seed of that noise.
     dim, member_dim : str, optional
         The state dimensions and the member dimension, if they are not found.

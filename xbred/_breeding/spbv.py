@@ -20,7 +20,8 @@ from .._norms.norm import Norm
 from .._state.blocks import OncePerSea, apply
 from .._state.land import Sea
 from .._state.layout import Layout
-from .._state.streams import Seed, Streams, streams_of
+from .._state.seeds import Seed, streams_of
+from .._state.streams import Streams
 from .fast import Fast, FastPart
 
 _SIGMA_ATTRS = {"long_name": "standard deviation of the multiplicative noise", "units": "1"}
@@ -36,11 +37,12 @@ def _correlated_noise(
     bumps = sites.bumps(slice(None), 0.45 * half_width, half_width)
     bumps = neighbours.normalise_rows(bumps, power=2)
     fields = sorted(fast.fields, key=lambda field: field.name)
+    names = [field.name for field in fields]
 
     def draw(numbers: Array) -> Array:
         noise = np.empty((numbers.size, fast.size))
-        for row, stream in zip(noise, streams.each(numbers), strict=True):
-            for field in fields:
+        for row, number in zip(noise, numbers.ravel(), strict=True):
+            for field, stream in zip(fields, streams.by_name(number, names), strict=True):
                 smooth = bumps @ stream.standard_normal(bumps.shape[1])
                 row[field.span] = smooth[sites.of_value[field.span]]
         return noise
@@ -96,7 +98,7 @@ def spbv(
         :math:`L` in the grid's unit of length. The levels of a variable then share it.
     norm : Norm, optional
         The size that is kept. Euclidean by default.
-    rng : int or Generator, optional
+    rng : int, Generator or LabelSeed, optional
         Seed.
     dim, member_dim : str, optional
         The state dimensions and the member dimension, if they are not found.

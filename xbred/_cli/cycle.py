@@ -23,7 +23,7 @@ from .._labels.variables import state_names
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm
 from .._state.land import ashore
-from .._state.streams import generator
+from .._state.seeds import generator
 
 _NORMS = ("euclidean", "rms", "geometric", "dry-energy", "moist-energy")
 

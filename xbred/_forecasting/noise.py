@@ -12,7 +12,7 @@ from .._labels.metadata import finish
 from .._labels.roles import Dims
 from .._state.layout import STATE, Layout
 from .._state.partners import ByVariable, by_variable
-from .._state.streams import Seed, streams_of
+from .._state.seeds import Seed, streams_of
 
 
 def _deviations(layout: Layout, std: ByVariable) -> dict[str, xr.Variable]:
@@ -44,7 +44,7 @@ def add_noise(
         The standard deviation :math:`s`: one number, or a number or a map for each variable.
     members : int, optional
         Give this many noisy copies along a new dimension ``member``.
-    rng : int or Generator, optional
+    rng : int, Generator or LabelSeed, optional
         Seed.
     dim, member_dim : str, optional
         The state dimensions and the member dimension, if they are not found.

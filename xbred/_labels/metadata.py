@@ -112,7 +112,9 @@ def stamp(data: xr.Dataset, verb: str, /, **parameters: Any) -> xr.Dataset:
                 variable.encoding.pop(link, None)
     _name_coordinates(data)
     seed = parameters.pop("rng", None)
-    if isinstance(seed, Integral):
+    if isinstance(seed, Integral) or isinstance(
+        getattr(seed, "seed", None), Integral
+    ):  # the latter is a LabelSeed
         parameters["seed"] = str(seed)  # NetCDF cannot hold large integers
     recorded = {key: as_attribute(value) for key, value in parameters.items() if value is not None}
     call = ", ".join(f"{key}={value}" for key, value in recorded.items())

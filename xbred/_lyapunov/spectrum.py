@@ -23,7 +23,7 @@ from .._labels.values import show
 from .._norms.directions import random_directions
 from .._norms.gauge import Gauge, measure
 from .._norms.norm import Norm
-from .._state.streams import Seed, streams_of
+from .._state.seeds import Seed, streams_of
 from ..models._binding import Binding, describe_states, name_case
 from ..models._protocol import Model, as_model
 from .ginelli import Spectrum, spectrum
@@ -199,7 +199,7 @@ def lyapunov(
         Compute covariant vectors too.
     norm : Norm, optional
         Gives the inner product, and must measure every value.
-    rng : int or Generator, optional
+    rng : int, Generator or LabelSeed, optional
         Seed of the first vectors. Converged results depend on it only in their signs.
     progress, dim, member_dim
         As for `breed`.

@@ -3,25 +3,12 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from .._kernels.arrays import Array
 from .layout import Field, Layout
-
-Seed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
-
-
-def generator(rng: Seed) -> np.random.Generator:
-    """The Generator of an ``rng=`` argument."""
-    try:
-        return np.random.default_rng(rng)
-    except (TypeError, ValueError) as error:
-        raise type(error)(
-            f"rng must be a non-negative whole number, a NumPy Generator or None, not {rng!r}."
-        ) from None
 
 
 @dataclass(frozen=True)
@@ -53,6 +40,10 @@ class Streams:
     def through_time(self, ensemble: int, times: Array) -> Iterator[np.random.Generator]:
         """A Generator for each of the times of one ensemble's run."""
         return itertools.repeat(next(self.each(np.array(ensemble))), times.size)
+
+    def by_name(self, state: int, names: Sequence[str]) -> Iterator[np.random.Generator]:
+        """A Generator for each of these variables of one state."""
+        return itertools.repeat(next(self.each(np.array(state))), len(names))
 
     def of_points(self, layout: Layout, field: Field) -> list[xr.Variable]:
         """Terms whose sum numbers each point of a variable, whichever member it is of."""
@@ -99,8 +90,3 @@ def scrambled(bits: Array) -> Array:
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
     return bits ^ (bits >> np.uint64(31))
-
-
-def streams_of(rng: Seed) -> Streams:
-    """The streams of an ``rng=`` argument."""
-    return Streams(generator(rng).integers(2**64, size=2, dtype=np.uint64))

@@ -6,7 +6,8 @@ import xarray as xr
 from .._kernels.arrays import Array
 from .._labels.arguments import Data, Labelled
 from .._labels.roles import Dims
-from .._state.streams import Seed, Streams, streams_of
+from .._state.seeds import Seed, streams_of
+from .._state.streams import Streams
 from .pairs import Comparison, Pair
 
 
@@ -59,7 +60,7 @@ def rank_histogram(
         An ensemble of N members.
     truth, dim, member_dim
         As for `rmse`.
-    rng : int or Generator, optional
+    rng : int, Generator or LabelSeed, optional
         Seed of the lots that share a tie among its ranks.
 
     Returns

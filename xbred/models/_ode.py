@@ -20,7 +20,7 @@ from .._labels.variables import Variables
 from .._state.land import Sea
 from .._state.layout import STATE, Layout
 from .._state.partners import on_grid
-from .._state.streams import Seed, generator
+from .._state.seeds import Seed, generator
 from ._protocol import Compiled, Stepper, naming_rows
 from ._stepping import KernelStepper
 
@@ -122,7 +122,7 @@ class BuiltIn(Ode):
 
         Parameters
         ----------
-        rng : int or Generator, optional
+        rng : int, Generator or LabelSeed, optional
             Seed.
         members : int, optional
             Give this many independent states along ``member``.

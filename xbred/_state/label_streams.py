@@ -1,0 +1,157 @@
+"""Random numbers that belong to the values of the labels, so that any subset has the whole's."""
+
+import hashlib
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._kernels.arrays import Array
+from .._labels.values import tidy
+from .layout import Field, Layout
+from .streams import Streams, scrambled
+
+_EPOCH = np.datetime64(0, "us")
+
+
+def _digest(text: str) -> np.uint64:
+    return np.uint64(int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], "little"))
+
+
+def _bits(labels: Array) -> Array:
+    """64 bits for each label, the same however its type spells it."""
+    flat = labels.ravel()
+    if flat.dtype.kind in "Mm":
+        elapsed = flat - _EPOCH if flat.dtype.kind == "M" else flat
+        return elapsed.astype("m8[us]").view(np.uint64)
+    if flat.dtype.kind in "fiub":
+        return (tidy(flat) + 0.0).view(np.uint64)
+    if flat.size and isinstance(flat[0], pd.Timestamp):  # with a time zone
+        return _bits(pd.to_datetime(flat, utc=True).tz_localize(None).to_numpy())
+    texts = (label.decode() if isinstance(label, bytes) else str(label) for label in flat)
+    return np.array([_digest(text) for text in texts], np.uint64)
+
+
+def _hashed(key: str, labels: Array) -> Array:
+    """A number for each label. A value's number is the sum over all its labels."""
+    return scrambled(scrambled(_bits(labels)) ^ _digest(key)).reshape(labels.shape)
+
+
+def _total(terms: Iterable[xr.Variable]) -> xr.Variable:
+    with np.errstate(over="ignore"):  # the sum is meant to wrap
+        return sum(terms, xr.Variable((), np.uint64(0)))
+
+
+def _key(layout: Layout, name: str) -> str | None:
+    """The role of a coordinate, which counts in place of its name."""
+    if name == layout.member:
+        return "member"
+    return next((role for role, names in layout.labels.roles.names.items() if name in names), None)
+
+
+def _terms(layout: Layout, wanted: Callable[[str, set[str]], bool]) -> list[xr.Variable]:
+    """The numbers of the coordinates that are ``wanted``, given their names and dimensions.
+
+    Scalar coordinates count, since selecting one label leaves one. Maps say nothing new.
+    """
+    terms = []
+    for name in map(str, layout.frame.coords):
+        variable, key = layout.frame.variables[name], _key(layout, name)
+        if (variable.ndim <= 1 or key) and wanted(name, set(map(str, variable.dims))):
+            terms.append(xr.Variable(variable.dims, _hashed(key or name, variable.values)))
+    return terms
+
+
+def _is_distinct(numbers: xr.Variable, dim: str) -> bool:
+    line = numbers.isel({other: 0 for other in numbers.dims if other != dim}).values
+    return np.unique(line).size == line.size
+
+
+def _of_cases(
+    layout: Layout, dims: Collection[str], *, without: Collection[str] = ()
+) -> xr.Variable:
+    numbers = _total(_terms(layout, lambda name, own: own <= set(dims) and name not in without))
+    for dim in dims:
+        if dim not in numbers.dims or not _is_distinct(numbers, dim):
+            raise ValueError(
+                f"LabelSeed needs a label of its own for each value of {dim!r}. Assign some with "
+                f".assign_coords({dim}=...), or use a plain seed."
+            )
+    return numbers
+
+
+def _of_values(layout: Layout, field: Field) -> xr.Variable:
+    """A number for each value of one state of a variable. Without labels, positions count."""
+    numbers = _total(_terms(layout, lambda _, own: bool(own) and own <= set(field.sizes)))
+    for dim, size in field.sizes.items():
+        if dim not in numbers.dims or not _is_distinct(numbers, dim):
+            numbers = _total([numbers, xr.Variable(dim, _hashed(dim, np.arange(size)))])
+    return _total([numbers, xr.Variable((), _digest(field.name))])
+
+
+@dataclass(frozen=True)
+class LabelStreams(Streams):
+    """`Streams` whose numbers are hashes of labels."""
+
+    def of_states(self, layout: Layout) -> xr.Variable:
+        """A number for every state."""
+        return _of_cases(layout, layout.batch)
+
+    def of_ensembles(self, layout: Layout) -> xr.Variable:
+        """A number for every ensemble."""
+        dims = [dim for dim in layout.batch if dim != layout.member]
+        return _of_cases(layout, dims, without=layout.labels.roles.names["member"])
+
+    def of_new_members(self, layout: Layout, members: xr.Variable) -> xr.Variable:
+        """A number for each new member of every state."""
+        own = xr.Variable(members.dims, _hashed("member", members.values))
+        return _total([own, self.of_ensembles(layout)])
+
+    def of_cycles(self, members: Array, times: Array, cycles: range) -> Array:
+        """A number for each member at the positions ``cycles`` of a run's ``times``."""
+        return _hashed("time", times[np.array(cycles)])[:, None] + _hashed("member", members)
+
+    def through_time(self, ensemble: int, times: Array) -> Iterator[np.random.Generator]:
+        """A Generator for each of the times of one ensemble's run."""
+        return self.each(_hashed("time", times) + np.uint64(ensemble))
+
+    def by_name(self, state: int, names: Sequence[str]) -> Iterator[np.random.Generator]:
+        """A Generator for each of these variables of one state."""
+        return self.each(np.array([_digest(name) for name in names]) + np.uint64(state))
+
+    def of_points(self, layout: Layout, field: Field) -> list[xr.Variable]:
+        """Terms whose sum numbers each point of a variable, whichever member it is of."""
+        dims = [dim for dim in layout.batch if dim != layout.member and dim in field.order]
+        cases = _of_cases(layout, dims, without=layout.labels.roles.names["member"])
+        return [cases, _of_values(layout, field)]
+
+    def picks(self, layout: Layout, entries: int) -> xr.Variable:
+        """For every member, the entry at its label in the ensemble's own shuffle of all entries."""
+        member, numbers = str(layout.member), self.of_ensembles(layout)
+        labels = layout.frame.variables.get(member, xr.Variable((), "")).values
+        whole = labels.dtype.kind in "fiu" and (labels == np.rint(labels)).all()
+        if not whole or np.unique(labels % entries).size < labels.size:
+            raise ValueError(
+                f"With a LabelSeed, the label in {member!r} picks one of the library's {entries} "
+                f"entries, so the labels must be distinct whole numbers below {entries}."
+            )
+        places = labels.astype(np.int64) % entries
+        picks = np.array([s.permutation(entries)[places] for s in self.each(numbers.values)])
+        return xr.Variable((*numbers.dims, member), picks.reshape(*numbers.shape, places.size))
+
+    def normal(self, numbers: Array, layout: Layout) -> Array:
+        """One standard normal flat state for each number, with each value drawn on its own."""
+        from scipy.special import ndtri
+
+        values = np.concatenate(
+            [field.spread(_of_values(layout, field)) for field in layout.fields]
+        )
+        draws = self.uniform(numbers.astype(np.uint64).reshape(-1, 1) + values)
+        return ndtri(draws, out=draws).reshape(*numbers.shape, layout.size)
+
+    def uniform(self, points: Array) -> Array:
+        """A number in (0, 1) for each point number."""
+        bits = scrambled(scrambled(points.astype(np.uint64) ^ self.key[0]) + self.key[1])
+        return ((bits >> np.uint64(12)) + 0.5) * 2.0**-52
