@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import inspect
-import pickle
 import sys
 from collections.abc import Callable
 from functools import cache
@@ -39,13 +38,20 @@ class _SharedCache(FunctionCache):
         return *super()._index_key(signature, codegen), _source_digest(self._py_func.__module__)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError), self._lock():
+        # Unpickling damaged bytes can raise anything.
+        with contextlib.suppress(Exception), self._lock():
             return super().load_overload(signature, context)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError), self._lock():
-            super().save_overload(signature, compiled)
+        with contextlib.suppress(OSError), self._lock():
+            try:
+                super().save_overload(signature, compiled)
+            except OSError:
+                raise
+            except Exception:  # saving reads the index first, so a damaged one would stay for good
+                self.flush()
+                super().save_overload(signature, compiled)
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
