@@ -10,7 +10,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from tests.samples import ROOT, python
 from xbred._kernels.threads import serial_blas
@@ -72,6 +72,11 @@ def test_two_processes_compile_at_once_and_a_third_starts_from_the_cache(tmp_pat
     for path in tmp_path.rglob("*.nbc"):
         path.write_bytes(path.read_bytes()[:100])
     assert python("-c", SMALL, env=environment).split() == [first[0], "0"]
+    for damage in (lambda content: b"", lambda content: content[:30] + bytes(len(content))):
+        for path in tmp_path.rglob("*.nbi"):
+            path.write_bytes(damage(path.read_bytes()))
+        hits = [python("-c", SMALL, env=environment).split()[1] for _ in range(2)]
+        assert hits == ["0", "1"]
 
 
 def test_an_install_without_a_writable_cache_folder(tmp_path):
@@ -124,10 +129,22 @@ print(flush=True)
             process.kill()
 
 
-def test_blas_is_limited_and_restored_whichever_thread_comes_first():
-    def limits():
-        return {info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"}
+def limits():
+    return {info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"}
 
+
+def test_blas_is_limited_on_a_worker_inside_the_users_own_limit():
+    def worker():
+        with serial_blas():
+            return limits()
+
+    worker()
+    with threadpool_limits(2), ThreadPoolExecutor(1) as pool:
+        assert pool.submit(worker).result() == {1}
+        assert limits() == {2}
+
+
+def test_blas_is_limited_and_restored_whichever_thread_comes_first():
     with serial_blas():
         assert limits() == {1}
     before, seen, inside, left = limits(), [], threading.Event(), threading.Event()

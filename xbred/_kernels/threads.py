@@ -94,6 +94,19 @@ def run_parallel(task: Callable[[Part], Result], parts: Sequence[Part]) -> list[
     return results
 
 
+def _set_threads(library: Any, count: int) -> None:
+    # threadpoolctl 3.8 ignores all threads but the one that holds a limit, which may be the user's.
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+
+
+@cache
+def _blas_libraries() -> list[Any]:
+    import scipy.linalg  # noqa: F401  # its BLAS must be loaded to be found
+    from threadpoolctl import ThreadpoolController
+
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
 class _SerialBlas:
     """Hold BLAS to one thread while any caller is inside.
 
@@ -103,30 +116,22 @@ class _SerialBlas:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
-        self._controller: Any = None
-        self._limiter: Any = None
+        self._before: list[int] = []
 
     def __enter__(self) -> None:
         with self._lock:
-            if self._controller is None:
-                import scipy.linalg  # noqa: F401  # its BLAS must be loaded to be found
-                from threadpoolctl import ThreadpoolController
-
-                self._controller = ThreadpoolController()
             if self._users == 0:
-                self._limiter = self._controller.limit(limits=1, user_api="blas")
-                # threadpoolctl heeds only the thread that set a limit, until that one leaves a
-                # `with` block. The last of our callers may be on another thread.
-                with self._controller.limit():
-                    pass
+                self._before = [library.num_threads for library in _blas_libraries()]
+                for library in _blas_libraries():
+                    _set_threads(library, 1)
             self._users += 1
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:
             self._users -= 1
             if self._users == 0:
-                with self._limiter:  # leaving restores the old limits
-                    pass
+                for library, count in zip(_blas_libraries(), self._before, strict=True):
+                    _set_threads(library, count)
 
 
 _serial_blas = _SerialBlas()
