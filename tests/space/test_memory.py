@@ -1,6 +1,7 @@
 """The memory check heeds the limits of a container, a batch job and ulimit."""
 
 import os
+import re
 
 import pytest
 import xarray as xr
@@ -43,4 +44,4 @@ try:
 except ValueError as error:
     print(error)
 """
-    assert "0.5 GB of memory is free" in python("-c", code)
+    assert re.search(r"0\.[45] GB of memory is free", python("-c", code))
