@@ -16,6 +16,7 @@ from ._breeding.regional import Regional
 from ._breeding.rescaling import cycle, random_vectors, rescale
 from ._breeding.spbv import spbv
 from ._common.errors import BlowUpError, XbredWarning
+from ._conventions.standardize import standardize
 from ._forecasting.ensemble import ensemble
 from ._forecasting.noise import add_noise
 from ._forecasting.runs import forecast, integrate
@@ -72,5 +73,6 @@ __all__ = [
     "spbv",
     "spread",
     "spread_error",
+    "standardize",
     "threads",
 ]

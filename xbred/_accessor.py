@@ -14,6 +14,7 @@ from ._breeding.measures import dimension, local_dimension, norm
 from ._breeding.rdbv import rdbv
 from ._breeding.rescaling import cycle, random_vectors, rescale
 from ._breeding.spbv import spbv
+from ._conventions.standardize import standardize
 from ._forecasting.ensemble import ensemble
 from ._forecasting.noise import add_noise
 from ._forecasting.runs import forecast, integrate
@@ -66,6 +67,8 @@ class PlotAccessor(_Holder):
 @xr.register_dataarray_accessor("bred")
 class BredAccessor(_Holder):
     """Breed, perturb, assimilate and verify. ``ds.bred.spbv(...)`` is ``xbred.spbv(ds, ...)``."""
+
+    standardize = _method(standardize)
 
     integrate = _method(integrate)
     add_noise = _method(add_noise)

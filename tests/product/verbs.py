@@ -23,6 +23,7 @@ def in_time(data):
 
 
 LAZY = {
+    "standardize": lambda e, t: e.bred.standardize(),
     "add_noise": lambda e, t: e.bred.add_noise({"u": 1, "v": 2}, rng=0),
     "add_noise-members": lambda e, t: t.bred.add_noise(1, members=2, rng=0),
     "norm": lambda e, t: e.bred.norm(AREA),

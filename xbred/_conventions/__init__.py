@@ -1,0 +1,1 @@
+"""Translate what a model family, or the user, means into plain CF."""
