@@ -41,7 +41,8 @@ def public_surface():
     for name, parser in commands.choices.items():
         for action in parser._actions[1:]:
             choices = f" {{{','.join(action.choices)}}}" if action.choices else ""
-            yield f"xbred {name} {action.option_strings[0]}{choices} = {action.default}"
+            flag = (action.option_strings or [action.metavar])[0]
+            yield f"xbred {name} {flag}{choices} = {action.default}"
 
 
 def test_the_public_surface_is_pinned():

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from .._common.progress import is_watched
 from .._version import __version__
-from . import cycle, experiments
+from . import cycle, experiments, inspect
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -23,6 +23,7 @@ def _parser() -> argparse.ArgumentParser:
         ("demo", "run a small twin experiment of BV, SPBV and RDBV", experiments.define_demo),
         ("reproduce", "reproduce the paper and rank every scheme", experiments.define_reproduce),
         ("cycle", "do one breeding step through NetCDF files", cycle.define),
+        ("inspect", "say what xbred finds in a file, why, and what is missing", inspect.define),
     ):
         # Abbreviations would stop working as soon as a later version adds a similar flag.
         define(commands.add_parser(name, help=text, description=text, allow_abbrev=False))

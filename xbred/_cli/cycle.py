@@ -14,8 +14,8 @@ from .._breeding.schemes import SCHEMES, How
 from .._breeding.spbv import spbv
 from .._files.inputs import AnalysisFile
 from .._files.outputs import VECTORS, cycle_folder, write_cycle
+from .._files.reading import read_netcdf
 from .._files.record import Outputs
-from .._files.whole import read_netcdf
 from .._forecasting.ensemble import ensemble
 from .._grid.grid import Grid
 from .._grid.weights import WEIGHT_NAMES

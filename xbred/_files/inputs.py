@@ -16,7 +16,7 @@ from .._labels.roles import Roles
 from .._labels.variables import state_names
 from .._state.layout import Layout
 from .._state.partners import align
-from .whole import read_netcdf
+from .reading import read_netcdf
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from . import whole
+from .reading import read_netcdf
 
 _SECONDS_TO_PUBLISH = 60
 
@@ -14,7 +14,7 @@ _SECONDS_TO_PUBLISH = 60
 def made_by(path: Path, *verbs: str) -> xr.Dataset | None:
     """The content of a file, if the last line of its history is one of these verbs of xbred."""
     try:
-        data = whole.read_netcdf(path)
+        data = read_netcdf(path)
     except (OSError, ValueError):
         return None
     last = str(data.attrs.get("history", "")).rpartition("\n")[2]
@@ -29,7 +29,7 @@ def written_with(path: Path, witness: Path) -> bool:
 def _analysis_behind(path: Path, vector: xr.Dataset) -> xr.Dataset | None:
     """The state in a file less its vector, if the two fit together."""
     try:
-        state = whole.read_netcdf(path)
+        state = read_netcdf(path)
         return xr.Dataset({name: state[name].variable - vector[name].variable for name in vector})
     except (OSError, ValueError, KeyError):
         return None

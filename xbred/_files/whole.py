@@ -1,4 +1,4 @@
-"""Read NetCDF with clear errors, and write files whole or not at all."""
+"""Write files whole or not at all."""
 
 import errno
 import os
@@ -12,35 +12,6 @@ from pathlib import Path
 import xarray as xr
 
 _PARTIAL = re.compile(r"\..+\.[0-9a-f]{8}\.partial")
-
-
-def _check_classic_length(path: Path) -> None:
-    """The NetCDF library reads the missing end of a classic file as zeros, without a word."""
-    from scipy.io import netcdf_file
-
-    with path.open("rb") as file:
-        magic = file.read(4)
-    if magic in (b"CDF\x01", b"CDF\x02"):
-        with path.open("rb") as file:
-            netcdf_file(file, mmap=False).close()
-    elif magic == b"CDF\x05":
-        with xr.open_dataset(path, decode_cf=False, engine="netcdf4") as raw:
-            if raw.nbytes > path.stat().st_size:
-                raise EOFError
-
-
-def read_netcdf(path: Path) -> xr.Dataset:
-    """Load a whole file."""
-    if not path.is_file():
-        raise FileNotFoundError(errno.ENOENT, "No such file", str(path))
-    try:
-        _check_classic_length(path)
-        return xr.load_dataset(path, engine="netcdf4", decode_timedelta=True)
-    except PermissionError:
-        raise
-    except (OSError, RuntimeError, ValueError, EOFError, IndexError, TypeError) as error:
-        reason = getattr(error, "strerror", None) or str(error).partition("\n")[0] or "too short"
-        raise ValueError(f"{path} is truncated, damaged or not NetCDF ({reason}).") from None
 
 
 def make_folder(folder: Path) -> None:

@@ -39,9 +39,10 @@ def require_position(survey: Survey, field: Field, key: Position, purpose: str) 
     if found := find_position(survey, field, key):
         return found
     raise ValueError(
-        f"{purpose} needs a {key}, and none lies on the dimensions {listing(field.sizes)} of "
-        f"{field.name!r}. Give a coordinate the standard_name {key!r}. A plane needs coordinates "
-        "'x' and 'y' instead, and a ring a dimension 'sector'."
+        f"{purpose} needs a {key}, and {field.name!r} has none on its dimensions "
+        f"({listing(field.sizes)}). Give a coordinate the standard_name {key!r}; for a model's "
+        "file, call .bred.standardize(grid=...). A plane needs coordinates 'x' and 'y' instead, "
+        "and a ring a dimension 'sector'."
     )
 
 

@@ -1,36 +1,48 @@
 """Values that are still as a file stored them: with fill values, or packed."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
+from .._kernels.arrays import Array
 
-_FILL = ("_FillValue", "missing_value")
+FILL_ATTRS = ("_FillValue", "missing_value")
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 
 
-def _is_packed(variable: xr.Variable) -> bool:
+def is_packed(variable: xr.Variable) -> bool:
+    """Whether a variable still needs its scale factor or its offset."""
     attrs = variable.attrs
     return bool(
         np.any(attrs.get("scale_factor", 1) != 1) or np.any(attrs.get("add_offset", 0) != 0)
     )
 
 
+def fill_values(attrs: Mapping[Any, Any], dtype: np.dtype[Any]) -> Array:
+    """The stored values that mark gaps. One that the type cannot hold marks nothing."""
+    stated = [np.ravel(attrs[key]) for key in FILL_ATTRS if key in attrs]
+    fills = np.concatenate([np.empty(0, dtype), *(f for f in stated if f.dtype.kind in "fiu")])
+    with np.errstate(all="ignore"):
+        stored = fills.astype(dtype)
+    return stored if dtype.kind == "f" else stored[stored == fills]
+
+
 def _has_fill(variable: xr.Variable) -> bool:
-    fills = (np.asarray(variable.attrs[key]) for key in _FILL if key in variable.attrs)
-    return any(fill.dtype.kind in "fiu" and not np.isnan(fill).all() for fill in fills)
+    return not np.isnan(fill_values(variable.attrs, variable.dtype)).all()
 
 
 def _decode(variable: xr.Variable) -> xr.Variable:
-    coding = {key: variable.attrs[key] for key in (*_FILL, *_PACKING) if key in variable.attrs}
-    fills = np.concatenate([np.ravel(coding.pop(key, [])) for key in _FILL])
-    raw = xr.Variable(variable.dims, variable.data, coding)
+    packing = {key: variable.attrs[key] for key in _PACKING if key in variable.attrs}
+    raw = xr.Variable(variable.dims, variable.data, packing)
     values = xr.decode_cf(xr.Dataset({"_": raw}))["_"].variable
-    with np.errstate(all="ignore"):  # a fill value may not fit the type, and then marks nothing
-        stored = fills.astype(variable.dtype)
-    stored = stored if variable.dtype.kind == "f" else stored[stored == fills]
-    missing = xr.Variable(variable.dims, np.isin(variable.data, stored))
-    attrs = {key: item for key, item in variable.attrs.items() if key not in (*_FILL, *_PACKING)}
+    fills = fill_values(variable.attrs, variable.dtype)
+    missing = xr.Variable(variable.dims, np.isin(variable.data, fills))
+    attrs = {
+        key: item for key, item in variable.attrs.items() if key not in (*FILL_ATTRS, *_PACKING)
+    }
     return xr.Variable(variable.dims, values.where(~missing).data, attrs, variable.encoding)
 
 
@@ -40,7 +52,7 @@ def decoded(data: xr.Dataset, *, unpack: bool) -> xr.Dataset:
     Without ``unpack``, integers stay as they are and packed values are an error.
     """
     variables = {name: data.variables[name] for name in data.data_vars}
-    packed = [name for name, variable in variables.items() if _is_packed(variable)]
+    packed = [name for name, variable in variables.items() if is_packed(variable)]
     if packed and not unpack:
         raise ValueError(
             f"{listing(packed)} still hold packed values. Open the file with "

@@ -16,7 +16,7 @@ from .._grid.description import Description
 from .._grid.grid import Grid
 from .._labels.arguments import Labelled
 from .._labels.labels import Labels, read
-from .._labels.values import kind_of, show
+from .._labels.values import calendar_of, kind_of, show
 from .._labels.variables import Variables
 from .._state.layout import Field
 
@@ -96,7 +96,9 @@ def _valid_times(labels: Labels) -> Fact[str]:
     span = show(known[0]) if known.size == 1 else f"{show(known.min())} to {show(known.max())}"
     gaps = f"; {times.size - known.size} are missing" if known.size < times.size else ""
     units = labels.data.variables[axis.name].attrs.get("units")
-    kind = kind_of(times) + (f" in {units!r}" if units else "")
+    calendar = calendar_of(times)
+    kind = {None: kind_of(times), "datetime64": "dates"}.get(calendar, f"{calendar} dates")
+    kind += f" in {units!r}" if units else ""
     evidence = names["time"].get(axis.name) or "being the start, with any lead added"
     return Fact(span + gaps, f"{kind} of {axis.name!r}, by {evidence}")
 
@@ -158,7 +160,7 @@ def _land(found: Description, field: Field) -> Fact[str]:
 def _grids(found: Description) -> Iterator[Section]:
     """One section for each set of variables of which all the same is known."""
     grid, alike = found.grid, dict[tuple[Any, ...], list[str]]()
-    for field in found.layout.fields:
+    for field in (field for field in found.layout.fields if field.sizes):
         findings = (
             _ask("positions", partial(_positions, grid, field)),
             _ask("cell areas", partial(_areas, grid, field)),

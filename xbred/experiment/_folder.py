@@ -21,6 +21,7 @@ import numpy as np
 import xarray as xr
 
 from .._files import whole
+from .._files.reading import read_netcdf
 from .._labels.metadata import as_attribute
 from .._version import __version__
 
@@ -115,7 +116,7 @@ class RunFolder:
                 "again with this folder to complete it."
             )
         with _netcdf_lock:
-            return whole.read_netcdf(path)
+            return read_netcdf(path)
 
     def __setitem__(self, name: str, piece: xr.Dataset) -> None:
         target = self._pieces / f"{name}.nc"
