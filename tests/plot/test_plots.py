@@ -100,3 +100,16 @@ def test_dates_of_another_calendar():
 def test_a_dimension_too_many_is_named():
     with pytest.raises(ValueError, match=r"cannot show 'member'\. Select"):
         xbred.plot.snapshot(ring(member=2))
+
+
+@pytest.mark.parametrize("shape", [(1800,), (30, 60), (2, 15, 60)])
+def test_a_field_is_drawn_at_its_positions(shape):
+    j, i = np.mgrid[0:30, 0:60]
+    lat, lon = 10 + j + 0.2 * i, (150 + i - 0.3 * j + 180) % 360 - 180  # across the date line
+    dims = ("face", "j", "i")[-len(shape) :]
+    coords = {"lat": (dims, lat.reshape(shape)), "lon": (dims, lon.reshape(shape))}
+    field = xr.DataArray((lat + lon % 360).reshape(shape), coords, dims)
+    (mesh,) = field.bred.plot.snapshot().collections
+    drawn, corners = mesh.get_array(), mesh.get_coordinates()[:-1, :-1]
+    assert abs(drawn - corners.sum(-1)).max() < 3
+    assert 0.5 < drawn.count() / drawn.size < 0.75  # the slanted grid fills 0.64 of its frame

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,9 +11,10 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._grid.description import describe
-from .._grid.sphere import find_position
+from .._grid.sphere import Sphere
+from .._kernels.arrays import Array
 from .._labels.arguments import Labelled, as_dataset
-from .._labels.variables import POSITIONS, state_names
+from .._labels.variables import state_names
 from .._verification.pairs import line_up_truth
 from ._common import (
     GUIDE,
@@ -28,6 +30,7 @@ from ._common import (
     result,
     roles_of,
 )
+from ._maps import Raster
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,17 +58,26 @@ def _space_dims(array: xr.DataArray) -> list[str]:
     return [str(dim) for dim in array.dims if dim not in batch and array.sizes[dim] > 1]
 
 
-def _draw_map(axes: list[Axes], array: xr.DataArray, dims: list[str]) -> None:
+def _on_axes(array: xr.DataArray, dims: list[str]) -> tuple[xr.DataArray, xr.DataArray, Array]:
+    """The x, the y and the values of a field whose two dimensions are its axes."""
     grid = describe(array.astype(float), dims).grid
-    facts = [find_position(grid.survey, grid.layout.fields[0], key) for key in POSITIONS]
-    found = [fact.value if fact else None for fact in facts]
-    regular = all(name in dims for name in found)
-    y, x = (str(name) for name in (found if regular else dims))
+    y, x = dims
+    with suppress(ValueError):
+        names = grid.coordinates(grid.layout.fields[0], "A map").value
+        if set(names) == set(dims):
+            y, x = names if isinstance(grid.surface, Sphere) else names[::-1]
+    array = array.sortby([dim for dim in dims if dim in array.coords]).transpose(y, x)
+    return array[x], array[y], array.values
+
+
+def _draw_map(
+    axes: list[Axes], array: xr.DataArray, dims: list[str], raster: Raster | None
+) -> None:
     for ax, (name, _, part) in zip(axes, by_scheme(array), strict=True):
-        part = part.sortby([dim for dim in dims if dim in part.coords]).transpose(y, x)
-        mesh = ax.pcolormesh(part[x], part[y], part, rasterized=True, **colour_scale(array))
+        x, y, values = (raster.x, raster.y, raster.image(part)) if raster else _on_axes(part, dims)
+        mesh = ax.pcolormesh(x, y, values, rasterized=True, **colour_scale(array))
         ax.set_facecolor("0.8")  # land
-        decorate(ax, label(part[x]), label(part[y]), name)
+        decorate(ax, label(x), label(y), name)
     colour_bar(axes, mesh, label(array))
 
 
@@ -77,7 +89,8 @@ def snapshot(
     Parameters
     ----------
     state : Dataset or DataArray
-        With one or two dimensions, apart from ``scheme``.
+        With one or two dimensions, or the horizontal ones of any grid, apart from ``scheme``.
+        Curvilinear, cubed-sphere and unstructured fields are drawn at their positions.
     variable : str, optional
         What to draw. By default all variables on a ring, and else the first.
     ax : Axes or sequence of Axes, optional
@@ -96,13 +109,14 @@ def snapshot(
     data = as_dataset(state)
     names = state_names(data) if variable is None and "sector" in data.dims else [variable]
     arrays = [_unrolled(choose(data, name)) for name in names]
-    dims = _space_dims(arrays[0])[-2:]
+    raster = Raster.of(arrays[0])
+    dims = raster.dims if raster else _space_dims(arrays[0])[-2:]
     if not dims:
         raise ValueError(f"plot.snapshot needs a spatial dimension, among {listing(data.dims)}.")
     arrays = [only_dims(array, "snapshot", dims) for array in arrays]
     axes = panels(ax, arrays[0].sizes.get("scheme", 1), (6.4, 3.6))
-    if len(dims) == 2:
-        _draw_map(axes, arrays[0], dims)
+    if raster or len(dims) == 2:
+        _draw_map(axes, arrays[0], dims, raster)
         return result(axes)
     (dim,) = dims
     for array in arrays:
