@@ -1,22 +1,161 @@
 """The verb `standardize`."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 
+import numpy as np
+import xarray as xr
+
+from .._common.checks import listing
 from .._labels.arguments import Data
-from .._labels.labels import read
+from .._labels.labels import read_partner
+from .._labels.matching import match_grid
 from .._labels.metadata import finish
+from .._labels.variables import (
+    CONTENT,
+    OTHER_CONTENT,
+    POSITIONS,
+    STATE_CONTENT,
+    THICKNESSES,
+    Variables,
+    linked_names,
+    position_evidence,
+)
+from .declaration import Convention
+from .families import find_convention
+from .geometry import Horizontal, with_own_dims
+from .land import Masks, mask_names, without_land
 from .periods import with_periods
+from .source import Source
+from .translation import translated
+
+Grids = xr.Dataset | Sequence[xr.Dataset] | None
 
 
-def standardize(data: Data, *, periodic: Mapping[str, float] | None = None) -> Data:
-    r"""Say in CF attributes what the data do not say themselves.
+def _grids(grid: Grids) -> list[xr.Dataset]:
+    given = [] if grid is None else grid if isinstance(grid, list | tuple) else [grid]
+    return [read_partner(item, [], "grid").data for item in given]
+
+
+def _is_stored_whole(variable: xr.Variable) -> bool:
+    """Integers with a fill value are read as floats, and are integers all the same."""
+    coding = variable.attrs | variable.encoding
+    packed = "scale_factor" in coding or "add_offset" in coding
+    return np.dtype(coding.get("dtype", variable.dtype)).kind in "iub" and not packed
+
+
+def _choose_state(
+    data: xr.Dataset, family: Convention | None, variables: str | Sequence[str] | None, masks: Masks
+) -> list[str]:
+    if variables is not None:
+        names = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables))
+        floating = [name for name in data.data_vars if data.variables[name].dtype.kind == "f"]
+        if not names or set(names) - set(floating):
+            raise ValueError(
+                f"variables names {listing(n for n in names if n not in floating)}, but the "
+                f"floating variables are {listing(floating)}."
+            )
+        return names
+    names = family.state_of(data) if family else Variables.of(data).state
+    return [
+        name
+        for name in names
+        if not _is_stored_whole(data.variables[name])
+        and name not in mask_names(masks)
+        and not str(data.variables[name].attrs.get("standard_name")).endswith("_binary_mask")
+    ]
+
+
+def _with_cf_grid(data: xr.Dataset, source: Source) -> xr.Dataset:
+    """Add the positions and sizes that the data lack and grid files state in CF's own terms."""
+    measures = {n for item in data.variables.values() for n in linked_names(item, "cell_measures")}
+    for grid in source.grids:
+        wanted = [
+            str(name)
+            for name, variable in grid.variables.items()
+            if name not in data.variables
+            and variable.ndim
+            and set(variable.dims) <= set(data.dims)
+            and (
+                name in measures
+                or variable.attrs.get("standard_name") in ("cell_area", *THICKNESSES)
+                or any(position_evidence(str(name), variable, key) for key in POSITIONS)
+            )
+        ]
+        wanted += [
+            n for name in wanted for n in linked_names(grid.variables[name], "bounds") if n in grid
+        ]
+        aligned = match_grid(grid, data, map(str, data.dims), "grid") if wanted else grid
+        data = data.assign_coords({name: aligned.variables[name] for name in wanted})
+        source.read_from_grids.update(wanted)
+    return data
+
+
+def _with_standard_names(data: xr.Dataset, standard_names: Mapping[str, str]) -> xr.Dataset:
+    if unknown := [name for name in standard_names if name not in data.variables]:
+        raise ValueError(
+            f"standard_names names {listing(unknown)}, but the variables are "
+            f"{listing(data.variables)}."
+        )
+    data, given = data.copy(), set(standard_names.values())
+    for name, variable in data.variables.items():
+        if name in standard_names:
+            variable.attrs["standard_name"] = standard_names[str(name)]
+            if standard_names[str(name)] in POSITIONS and not re.match(
+                "deg|rad", str(variable.attrs.get("units"))
+            ):
+                variable.attrs.pop("units", None)
+        elif name in data.data_vars and variable.attrs.get("standard_name") in given:
+            del variable.attrs["standard_name"]  # the user's word wins
+    return data
+
+
+def _marked(data: xr.Dataset, state: Sequence[str]) -> xr.Dataset:
+    """Say which variables are the state, unless that is plain already."""
+    if not state:
+        return data.set_coords(list(data.data_vars))
+    data, plain = data.copy(), set(Variables.of(data).state) == set(state)
+    for name in () if plain else data.data_vars:
+        data.variables[name].attrs[CONTENT] = STATE_CONTENT if name in state else OTHER_CONTENT
+    return data
+
+
+def standardize(
+    data: Data,
+    convention: str | None = None,
+    *,
+    variables: str | Sequence[str] | None = None,
+    grid: Grids = None,
+    mask: Masks = None,
+    standard_names: Mapping[str, str] | None = None,
+    periodic: Mapping[str, float] | None = None,
+) -> Data:
+    r"""Turn a model's file into plain CF, which every verb reads.
+
+    The state keeps its names and values, with NaN over land: :math:`x' = x` where the mask is not
+    0 and :math:`x` is valid. Each staggered grid gets its positions in degrees, its cell areas and
+    its layers as coordinates. The other variables are marked as auxiliary, and ride along.
 
     Parameters
     ----------
     data : Dataset or DataArray
-        States or vectors.
+        As ``xr.open_dataset`` gives it.
+    convention : str, optional
+        ``"wrf"``, ``"roms"``, ``"croco"``, ``"mpas"``, ``"fv3"``, ``"mom6"``, ``"icon"``,
+        ``"nemo"`` or ``"cam"``; ``"cf"`` for none. By default it is recognised.
+    variables : str or sequence of str, optional
+        The state. By default the convention's prognostic variables; without a convention, all
+        floating ones that describe no grid.
+    grid : Dataset or sequence of Datasets, optional
+        The model's grid files, for what its own file lacks.
+    mask : str, DataArray, or a sequence or mapping of them, optional
+        Zero over land: a variable of the data or of ``grid``. Of several, each state variable
+        takes the one that fits it, or the one that a mapping gives it.
+    standard_names : mapping, optional
+        CF standard names to give to variables, as in ``{"tmp": "air_temperature"}``.
     periodic : mapping, optional
-        ``{"x": length, "y": length}`` makes a plane wrap round: :math:`x \equiv x + L`.
+        ``{"x": length, "y": length}`` makes a plane wrap round. A length is in kilometres or in
+        the coordinate's own units, whichever is the shorter that covers the grid.
 
     Returns
     -------
@@ -24,9 +163,57 @@ def standardize(data: Data, *, periodic: Mapping[str, float] | None = None) -> D
 
     Examples
     --------
-    >>> field = xr.DataArray(np.zeros(4), {"x": [0.0, 1, 2, 3]})
-    >>> field.bred.standardize(periodic={"x": 4}).x.attrs
-    {'modulo': 4.0}
+    >>> rho = ("eta_rho", "xi_rho")
+    >>> roms = xr.Dataset({"temp": (rho, [[9.0, 0.0]]), "mask_rho": (rho, [[1.0, 0.0]])})
+    >>> ocean = roms.bred.standardize()
+    >>> ocean.temp.values, ocean.temp.attrs["standard_name"]
+    (array([[ 9., nan]]), 'sea_water_potential_temperature')
+    >>> float(ocean.bred.norm())
+    9.0
     """
-    result = with_periods(read(data).data, periodic or {})
-    return finish(data, result, "standardize", periodic=periodic)
+    given = read_partner(data, [], "The input").data
+    # xarray cannot work with a variable that has one dimension twice.
+    given = given.drop_vars([n for n, v in given.variables.items() if len(set(v.dims)) < v.ndim])
+    found = find_convention(given, convention)
+    family = found.value if found else None
+    named = _with_standard_names(
+        given, {k: v for k, v in (standard_names or {}).items() if k in given.variables}
+    )
+    state = _choose_state(named, family, variables, mask)
+    if state:
+        Variables(state, {}).require_state(named)
+    if isinstance(mask, Mapping) and (unknown := set(mask) - set(state)):
+        raise ValueError(
+            f"mask has an entry for {listing(unknown)}, but the state is {listing(state)}."
+        )
+
+    source = Source(with_own_dims(named, family) if family else named, _grids(grid))
+    grids = Horizontal.all_of(family, source) if family else []
+    result = translated(family, source, grids, state) if family else source.data
+    if not source.read_from_grids:
+        result = _with_cf_grid(result, source)
+    result, land = without_land(result, state, source, grids, mask)
+    if source.grids and not source.read_from_grids and not _has_own_copy(source):
+        raise ValueError(
+            "grid holds no position, cell size or mask that fits these data. Is it the grid of "
+            "this model run?"
+        )
+    result = _with_standard_names(_marked(result, state), standard_names or {})
+    return finish(
+        data,
+        with_periods(result, periodic or {}),
+        "standardize",
+        convention=f"{found.value.names[0]}, by {found.evidence}" if found else None,
+        land=", ".join(land) or None,
+        periodic=periodic,
+    )
+
+
+def _has_own_copy(source: Source) -> bool:
+    """Whether the data hold a field of the grid files themselves, so that those were not needed."""
+    own = source.data.variables
+    return any(
+        name in own and variable.ndim and variable.shape == own[name].shape[-variable.ndim :]
+        for grid in source.grids
+        for name, variable in grid.variables.items()
+    )

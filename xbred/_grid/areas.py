@@ -57,7 +57,7 @@ def stated_area(survey: Survey, field: Field) -> Fact[Area] | None:
     if not found:
         return None
     name = max(found, key=lambda name: found[name])
-    return Fact(Area(survey.read(name).fillna(0)), f"{name!r}, by standard_name 'cell_area'")
+    return Fact(Area(survey.read(name).fillna(0)), f"{survey.cite(name)}, by its standard_name")
 
 
 def _even_step(steps: Array) -> float | None:

@@ -8,10 +8,10 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.evidence import Fact
-from .._labels.variables import POSITIONS, position_evidence
+from .._labels.variables import POSITIONS, TIME_LEVEL, position_evidence
 from .._state.layout import Field, Layout
 from .areas import Area, area_on_plane, area_on_sphere, cell_measure, stated_area
-from .layers import find_vertical, layer_shares
+from .layers import find_vertical, layer_shares, pressure_of
 from .plane import AXES, PERIOD, Plane, axis_evidence
 from .ring import Ring
 from .sites import Sites
@@ -72,6 +72,10 @@ class Grid:
         """A variable's latitude in degrees."""
         return position(self.survey, field, "latitude", purpose)
 
+    def pressure(self, field: Field) -> xr.Variable:
+        """A variable's air pressure in pascals."""
+        return pressure_of(self.survey, field)
+
     def area(self, field: Field, purpose: str = "Area weighting") -> Fact[Area]:
         """A variable's cell areas."""
         if stated := stated_area(self.survey, field):
@@ -102,7 +106,11 @@ class Grid:
         """Each layer's share of a variable's column; None if the variable has no layers."""
         horizontal = self.horizontal_dims(field)
         shares = layer_shares(self.survey, field, horizontal, by_mass=by_mass)
-        unknown = [dim for dim, size in field.sizes.items() if dim not in horizontal and size > 2]
+        named = {name: item.attrs.get("long_name") for name, item in self.survey.variables.items()}
+        others = [
+            dim for dim in field.sizes if dim not in horizontal and named.get(dim) != TIME_LEVEL
+        ]
+        unknown = [dim for dim in others if field.sizes[dim] > 2]
         if shares is None and horizontal and unknown:
             raise ValueError(
                 f"The layers of {field.name!r} are unknown: nothing says what {listing(unknown)} "

@@ -136,6 +136,18 @@ def _find_levels(survey: Survey, field: Field, dim: str, by_mass: bool) -> str |
     return next(iter(pressures or beside), None)
 
 
+def pressure_of(survey: Survey, field: Field) -> xr.Variable:
+    """The air pressure at a field's points, in pascals."""
+    for name, variable in survey.on(field).items():
+        is_level = variable.attrs.get("standard_name") == "air_pressure" or name in field.sizes
+        if is_level and (pascals := in_pascals(variable.attrs.get("units"))):
+            return survey.read(name) * pascals
+    raise ValueError(
+        f"The pressure at {field.name!r} is unknown. Add a coordinate with the standard_name "
+        "'air_pressure' and its units."
+    )
+
+
 def _find_thickness(survey: Survey, field: Field, deep: Collection[str]) -> str | None:
     found = [
         name
@@ -164,7 +176,7 @@ def layer_shares(
     deep = [vertical.value] if vertical else deep
     if name := _find_thickness(survey, field, deep):
         dim = next(dim for dim in deep if dim in survey.dims(name))
-        return Fact(_shares(survey.read(name), dim), f"the thickness {name!r}")
+        return Fact(_shares(survey.read(name), dim), f"the thickness {survey.cite(name)}")
     if vertical is None:
         return None
     dim = vertical.value

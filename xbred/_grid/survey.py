@@ -47,6 +47,11 @@ class Survey:
         names = linked_names(self.variables[name], link)
         return next((other for other in names if other in self.variables), None)
 
+    def cite(self, name: str) -> str:
+        """A variable's name as evidence, with what `standardize` worked it out from."""
+        comment = str(self.variables[name].attrs.get("comment", ""))
+        return repr(name) + (f" {comment}" if comment.startswith("from ") else "")
+
     def read(self, name: str) -> xr.Variable:
         """A variable in float64. ``xr.concat`` leaves one for each member; those are averaged."""
         variable = self.variables[name]

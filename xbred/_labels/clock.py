@@ -11,6 +11,7 @@ import xarray as xr
 
 from .._kernels.arrays import Array
 from .roles import STANDARD_NAMES, Role
+from .units import in_seconds
 from .values import calendar_of, kind_of, seconds_since, sweep, tidy
 
 Duration: TypeAlias = float | str | datetime.timedelta | np.timedelta64
@@ -19,13 +20,6 @@ Time: TypeAlias = float | str | datetime.datetime | np.datetime64
 Times: TypeAlias = Time | Sequence[Time] | Array | xr.DataArray | pd.Index
 
 _LONG_NAMES = {"time": "time", "init": "start of the forecast", "lead": "lead time"}
-_UNIT_SECONDS = {
-    **dict.fromkeys(("s", "sec", "second", "seconds"), 1),
-    **dict.fromkeys(("min", "minute", "minutes"), 60),
-    **dict.fromkeys(("h", "hr", "hour", "hours"), 3600),
-    **dict.fromkeys(("d", "day", "days"), 86400),
-    **dict.fromkeys(("week", "weeks"), 7 * 86400),
-}
 
 
 def as_timedelta(seconds: Any) -> Array:
@@ -52,12 +46,12 @@ def lead_offsets(lead: xr.Variable, name: str, *, dates: bool) -> Array:
     if not dates:
         return tidy(lead.values)
     units = str(lead.attrs.get("units", "")).lower()
-    if units not in _UNIT_SECONDS:
+    if not (seconds := in_seconds(units)):
         raise ValueError(
             f"{name!r} cannot be added to dates: its units are {units or 'missing'!r}. Set "
             f"ds[{name!r}].attrs['units'] to weeks, days, hours, minutes or seconds."
         )
-    return tidy(lead.values) * _UNIT_SECONDS[units]
+    return tidy(lead.values) * seconds
 
 
 def _lacks_unit(durations: Array) -> bool:

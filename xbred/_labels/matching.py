@@ -10,7 +10,7 @@ from .._common.checks import listing
 from .._kernels.arrays import Array
 from .labels import Labels
 from .values import kind_of, positions, rounding, show
-from .variables import THICKNESSES
+from .variables import POSITIONS, THICKNESSES, position_evidence
 
 
 def find_labels(have: Array, wanted: Array, dim: str, what: str) -> Array:
@@ -70,11 +70,22 @@ def match_grid(
     for name in set(other.coords) & set(reference.coords) - set(shared):
         ours, theirs = reference.variables[name], other.variables[name]
         on_grid = ours.ndim and set(ours.dims) == set(theirs.dims) <= set(shared)
-        # Each state of a layered model has thicknesses of its own.
-        fixed = ours.attrs.get("standard_name") not in THICKNESSES
+        # Each state of a model has thicknesses and pressures of its own.
+        standard = ours.attrs.get("standard_name")
+        fixed = standard not in THICKNESSES and (standard != "air_pressure" or ours.ndim == 1)
         if on_grid and fixed and not _same(ours.values, theirs.transpose(*ours.dims).values):
             raise ValueError(f"{what} is on another grid: its coordinate {name!r} differs.")
     return other
+
+
+def check_same_place(other: xr.Dataset, reference: xr.Dataset, what: str) -> None:
+    """Refuse positions that differ at matching times, as those of two moving nests may."""
+    for name in map(str, set(other.coords) & set(reference.coords)):
+        ours, theirs = reference.variables[name], other.variables[name]
+        placed = ours.ndim > 1 and any(position_evidence(name, ours, key) for key in POSITIONS)
+        comparable = placed and ours.sizes == theirs.sizes and not (ours.chunks or theirs.chunks)
+        if comparable and not _same(ours.values, theirs.transpose(*ours.dims).values):
+            raise ValueError(f"{what} is on another grid: its coordinate {name!r} differs.")
 
 
 def match_scalars(other: xr.Dataset, reference: Labels, what: str) -> xr.Dataset:

@@ -21,6 +21,14 @@ _KILOMETRES = {
     **dict.fromkeys(("mi", "mile"), 1.609344),
     **dict.fromkeys(("nmi", "nautical_mile"), 1.852),
 }
+_SECONDS = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600),
+    **dict.fromkeys(("d", "day", "days"), 86400),
+    **dict.fromkeys(("pentad", "pentads"), 5 * 86400),
+    **dict.fromkeys(("week", "weeks"), 7 * 86400),
+}
 _PASCALS = {
     **dict.fromkeys(("pa", "pascal"), 1.0),
     **dict.fromkeys(("hpa", "hectopascal", "mb", "mbar", "millibar"), 100.0),
@@ -29,6 +37,11 @@ _PASCALS = {
     "bar": 1e5,
     "atm": 101325.0,
 }
+
+
+def in_seconds(units: object) -> float | None:
+    """One unit of a coordinate in seconds, if it is a duration of fixed length."""
+    return _SECONDS.get(str(units).strip().lower())
 
 
 def in_kilometres(units: object) -> float | None:

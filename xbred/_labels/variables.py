@@ -13,6 +13,14 @@ from .._common.evidence import NotRead, is_loaded, values_of
 Position: TypeAlias = Literal["latitude", "longitude"]
 
 POSITIONS: tuple[Position, ...] = ("latitude", "longitude")
+# How `standardize` says what is state, in the words of the Attribute Convention for Data Discovery.
+CONTENT, STATE_CONTENT, OTHER_CONTENT = (
+    "coverage_content_type",
+    "modelResult",
+    "auxiliaryInformation",
+)
+AUXILIARY = "marked as auxiliary"
+TIME_LEVEL = "time level"  # the long name of a dimension that holds the levels of a time scheme
 PERTURBATION = re.compile(r"^[\w -]*(vector|perturbation) of ")  # as long names begin
 THICKNESSES = (
     "cell_thickness",
@@ -159,8 +167,12 @@ def _why_no_state(
         return "a time, by its units"
     if link and not _differs_along(name, variable, member):
         return f"a cell measure of {owner!r}"
-    if reason := _as_grid(name, data, member, along):
+    contents = {data.variables[other].attrs.get(CONTENT) for other in data.data_vars}
+    content = variable.attrs.get(CONTENT) if {STATE_CONTENT, OTHER_CONTENT} <= contents else None
+    if content != STATE_CONTENT and (reason := _as_grid(name, data, member, along)):
         return reason
+    if content == OTHER_CONTENT:
+        return AUXILIARY
     return None if along is None or along in variable.dims else f"it lacks {along!r}"
 
 

@@ -12,10 +12,12 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.evidence import Fact, NotRead, frugally, values_of
+from .._conventions.families import find_convention
 from .._grid.description import Description
 from .._grid.grid import Grid
-from .._labels.arguments import Labelled
-from .._labels.labels import Labels, read
+from .._labels.arguments import Labelled, as_dataset
+from .._labels.decoding import decoded
+from .._labels.labels import Labels
 from .._labels.values import calendar_of, kind_of, show
 from .._labels.variables import Variables
 from .._state.layout import Field
@@ -179,11 +181,29 @@ def _grids(found: Description) -> Iterator[Section]:
         yield Section("All grids", [Finding("may change", f"along {_names(moving)}", why)])
 
 
+def _model(data: xr.Dataset) -> list[Section]:
+    """What `standardize` made of the data, or would."""
+    if done := data.attrs.get("standardize_convention"):
+        name, _, evidence = str(done).partition(", ")
+        findings = [Finding("convention", name, evidence)]
+        if land := data.attrs.get("standardize_land"):
+            findings.append(Finding("land", "masked", f"by {land}"))
+        return [Section("Model", findings)]
+    if "standardize(" in str(data.attrs.get("history")) or not (found := find_convention(data)):
+        return []
+    name, prognostic = found.value.names[0], _names(found.value.state_of(data))
+    why = (
+        f"it looks like {name}, by {found.evidence}. Call .bred.standardize() for its prognostic "
+        f"variables ({prognostic}), land, positions and weights; the rest of this ignores them."
+    )
+    return [Section("Model", [Finding("convention", "not applied", why, "missing")])]
+
+
 def report(data: Labelled) -> list[Section]:
     """All that the verbs would find in ``data``."""
     with frugally():
         try:
-            labels = read(data)
+            labels = Labels.of(decoded(as_dataset(data), unpack=False))
         except ValueError as error:
             return [Section("", [Finding("state variables", "none", str(error), "missing")])]
         try:
@@ -191,9 +211,15 @@ def report(data: Labelled) -> list[Section]:
         except ValueError as error:
             problem = Section("", [Finding("state variables", "none", str(error), "missing")])
             riding = Variables([], Variables.of(labels.data).riding)
-            return [problem, _dimensions(labels), _variables(labels.data, riding)]
+            return [
+                problem,
+                *_model(labels.data),
+                _dimensions(labels),
+                _variables(labels.data, riding),
+            ]
         return [
             _summary(found),
+            *_model(found.data),
             _dimensions(labels),
             _variables(found.data, found.variables),
             *_grids(found),

@@ -1,6 +1,8 @@
 """A report as text and as HTML."""
 
 import textwrap
+from collections.abc import Callable
+from dataclasses import replace
 from html import escape
 
 from .findings import Finding, Section
@@ -43,12 +45,12 @@ def _line(finding: Finding) -> str:
     )
 
 
-def as_text(sections: list[Section]) -> str:
-    """The report for a terminal."""
+def as_text(sections: list[Section], reword: Callable[[str], str] = str) -> str:
+    """The report for a terminal. ``reword`` puts the remedies in the reader's terms."""
     lines = [f"<{_TITLE}>"]
     for section in sections:
         lines += [_printable(section.title)] if section.title else []
-        lines += map(_line, section.findings)
+        lines += [_line(replace(item, why=reword(item.why))) for item in section.findings]
     return "\n".join(lines)
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from .._common.checks import finite, listing
 from .._kernels.arrays import Array
 from .._labels.labels import Labels, read_partner
-from .._labels.matching import match_batch, match_grid, refuse_extra_dims
+from .._labels.matching import check_same_place, match_batch, match_grid, refuse_extra_dims
 from .._labels.units import warn_if_other_units
 from .layout import Layout
 
@@ -42,6 +42,7 @@ def align(other: object, layout: Layout, what: str, *, own: Collection[str] = ()
     """An argument `on_grid`, and at the layout's batch labels but for the dimensions ``own``."""
     labels = other if isinstance(other, Labels) else read_partner(other, layout.names, what)
     data = match_batch(on_grid(labels, layout, what), layout.labels, layout.batch, what, own=own)
+    check_same_place(data, layout.frame, what)
     for field in layout.fields:
         variable = data.variables[field.name]
         refuse_extra_dims(variable.dims, [*field.sizes, *layout.batch, *own], what)

@@ -1,0 +1,135 @@
+"""What a model family's file declares. Names of variables are regular expressions."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import xarray as xr
+
+from .source import Recipe, Source
+
+MASS = "atmosphere_mass_of_air_per_unit_area", "kg m-2"
+DEPTH = "cell_thickness", "m"
+
+
+def matching(pattern: str, names: Iterable[object]) -> list[str]:
+    """The names that a pattern matches in full."""
+    return [str(name) for name in names if pattern and re.fullmatch(pattern, str(name))]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mark:
+    """Dimensions, variables and global attributes that together give a family away."""
+
+    dims: Sequence[str] = ()
+    variables: Sequence[str] = ()
+    attrs: Mapping[str, str] = field(default_factory=dict)
+
+    def found_in(self, data: xr.Dataset) -> str | None:
+        """The evidence, if the data have all of them."""
+        dims = [matching(pattern, data.dims) for pattern in self.dims]
+        variables = [matching(pattern, data.variables) for pattern in self.variables]
+        attrs = [
+            [key] if key in data.attrs and re.search(pattern, str(data.attrs[key])) else []
+            for key, pattern in self.attrs.items()
+        ]
+        if not all([*dims, *variables, *attrs]):
+            return None
+        kinds = {"dimension": dims, "variable": variables, "attribute": attrs}
+        return ", ".join(f"{kind} {names[0]}" for kind, found in kinds.items() for names in found)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stagger:
+    """One horizontal grid of a model, and the recipes for what is known about it, best first.
+
+    Where a staggered grid has no recipe that works, it takes its values from the centres.
+
+    Attributes
+    ----------
+    dims : Its dimensions, in each spelling that occurs.
+    variables, rank : Or else its variables, whose last ``rank`` dimensions are its own.
+    shift : The axis along which it lies half a cell beyond the centres, if it has their shape.
+    sea : Positive where there is water.
+    thickness : Of the layers, in the convention's ``layers``.
+    """
+
+    name: str
+    dims: Sequence[tuple[str, ...]] = ()
+    variables: str = ""
+    rank: int = 2
+    shift: int | None = None
+    latitude: Sequence[Recipe] = ()
+    longitude: Sequence[Recipe] = ()
+    x: Sequence[Recipe] = ()
+    y: Sequence[Recipe] = ()
+    area: Sequence[Recipe] = ()
+    sea: Sequence[Recipe] = ()
+    thickness: Sequence[Recipe] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Convention:
+    """How one model writes its files.
+
+    Attributes
+    ----------
+    names : What the user may call it; the first is shown.
+    marks : Any one recognises it.
+    prognostic : The state.
+    unless : Those of it that are mere diagnostics in a file that has some other variable.
+    staggers : The horizontal grids, with the cell centres first.
+    levels : The vertical dimensions.
+    layers : The standard name and the units of a layer's thickness.
+    radians : Whether positions without units are in radians.
+    pressure, time : Recipes for the pressure at the centres, and for the valid time.
+    counters : Coordinates that look like a time or a position, and are none.
+    meanings : Standard names and units. Of several state variables, the first gets the name.
+    twins : Variables that are another time level or form of a variable, and that variable.
+    time_levels : Dimensions that hold several time levels.
+    not_negative : What the model needs to be zero or more.
+    has_land : Whether a file without any mask is worth a warning.
+    periods : Gives the period of each axis, or 0, if the model runs on a plane; else None.
+    caution : Gives what the user must do for the model to heed a perturbed file.
+    """
+
+    names: Sequence[str]
+    marks: Sequence[Mark]
+    prognostic: str
+    unless: Mapping[str, str] = field(default_factory=dict)
+    staggers: Sequence[Stagger]
+    levels: str
+    layers: tuple[str, str]
+    radians: bool = False
+    pressure: Sequence[Recipe] = ()
+    time: Sequence[Recipe] = ()
+    counters: Callable[[xr.Dataset], Iterable[str]] = lambda data: ()
+    meanings: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    twins: Mapping[str, str] = field(default_factory=dict)
+    time_levels: Sequence[str] = ()
+    not_negative: str = ""
+    has_land: bool = False
+    periods: Callable[[Source], Mapping[str, float] | None] = lambda source: None
+    caution: Callable[[xr.Dataset], str | None] = lambda data: None
+
+    def found_in(self, data: xr.Dataset) -> str | None:
+        """The evidence that the data follow this convention, if there is any."""
+        return next(filter(None, (mark.found_in(data) for mark in self.marks)), None)
+
+    def state_of(self, data: xr.Dataset) -> list[str]:
+        """The prognostic variables in the data."""
+        floating = [name for name in data.data_vars if data.variables[name].dtype.kind == "f"]
+        derived = "|".join(own for own, other in self.unless.items() if matching(other, floating))
+        return [
+            name for name in matching(self.prognostic, floating) if not matching(derived, [name])
+        ]
+
+    def leaders(self, state: Sequence[str]) -> dict[str, str]:
+        """For each twin among the state variables, the variable that it goes with."""
+        pairs = (
+            (name, re.sub(f"^(?:{pattern})$", leader, name))
+            for pattern, leader in self.twins.items()
+            for name in matching(pattern, state)
+        )
+        direct = {name: leader for name, leader in pairs if leader in state}
+        return {name: direct.get(leader, leader) for name, leader in direct.items()}

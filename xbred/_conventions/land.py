@@ -1,0 +1,156 @@
+"""Make NaN of land, however a file marks it."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from typing import TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from .._common.checks import listing
+from .._common.evidence import Fact
+from .._labels.labels import read_partner
+from .._labels.matching import match_grid
+from .geometry import Horizontal
+from .source import Source
+from .staggering import renamed, resized
+
+Mask: TypeAlias = str | xr.DataArray
+Masks: TypeAlias = Mask | Sequence[Mask] | Mapping[str, Mask] | None
+
+_DEFAULT_FILL = 9.969209968386869e36  # what NetCDF stores where nothing was written
+
+
+def mask_names(masks: Masks) -> list[str]:
+    """The variables that a ``mask=`` argument names."""
+    given = (
+        masks.values()
+        if isinstance(masks, Mapping)
+        else masks
+        if isinstance(masks, list | tuple)
+        else [masks]
+    )
+    return [mask for mask in given if isinstance(mask, str)]
+
+
+def valid_range(variable: xr.Variable) -> tuple[float, float]:
+    """The least and the greatest valid value that a variable states, in its decoded units."""
+    attrs, coding = variable.attrs, variable.encoding
+    stated = attrs.get(
+        "valid_range", [attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)]
+    )
+    limits = np.ravel(stated)
+    if limits.shape != (2,) or limits.dtype.kind not in "fiu":
+        return -np.inf, np.inf
+    keys = [key for key in ("valid_range", "valid_min", "valid_max") if key in attrs]
+    stored = np.dtype(coding.get("dtype", variable.dtype))
+    # The limits of packed values are packed too, unless their type shows otherwise.
+    if stored.kind == "f" or all(np.asarray(attrs[key]).dtype.kind in "iu" for key in keys):
+        if coding.get("_Unsigned") == "true" and stored.kind == "i":
+            limits = np.where(limits < 0, limits + 2.0 ** (8 * stored.itemsize), limits)
+        step = float(coding.get("scale_factor", 1))
+        slack = np.array([-0.5, 0.5]) * (stored.kind in "iu")  # unpacking rounds
+        limits = np.sort((limits + slack) * step + float(coding.get("add_offset", 0)))
+    low, high = limits.astype(variable.dtype).tolist()
+    return low, high
+
+
+def is_valid(variable: xr.Variable) -> xr.Variable:
+    """Where a variable holds neither NetCDF's default fill value nor one outside its range."""
+    low, high = valid_range(variable)
+    unwritten = abs(variable) >= np.float32(0.999 * _DEFAULT_FILL)
+    return ~(((variable < low) | (variable > high) | unwritten) & (abs(variable) < np.inf))
+
+
+def _as_sea(mask: Mask, source: Source) -> Fact[xr.Variable]:
+    if isinstance(mask, xr.DataArray):
+        shared = [str(dim) for dim in mask.dims if dim in source.data.dims]
+        given = read_partner(mask, ["_"], "mask").data
+        name, values = (
+            str(mask.name or "mask"),
+            match_grid(given, source.data, shared, "mask").variables["_"],
+        )
+    elif isinstance(mask, str) and mask in source:
+        name, values = mask, source[mask]
+    else:
+        known = [name for file in (source.data, *source.grids) for name in file.variables]
+        raise ValueError(f"mask names {mask!r}, but the variables are {listing(known)}.")
+    if str(values.attrs.get("standard_name")).startswith("land_"):
+        return Fact(values < 0.5, name)
+    return Fact(values.fillna(0) != 0, name)
+
+
+def _fitted(sea: xr.Variable, variable: xr.Variable, slack: int) -> xr.Variable | None:
+    """A mask on a variable's dimensions: by name, and the others in order by their sizes."""
+    sea = sea.squeeze(
+        [dim for dim, size in sea.sizes.items() if size == 1 and dim not in variable.dims]
+    )
+    foreign = [str(dim) for dim in sea.dims if dim not in variable.dims]
+    free = [str(dim) for dim in variable.dims if dim not in sea.dims and variable.sizes[dim] > 1]
+    for chosen in reversed(list(itertools.combinations(free, len(foreign)))):
+        fitted = renamed(sea, dict(zip(foreign, chosen, strict=True)))
+        if all(abs(size - variable.sizes[dim]) <= slack for dim, size in fitted.sizes.items()):
+            for dim in map(str, fitted.dims):
+                fitted = resized(fitted, dim, variable.sizes[dim], "sea")
+            return fitted
+    return None
+
+
+def _users_sea(
+    masks: Sequence[Fact[xr.Variable]], name: str, variable: xr.Variable
+) -> Fact[xr.Variable]:
+    """The mask that fits a variable best: as it is, half a cell away, or seen from above."""
+    by_name = sorted(masks, key=lambda mask: len(set(mask.value.dims) - set(variable.dims)))
+    for from_above, slack in ((False, 0), (True, 0), (False, 1), (True, 1)):
+        for mask in by_name:
+            foreign = [
+                dim for dim, n in mask.value.sizes.items() if dim not in variable.dims and n > 1
+            ]
+            views = [mask.value.any([dim]) for dim in foreign] if from_above else [mask.value]
+            for view in views:
+                if (fitted := _fitted(view, variable, slack)) is not None and fitted.ndim:
+                    return Fact(fitted, mask.evidence)
+    raise ValueError(
+        f"No mask ({listing(mask.evidence for mask in masks)}) fits {name!r}, which has the shape "
+        f"{dict(variable.sizes)}. Give a mask for each variable, as in mask={{{name!r}: ...}}."
+    )
+
+
+def _masks_for(masks: Masks, name: str, source: Source) -> list[Mask]:
+    if isinstance(masks, Mapping):
+        return [masks[name]] if name in masks else []
+    if masks is not None:
+        return [masks] if isinstance(masks, str | xr.DataArray) else list(masks)
+    if not str(source.data[name].attrs.get("standard_name")).startswith(("sea_", "ocean_")):
+        return []
+    return [
+        str(key)
+        for file in (source.data, *source.grids)
+        for key, variable in file.variables.items()
+        if variable.attrs.get("standard_name") == "sea_binary_mask"
+    ]
+
+
+def without_land(
+    data: xr.Dataset,
+    state: Sequence[str],
+    source: Source,
+    grids: Sequence[Horizontal],
+    masks: Masks,
+) -> tuple[xr.Dataset, list[str]]:
+    """``data`` with NaN over the land of each state variable, and the masks that told it."""
+    masked, evidence = {}, []
+    for name in state:
+        variable = data.variables[name]
+        found = [
+            Fact(grid.on_levels(grid.sea.value, variable, "sea"), grid.sea.evidence)
+            for grid in grids
+            if grid.holds(variable) and grid.sea
+        ]
+        if given := [_as_sea(mask, source) for mask in _masks_for(masks, name, source)]:
+            found.append(_users_sea(given, name, variable))
+        keep = reduce(lambda total, sea: total & sea.value, found, is_valid(variable))
+        masked[name] = variable.copy(data=variable.where(keep).transpose(*variable.dims).data)
+        evidence += [sea.evidence for sea in found]
+    return data.assign(masked), list(dict.fromkeys(evidence))

@@ -1,0 +1,109 @@
+"""Recipes that several families share."""
+
+import datetime
+import re
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._labels.units import in_seconds
+from .declaration import matching
+from .source import Absent, Recipe, Source
+
+_STAMP = re.compile(r"(\d+)-(\d+)-(\d+)[_T ](\d+)[:.](\d+)[:.](\d+)")
+_GREGORIAN = ("standard", "gregorian", "proleptic_gregorian")
+
+Parts = Sequence[int]  # year, month, day, and the seconds of the day
+
+
+def product(*names: str, times: float = 1.0) -> Recipe:
+    """The product of some variables."""
+    return lambda source: reduce(
+        lambda total, name: total * source[name], names, xr.Variable((), times)
+    )
+
+
+def not_zero(pattern: str) -> Recipe:
+    """Water is where any of these variables is not exactly zero: the last resort without a mask."""
+
+    def sea(source: Source) -> xr.Variable:
+        if not (names := matching(pattern, source.data.data_vars)):
+            raise Absent(pattern)
+        return reduce(lambda a, b: a | b, (source[name].fillna(0) != 0 for name in names))
+
+    return sea
+
+
+def between_levels(top: xr.Variable, bottom: xr.Variable, count: int) -> xr.Variable:
+    """Whether each of ``count`` levels, numbered from 1, lies between those of a column."""
+    level = xr.Variable("level", np.arange(1, count + 1))
+    return (level >= top) & (level <= bottom)
+
+
+def differences(values: xr.Variable, dim: object) -> xr.Variable:
+    """The sizes of the steps between interfaces, along a new dimension ``level``."""
+    steps = abs(values.isel({dim: slice(1, None)}) - values.isel({dim: slice(-1)}))
+    return xr.Variable(["level" if name == dim else name for name in steps.dims], steps.data)
+
+
+def dates(like: xr.Variable, parts: Sequence[Parts], calendar: str = "standard") -> xr.Variable:
+    """Dates shaped ``like`` a variable: datetime64 where that is true to the calendar."""
+    import cftime
+
+    try:
+        days = [cftime.datetime(*part[:3], calendar=calendar, has_year_zero=True) for part in parts]
+    except ValueError:
+        raise Absent("a valid date") from None
+    times = [
+        day + datetime.timedelta(seconds=part[3]) for day, part in zip(days, parts, strict=True)
+    ]
+    values: Any = np.array(times, object)
+    if calendar in _GREGORIAN and all(1678 < time.year < 2262 for time in times):
+        values = np.array([time.isoformat() for time in times], "M8[ns]")
+    return xr.Variable(like.dims, values.reshape(like.shape))
+
+
+def date_number(number: float, seconds: float) -> Parts:
+    """A date written as the number YYYYMMDD."""
+    year, rest = divmod(int(number), 10_000)
+    return year, *divmod(rest, 100), round(seconds)
+
+
+def stamp_parts(text: object) -> Parts:
+    """A date written like ``2005-08-28_12:00:00``."""
+    found = _STAMP.search(text.decode(errors="replace") if isinstance(text, bytes) else str(text))
+    if found is None:
+        raise Absent("a time stamp")
+    year, month, day, hour, minute, second = map(int, found.groups())
+    return year, month, day, 3600 * hour + 60 * minute + second
+
+
+def stamps(name: str, calendar: Callable[[Source], str] = lambda source: "standard") -> Recipe:
+    """Times that are stored as text."""
+
+    def times(source: Source) -> xr.Variable:
+        text = source[name].compute()
+        if text.dtype == "S1":  # the characters have not been joined
+            joined = np.ascontiguousarray(text.values).view(f"S{text.shape[-1]}")
+            text = xr.Variable(text.dims[:-1], joined[..., 0])
+        return dates(text, [stamp_parts(item) for item in text.values.ravel()], calendar(source))
+
+    return times
+
+
+def elapsed(name: str) -> Recipe:
+    """A time that may lack an epoch, and is then given in seconds."""
+
+    def times(source: Source) -> xr.Variable:
+        time = source[name]
+        if name not in source.data.variables:
+            raise Absent(name)
+        if time.dtype.kind == "m":
+            return xr.Variable(time.dims, time.values / np.timedelta64(1, "s"), {"units": "s"})
+        seconds = in_seconds(time.attrs.get("units"))
+        return xr.Variable(time.dims, time.values * seconds, {"units": "s"}) if seconds else time
+
+    return times

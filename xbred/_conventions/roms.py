@@ -1,0 +1,105 @@
+"""ROMS and CROCO: initial, history and restart files.
+
+Checked against github.com/myroms/roms: ROMS/Utility/def_rst.F, ROMS/Nonlinear/set_depth.F and the
+templates in Data/ROMS/CDL; and against CROCO's OCEAN/def_rst.F, put_global_atts.F and set_depth.F,
+in the copy github.com/yoyor00/MyCROCO.
+"""
+
+import numpy as np
+import xarray as xr
+
+from .._kernels.arrays import Array
+from .declaration import DEPTH, Convention, Mark, Stagger
+from .recipes import differences, elapsed, not_zero
+from .source import Absent, Source
+
+
+def _setting(source: Source, *names: str) -> Array:
+    """CROCO keeps in attributes what ROMS keeps in variables."""
+    if any(name in source for name in names):
+        return np.ravel(source.either(*names).values).astype(float)
+    stated = [name for name in names if name in source.data.attrs]
+    return np.ravel(source.attr((stated or names)[0])).astype(float)
+
+
+def _at_interfaces(source: Source, interfaces: list[str], centres: list[str]) -> xr.Variable:
+    try:
+        return xr.Variable("s", _setting(source, *interfaces))
+    except Absent:  # CROCO's initial files have only the centres
+        values = _setting(source, *centres)
+        return xr.Variable("s", [-1, *(values[1:] + values[:-1]) / 2, 0])
+
+
+def _transform(source: Source) -> float:
+    try:
+        return float(_setting(source, "Vtransform")[0])
+    except Absent:
+        return 2 if source.attr("VertCoordType", "") == "NEW" else 1
+
+
+def _thickness(source: Source) -> xr.Variable:
+    stretching = _at_interfaces(source, ["Cs_w"], ["Cs_r", "Cs_rho"])
+    s = xr.Variable("s", np.linspace(-1, 0, stretching.size))
+    critical, depth = _setting(source, "hc")[0], source["h"]
+    surface = source.get("zeta", 0.0).fillna(0).isel(three=0, missing_dims="ignore")
+    if _transform(source) == 1:
+        rest = critical * (s - stretching) + stretching * depth
+        return differences(rest + surface * (1 + rest / depth), "s")
+    share = (critical * s + stretching * depth) / (critical + depth)
+    return differences(surface + (surface + depth) * share, "s")
+
+
+def _periods(source: Source) -> dict[str, float] | None:
+    flag = source["spherical"].values.ravel()[0] if "spherical" in source else "lat_rho" in source
+    flat = flag in (0, b"F", b"f", "F", "f") and "x_rho" in source
+    return {"x": 0, "y": 0} if flat else None
+
+
+def _faces(name: str, *dims: tuple[str, str]) -> Stagger:
+    return Stagger(
+        name=name,
+        dims=dims,
+        latitude=[f"lat_{name}"],
+        longitude=[f"lon_{name}"],
+        x=[f"x_{name}"],
+        y=[f"y_{name}"],
+        sea=[f"mask_{name}"],
+    )
+
+
+ROMS = Convention(
+    names=["roms", "croco"],
+    marks=[Mark(dims=["eta_(rho|u|v)", "xi_(rho|u|v)"])],
+    prognostic="zeta|ubar|vbar|u|v|temp|salt",
+    staggers=[
+        Stagger(
+            name="rho",
+            dims=[("eta_rho", "xi_rho")],
+            latitude=["lat_rho"],
+            longitude=["lon_rho"],
+            x=["x_rho"],
+            y=["y_rho"],
+            area=[lambda source: 1 / (source["pm"] * source["pn"])],
+            sea=["mask_rho", not_zero("temp|salt")],
+            thickness=[_thickness],
+        ),
+        _faces("u", ("eta_u", "xi_u"), ("eta_rho", "xi_u")),
+        _faces("v", ("eta_v", "xi_v"), ("eta_v", "xi_rho")),
+        _faces("psi", ("eta_psi", "xi_psi"), ("eta_v", "xi_u")),
+    ],
+    levels="s_rho|s_w|N",
+    layers=DEPTH,
+    time=[elapsed("scrum_time"), elapsed("ocean_time"), elapsed("time")],
+    meanings={
+        "zeta": ("sea_surface_height_above_geoid", "m"),
+        "ubar": ("barotropic_sea_water_x_velocity", "m s-1"),
+        "vbar": ("barotropic_sea_water_y_velocity", "m s-1"),
+        "u": ("sea_water_x_velocity", "m s-1"),
+        "v": ("sea_water_y_velocity", "m s-1"),
+        "temp": ("sea_water_potential_temperature", "degC"),
+        "salt": ("sea_water_practical_salinity", "1"),
+    },
+    time_levels=["two", "three"],
+    has_land=True,
+    periods=_periods,
+)

@@ -1,0 +1,73 @@
+"""Where a convention looks things up: the model's file, and then its grid files."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import xarray as xr
+
+from .._common.evidence import Fact
+from .._labels.roles import Roles
+
+
+class Absent(Exception):
+    """The files lack what a recipe needs, so the next recipe is tried."""
+
+
+def _timeless(grid: xr.Dataset) -> xr.Dataset:
+    records = {*Roles.of(grid).dims["time"], *(["t"] if grid.sizes.get("t") == 1 else [])}
+    return grid.isel({dim: 0 for dim in records if grid.sizes[dim]}, drop=True)
+
+
+class Source:
+    """A model's file and its grid files. It notes what is read, as the evidence for the result."""
+
+    def __init__(self, data: xr.Dataset, grids: Sequence[xr.Dataset]) -> None:
+        self.data, self.grids = data, [_timeless(grid) for grid in grids]
+        self.read_from_grids: set[str] = set()
+        self._read: list[str] = []
+
+    def __contains__(self, name: str) -> bool:
+        return any(name in file.variables for file in (self.data, *self.grids))
+
+    def __getitem__(self, name: str) -> xr.Variable:
+        for file in (self.data, *self.grids):
+            if name in file.variables and file.variables[name].size:
+                self._read.append(name)
+                if file is not self.data:
+                    self.read_from_grids.add(name)
+                return file.variables[name].to_base_variable()
+        raise Absent(name)
+
+    def get(self, name: str, default: float) -> xr.Variable:
+        """A variable, or else a number."""
+        return self[name] if name in self else xr.Variable((), default)
+
+    def either(self, *names: str) -> xr.Variable:
+        """The first of these variables that the files hold."""
+        return self[next((name for name in names if name in self), names[0])]
+
+    def attr(self, name: str, default: Any = ...) -> Any:
+        """A global attribute. Text comes without its padding."""
+        for file in (self.data, *self.grids):
+            if name in file.attrs:
+                self._read.append(name)
+                value = file.attrs[name]
+                return value.strip(" \0") if isinstance(value, str) else value
+        if default is ...:
+            raise Absent(name)
+        return default
+
+    def first(self, recipes: Sequence["Recipe"]) -> Fact[xr.Variable] | None:
+        """What the first recipe gives for which the files hold enough."""
+        for recipe in recipes:
+            self._read = []
+            try:
+                value = self[recipe] if isinstance(recipe, str) else recipe(self)
+            except Absent:
+                continue
+            return Fact(value, ", ".join(dict.fromkeys(self._read)))
+        return None
+
+
+# The name of a variable, or a function that works one out.
+Recipe: TypeAlias = str | Callable[[Source], xr.Variable]

@@ -1,0 +1,112 @@
+"""WRF-ARW: wrfinput, wrfout and wrfrst.
+
+Checked against github.com/wrf-model/WRF: Registry/Registry.EM_COMMON for the state,
+dyn_em/start_em.F and Registry/registry.hyb_coord for the layers and for what a start reads, and
+share/module_model_constants.F.
+"""
+
+import numpy as np
+import xarray as xr
+
+from .declaration import MASS, Convention, Mark, Stagger
+from .recipes import differences, stamps
+from .source import Recipe, Source
+from .staggering import midway, renamed
+
+_GRAVITY = 9.81
+_WATER = (
+    "Q(VAPOR|CLOUD|RAIN|ICE[23]?|SNOW|GRAUP|HAIL)"
+    "|QN(DROP|ICE[23]?|SNOW|RAIN|GRAUPEL|HAIL|CCN|CLOUD)"
+)
+
+
+def _area(point: str) -> Recipe:
+    def area(source: Source) -> xr.Variable:
+        along, across = (source.either(f"MAPFAC_{point}{axis}", f"MAPFAC_{point}") for axis in "XY")
+        factors = along * across
+        return (source.attr("DX") * source.attr("DY") / factors.where(factors > 0)).fillna(0)
+
+    return area
+
+
+def _axis(dim: str, spacing: str) -> Recipe:
+    return lambda source: xr.Variable(
+        dim, source.attr(spacing) * (np.arange(source.data.sizes[dim]) + 0.5)
+    )
+
+
+def _pressure(source: Source) -> xr.Variable:
+    return source["P"] + source["PB"]
+
+
+def _dry_mass(source: Source) -> xr.Variable:
+    column = source.either("MU", "MU_2") + source["MUB"]
+    if "C1H" in source:  # the hybrid coordinate
+        column = source["C1H"] * column + source["C2H"]
+    if "DNW" in source:
+        return -source["DNW"] * column / _GRAVITY
+    eta = renamed(differences(source["ZNW"], "bottom_top_stag"), {"level": "bottom_top"})
+    return eta * column / _GRAVITY
+
+
+def _mass_from_pressure(source: Source) -> xr.Variable:
+    """For output without the dry mass: interfaces lie midway between the levels' pressures."""
+    pressure = _pressure(source)
+    inner = midway(pressure, "bottom_top")
+    ground, top = (2 * pressure.isel(bottom_top=[n]) - inner.isel(bottom_top=[n]) for n in (0, -1))
+    if "PSFC" in source:
+        ground = 0 * ground + source["PSFC"]
+    interfaces = xr.Variable.concat([ground, inner, top.clip(min=0)], "bottom_top")
+    return differences(interfaces, "bottom_top") / _GRAVITY
+
+
+WRF = Convention(
+    names=["wrf"],
+    marks=[Mark(dims=["west_east(_stag)?", "south_north(_stag)?"])],
+    prognostic=f"(U|V|W|PH|T|THM|MU|TKE)(_[12])?|{_WATER}",
+    staggers=[
+        Stagger(
+            name="mass",
+            dims=[("south_north", "west_east")],
+            latitude=["XLAT", "XLAT_M"],
+            longitude=["XLONG", "XLONG_M"],
+            x=[_axis("west_east", "DX")],
+            y=[_axis("south_north", "DY")],
+            area=[_area("M")],
+            thickness=[_dry_mass, _mass_from_pressure],
+        ),
+        Stagger(
+            name="u",
+            dims=[("south_north", "west_east_stag")],
+            latitude=["XLAT_U"],
+            longitude=["XLONG_U"],
+            area=[_area("U")],
+        ),
+        Stagger(
+            name="v",
+            dims=[("south_north_stag", "west_east")],
+            latitude=["XLAT_V"],
+            longitude=["XLONG_V"],
+            area=[_area("V")],
+        ),
+    ],
+    levels="bottom_top(_stag)?",
+    layers=MASS,
+    pressure=[_pressure],
+    time=[stamps("Times"), "XTIME"],
+    meanings={
+        "U(_2)?": ("x_wind", "m s-1"),
+        "V(_2)?": ("y_wind", "m s-1"),
+        "W(_2)?": ("upward_air_velocity", "m s-1"),
+        # These and MU are stored less a constant or a base state, which differences do not feel.
+        "T(_2)?": ("air_potential_temperature", "K"),
+        "THM(_2)?": ("air_potential_temperature", "K"),
+        "PSFC": ("surface_air_pressure", "Pa"),
+        "MU(_2)?": ("surface_air_pressure", "Pa"),
+        "QVAPOR": ("humidity_mixing_ratio", "kg kg-1"),
+    },
+    # Version 4 starts from THM, and writes T beside it.
+    twins={r"(\w+)_1": r"\1_2", "THM(_2)?": "T"},
+    not_negative=_WATER,
+    periods=lambda source: {"x": 0, "y": 0} if source.attr("MAP_PROJ", None) == 0 else None,
+)
