@@ -3,19 +3,32 @@
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from .._common.checks import listing
+from .._common.errors import warn
+from .._grid.areas import cell_measure
 from .._grid.grid import Grid
 from .._grid.regions import Region
 from .._grid.weights import flat_weights, volume_weights
+from .._kernels.arrays import Array
 from .._labels.units import spelling
-from .._state.layout import Field
+from .._state.layout import Field, Layout
 from .metric import FlatMetric
 
 HEAT_CAPACITY = 1005.7  # J/(kg K), dry air at constant pressure
 GAS_CONSTANT = 287.04  # J/(kg K), dry air
 LATENT_HEAT = 2.5104e6  # J/kg, of condensation
 
+_POTENTIAL = "air_potential_temperature"
+# The standard names that may stand for each term, best first.
+_STANDARD_NAMES = {
+    "eastward_wind": ("eastward_wind", "x_wind", "grid_eastward_wind"),
+    "northward_wind": ("northward_wind", "y_wind", "grid_northward_wind"),
+    "air_temperature": ("air_temperature", _POTENTIAL),
+    "surface_air_pressure": ("surface_air_pressure",),
+    "specific_humidity": ("specific_humidity", "humidity_mixing_ratio"),
+}
 _WIND = {"m s-1": 1.0, "cm s-1": 0.01, "knot": 1852 / 3600, "knots": 1852 / 3600}
 # One unit of each variable in SI units; a perturbation in degrees Celsius is one in kelvins.
 _IN_SI = {
@@ -25,6 +38,39 @@ _IN_SI = {
     "surface_air_pressure": {"Pa": 1.0, "hPa": 100.0, "mbar": 100.0, "mb": 100.0, "kPa": 1e3},
     "specific_humidity": {"1": 1.0, "kg kg-1": 1.0, "g kg-1": 1e-3},
 }
+
+
+def _find(layout: Layout, term: str) -> Field | None:
+    """The variable of one term. Only the surface pressure may be absent."""
+    found: list[Field] = []
+    for name in _STANDARD_NAMES[term]:
+        found = found or [f for f in layout.fields if f.attrs.get("standard_name") == name]
+    if len(found) == 1 or (not found and term == "surface_air_pressure"):
+        return next(iter(found), None)
+    raise ValueError(
+        f"The energy norm needs one variable with the standard_name {term!r}, and {len(found)} of "
+        f"{listing(layout.names)} have it. Set it with .bred.standardize(standard_names=...)."
+    )
+
+
+def _masses(grid: Grid, field: Field) -> xr.Variable:
+    """The mass of each cell. An FV3 tile knows that of its layers, and nothing of its place."""
+    stated = cell_measure(grid.survey, field, "volume") or grid.horizontal_dims(field)
+    if not stated and (layers := grid.layers(field, by_mass=True)) and layers.value.ndim > 1:
+        warn(
+            "The cell areas are unknown, so the energy norm weighs by the mass of the layers "
+            "alone. For the areas, call .bred.standardize(grid=...)."
+        )
+        return layers.value
+    (masses,) = volume_weights(grid, [field], by_mass=True)
+    return masses
+
+
+def _exner(grid: Grid, field: Field) -> Array | float:
+    """What turns a perturbation of the variable into one of temperature, at fixed pressure."""
+    if field.attrs.get("standard_name") != _POTENTIAL:
+        return 1.0
+    return field.spread((grid.pressure(field) / 1e5) ** (GAS_CONSTANT / HEAT_CAPACITY))
 
 
 def _in_si(field: Field, standard_name: str) -> float:
@@ -60,18 +106,10 @@ class Energy:
         """The mass of each cell as its weight, and scales that turn each term into m/s."""
         layout, terms = grid.layout, []
         weights, scale = np.zeros(layout.size), np.full(layout.size, np.inf)
-        for name, coefficient in self._coefficients().items():
-            found = [field for field in layout.fields if field.attrs.get("standard_name") == name]
-            if not found and name == "surface_air_pressure":
-                continue
-            if len(found) != 1:
-                raise ValueError(
-                    f"The energy norm needs one variable with the standard_name {name!r}, and "
-                    f"{len(found)} of {listing(layout.names)} have it. Set the attribute."
-                )
-            (field,) = found
-            (mass,) = volume_weights(grid, [field], by_mass=True)
-            weights[field.span] = flat_weights(grid, field, mass, region)
-            terms.append(field.span)
-            scale[field.span] = 1 / (np.sqrt(coefficient) * _in_si(field, name))
+        for term, coefficient in self._coefficients().items():
+            if field := _find(layout, term):
+                weights[field.span] = flat_weights(grid, field, _masses(grid, field), region)
+                factor = np.sqrt(coefficient) * _in_si(field, term) * _exner(grid, field)
+                scale[field.span] = 1 / factor
+                terms.append(field.span)
         return FlatMetric("euclidean", weights, scale, tuple(terms))

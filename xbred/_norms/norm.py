@@ -79,10 +79,12 @@ class Norm:
             \|x\|^2 = \tfrac12 \overline{u^2 + v^2 + \frac{c_p}{T_r} T^2
                 + \frac{L^2}{c_p T_r} q^2 + \frac{R T_r}{p_r^2} p_s^2}
 
-        The bar is a mean weighted by area and layer. Variables are found by CF standard name:
-        ``eastward_wind``, ``northward_wind``, ``air_temperature``, ``surface_air_pressure``
-        (if present) and ``specific_humidity`` (if ``moist``). Others count for nothing, but are
-        rescaled with the rest.
+        The bar is a mean weighted by mass, for each term on its own grid and without its land.
+        Variables are found by CF standard name: ``eastward_wind`` or ``x_wind``,
+        ``northward_wind`` or ``y_wind``, ``air_temperature``, ``surface_air_pressure`` (if
+        present), and ``specific_humidity`` or ``humidity_mixing_ratio`` (if ``moist``). An
+        ``air_potential_temperature`` counts as :math:`T = \theta\, (p / 1000\,hPa)^{R / c_p}`.
+        Others count for nothing, but are rescaled with the rest.
 
         Parameters
         ----------
