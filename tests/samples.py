@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -63,6 +64,21 @@ def assert_round_trip(data, path, engine="netcdf4", **options):
     data.to_netcdf(path, engine=engine)
     load = xr.load_dataset if isinstance(data, xr.Dataset) else xr.load_dataarray
     xr.testing.assert_identical(load(path, engine=engine, **options), data)
+
+
+def changed_variables(before, after, group=None):
+    """The variables whose stored bytes differ between two files."""
+    with netCDF4.Dataset(before) as old, netCDF4.Dataset(after) as new:
+        for file in (old, new):
+            file.set_auto_maskandscale(False)
+            file.set_auto_chartostring(False)
+        old, new = (file[group] if group else file for file in (old, new))
+
+        def stored(variable):
+            values = np.asarray(variable[...])
+            return repr(values.tolist()) if values.dtype == object else values.tobytes()
+
+        return {name for name in old.variables if stored(old[name]) != stored(new[name])}
 
 
 def python(*arguments, **options):

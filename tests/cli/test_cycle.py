@@ -191,7 +191,7 @@ def test_a_full_disk():
 @posix
 @pytest.mark.parametrize(
     ("module", "function", "call"),
-    [("xbred._files.restart", "_copy_variable", 10), ("os", "fsync", 2)],
+    [("xbred._files.restart", "_replace", 4), ("os", "fsync", 2)],
 )
 def test_a_kill_while_writing_loses_nothing(module, function, call):
     inputs = contents()

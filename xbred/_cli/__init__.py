@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from .._common.progress import is_watched
 from .._version import __version__
 from . import cycle, experiments, inspect
+from .wording import in_flags
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -31,7 +32,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"xbred: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    print(f"xbred: {kind}: {in_flags(' '.join(str(message).split()))}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -12,18 +12,19 @@ from .._breeding.regional import Regional
 from .._breeding.rescaling import cycle, random_vectors, rescale, warn_if_lost
 from .._breeding.schemes import SCHEMES, How
 from .._breeding.spbv import spbv
+from .._conventions.land import valid_range
 from .._files.inputs import AnalysisFile
 from .._files.outputs import VECTORS, cycle_folder, write_cycle
 from .._files.reading import read_netcdf
-from .._files.record import Outputs
-from .._forecasting.ensemble import ensemble
-from .._grid.grid import Grid
+from .._forecasting.ensemble import Bounds, Center, ensemble
+from .._grid.description import Description
 from .._grid.weights import WEIGHT_NAMES
 from .._labels.variables import state_names
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm
 from .._state.land import ashore
-from .._state.seeds import generator
+from .._state.seeds import Seed, generator
+from . import reading, summary
 
 _NORMS = ("euclidean", "rms", "geometric", "dry-energy", "moist-energy")
 
@@ -74,10 +75,11 @@ def define(parser: ArgumentParser) -> None:
     add(
         "--variables",
         metavar="NAME",
-        help="what to perturb (default: all that have the time dimension)",
+        help="what to perturb (default: the prognostic variables, or all with the time dimension)",
         **many,
     )
     add("--member-dim", metavar="NAME", help="the forecasts' member dimension, if it is not found")
+    reading.define(parser)
     add = parser.add_argument_group("size").add_argument
     add("--delta", type=float, required=True, help="size of the vectors")
     add("--norm", choices=_NORMS, default="euclidean", help="default: %(default)s")
@@ -159,61 +161,63 @@ def _how(options: Namespace) -> How:
     return Regional(data[names[0]], length=options.smoothing)
 
 
-def _report_clipping(prefix: str, states: xr.Dataset, names: list[str]) -> None:
-    for name in names:
-        share, most = states[f"{name}_clipped_share"].mean(), states[f"{name}_clipped_max"].max()
-        print(
-            f"Clipped {float(share):.2%} of {name} in {prefix}_*.nc, by at most {float(most):.3g}."
-        )
+def _inputs(options: Namespace) -> list[Path]:
+    paths = [options.analysis, options.control, options.error_map]
+    return [path for path in (*paths, *(options.forecasts or ()), *(options.grid or ())) if path]
+
+
+def _bounds(options: Namespace, analysis: AnalysisFile) -> Bounds:
+    """The user's bounds, within the valid range beyond which readers would see a gap."""
+    bounds = dict(options.bounds or ())
+    for name in analysis.names:
+        stored = analysis.whole.variables[name]
+        least, most = valid_range(stored)
+        if stored.encoding["dtype"].kind == "f" and (least, most) != (-np.inf, np.inf):
+            low, high = bounds.get(name, (None, None))
+            low = least if low is None else max(low, least)
+            bounds[name] = low, most if high is None else min(high, most)
+    return bounds
+
+
+def _bred_vectors(options: Namespace, analysis: AnalysisFile, norm: Norm, rng: Seed) -> xr.Dataset:
+    how, delta = _how(options), options.delta
+    if options.cold_start is None:
+        forecasts = analysis.members(options.forecasts, options.member_dim)
+        control = analysis.control(options.control)
+        return cycle(forecasts, control, delta, norm=norm, how=how, noise=options.noise, rng=rng)
+    vectors = random_vectors(analysis.state, delta, options.cold_start, norm=norm, rng=rng)
+    return rescale(analysis.in_step(vectors), delta, norm=norm, how=how)
+
+
+def _spbvs(options: Namespace, bred: xr.Dataset, norm: Norm, rng: Seed) -> xr.Dataset:
+    fast = options.fast
+    if options.fast_length is not None:
+        fast = ScaleSeparation(options.fast_length, variables=options.fast)
+    return spbv(bred, options.spbv, fast=fast, correlation=options.correlation, norm=norm, rng=rng)
+
+
+def _warn_if_lost(found: Description, norm: Norm, delta: float) -> None:
+    first = found.matrix.values[(0,) * len(found.layout.batch)]
+    sea, values = ashore(found.layout, first, "The analysis")
+    warn_if_lost(Gauge(norm, found.grid).on(sea), values, delta)
 
 
 def _run(options: Namespace) -> None:
     _check(options)
-    analysis = AnalysisFile.read(options.analysis, options.variables)
-    with cycle_folder(options.out, _inputs(options), options.overwrite) as outputs:
-        _breed(options, analysis, outputs)
-
-
-def _inputs(options: Namespace) -> list[Path]:
-    paths = [options.analysis, options.control, options.error_map, *(options.forecasts or ())]
-    return [path for path in paths if path]
-
-
-def _breed(options: Namespace, analysis: AnalysisFile, outputs: Outputs) -> None:
-    norm, how, rng = _norm(options), _how(options), generator(options.seed)
-    state, layout = analysis.state, analysis.layout
-    if options.cold_start is None:
-        forecasts = analysis.members(options.forecasts, options.member_dim)
-        control = analysis.control(options.control)
-        bred = cycle(
-            forecasts, control, options.delta, norm=norm, how=how, noise=options.noise, rng=rng
-        )
-    else:
-        bred = random_vectors(state, options.delta, options.cold_start, norm=norm, rng=rng)
-        bred = rescale(bred, options.delta, norm=norm, how=how)
-    sea, values = ashore(
-        layout, layout.stack(state).values[(0,) * len(layout.batch)], "The analysis"
-    )
-    warn_if_lost(Gauge(norm, Grid.of(layout)).on(sea), np.asarray(values), options.delta)
-
-    bounds, vectors = dict(options.bounds or ()), {VECTORS: bred}
-    states = {"member": ensemble(bred, state, center=None, bounds=bounds)}
-    if options.spbv is not None:
-        fast = (
-            options.fast
-            if options.fast_length is None
-            else ScaleSeparation(options.fast_length, variables=options.fast)
-        )
-        bred = vectors["spbv.nc"] = spbv(
-            bred, options.spbv, fast=fast, correlation=options.correlation, norm=norm, rng=rng
-        )
-    if options.pairs or options.spbv is not None:
-        states["ensemble"] = ensemble(
-            bred, state, center="pairs" if options.pairs else None, bounds=bounds
-        )
-    write_cycle(outputs, _inputs(options), analysis, states, vectors)
-    for prefix, members in states.items():
-        _report_clipping(prefix, members, list(bounds))
+    norm, rng, inputs = _norm(options), generator(options.seed), _inputs(options)
+    analysis = AnalysisFile.read(options.analysis, reading.reading_of(options))
+    with cycle_folder(options.out, inputs, options.overwrite) as outputs:
+        bred = _bred_vectors(options, analysis, norm, rng)
+        _warn_if_lost(analysis.found, norm, options.delta)
+        bounds, vectors = _bounds(options, analysis), {VECTORS: bred}
+        states = {"member": ensemble(bred, analysis.state, center=None, bounds=bounds)}
+        if options.spbv is not None:
+            bred = vectors["spbv.nc"] = _spbvs(options, bred, norm, rng)
+        if options.pairs or options.spbv is not None:
+            center: Center = "pairs" if options.pairs else None
+            states["ensemble"] = ensemble(bred, analysis.state, center=center, bounds=bounds)
+        changed = write_cycle(outputs, inputs, analysis, states, vectors)
+    summary.of_limits(analysis, states, asked=list(dict(options.bounds or ())))
+    summary.of_variables(analysis, changed)
     written = [f"{members.sizes['member']} {prefix}_*.nc" for prefix, members in states.items()]
-    print(f"Perturbed {', '.join(layout.names)}.")
     print(f"Wrote {', '.join([*written, *vectors])} to {options.out}.")

@@ -1,7 +1,8 @@
 """Read the files of one breeding cycle onto the analysis's grid and time."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -9,49 +10,213 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.errors import warn
-from .._grid.description import describe
-from .._labels.labels import read_partner
+from .._conventions.declaration import Convention
+from .._conventions.families import PLAIN, find_convention
+from .._conventions.fms import FV3
+from .._conventions.land import Masks, mask_names
+from .._conventions.recipes import dates
+from .._conventions.source import Absent
+from .._conventions.standardize import standardize
+from .._grid.description import Description, describe
+from .._labels.labels import Labels
 from .._labels.metadata import member_labels
 from .._labels.roles import Roles
-from .._labels.variables import state_names
-from .._state.layout import Layout
+from .._labels.variables import AUXILIARY, Variables
 from .._state.partners import align
-from .reading import read_netcdf
+from .reading import group_names, read_netcdf
+
+# Without a convention, these words in a name or in units keep a variable out of the default state.
+_POSITION = re.compile(
+    r"(.*_)?[cevx]?(lat|lon|long|latitude|longitude)s?(_.*|cell|edge|vertex)?", re.I
+)
+_TIME = re.compile(r"(.*_)?x?(time|date|datesec)s?(_.*)?", re.I)
+_COUPLER_CALENDARS = {1: "360_day", 2: "julian", 3: "standard", 4: "noleap"}
+
+
+def _coupler_time(path: Path) -> xr.Variable | None:
+    """The valid time of an FMS restart file, which stands in the ``coupler.res`` beside it."""
+    prefix = re.match(r"(\d{8}\.\d{6}\.)?", path.name)[0]  # type: ignore[index]
+    coupler = path.with_name(f"{prefix}coupler.res")
+    if not coupler.is_file():
+        return None
+    try:
+        kind, _, now = coupler.read_text(errors="replace").splitlines()[:3]
+        year, month, day, hour, minute, second = map(int, now.split()[:6])
+        parts = year, month, day, 3600 * hour + 60 * minute + second
+        calendar = _COUPLER_CALENDARS.get(int(kind.split()[0]))
+        return dates(xr.Variable((), 0), [parts], calendar) if calendar else None
+    except (ValueError, IndexError, Absent):
+        raise ValueError(f"{coupler} has no valid time in its third line.") from None
+
+
+def _plain_state(data: xr.Dataset, masks: Masks) -> list[str]:
+    """All floating variables with the time dimension, but for positions, times and masks."""
+    along = Roles.of(data).dim("time")
+    return [
+        name
+        for name in Variables.of(data, along=along).state
+        if name not in mask_names(masks)
+        and not (_POSITION.fullmatch(name) and _may_be_angle(data.variables[name]))
+        and not (_TIME.fullmatch(name) and set(data.variables[name].dims) <= {along})
+    ]
+
+
+def _may_be_angle(variable: xr.Variable) -> bool:
+    return bool(re.match("deg|rad|$", str(variable.attrs.get("units", "")), re.I))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """How files are to be read: the arguments of `standardize`, and the group."""
+
+    convention: str | None = None
+    variables: Sequence[str] | None = None
+    grids: Sequence[xr.Dataset] = ()
+    masks: Masks = None
+    standard_names: Mapping[str, str] = field(default_factory=dict)
+    group: str | None = None
+
+    def default_state(self, data: xr.Dataset) -> list[str] | None:
+        """What is perturbed unless the user says; None where a convention decides."""
+        if find_convention(data, self.convention):
+            return None
+        named = standardize(data, PLAIN, standard_names=self.standard_names)
+        return _plain_state(named, self.masks)
+
+    def standardized(self, data: xr.Dataset, path: Path) -> xr.Dataset:
+        """The content of a file as plain CF."""
+        try:
+            result = standardize(
+                data,
+                self.convention,
+                variables=self.variables or self.default_state(data) or None,
+                grid=self.grids,
+                mask=self.masks,
+                standard_names=self.standard_names,
+            )
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+        found = find_convention(data, self.convention)
+        if found and found.value is FV3 and (time := _coupler_time(path)) is not None:
+            attrs = {"standard_name": "time", "comment": "from coupler.res"}
+            along = [dim for dim in ("Time",) if result.sizes.get(dim) == 1]
+            result.coords["valid_time"] = along, time.values.reshape([1] * len(along)), attrs
+        return result
+
+
+def _one_state(data: xr.Dataset, path: Path) -> xr.Dataset:
+    roles = Roles.of(data)
+    if member := roles.dim("member"):
+        if data.sizes[member] > 1:
+            raise ValueError(f"{path} has members along {member!r}; the analysis is one state.")
+        data = data.isel({member: 0})
+    return data.drop_vars(roles.names["member"], errors="ignore")
+
+
+def _has_own_type(variable: xr.Variable) -> bool:
+    """Whether it is an enumeration, a compound or ragged, none of which xarray writes reliably."""
+    ragged = variable.dtype.kind == "O" and any(np.ndim(item) for item in variable.values.flat)
+    return ragged or variable.dtype.kind == "V" or bool(variable.dtype.metadata)
+
+
+def _no_state(path: Path, data: xr.Dataset, family: Convention | None) -> ValueError:
+    if not data.data_vars and (groups := group_names(path)):
+        return ValueError(
+            f"{path} has its variables in groups. Pass --group, one of {listing(groups)}."
+        )
+    floating = [name for name in data.data_vars if data[name].dtype.kind == "f"]
+    kind = f"prognostic variable of {family.names[0]}" if family else "state variable"
+    return ValueError(
+        f"{path} holds no {kind}. Name some with --variables, of {listing(floating)}."
+    )
 
 
 @dataclass(frozen=True)
 class AnalysisFile:
-    """The new analysis: as it is in the file, and reduced to the variables that are bred."""
+    """The new analysis.
+
+    Attributes
+    ----------
+    whole : As it is in the file.
+    found : Its state as plain CF, without the variables that play no part.
+    """
 
     path: Path
+    reading: Reading
+    family: Convention | None
     whole: xr.Dataset
-    state: xr.Dataset
-    layout: Layout
+    found: Description
 
     @classmethod
-    def read(cls, path: Path, variables: Sequence[str] | None) -> "AnalysisFile":
-        """Read it. By default the state is every floating variable that has its time dimension."""
-        whole = data = read_netcdf(path)
-        roles = Roles.of(data)
-        if member := roles.dim("member"):
-            if data.sizes[member] > 1:
-                raise ValueError(f"{path} has members along {member!r}; the analysis is one state.")
-            data = data.isel({member: 0})
-        data = data.drop_vars(roles.names["member"], errors="ignore")
-        every = describe(data).layout
-        every.check_names(variables or (), "--variables")
-        names = list(variables or state_names(data, along=roles.dim("time")))
-        state = data.drop_vars(set(every.names) - set(names))
-        return cls(path, whole, state, describe(state).layout)
+    def read(cls, path: Path, reading: Reading) -> "AnalysisFile":
+        """Read it, and find its state."""
+        whole = read_netcdf(path, reading.group, numbers=reading.variables or ())
+        data, convention = _one_state(whole, path), find_convention(whole, reading.convention)
+        family = convention.value if convention else None
+        if not reading.variables and not (
+            family.state_of(data) if family else reading.default_state(data)
+        ):
+            raise _no_state(path, data, family)
+        state = reading.standardized(data, path)
+        idle = [
+            name
+            for name, reason in Variables.of(state).riding.items()
+            if reason == AUXILIARY or _has_own_type(state.variables[name])
+        ]
+        found = describe(state.drop_vars(idle))
+        return cls(path, reading, family, whole, found)
+
+    @property
+    def state(self) -> xr.Dataset:
+        """The state, with its grid."""
+        return self.found.data
+
+    @property
+    def names(self) -> list[str]:
+        """The state variables."""
+        return self.found.layout.names
+
+    def in_step(self, vectors: xr.Dataset) -> xr.Dataset:
+        """Random vectors that are the same on all time levels, and so excite no false mode."""
+        if self.family is None:
+            return vectors
+        for name, leader in self.family.leaders(self.names).items():
+            vectors = vectors.assign({name: vectors[name].copy(data=vectors[leader].values)})
+        first = {
+            dim: [0] * vectors.sizes[dim] for dim in self.family.time_levels if dim in vectors.dims
+        }
+        return vectors.isel(first).assign_coords({dim: vectors[dim] for dim in first})
 
     def _read_like(self, path: Path, member_dim: str | None) -> xr.Dataset:
-        """A file's state along ``member``, checked against the analysis."""
-        labels = read_partner(read_netcdf(path), self.layout.names, str(path))
-        if labels.time is None or self.layout.labels.time is None:
+        """A file's state along ``member``, checked against the analysis and with its land."""
+        layout, raw = self.found.layout, read_netcdf(path, self.reading.group, numbers=self.names)
+        if missing := [name for name in self.names if name not in raw.data_vars]:
+            raise ValueError(
+                f"{path} lacks the variables {listing(missing)}; it has {listing(raw.data_vars)}."
+            )
+        names = {
+            key: name for key, name in self.reading.standard_names.items() if key in raw.variables
+        }
+        convention = self.family.names[0] if self.family else PLAIN
+        like = Reading(convention=convention, variables=self.names, standard_names=names)
+        labels = Labels.of(like.standardized(raw, path))
+        if labels.time is None or layout.labels.time is None:
             warn("Some files have no time coordinate, so their valid times were not checked.")
-        member = labels.roles.dim("member", member_dim if member_dim in labels.data.dims else None)
-        aligned = align(labels, self.layout, str(path), own=[member] if member else [])
-        fields = xr.Dataset({name: aligned.variables[name] for name in self.layout.names})
+        member = labels.roles.dim("member", member_dim if member_dim in raw.dims else None)
+        own = [
+            str(name)
+            for name in labels.data.coords
+            if "comment" in labels.data[name].attrs and name not in labels.time_names
+        ]
+        aligned = align(
+            labels.data.drop_vars(own), layout, str(path), own=[member] if member else []
+        )
+        fields = xr.Dataset(
+            {
+                name: aligned.variables[name].where(self.state.variables[name].notnull())
+                for name in self.names
+            }
+        )
         return fields.rename({member: "member"}) if member else fields.expand_dims("member")
 
     def members(self, paths: Sequence[Path], member_dim: str | None = None) -> xr.Dataset:
@@ -60,7 +225,7 @@ class AnalysisFile:
             raise ValueError(f"A file is given twice among {listing(paths)}.")
         fields = xr.concat([self._read_like(path, member_dim) for path in paths], "member")
         data = self.state.assign_coords(member=member_labels(fields.sizes["member"]))
-        for name in self.layout.names:
+        for name in self.names:
             template = self.state.variables[name]
             values = fields.variables[name].set_dims(
                 {"member": fields.sizes["member"], **template.sizes}

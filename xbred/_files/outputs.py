@@ -11,8 +11,9 @@ from .._common.checks import listing
 from .._common.errors import warn
 from . import whole
 from .inputs import AnalysisFile
+from .packing import storage_holds
 from .record import Outputs, claim_outputs
-from .restart import packing_holds, write_like
+from .restart import write_like
 from .unrecorded import cycle_files
 
 VECTORS = "vectors.nc"
@@ -47,32 +48,41 @@ def write_cycle(
     analysis: AnalysisFile,
     states: Mapping[str, xr.Dataset],
     vectors: Mapping[str, xr.Dataset],
-) -> None:
-    """Write ``<prefix>_000.nc`` and so on for each set of states, and then the vectors."""
+) -> list[str]:
+    """Write ``<prefix>_000.nc`` and so on for each set of states, and then the vectors.
+
+    Returns the variables whose values differ from the analysis's in some file.
+    """
     files = {
         f"{prefix}_{number:03}.nc": members.isel(member=number)
         for prefix, members in states.items()
         for number in range(members.sizes["member"])
     }
     outputs.check([*files, *vectors], inputs)
-    names = analysis.layout.names
     unpack = [
         name
-        for name in names
+        for name in analysis.names
         if not all(
-            packing_holds(analysis.state[name], members[name]) for members in states.values()
+            storage_holds(
+                analysis.whole.variables[name],
+                analysis.state.variables[name],
+                members.variables[name],
+            )
+            for members in states.values()
         )
     ]
     if unpack:
         warn(f"The packing of {listing(unpack)} cannot hold the perturbations; writing floats.")
+    changed = set()
     for file, state in files.items():
         values = {
-            name: state.variables[name].set_dims(analysis.whole[name].sizes).values
-            for name in names
+            name: state.variables[name].transpose(*analysis.state[name].dims).values
+            for name in analysis.names
         }
         with whole.writing(outputs.folder / file, analysis.whole.nbytes):
-            write_like(analysis.path, outputs.stage(file), values, unpack)
+            changed.update(write_like(analysis, outputs.stage(file), values, unpack))
     for file in sorted(vectors, key=lambda file: file == VECTORS):  # last: it marks the end
         outputs.stage_netcdf(file, vectors[file])
     outputs.publish()
     _warn_of_lookalikes(outputs.folder, list(files))
+    return [name for name in analysis.names if name in changed]

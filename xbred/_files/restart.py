@@ -1,101 +1,99 @@
-"""Write a state as a copy of the analysis file with new values, so that the model can read it."""
+"""Write a state as a copy of the analysis file with new values, so that the model can read it.
 
-from collections.abc import Collection, Mapping
+The copy is of the file's bytes, so all else survives, whatever it is.
+"""
+
+import shutil
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from .._kernels.arrays import Array
+from .inputs import AnalysisFile
+from .packing import packed
+from .rebuilding import rebuild
 
-_PACKING = ("scale_factor", "add_offset", "_Unsigned", "valid_range", "valid_min", "valid_max")
-_MISSING = ("_FillValue", "missing_value")
-_ROUNDING_SHARE = 0.01  # of the perturbation, that packing may lose
-
-
-def _raw(values: Array, attrs: Mapping[Any, Any], dtype: np.dtype[Any]) -> Array:
-    raw = (values.astype(np.float64) - attrs.get("add_offset", 0)) / attrs.get("scale_factor", 1)
-    return np.rint(raw) if dtype.kind in "iu" else raw
+_CHECKSUM = "checksum"  # FMS stops if it is stale, and reads the variable if it is absent
 
 
-def packing_holds(analysis: xr.DataArray, states: xr.DataArray) -> bool:
-    """Whether the analysis file's type for a variable can store all these states."""
-    encoding = analysis.encoding | analysis.attrs
-    dtype = np.dtype(encoding.get("dtype", analysis.dtype))
-    if dtype.kind == "f":
-        return True
-    raw = _raw(states.values[states.notnull().values], encoding, dtype)
-    limits = np.iinfo(dtype)
-    low, high = encoding.get(
-        "valid_range",
-        (encoding.get("valid_min", limits.min), encoding.get("valid_max", limits.max)),
+class _NetcdfVariable:
+    def __init__(self, variable: Any) -> None:
+        variable.set_auto_maskandscale(False)
+        self.values = variable
+        self.attrs = {key: variable.getncattr(key) for key in variable.ncattrs()}
+        self.remove_attr = variable.delncattr
+
+    def write(self, values: Array) -> None:
+        # The library will not write to a classic variable whose fill value has another type.
+        fill = np.asarray(self.attrs.get("_FillValue", values.dtype.type(0)))
+        hidden = fill.dtype != values.dtype and self.values.group().data_model.startswith("NETCDF3")
+        if hidden:
+            self.values.renameAttribute("_FillValue", "xFillValue")
+        self.values[...] = values
+        if hidden:
+            self.values.renameAttribute("xFillValue", "_FillValue")
+
+
+class _Hdf5Variable:
+    def __init__(self, variable: Any) -> None:
+        self.values, self.attrs = variable, dict(variable.attrs)
+        self.remove_attr = variable.attrs.pop
+
+    def write(self, values: Array) -> None:
+        self.values[...] = values
+
+
+@contextmanager
+def _editing(
+    path: Path, plain_hdf5: bool
+) -> Iterator[Callable[[str], _NetcdfVariable | _Hdf5Variable]]:
+    """Give a function that finds a variable by its path. NetCDF reads plain HDF5, and no more."""
+    if plain_hdf5:
+        import h5py
+
+        with h5py.File(path, "r+") as file:
+            yield lambda name: _Hdf5Variable(file[name])
+    else:
+        from netCDF4 import Dataset
+
+        with Dataset(path, "r+") as file:
+            yield lambda name: _NetcdfVariable(file[name])
+
+
+def _replace(variable: _NetcdfVariable | _Hdf5Variable, values: Array) -> bool:
+    """Store all values but the land's, and say whether that changed anything."""
+    old = np.asarray(variable.values[...])
+    values = values.reshape(old.shape)
+    new = np.where(np.isnan(values), old, packed(values, variable.attrs, old.dtype)).astype(
+        old.dtype
     )
-    missing = [value for key in _MISSING for value in np.ravel(encoding.get(key, []))]
-    if (
-        "_Unsigned" in encoding
-        or raw.min() < low
-        or raw.max() > high
-        or np.isin(raw, missing).any()
-    ):
+    np.copyto(new, old, where=np.isnan(values))  # a NaN keeps even its payload
+    if new.tobytes() == old.tobytes():
         return False
-    squares = (states.variable - analysis.variable) ** 2
-    smallest = float(squares.mean(list(analysis.dims)).min()) ** 0.5
-    rounding = abs(float(encoding.get("scale_factor", 1))) / 12**0.5
-    return smallest == 0 or rounding <= _ROUNDING_SHARE * smallest
-
-
-def _copy_variable(source: Any, target: Any, values: Array | None, unpack: bool) -> None:
-    from netCDF4 import default_fillvals
-
-    attrs, dtype = {key: source.getncattr(key) for key in source.ncattrs()}, source.datatype
-    data = source[...]
-    if values is not None and unpack:
-        dtype = values.dtype
-        fill = dtype.type(default_fillvals[dtype.str[1:]])
-        attrs = {
-            key: fill if key in _MISSING else value
-            for key, value in attrs.items()
-            if key not in _PACKING
-        }
-        data = np.where(np.isnan(values), fill, values)
-    elif values is not None:  # land keeps whatever marks it
-        data = np.where(np.isnan(values), data, _raw(values, attrs, dtype)).astype(dtype)
-    filters, chunks = source.filters() or {}, source.chunking()
-    copy = target.createVariable(
-        source.name,
-        str if source.dtype is str else dtype,
-        source.dimensions,
-        fill_value=attrs.pop("_FillValue", None),
-        chunksizes=chunks if isinstance(chunks, list) else None,
-        endian="native" if unpack else source.endian(),
-        **{key: filters[key] for key in ("zlib", "complevel", "shuffle") if key in filters},
-    )
-    copy.set_auto_maskandscale(False)
-    copy.set_auto_chartostring(False)
-    copy[...] = data
-    copy.setncatts(attrs)
-
-
-def _copy_group(
-    source: Any, target: Any, values: Mapping[str, Array], unpack: Collection[str]
-) -> None:
-    target.setncatts({key: source.getncattr(key) for key in source.ncattrs()})
-    for name, dimension in source.dimensions.items():
-        target.createDimension(name, None if dimension.isunlimited() else dimension.size)
-    for name, variable in source.variables.items():
-        _copy_variable(variable, target, values.get(name), name in unpack)
-    for name, group in source.groups.items():
-        _copy_group(group, target.createGroup(name), {}, ())
+    variable.write(new)
+    if _CHECKSUM in variable.attrs:
+        variable.remove_attr(_CHECKSUM)
+    return True
 
 
 def write_like(
-    template: Path, target: Path, values: Mapping[str, Array], unpack: Collection[str]
-) -> None:
-    """Copy ``template`` with these variables replaced; those in ``unpack`` become floats."""
-    from netCDF4 import Dataset
+    analysis: AnalysisFile, target: Path, values: Mapping[str, Array], unpack: Collection[str]
+) -> list[str]:
+    """Copy the analysis with new values, and return the variables that changed.
 
-    with Dataset(template) as source, Dataset(target, "w", format=source.data_model) as copy:
-        source.set_auto_maskandscale(False)
-        source.set_auto_chartostring(False)
-        _copy_group(source, copy, values, unpack)
+    Those in ``unpack`` become plain floats.
+    """
+    group = (analysis.reading.group or "").strip("/")
+    paths = {name: f"{group}/{name}".lstrip("/") for name in values}
+    if unpack:
+        rebuild(
+            analysis.path, target, {paths[name]: analysis.whole.variables[name] for name in unpack}
+        )
+    else:
+        shutil.copyfile(analysis.path, target)
+    unnamed = any(str(dim).startswith("phony_dim") for dim in analysis.whole.dims)
+    with _editing(target, plain_hdf5=unnamed and not unpack) as variable:
+        return [name for name in values if _replace(variable(paths[name]), values[name])]
