@@ -65,6 +65,7 @@ class PlotAccessor(_Holder):
 
 @xr.register_dataset_accessor("bred")
 @xr.register_dataarray_accessor("bred")
+@xr.register_datatree_accessor("bred")
 class BredAccessor(_Holder):
     """Breed, perturb, assimilate and verify. ``ds.bred.spbv(...)`` is ``xbred.spbv(ds, ...)``."""
 

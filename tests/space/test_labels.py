@@ -144,10 +144,10 @@ def test_schemes_concatenate_and_select(model, run, tmp_path):
     "verb",
     [xbred.rmse, xbred.ensemble, lambda e, t: e.bred.cycle(t, 1), lambda e, t: e.bred.etkf(t, 1)],
 )
-def test_other_units_warn_and_other_spellings_do_not(verb):
+def test_unknown_units_warn_and_other_spellings_do_not(verb):
     verb(globe(member=3).u, globe(1).u.assign_attrs(units="m/s"))
-    with pytest.warns(xbred.XbredWarning, match="'u' in knots, where the data have m s-1"):
-        verb(globe(member=3).u, globe(1).u.assign_attrs(units="knots"))
+    with pytest.warns(xbred.XbredWarning, match="'u' in beaufort, where the data have m s-1"):
+        verb(globe(member=3).u, globe(1).u.assign_attrs(units="beaufort"))
 
 
 def test_a_seed_and_its_generator_agree_and_a_generator_moves_on():

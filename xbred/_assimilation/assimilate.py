@@ -7,10 +7,11 @@ import xarray as xr
 
 from .._labels.arguments import Labelled
 from .._labels.clock import Times
-from .._labels.labels import Labels, read
+from .._labels.labels import Labels
 from .._labels.metadata import derived_attrs, stamp
 from .._labels.roles import Dims
-from .._labels.times import TimeAxis, kept_times
+from .._labels.times import Instants, kept_times
+from .._labels.trees import by_node
 from .._state.partners import ByVariable
 from .._state.seeds import Seed, streams_of
 from ..models._binding import Binding, describe_states
@@ -18,7 +19,7 @@ from ..models._protocol import Model, as_model
 from .cycling import Cycling, History
 from .innovations import statistics, warn_if_diverged
 from .localization import GaspariCohn
-from .observations import Operator, line_up, read_observations
+from .observations import Operator, line_up, read_ensemble, read_observations
 
 
 class _Fields(NamedTuple):
@@ -46,7 +47,7 @@ class Analysis(_Fields):
     innovations: xr.Dataset
 
 
-def _one_time(labels: Labels) -> tuple[Labels, TimeAxis | None]:
+def _one_time(labels: Labels) -> tuple[Labels, Instants | None]:
     """The ensemble without what tells its time, and that time."""
     start = labels.time
     if start is not None and start.dim:
@@ -83,6 +84,7 @@ def _analysis(cycling: Cycling, history: History, settings: Mapping[str, object]
     return analysis
 
 
+@by_node
 def assimilate(
     ensemble: Labelled,
     model: Model,
@@ -135,10 +137,10 @@ def assimilate(
     >>> bool(analysis.mean.bred.rmse(truth).x < 0.5)
     True
     """
-    (labels, start), model = _one_time(read(ensemble)), as_model(model)
+    (labels, start), model = _one_time(read_ensemble(ensemble, obs)), as_model(model)
     member = labels.roles.require_members(member_dim, least=2)
     found = describe_states(model, labels, dim=dim, member=member, along=member)
-    series = read_observations(obs, found.layout, operator)
+    series = read_observations(obs, found, operator)
     time, axis = series.series("obs", "For a single analysis, use etkf.")
     observations = line_up(series, found.layout, error_std, time=time)
     bound = Binding(model, found, axis, "The ensemble")

@@ -13,8 +13,8 @@ from .._common.memory import fits_in_memory
 from .._common.progress import Tick, progress_bar
 from .._kernels.arrays import Array
 from .._kernels.threads import serial_blas
-from .._labels.times import TimeAxis
-from .._labels.values import kind_of, show
+from .._labels.times import Instants
+from .._labels.values import show
 from .._state.layout import Layout
 from .._state.streams import Streams
 from ..models._binding import Binding, name_case
@@ -50,7 +50,7 @@ class Cycling:
     """
 
     bound: Binding
-    start: TimeAxis | None
+    start: Instants | None
     time: str
     keep: Array
     observations: Observations
@@ -79,7 +79,9 @@ class Cycling:
     @cached_property
     def _observed(self) -> tuple[Array, Array]:
         """The values and their errors, as (case, time, observation)."""
-        return self._by_cycle(self.observations.values), self._by_cycle(self.observations.std)
+        _, seen = self._trial
+        observations = self.observations.in_units_of(seen or self.bound.layout)
+        return self._by_cycle(observations.values), self._by_cycle(observations.std)
 
     def _by_cycle(self, variable: xr.Variable) -> Array:
         sizes = {self.time: self.bound.times.size, OBSERVED: self.observations.layout.size}
@@ -91,9 +93,7 @@ class Cycling:
         start, axis, times = self.start, self.bound.axis, self.bound.times
         first = times[0]
         if start is not None:
-            if kind_of(start.labels) != kind_of(axis.labels):
-                axis.locate(start.labels, "obs")
-            first = float(self.bound.clock.numbers(start.labels))
+            first = axis.count(start, "obs")
             if abs(first - times[0]) <= 1e-11 * abs(first):
                 first = times[0]
             if first > times[0]:
@@ -127,14 +127,17 @@ class Cycling:
         predicted, _ = self._operate(states, case, cycle)
         return predicted
 
+    @cached_property
+    def _trial(self) -> tuple[Array, Layout | None]:
+        """What the first ensemble predicts, and the layout of any operator's result."""
+        first = (0,) * len(self.cases)
+        states = self._ensembles[first]
+        return self._operate(states, first, 0) if self.operator else (self._pick(states), None)
+
     def make_filter(self, inflation: float, localization: GaspariCohn | None) -> Filter:
         """The filter, after trying the observations on the first ensemble."""
-        first, seen = (0,) * len(self.cases), None
-        if self.operator is None:
-            self._pick(self._ensembles[first])
-        else:
-            predicted, seen = self._operate(self._ensembles[first], first, 0)
-            values, _ = self._observed
+        (predicted, seen), (values, _) = self._trial, self._observed
+        if self.operator:
             warn_if_unpredicted(predicted, values)
         make = filter_maker(self.bound.found.grid, self.observations, seen, inflation, localization)
         return make(self.bound.sea)

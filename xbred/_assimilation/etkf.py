@@ -1,10 +1,13 @@
 """The verb `etkf`."""
 
-from .._grid.description import describe_ensemble
+import xarray as xr
+
+from .._grid.description import Description
 from .._kernels.arrays import Array
 from .._labels.arguments import Data, Labelled
 from .._labels.metadata import finish
 from .._labels.roles import Dims
+from .._labels.trees import by_node
 from .._state.blocks import OncePerSea, apply
 from .._state.land import Sea
 from .._state.layout import STATE
@@ -12,9 +15,10 @@ from .._state.partners import ByVariable
 from .._state.seeds import Seed, streams_of
 from .filter import check_predictions, filter_maker, pick, warn_if_unpredicted
 from .localization import GaspariCohn
-from .observations import OBSERVED, Operator, line_up, read_observations
+from .observations import OBSERVED, Operator, line_up, read_ensemble, read_observations
 
 
+@by_node
 def etkf(
     ensemble: Data,
     obs: Labelled,
@@ -45,7 +49,7 @@ def etkf(
         Some of the state's variables at some of its labels. NaN means not observed, and
         observations over land are skipped. With none left, the forecast is returned uninflated.
     error_std : float, mapping or Dataset
-        Standard deviations of the independent observation errors.
+        Standard deviations of the independent observation errors, in the units of ``obs``.
     inflation : float
         :math:`\rho`, which multiplies the forecast covariance.
     operator : callable, optional
@@ -71,15 +75,27 @@ def etkf(
     >>> round(float(analysis.t.mean()), 6), round(float(analysis.t.var(ddof=1)), 6)
     (1.0, 0.5)
     """
-    found = describe_ensemble(ensemble, dim, member_dim, least=2)
+    labels = read_ensemble(ensemble, obs)
+    found = Description.of(
+        labels, dim=dim, member=labels.roles.require_members(member_dim, least=2)
+    )
     layout, member, streams = found.layout, found.member, streams_of(rng if rotate else 0)
-    observations = line_up(read_observations(obs, layout, operator), layout, error_std)
-    operands = [found.matrix, observations.values, observations.std, streams.of_ensembles(layout)]
+    observations = line_up(read_observations(obs, found, operator), layout, error_std)
+    by_operator: list[xr.Variable] = []
     if operator is None:
         columns, seen = observations.columns(layout), None
     else:
         predictions, seen = observations.predict(operator, found.data, member, layout.batch)
-        operands.append(predictions)
+        by_operator.append(predictions)
+    observations = observations.in_units_of(seen or layout)
+    numbers = streams.of_ensembles(layout)
+    operands: list[xr.Variable] = [
+        found.matrix,
+        observations.values,
+        observations.std,
+        numbers,
+        *by_operator,
+    ]
     filters = OncePerSea(filter_maker(found.grid, observations, seen, inflation, localization))
 
     def analyse(

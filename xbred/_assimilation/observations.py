@@ -12,15 +12,13 @@ from .._grid.description import Description
 from .._grid.grid import Grid
 from .._grid.sites import Sites
 from .._kernels.arrays import Array
-from .._labels.labels import Labels, read_partner
-from .._labels.matching import (
-    find_labels,
-    match_batch,
-    match_grid,
-    match_scalars,
-    refuse_extra_dims,
-)
-from .._labels.units import warn_if_other_units
+from .._labels.arguments import as_dataset, from_numbers
+from .._labels.conversion import Conversion, conversion
+from .._labels.decoding import written
+from .._labels.labels import Labels, read, read_partner
+from .._labels.matching import find_labels, match_grid, match_scalars, refuse_extra_dims
+from .._labels.timing import match_batch
+from .._labels.variables import Variables, as_floats
 from .._state.layout import STATE, Field, Layout
 from .._state.partners import ByVariable, by_variable
 
@@ -34,12 +32,11 @@ _WHAT = "obs"
 def _columns_of(observed: Field, obs: xr.Dataset, source: Layout, what: str) -> Array:
     """Where one observed variable's values lie in the flat state of ``source``."""
     field = next(field for field in source.fields if field.name == observed.name)
-    warn_if_other_units(field.name, field.attrs, observed.attrs, _WHAT)
     column = xr.Variable((), 0)
     for dim, size in field.sizes.items():
         if dim in obs.variables and dim in source.frame.variables:
             labels = obs.variables[dim]
-            found = find_labels(source.frame.variables[dim].values, labels.values, dim, what)
+            found = find_labels(source.frame.variables[dim], labels, dim, what)
             index = xr.Variable(labels.dims, found)
         elif observed.sizes.get(dim) == size:
             match_grid(
@@ -91,7 +88,7 @@ class Observations:
             xr.Variable((*matrix.dims[:-1], OBSERVED), matrix.data.astype(np.float64, copy=False))
             for matrix in (layout.stack(obs), layout.stack(deviations))
         )
-        return cls(layout, values, std)
+        return cls(layout, written(values, _WHAT), std)
 
     @property
     def groups(self) -> Array:
@@ -109,6 +106,20 @@ class Observations:
         frame, fixed = self.layout.frame, Labels.of(source.fixed)
         match_scalars(frame.drop_vars(source.state_sizes, errors="ignore"), fixed, _WHAT)
         return np.concatenate([_columns_of(f, frame, source, what) for f in self.layout.fields])
+
+    def in_units_of(self, source: Layout) -> "Observations":
+        """The observations and their errors in the units of the state, or of what is predicted."""
+        attrs = {field.name: field.attrs for field in source.fields}
+        found = [
+            conversion(field.name, field.attrs, attrs[field.name], _WHAT, difference=False)
+            or Conversion()
+            for field in self.layout.fields
+        ]
+        if set(found) == {Conversion()}:
+            return self
+        factor = xr.Variable(OBSERVED, np.array([item.factor for item in found])[self.groups])
+        offset = xr.Variable(OBSERVED, np.array([item.offset for item in found])[self.groups])
+        return replace(self, values=self.values * factor + offset, std=self.std * factor)
 
     def _predicted_columns(self, predicted: Layout) -> Array:
         # An operator may take the nearest grid point, whose position is not the station's.
@@ -128,6 +139,7 @@ class Observations:
             raise ValueError(f"{what} lacks the dimension {member!r}.")
         result = match_grid(result, ensemble, batch, what)
         dims = [str(dim) for dim in result.dims if dim not in batch]
+        result = as_floats(result, self.layout.names)
         layout = Description.of(replace(labels, data=result), dim=dims, member=member).layout
         matrix = layout.stack(result).isel({STATE: self._predicted_columns(layout)})
         return xr.Variable((*matrix.dims[:-1], OBSERVED), matrix.data), layout
@@ -145,12 +157,30 @@ class Observations:
             return own.points[own.of_value]
 
 
-def read_observations(obs: object, state: Layout, operator: Operator | None) -> Labels:
-    """Read the ``obs`` argument."""
+def read_observations(obs: object, state: Description, operator: Operator | None) -> Labels:
+    """Read the ``obs`` argument. Its integers count if the state or the operator has them."""
     if operator is not None and not callable(operator):
         raise TypeError(f"operator must be a function from Dataset to Dataset, not {operator!r}.")
-    named = isinstance(obs, xr.DataArray) and (operator or obs.name in state.names)
-    return read_partner(obs, [] if named else state.names, "obs")
+    names = state.layout.names
+    named = isinstance(obs, xr.DataArray) and (operator or obs.name in names)
+    labels = read_partner(from_numbers(obs, names), [] if named else names, "obs")
+    variables = Variables.of(labels.data)
+    whole = variables.whole_numbers
+    if whole and variables.state:
+        predicted = (
+            as_dataset(operator(state.data.copy(deep=True)), _PREDICTED) if operator else state.data
+        )
+        whole = [name for name in whole if name in predicted.data_vars]
+    return replace(labels, data=as_floats(labels.data, whole))
+
+
+def read_ensemble(ensemble: object, obs: object) -> Labels:
+    """Read the ensemble. Its integers are state if they are observed, or if it has nothing else."""
+    labels = read(ensemble)
+    variables = Variables.of(labels.data)
+    observed = list(obs.data_vars) if isinstance(obs, xr.Dataset) else [getattr(obs, "name", None)]
+    whole = [name for name in variables.whole_numbers if name in observed or not variables.state]
+    return replace(labels, data=as_floats(labels.data, whole)) if whole else labels
 
 
 def line_up(
@@ -161,7 +191,7 @@ def line_up(
     if time:
         data = match_grid(obs.data, state.frame, dims, _WHAT, superset=True)
     else:
-        data = match_batch(obs, state.labels, dims, _WHAT)
+        data = match_batch(obs, state.labels, dims, _WHAT, member=state.member)
     batch = obs.roles.batch() - set(state.state_sizes) | set(dims)
     observations = Observations.of(data, error_std, batch)
     refuse_extra_dims(observations.values.dims, [*dims, time or OBSERVED, OBSERVED], "obs")

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from .._common import checks
-from .._common.checks import Numbers
 from .._common.memory import fits_in_memory
 from .._common.progress import progress_bar
 from .._grid.description import Description
@@ -20,9 +19,10 @@ from .._labels.labels import Labels, read, read_partner
 from .._labels.metadata import finish, member_labels
 from .._labels.roles import LYAPUNOV_INDEX, Dims
 from .._labels.times import kept_times
-from .._labels.values import positions, show
+from .._labels.trees import by_node
+from .._labels.values import show
 from .._norms.directions import random_directions
-from .._norms.gauge import Gauge, measure
+from .._norms.gauge import Gauge
 from .._norms.norm import Norm
 from .._state.blocks import numbered
 from .._state.layout import STATE
@@ -33,7 +33,8 @@ from ..models._binding import Binding, describe_states, name_case
 from ..models._protocol import Model, as_model
 from .cycles import Cycles, SchemeFailure
 from .rescaling import warn_if_lost
-from .schemes import How, Scheme, as_scheme, failure
+from .schemes import How, failure
+from .sizing import Delta, Sizing
 
 _NEEDS_TRAJECTORY = (
     "breed follows a trajectory, whose spacing is the breeding cycle. Make one with "
@@ -69,7 +70,11 @@ class _Breeding:
     gauge: Gauge
     time: str
     members: xr.Variable
-    deltas: xr.Variable
+    sizing: Sizing
+
+    @property
+    def deltas(self) -> xr.Variable:
+        return self.sizing.deltas
 
     @property
     def member(self) -> str:
@@ -90,8 +95,9 @@ class _Breeding:
 
     @cached_property
     def frame(self) -> xr.Dataset:
-        labels = {self.member: self.members, "delta": self.deltas}
-        return self.bound.layout.frame.assign_coords(labels)
+        return self.sizing.labelled(
+            self.bound.layout.frame.assign_coords({self.member: self.members})
+        )
 
     def name_of(self, row: int) -> str:
         """The labels of a row of the vectors, or of control ``c`` for the row ``-1 - c``."""
@@ -112,19 +118,21 @@ class _Breeding:
         numbers = streams.of_cycles(self.members.values, bound.axis.labels, positions)
         return random_directions(streams, numbers, bound.sea, self.gauge.on(bound.sea))
 
-    def cycles(self, scheme: Scheme, noise: float, streams: Streams) -> Cycles:
+    def cycles(self, noise: float, streams: Streams) -> Cycles:
         """The run on plain arrays."""
         bound, sea = self.bound, self.bound.sea
         control = bound.states(self.time, *self.controls).reshape(bound.times.size, -1, sea.size)
         metric, rank = self.gauge.on(sea), self.members.values.argsort().argsort()
-        warn_if_lost(metric, control[0, 0], float(self.deltas.min()))
+        warn_if_lost(metric, control[0, 0], self.sizing.least)
 
         def pushes(cycles: range) -> Array:
             return noise * self.directions(streams, range(cycles.start + 1, cycles.stop + 1))
 
         return Cycles(
             stepper=bound.stepper,
-            rescaler=scheme._prepare(self.gauge.grid, sea, metric, rank.size).in_order(rank),
+            rescaler=self.sizing.scheme._prepare(self.gauge.grid, sea, metric, rank.size).in_order(
+                rank
+            ),
             metric=metric,
             control=control,
             times=bound.times,
@@ -141,16 +149,18 @@ class _Breeding:
     def is_sized(self, start: xr.Dataset) -> bool:
         """Whether given vectors are labelled with the sizes asked for."""
         return "delta" in start.dims or (
-            "delta" in start.coords and np.array_equal(start["delta"], self.deltas)
+            self.sizing.is_sweep
+            and "delta" in start.coords
+            and np.array_equal(start["delta"], self.deltas)
         )
 
     def given_start(self, start: Labels) -> Array:
         """The rows of ``start``."""
-        data, when, times = start.data, start.time, self.bound.axis.labels
-        if when is not None and when.dim is None and positions(times, when.labels) != 0:
+        data, when, axis = start.data, start.time, self.bound.axis
+        if when is not None and when.dim is None and axis.find(when, "The trajectory") != 0:
             raise ValueError(
                 f"start is valid at time {show(when.labels)}, but the trajectory begins at "
-                f"{show(times[0])}. Select the trajectory from that time on."
+                f"{show(axis.labels[0])}. Select the trajectory from that time on."
             )
         theirs = start.roles.require_members(self.member if self.member in data.dims else None)
         if theirs != self.member:
@@ -159,7 +169,7 @@ class _Breeding:
             data = data.drop_vars("delta", errors="ignore")
         first = self.frame.isel({self.time: 0})
         target = self.bound.layout.with_frame(first, self.rows, self.member)
-        matrix = target.stack(align(data, target, "start")).set_dims(
+        matrix = target.stack(align(data, target, "start", difference=True)).set_dims(
             self.rows | {STATE: target.size}
         )
         rows = self.bound.sea.compress(matrix.values.reshape(-1, target.size), "start")
@@ -185,10 +195,11 @@ class _Breeding:
         )
 
 
+@by_node
 def breed(
     trajectory: Data,
     model: Model,
-    delta: Numbers,
+    delta: Delta,
     members: int | None = None,
     *,
     at: Times | None = None,
@@ -215,8 +226,8 @@ def breed(
         control, which is how a library for `rdbv` is bred.
     model : Model
         From `xbred.models`.
-    delta : float or sequence of float
-        The size. A sequence gives a dimension ``delta``; all sizes start from the same noise.
+    delta : float, sequence of float, DataArray, Dataset or mapping
+        The size, as for `rescale`. All sizes of a sequence start from the same noise.
     members : int
         Number of vectors. It may be left out if ``start`` or the trajectory has members.
     at : time or sequence of times, optional
@@ -246,19 +257,22 @@ def breed(
     >>> round(float(vectors.bred.dimension()), 2)
     1.0
     """
-    labels, model, scheme = read(trajectory), as_model(model), as_scheme(how)
+    labels, model = read(trajectory), as_model(model)
     noise = checks.positive("noise", noise, or_zero=True)
     time, axis = labels.series("The input", _NEEDS_TRAJECTORY, least=2)
     member = labels.roles.dim("member", member_dim)
     found = describe_states(model, labels, dim=dim, member=member, along=time)
     given = None if start is None else read_partner(start, found.layout.names, "start")
-    gauge = measure(norm, found.grid, among=None if scheme._sums_variables else ())
+    gauge = Gauge(norm, found.grid)
+    sizing = Sizing.of(delta, how, gauge)
+    if sizing.by_case is not None:
+        raise ValueError("In breed, delta may lie only along state dimensions. Pass a plain list.")
     bound, keep = Binding(model, found, axis, "The trajectory"), kept_times(axis, at)
 
-    breeding = _Breeding(bound, gauge, time, _members(found, given, members), gauge.deltas(delta))
+    breeding = _Breeding(bound, gauge, time, _members(found, given, members), sizing)
     breeding.check_memory(keep.size)
     streams = streams_of(rng)
-    cycles = breeding.cycles(scheme, noise, streams)
+    cycles = breeding.cycles(noise, streams)
     vectors = breeding.given_start(given) if given else breeding.random_start(streams, cycles)
     with breeding.naming_failures(), progress_bar("breed", keep.max(), progress) as tick:
         if not (given and breeding.is_sized(given.data)):

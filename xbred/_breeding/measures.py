@@ -11,6 +11,7 @@ from .._kernels.subspace import ensemble_dimension
 from .._labels.arguments import Labelled
 from .._labels.metadata import finish_array
 from .._labels.roles import Dims
+from .._labels.trees import by_node
 from .._norms.gauge import measure
 from .._norms.norm import Norm
 from .._state.blocks import OncePerSea, apply
@@ -19,6 +20,7 @@ from .._state.land import Sea
 _COLUMNS_AT_ONCE = 2**14  # bounds the float64 copies of a large ensemble
 
 
+@by_node
 def norm(
     vectors: Labelled, norm: Norm | None = None, *, dim: Dims = None, member_dim: str | None = None
 ) -> xr.DataArray:
@@ -50,6 +52,7 @@ def norm(
     return finish_array(layout.without_state().assign(norm=sizes), "norm", "norm", norm=norm)
 
 
+@by_node
 def dimension(
     vectors: Labelled, norm: Norm | None = None, *, dim: Dims = None, member_dim: str | None = None
 ) -> xr.DataArray:
@@ -101,6 +104,7 @@ def dimension(
     return finish_array(frame.assign(dimension=result), "dimension", "dimension", norm=norm)
 
 
+@by_node
 def local_dimension(
     vectors: Labelled,
     radius: float,

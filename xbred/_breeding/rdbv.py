@@ -13,6 +13,7 @@ from .._labels.labels import Labels, read_partner
 from .._labels.matching import find_labels, match_scalars
 from .._labels.metadata import finish
 from .._labels.roles import Dims
+from .._labels.trees import by_node
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm
 from .._state.blocks import OncePerSea, apply, numbered
@@ -27,12 +28,14 @@ _LIBRARY = "The library"
 
 def _shelves(layout: Layout, library: Labelled) -> tuple[Array, xr.Variable]:
     """The library as rows, and the row numbers by entry and, if it has several, by delta."""
-    labels = on_grid(read_partner(library, layout.names, _LIBRARY), layout, _LIBRARY)
+    labels = on_grid(
+        read_partner(library, layout.names, _LIBRARY), layout, _LIBRARY, difference=True
+    )
     data = match_scalars(labels.data, layout.labels, _LIBRARY)
     if "delta" in layout.batch and "delta" in data.coords:
         data = data if "delta" in data.dims else data.expand_dims("delta")
-        wanted = layout.frame["delta"].values
-        data = data.isel(delta=find_labels(data["delta"].values, wanted, "delta", _LIBRARY))
+        wanted = layout.frame["delta"].variable
+        data = data.isel(delta=find_labels(data["delta"].variable, wanted, "delta", _LIBRARY))
     elif "delta" in data.dims:
         raise ValueError(
             "The library has several deltas, and the vectors do not say which is theirs. "
@@ -66,6 +69,7 @@ def _draw(layout: Layout, member: str, library: Labelled, rng: Seed) -> xr.Varia
     return xr.Variable((*chosen.dims, STATE), drawn)
 
 
+@by_node
 def rdbv(
     vectors: Data,
     library: Labelled,

@@ -43,6 +43,7 @@ class Regional(Scheme):
 
     error: float | xr.DataArray
     length: float = field(kw_only=True)
+    _needs_whole_state = True
 
     def __post_init__(self) -> None:
         checks.positive("length", self.length)
@@ -53,9 +54,12 @@ class Regional(Scheme):
         return f"Regional({as_attribute(self.error)}, length={self.length})"
 
     def _prepare(self, grid: Grid, sea: Sea, metric: FlatMetric, members: int) -> Rescaler:
-        cap = by_value(self.error, sea.layout, "The error map")[sea.index]
-        if not (cap > 0).all():
-            raise ValueError("The error map must be positive wherever the state is not land.")
+        in_own_units = True if (metric.scale == 1).all() else None  # else it is in scales
+        cap = by_value(self.error, sea.layout, "The error map", difference=in_own_units)[sea.index]
+        if not ((cap > 0) & (cap < np.inf)).all():
+            raise ValueError(
+                "The error map must be positive and finite wherever the state is not land."
+            )
         sites = grid.sites("Regional rescaling")
         used, site = np.unique(sites.of_value[sea.index], return_inverse=True)
         # There and back through bumps of deviation 0.548 half-widths gives one length.

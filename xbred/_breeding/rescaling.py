@@ -4,7 +4,6 @@ import numpy as np
 import xarray as xr
 
 from .._common import checks
-from .._common.checks import Numbers
 from .._common.errors import warn
 from .._grid.description import Description, describe, describe_for_members
 from .._kernels import status
@@ -12,8 +11,9 @@ from .._kernels.arrays import Array
 from .._labels.arguments import Data, Labelled, as_dataset
 from .._labels.metadata import finish
 from .._labels.roles import Dims
+from .._labels.trees import by_node
 from .._norms.directions import random_directions
-from .._norms.gauge import measure
+from .._norms.gauge import Gauge
 from .._norms.metric import Metric
 from .._norms.norm import Norm
 from .._state.blocks import OncePerSea, apply
@@ -21,7 +21,8 @@ from .._state.land import Sea
 from .._state.layout import STATE
 from .._state.partners import align
 from .._state.seeds import Seed, streams_of
-from .schemes import How, Rescaler, as_scheme, failure
+from .schemes import How, Rescaler, failure
+from .sizing import Delta, Sizing
 
 
 def warn_if_lost(metric: Metric, state: Array, delta: float) -> None:
@@ -38,18 +39,19 @@ def warn_if_lost(metric: Metric, state: Array, delta: float) -> None:
 def _rescaled(
     found: Description,
     control: Labelled | None,
-    delta: Numbers,
+    delta: Delta,
     norm: Norm | None,
     how: How,
     noise: float,
     rng: Seed,
 ) -> xr.Dataset:
-    scheme, noise = as_scheme(how), checks.positive("noise", noise, or_zero=True)
+    noise = checks.positive("noise", noise, or_zero=True)
     layout, grid = found.layout, found.grid
     if how in ("largest", "orthogonal", "transform"):
         layout.labels.roles.require_members(layout.member)
-    gauge = measure(norm, grid, among=None if scheme._sums_variables else ())
-    deltas, streams = gauge.deltas(delta), streams_of(rng if noise else 0)
+    gauge, streams = Gauge(norm, grid), streams_of(rng if noise else 0)
+    sizing = Sizing.of(delta, how, gauge)
+    scheme = sizing.scheme
     controls = [] if control is None else [layout.stack(align(control, layout, "The control"))]
     core = [layout.member] if layout.member else []
     rank = layout.label_rank(core).values.ravel()
@@ -75,14 +77,17 @@ def _rescaled(
         return vectors
 
     numbers = streams.of_states(layout)
-    result = apply(run, layout, found.matrix, deltas, numbers, *controls, core=core)
+    result = apply(run, layout, found.matrix, sizing.deltas, numbers, *controls, core=core)
+    if sizing.by_case is not None:
+        result = (result * sizing.by_case).astype(result.dtype)
     kind = None if control is None else "bred vector"
-    return layout.unstack(result, layout.frame.assign_coords(delta=deltas), kind=kind)
+    return layout.unstack(result, sizing.labelled(layout.frame), kind=kind)
 
 
+@by_node
 def rescale(
     vectors: Data,
-    delta: Numbers,
+    delta: Delta,
     *,
     norm: Norm | None = None,
     how: How = "each",
@@ -97,8 +102,10 @@ def rescale(
     ----------
     vectors : Dataset or DataArray
         Perturbations, not full states.
-    delta : float or sequence of float
-        The size. A sequence gives a dimension ``delta``.
+    delta : float, sequence of float, DataArray, Dataset or mapping
+        The size. A sequence gives a dimension ``delta``. A DataArray on the data's own dimensions
+        gives each level or point, measured alone, its own size; a mapping or Dataset gives each
+        variable its own number or map.
     norm : Norm, optional
         How sizes and angles are measured. Euclidean by default.
     how : str, Regional or callable
@@ -137,10 +144,11 @@ def rescale(
     return finish(vectors, result, "rescale", norm=norm, how=how, noise=noise, rng=rng)
 
 
+@by_node
 def cycle(
     forecasts: Data,
     control: Labelled,
-    delta: Numbers,
+    delta: Delta,
     *,
     norm: Norm | None = None,
     how: How = "each",
@@ -180,9 +188,10 @@ def cycle(
     return finish(forecasts, result, "cycle", norm=norm, how=how, noise=noise, rng=rng)
 
 
+@by_node
 def random_vectors(
     states: Data,
-    delta: Numbers,
+    delta: Delta,
     members: int,
     *,
     norm: Norm | None = None,
@@ -197,8 +206,8 @@ def random_vectors(
     ----------
     states : Dataset or DataArray
         A state or a trajectory. It gives the grid, the land and the times.
-    delta : float or sequence of float
-        The size. Every delta gets the same directions.
+    delta : float, sequence of float, DataArray, Dataset or mapping
+        The size, as for `rescale`. Every delta gets the same directions.
     members : int
         Number of vectors for each state.
     norm, rng, dim
@@ -215,14 +224,17 @@ def random_vectors(
     array([0.5, 0.5])
     """
     found, frame = describe_for_members(states, dim, members)
-    layout, gauge = found.layout, measure(norm, found.grid)
-    deltas, streams = gauge.deltas(delta), streams_of(rng)
+    layout, gauge, streams = found.layout, Gauge(norm, found.grid), streams_of(rng)
+    sizing = Sizing.of(delta, "each", gauge)
     numbers = streams.of_new_members(layout, frame.variables["member"])
 
     def draw(sea: Sea, _: Array, numbers: Array, sizes: Array) -> Array:
         return sizes[:, None] * random_directions(streams, numbers, sea, gauge.on(sea))
 
-    result = apply(draw, layout, found.matrix, numbers, deltas)
+    result = apply(draw, layout, found.matrix, numbers, sizing.deltas)
     result = result.transpose(..., "member", STATE)
-    labelled = layout.unstack(result, frame.assign_coords(delta=deltas), kind="random vector")
+    labelled = layout.unstack(result, sizing.labelled(frame), kind="random vector")
+    if not sizing.is_sweep:
+        vectors = describe(labelled, list(layout.state_sizes), "member")
+        labelled = _rescaled(vectors, None, delta, norm, "each", 0.0, None)
     return finish(states, labelled, "random_vectors", norm=norm, rng=rng)

@@ -47,6 +47,7 @@ class Scheme(ABC):
     """A way to rescale an ensemble of vectors."""
 
     _sums_variables = True
+    _needs_whole_state = False  # whether it looks at where the values lie
 
     @abstractmethod
     def _prepare(self, grid: Grid, sea: Sea, metric: FlatMetric, members: int) -> Rescaler: ...
@@ -85,6 +86,7 @@ class _ByParts(Scheme):
 
     parts: Callable[[Grid, Sea, FlatMetric], list[tuple[Array, Array]]]
     _sums_variables: bool = True
+    _needs_whole_state = True
 
     def _prepare(self, grid: Grid, sea: Sea, metric: FlatMetric, members: int) -> Rescaler:
         parts = [(metric.within(part), reach) for part, reach in self.parts(grid, sea, metric)]

@@ -14,6 +14,7 @@ from .._kernels.arrays import Array
 from .._labels.arguments import Data
 from .._labels.metadata import finish
 from .._labels.roles import Dims
+from .._labels.trees import by_node
 from .._labels.values import sweep
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm
@@ -65,6 +66,7 @@ def _noise(
     )
 
 
+@by_node
 def spbv(
     vectors: Data,
     sigma: Numbers = 5.0,

@@ -10,6 +10,7 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.evidence import Fact
+from .._labels.decoding import DEFAULT_FILL
 from .._labels.labels import read_partner
 from .._labels.matching import match_grid
 from .geometry import Horizontal
@@ -18,8 +19,6 @@ from .staggering import renamed, resized
 
 Mask: TypeAlias = str | xr.DataArray
 Masks: TypeAlias = Mask | Sequence[Mask] | Mapping[str, Mask] | None
-
-_DEFAULT_FILL = 9.969209968386869e36  # what NetCDF stores where nothing was written
 
 
 def mask_names(masks: Masks) -> list[str]:
@@ -59,7 +58,7 @@ def valid_range(variable: xr.Variable) -> tuple[float, float]:
 def is_valid(variable: xr.Variable) -> xr.Variable:
     """Where a variable holds neither NetCDF's default fill value nor one outside its range."""
     low, high = valid_range(variable)
-    unwritten = abs(variable) >= np.float32(0.999 * _DEFAULT_FILL)
+    unwritten = abs(variable) >= np.float32(0.999 * DEFAULT_FILL)
     return ~(((variable < low) | (variable > high) | unwritten) & (abs(variable) < np.inf))
 
 

@@ -11,6 +11,7 @@ from .._labels.arguments import Data
 from .._labels.labels import read_partner
 from .._labels.matching import match_grid
 from .._labels.metadata import finish
+from .._labels.trees import by_node
 from .._labels.variables import (
     CONTENT,
     OTHER_CONTENT,
@@ -120,6 +121,7 @@ def _marked(data: xr.Dataset, state: Sequence[str]) -> xr.Dataset:
     return data
 
 
+@by_node
 def standardize(
     data: Data,
     convention: str | None = None,

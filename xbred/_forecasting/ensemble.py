@@ -11,9 +11,11 @@ from .._common import checks
 from .._grid.description import Description
 from .._kernels.arrays import Array
 from .._labels.arguments import Data, Labelled
+from .._labels.conversion import conversion
 from .._labels.labels import Labels, read
 from .._labels.metadata import finish, member_labels
 from .._labels.roles import Dims, Roles
+from .._labels.trees import by_node
 from .._labels.variables import Variables
 from .._state.blocks import apply
 from .._state.land import Sea
@@ -84,6 +86,18 @@ def _in_label_order(vectors: object, dim: Dims, member_dim: str | None, least: i
     return Description.of(replace(labels, data=data), dim=dim, member=member)
 
 
+def _in_units_of(control: xr.Dataset, vectors: Description) -> xr.Variable:
+    """The matrix of the vectors in the control's units, which are those of the result."""
+    layout, fields = vectors.layout, {}
+    for field in layout.fields:
+        own = vectors.data.variables[field.name]
+        found = conversion(
+            field.name, control[field.name].attrs, own.attrs, "The control", difference=True
+        )
+        fields[field.name] = own / found.factor if found and found.factor != 1 else own
+    return layout.stack(fields)
+
+
 def _like_control(layout: Layout, control: xr.Dataset) -> Layout:
     """The layout with the control's attributes and precision."""
     own = Layout.of(Labels.of(control), layout.names, dim=list(layout.state_sizes))
@@ -108,6 +122,7 @@ def _frame(vectors: Description, control: xr.Dataset, members: xr.Variable) -> x
     return frame
 
 
+@by_node
 def ensemble(
     vectors: Data,
     control: Labelled,
@@ -156,7 +171,7 @@ def ensemble(
     found = _in_label_order(vectors, dim, member_dim, least=2 if center == "mean" else 1)
     layout, member = found.layout, found.member
     layout.check_names(bounds or (), "bounds")
-    base = align(control, layout, "The control")
+    base = align(control, layout, "The control", difference=None)
     if any(member in base[name].dims for name in layout.names) and (center or include_control):
         raise ValueError(
             f"The control has members along {member!r}. Pass one control, or center=None to add "
@@ -173,11 +188,18 @@ def ensemble(
 
     controls, out = layout.stack(base), {name: size, STATE: layout.size}
     result = apply(
-        build, layout, found.matrix, controls, core=[member], out=out, dtype=controls.dtype
+        build,
+        layout,
+        _in_units_of(base, found),
+        controls,
+        core=[member],
+        out=out,
+        dtype=controls.dtype,
     )
     result = result.transpose(*(name if d == member else d for d in layout.batch), STATE)
     frame = _frame(found, base, member_labels(size, name))
-    states = _clipped(_like_control(layout, base).unstack(result, frame), layout, bounds or {})
+    like_control = _like_control(layout, base)
+    states = _clipped(like_control.unstack(result, frame), like_control, bounds or {})
     return finish(
         vectors,
         states,

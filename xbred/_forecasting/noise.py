@@ -10,6 +10,7 @@ from .._labels.arguments import Data
 from .._labels.matching import refuse_extra_dims
 from .._labels.metadata import finish
 from .._labels.roles import Dims
+from .._labels.trees import by_node
 from .._state.layout import STATE, Layout
 from .._state.partners import ByVariable, by_variable
 from .._state.seeds import Seed, streams_of
@@ -25,6 +26,7 @@ def _deviations(layout: Layout, std: ByVariable) -> dict[str, xr.Variable]:
     return deviations
 
 
+@by_node
 def add_noise(
     data: Data,
     std: ByVariable,

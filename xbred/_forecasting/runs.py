@@ -13,7 +13,8 @@ from .._labels.clock import Duration, Durations, shifted
 from .._labels.labels import Labels, read
 from .._labels.metadata import finish
 from .._labels.roles import Dims
-from .._labels.times import TimeAxis
+from .._labels.times import Instants
+from .._labels.trees import by_node
 from .._labels.values import tidy
 from .._state.blocks import apply, numbered
 from .._state.land import Sea
@@ -31,7 +32,7 @@ def _bind(labels: Labels, model: object, dim: Dims, member_dim: str | None) -> B
     if axis is None:
         if unlabelled := roles.dim("time"):
             raise ValueError(f"The dimension {unlabelled!r} has no labels. Assign the times.")
-        axis = TimeAxis("time", None, np.array(0.0))
+        axis = Instants("time", (), np.array(0.0))
     axis.check_unique("The input")
     found = describe_states(checked, labels, dim=dim, member=member, along=member or axis.dim)
     return Binding(checked, found, axis)
@@ -87,6 +88,7 @@ def _renamed(matrix: xr.Variable, names: dict[str | None, str]) -> xr.Variable:
     return xr.Variable([names.get(str(dim), dim) for dim in matrix.dims], matrix.data)
 
 
+@by_node
 def integrate(
     state: Data,
     model: Model,
@@ -161,6 +163,7 @@ def integrate(
     return finish(state, start.layout.unstack(result, frame), "integrate", model=model)
 
 
+@by_node
 def forecast(
     ensemble: Data,
     model: Model,

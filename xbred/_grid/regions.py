@@ -119,7 +119,7 @@ def _from_nearest(grid: Grid, field: Field, mask: xr.Variable) -> xr.Variable:
 
 
 def _masked(grid: Grid, field: Field, region: xr.DataArray | xr.Dataset) -> xr.Variable:
-    mask = by_variable(region, grid.layout, "region")[field.name]
+    mask = by_variable(region, grid.layout, "region", difference=None)[field.name]
     if mask.dtype.kind not in "biu":
         raise _wrong_type()
     refuse_extra_dims(mask.dims, grid.layout.state_sizes, "region")

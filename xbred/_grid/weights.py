@@ -68,7 +68,9 @@ def _named_weights(grid: Grid, name: str) -> list[xr.Variable]:
 def _given_weights(layout: Layout, weights: ByVariable) -> list[xr.Variable]:
     found = []
     for field, values in zip(
-        layout.fields, by_variable(weights, layout, "weights").values(), strict=True
+        layout.fields,
+        by_variable(weights, layout, "weights", difference=None).values(),
+        strict=True,
     ):
         if not (np.isfinite(values.values) & (values.values >= 0)).all():
             raise ValueError("weights must be finite and not negative. Use .fillna(0) over land.")

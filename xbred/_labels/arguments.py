@@ -1,7 +1,10 @@
 """Data arguments as Datasets, and results as the type that was passed."""
 
+from collections.abc import Sequence
+from numbers import Real
 from typing import Any, TypeAlias, TypeVar
 
+import numpy as np
 import xarray as xr
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
@@ -21,6 +24,13 @@ def as_dataset(data: Any, what: str = "The input", *, name: str | None = None) -
     raise TypeError(
         f"{what} must be an xarray Dataset or DataArray, not {type(data).__name__}.{hint}"
     )
+
+
+def from_numbers(given: Any, names: Sequence[str]) -> Any:
+    """One plain number for all these variables, or a mapping of numbers, as a Dataset."""
+    if isinstance(given, Real | np.bool_) or (isinstance(given, np.ndarray) and not given.ndim):
+        return xr.Dataset(dict.fromkeys(names, given))
+    return xr.Dataset(given) if isinstance(given, dict) else given
 
 
 def like(original: Data, result: xr.Dataset) -> Data:

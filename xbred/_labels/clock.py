@@ -1,8 +1,9 @@
 """Arithmetic on times and durations, whether they are numbers, datetime64 or cftime."""
 
 import datetime
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,19 +23,30 @@ Times: TypeAlias = Time | Sequence[Time] | Array | xr.DataArray | pd.Index
 _LONG_NAMES = {"time": "time", "init": "start of the forecast", "lead": "lead time"}
 
 
+def _finest(values: Array, kind: str) -> Array:
+    """Microseconds as nanoseconds, unless they reach beyond the 292 years that those can."""
+    counts = values[~np.isnat(values)].astype(np.int64)
+    return np.asarray(
+        values.astype(f"{kind}8[ns]") if np.abs(counts).max(initial=0) < 9.2e15 else values
+    )
+
+
 def as_timedelta(seconds: Any) -> Array:
     """Seconds as timedelta64, to the microsecond."""
-    return np.asarray(np.rint(np.asarray(seconds) * 1e6).astype("m8[us]").astype("m8[ns]"))
+    return _finest(np.asarray(np.rint(np.asarray(seconds) * 1e6).astype("m8[us]")), "m")
 
 
 def shifted(times: Array, offsets: Array) -> Array:
     """Times plus offsets, which are seconds if the times are dates."""
-    if times.dtype.kind == "M":
-        return np.asarray(times + as_timedelta(offsets).astype("m8[us]"))
     if calendar_of(times):
-        return np.asarray(times + as_timedelta(offsets).astype("m8[us]").astype(object))
+        steps = as_timedelta(offsets).astype("m8[us]")
+        if times.dtype.kind == "O":  # a missing offset gives None
+            add = np.frompyfunc(lambda date, step: None if step is None else date + step, 2, 1)
+            return np.asarray(add(times, steps.astype(object)))
+        later = np.asarray(times.astype("M8[us]") + steps)
+        return _finest(later, "M") if times.dtype == "M8[ns]" else later
     total = tidy(times) + offsets
-    return tidy(total, scale=max(np.nanmax(np.abs(total)), np.abs(offsets).max()))
+    return tidy(total, scale=max(np.nanmax(np.abs(total)), np.nanmax(np.abs(offsets))))
 
 
 def lead_offsets(lead: xr.Variable, name: str, *, dates: bool) -> Array:
@@ -49,7 +61,7 @@ def lead_offsets(lead: xr.Variable, name: str, *, dates: bool) -> Array:
     if not (seconds := in_seconds(units)):
         raise ValueError(
             f"{name!r} cannot be added to dates: its units are {units or 'missing'!r}. Set "
-            f"ds[{name!r}].attrs['units'] to weeks, days, hours, minutes or seconds."
+            f"ds[{name!r}].attrs['units'] to years, months, weeks, days, hours or seconds."
         )
     return tidy(lead.values) * seconds
 
@@ -62,22 +74,38 @@ def _lacks_unit(durations: Array) -> bool:
     return bool(np.nan_to_num(bare).any())
 
 
+def _seconds(duration: Any) -> float:
+    """One duration in seconds, even beyond the 292 years at which pandas may overflow."""
+    if isinstance(duration, np.timedelta64):
+        return float(duration / np.timedelta64(1, "s"))
+    if isinstance(duration, datetime.timedelta):
+        return duration.total_seconds()
+    plain = re.fullmatch(r"\s*([\d.]+)\s*([a-zA-Z]+)\s*", str(duration))
+    if plain and (unit := in_seconds(plain[2])):
+        return float(plain[1]) * unit
+    return pd.Timedelta(str(duration)).total_seconds()
+
+
 @dataclass(frozen=True)
 class Clock:
     """Turns times into the floats that models step in: dates become seconds after ``origin``."""
 
     origin: Any = None
+    scale: Mapping[str, str] = field(default_factory=dict)  # the attributes that define its times
 
     @classmethod
-    def of(cls, labels: Array) -> "Clock":
-        """The clock for these times."""
+    def of(cls, labels: Array, attrs: Mapping[Any, Any], zoned: bool) -> "Clock":
+        """The clock for these times, which have these attributes and perhaps came with a zone."""
         if np.any(pd.isnull(labels)):
             raise ValueError("A start time is missing (NaN or NaT). Drop it.")
         if calendar_of(labels):
-            return cls(labels.flat[0])
+            return cls(labels.flat[0], {"time_zone": "UTC"} if zoned else {})
         if kind_of(labels) != "numbers":
             raise TypeError(f"Times must be numbers or dates, not {kind_of(labels)}.")
-        return cls()
+        since = " since " in str(attrs.get("units"))
+        return cls(
+            None, {key: attrs[key] for key in ("units", "calendar") if since and key in attrs}
+        )
 
     @property
     def dates(self) -> bool:
@@ -100,7 +128,8 @@ class Clock:
         if not self.dates or kind_of(array) != "text":
             return array
         if isinstance(self.origin, np.datetime64):
-            return pd.to_datetime(array.ravel(), format="mixed").to_numpy().reshape(array.shape)
+            dates = pd.to_datetime(array.ravel(), format="mixed", utc=True).tz_convert(None)
+            return dates.to_numpy().reshape(array.shape)
         calendar = self.origin.calendar
         dates = [
             xr.date_range(text, periods=1, calendar=calendar, use_cftime=True)[0]
@@ -117,8 +146,7 @@ class Clock:
                     f"The times are dates, so {name} must be a duration such as '6h' or "
                     f"np.timedelta64(6, 'h'), not {durations!r}."
                 )
-            parsed = pd.to_timedelta(array.ravel()).to_numpy().reshape(array.shape)
-            array = np.asarray(parsed / np.timedelta64(1, "s"))
+            array = np.reshape([_seconds(duration) for duration in array.ravel()], array.shape)
         elif array.dtype.kind not in "fiu":
             raise TypeError(
                 f"The time is a plain number, so {name} must be one too, not {durations!r}. "
@@ -138,6 +166,7 @@ class Clock:
 
     def attrs(self, role: Role) -> dict[str, str]:
         """Attributes of a time coordinate. CF's standard names need real units of time."""
+        scale = {} if role == "lead" else self.scale
         if self.dates:
-            return {"long_name": _LONG_NAMES[role], "standard_name": STANDARD_NAMES[role]}
-        return {"long_name": _LONG_NAMES[role], "units": "1"}
+            return {"long_name": _LONG_NAMES[role], "standard_name": STANDARD_NAMES[role], **scale}
+        return {"long_name": _LONG_NAMES[role], "units": "1", **scale}

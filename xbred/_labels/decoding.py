@@ -10,6 +10,7 @@ from .._common.checks import listing
 from .._kernels.arrays import Array
 
 FILL_ATTRS = ("_FillValue", "missing_value")
+DEFAULT_FILL = 9.969209968386869e36  # what NetCDF stores where nothing was written
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 
 
@@ -65,3 +66,34 @@ def decoded(data: xr.Dataset, *, unpack: bool) -> xr.Dataset:
         and (name in packed or _has_fill(variable))
     }
     return data.assign(raw) if raw else data
+
+
+def is_ordinary(values: Array) -> bool:
+    """Whether all values are finite, and none is NetCDF's default fill value. It is quick."""
+    return not values.size or bool(
+        values.min() > -DEFAULT_FILL and values.max() < 0.999 * DEFAULT_FILL
+    )
+
+
+def refuse_unwritten(values: Array, what: str) -> None:
+    """Refuse NetCDF's default fill value, which xarray leaves where nothing was written."""
+    if (values == values.dtype.type(DEFAULT_FILL)).any():
+        raise ValueError(
+            f"{what} holds NetCDF's default fill value, {DEFAULT_FILL:.3g}. To make it NaN, call "
+            ".bred.standardize() on it."
+        )
+
+
+def written(variable: xr.Variable, what: str) -> xr.Variable:
+    """A variable that passes `refuse_unwritten`: now, or when it is computed."""
+
+    def check(values: Array) -> Array:
+        refuse_unwritten(np.asarray(values), what)
+        return values
+
+    if variable.dtype.kind != "f" or variable.dtype.itemsize < 4:
+        return variable
+    if variable.chunks is None:
+        check(variable.values)
+        return variable
+    return variable.copy(data=variable.data.map_blocks(check, meta=np.empty(0, variable.dtype)))

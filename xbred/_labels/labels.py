@@ -9,9 +9,11 @@ import xarray as xr
 
 from .._common.checks import listing
 from .arguments import as_dataset
+from .conversion import dequantified
 from .decoding import decoded
 from .roles import Roles
-from .times import TimeAxis, time_axis, time_names
+from .times import Instants
+from .validity import Validity
 
 
 @dataclass(frozen=True)
@@ -27,16 +29,21 @@ class Labels:
         return cls(data, Roles.of(data))
 
     @cached_property
-    def time(self) -> TimeAxis | None:
-        """The valid times, if they are one time or one series."""
-        return time_axis(self.data, self.roles)
+    def validity(self) -> Validity:
+        """At what time each value is valid."""
+        return Validity(self.data, self.roles)
 
-    @cached_property
+    @property
+    def time(self) -> Instants | None:
+        """The valid times, if they are one time or one series."""
+        return self.validity.series
+
+    @property
     def time_names(self) -> set[str]:
         """Every variable that tells time, with its bounds."""
-        return time_names(self.data, self.roles)
+        return self.validity.names
 
-    def series(self, what: str, remedy: str, least: int = 1) -> tuple[str, TimeAxis]:
+    def series(self, what: str, remedy: str, least: int = 1) -> tuple[str, Instants]:
         """The time dimension of a trajectory, and its strictly increasing times."""
         axis = self.time
         if axis is None or axis.dim is None:
@@ -51,15 +58,15 @@ class Labels:
         return axis.dim, axis
 
 
-def read(data: Any, what: str = "The input") -> Labels:
-    """Read a verb's first argument, whose variables come back in its result."""
+def read(data: Any, what: str = "The input", *, unpack: bool = False) -> Labels:
+    """Read a verb's first argument. ``unpack`` is for one whose values are not handed back."""
     dataset = as_dataset(data, what)
     if not dataset.data_vars:
         raise ValueError(f"{what} is empty: it has no variables. No state variable can be found.")
-    return Labels.of(decoded(dataset, unpack=False))
+    return Labels.of(decoded(dequantified(dataset), unpack=unpack))
 
 
 def read_partner(other: Any, names: Sequence[str], what: str) -> Labels:
     """Read a further argument. A DataArray stands for a lone variable of ``names``."""
     dataset = as_dataset(other, what, name=names[0] if len(names) == 1 else None)
-    return Labels.of(decoded(dataset, unpack=True))
+    return Labels.of(decoded(dequantified(dataset), unpack=True))

@@ -26,9 +26,15 @@ USUAL_NAMES: dict[Role, tuple[str, ...]] = {
         "member", "members", "member_id", "mem", "number", "realization", "realisation", "ens",
         "ensemble", "ensemble_member",
     ),
-    "time": ("time", "valid_time", "time_counter", "ocean_time"),
-    "init": ("init", "init_time", "reftime", "reference_time", "forecast_reference_time"),
-    "lead": ("lead", "lead_time", "leadtime", "step", "forecast_period", "prediction_timedelta"),
+    "time": ("time", "valid_time", "verifying_time", "time_counter", "ocean_time"),
+    "init": (
+        "init", "init_time", "initial_time", "reftime", "reference_time", "forecast_reference_time",
+        "indexing_time",
+    ),
+    "lead": (
+        "lead", "lead_time", "leadtime", "step", "forecast_period", "prediction_timedelta",
+        "forecastmonth", "leadtime_month",
+    ),
 }  # fmt: skip
 
 
@@ -50,14 +56,16 @@ def _by_name(names: Sequence[str], role: Role) -> Candidates:
     return {name: "its name" for name in names if name.lower() in USUAL_NAMES[role]}
 
 
-def _dims_of(data: xr.Dataset, role: Role, marked: Candidates) -> Candidates:
+def _dims_of(data: xr.Dataset, role: Role, marked: Candidates, besides: Candidates) -> Candidates:
     """The dimensions of the marked coordinates; usual names count only if there are none."""
     found: Candidates = {}
     for name, evidence in marked.items():
-        if len(dims := data.variables[name].dims) == 1:
+        if len(dims := data.variables[name].dims) == 1 and dims[0] not in besides:
             found.setdefault(str(dims[0]), evidence + ("" if dims[0] == name else f" of {name!r}"))
-    if not found:
-        return _by_name([str(dim) for dim in data.dims], role)
+    # A time along the starts does not rule out a dimension of valid times beside them.
+    starts = _by_attributes(data, "init") if role == "time" and found else {}
+    if set(found) <= set(starts):
+        return _by_name([str(dim) for dim in data.dims if dim not in starts], role) or found
     return found | ({role: "its name"} if role in data.dims and role not in found else {})
 
 
@@ -80,11 +88,16 @@ class Roles:
     def of(cls, data: xr.Dataset) -> "Roles":
         """Read the roles from attributes and names."""
         everything = [str(name) for name in (*data.dims, *data.coords)]
-        names, dims = {}, {}
+        names: dict[Role, Candidates] = {}
+        dims: dict[Role, Candidates] = {}
         for role in STANDARD_NAMES:
             marked = _by_attributes(data, role)
             names[role] = marked | _by_name([n for n in everything if n not in marked], role)
-            dims[role] = _dims_of(data, role, marked)
+            # In a lagged ensemble, the start and the lead vary along the members.
+            dims[role] = _dims_of(data, role, marked, besides=dims.get("member", {}))
+        if names["init"] and not names["lead"]:
+            spans = [str(dim) for dim in data.indexes if data.variables[dim].dtype.kind == "m"]
+            names["lead"] = dims["lead"] = dict.fromkeys(spans, "durations beside a start")
         return cls({str(dim): size for dim, size in data.sizes.items()}, names, dims)
 
     def dim(self, role: Role, given: str | None = None) -> str | None:

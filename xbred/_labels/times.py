@@ -1,6 +1,8 @@
-"""The times at which data are valid."""
+"""Times that are known, and where other times stand among them."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,40 +10,132 @@ import pandas as pd
 import xarray as xr
 
 from .._kernels.arrays import Array
-from .clock import Clock, lead_offsets, shifted
-from .roles import Role, Roles
-from .values import calendar_of, kind_of, positions, show
-from .variables import linked_names
+from .calendars import as_datetime64, has_epoch, is_zoned, plain_times, since_epoch
+from .clock import Clock, as_timedelta
+from .units import in_seconds
+from .values import kind_of, positions, seconds_since, show, tidy
 
 
 @dataclass(frozen=True)
-class TimeAxis:
-    """The times at which some data are valid: one, or a series along ``dim``."""
+class Instants:
+    """Times along some dimensions.
+
+    Attributes
+    ----------
+    name : The coordinate that tells them, or their start.
+    labels : As the data have them: numbers, durations, or dates in UTC.
+    attrs : The units and the calendar of numbers.
+    zoned : Whether the dates came with a time zone; None if they are in UTC by convention.
+    """
 
     name: str
-    dim: str | None
+    dims: tuple[str, ...]
     labels: Array
+    attrs: Mapping[Any, Any] = field(default_factory=dict)
+    zoned: bool | None = False
 
-    def locate(self, wanted: Array, what: str) -> Array:
-        """The positions of ``wanted``, all of which ``what`` must have once."""
-        labels = np.atleast_1d(self.labels)
-        if kind_of(labels) != kind_of(wanted):
+    @classmethod
+    def of(cls, name: str, variable: xr.Variable) -> "Instants":
+        """The times of a coordinate."""
+        dims = tuple(map(str, variable.dims))
+        labels = plain_times(variable)
+        # Selecting one time drops its zone and leaves it in UTC, as are times since an epoch.
+        in_utc = not dims or kind_of(labels) == "numbers"
+        return cls(
+            name, dims, labels, variable.attrs, is_zoned(variable) or (None if in_utc else False)
+        )
+
+    @property
+    def dim(self) -> str | None:
+        """The dimension of a series; None for one time."""
+        return self.dims[0] if self.dims else None
+
+    @cached_property
+    def decoded(self) -> Array:
+        """As dates or durations where their units allow, and as datetime64 where possible."""
+        labels = self.labels
+        if kind_of(labels) != "numbers":
+            return as_datetime64(labels)
+        if has_epoch(self.attrs) and (dates := since_epoch(labels, self.attrs)) is not None:
+            return dates
+        seconds = in_seconds(self.attrs.get("units"))
+        return as_timedelta(seconds * tidy(labels)) if seconds else labels
+
+    def comparable(self, other: "Instants", what: str) -> tuple[Array, Array]:
+        """These times, which are those of ``what``, and the ``other`` ones, on one scale."""
+        if kind_of(self.labels) == kind_of(other.labels) == "numbers" and self._counts_like(
+            other, what
+        ):
+            return self.labels, other.labels
+        ours, theirs = self.decoded, other.decoded
+        if kind_of(ours) != kind_of(theirs):
+            if kind_of(self.labels) == kind_of(other.labels) != "numbers":
+                return self.labels, other.labels  # of which only some lie after 1582
             raise ValueError(
-                f"{what} has {kind_of(labels)} in {self.name!r}, but {kind_of(wanted)} are "
+                f"{what} has {kind_of(ours)} in {self.name!r}, but {kind_of(theirs)} are "
                 "needed. Use one kind of time and one calendar; see Dataset.convert_calendar."
             )
-        self.check_unique(what)
-        found = positions(labels, wanted)
-        if (found < 0).any():
-            known = labels[~pd.isnull(labels)]
-            span = f"{show(known.min())} to {show(known.max())}" if known.size else "nothing"
+        self._check_zones(other, what)
+        return ours, theirs
+
+    def _counts_like(self, other: "Instants", what: str) -> bool:
+        """Whether two sets of numbers are to be compared as they are."""
+        ours, theirs = (str(times.attrs.get("units", "1")) for times in (self, other))
+        same_calendar = self.attrs.get("calendar") == other.attrs.get("calendar")
+        if "1" in (ours, theirs) or (ours == theirs and same_calendar):
+            return True
+        undecoded = "numbers" in (kind_of(self.decoded), kind_of(other.decoded))
+        if undecoded and ours != theirs and (has_epoch(self.attrs) or has_epoch(other.attrs)):
             raise ValueError(
-                f"{what} has no {self.name} {show(np.asarray(wanted)[found < 0])}: "
-                f"{(found < 0).sum()} of the {found.size} times needed match none of its own, "
-                f"which are {show(known) if known.size < 2 else span}. "
-                "Select or label the times so that they agree."
+                f"{what} has {self.name!r} in {ours!r}, and the data have {other.name!r} in "
+                f"{theirs!r}. Give both the same units, or dates."
             )
+        return undecoded
+
+    def _check_zones(self, other: "Instants", what: str) -> None:
+        if {self.zoned, other.zoned} == {True, False}:
+            naive = other if self.zoned else self
+            raise ValueError(
+                f"{what} has times {'with' if self.zoned else 'without'} a time zone, and the data "
+                f"{'without' if self.zoned else 'with'}. Give {naive.name!r} its zone, as in "
+                f".assign_coords({naive.name}=ds.indexes[{naive.name!r}].tz_localize('UTC'))."
+            )
+
+    def find(self, wanted: "Instants", what: str) -> Array:
+        """The position among these times, those of ``what``, of each one ``wanted``; or -1."""
+        ours, theirs = self.comparable(wanted, what)
+        self.check_unique(what)
+        return positions(np.atleast_1d(ours), theirs)
+
+    def lacking(self, wanted: "Instants", absent: Array, what: str) -> ValueError:
+        """The error for times that are ``wanted`` and ``absent``."""
+        ours, theirs = map(np.asarray, self.comparable(wanted, what))
+        known = ours[~pd.isnull(ours)]
+        span = f"{show(known.min())} to {show(known.max())}" if known.size > 1 else show(known)
+        return ValueError(
+            f"{what} has no {self.name} {show(theirs[absent])}: {absent.sum()} of the "
+            f"{absent.size} times needed match none of its own, which are {span or 'nothing'}. "
+            "Select or label the times so that they agree."
+        )
+
+    def locate(self, wanted: "Instants", what: str) -> Array:
+        """`find` times, all of which ``what`` must have."""
+        found = self.find(wanted, what)
+        if (found < 0).any():
+            raise self.lacking(wanted, np.asarray(found < 0), what)
         return found
+
+    def count(self, time: "Instants", what: str) -> float:
+        """One time, on whatever scale it is, as the clock of these times counts it."""
+        ours, theirs = self.comparable(time, what)
+        if kind_of(theirs) == "numbers":
+            return float(self.clock.numbers(theirs))
+        seconds = float(seconds_since(ours.flat[0], theirs))
+        if self.clock.dates:
+            return seconds
+        if unit := in_seconds(str(self.attrs.get("units")).partition(" since ")[0]):
+            return float(self.labels.flat[0]) + seconds / unit
+        return float(self.labels[self.locate(time, what)])
 
     def check_unique(self, what: str) -> None:
         """Refuse repeated times."""
@@ -60,45 +154,18 @@ class TimeAxis:
             self.check_unique(what)
             raise ValueError(f"{what} has unsorted times. Use .sortby({self.name!r}).")
 
-
-def time_axis(data: xr.Dataset, roles: Roles) -> TimeAxis | None:
-    """The valid times of ``data``: its time coordinate, else its start plus its one lead."""
-    variables = data.variables
-
-    def coordinates(role: Role) -> list[str]:
-        names = roles.names[role]
-        return [name for name in names if name in variables and variables[name].ndim <= 1]
-
-    def axis(name: str, labels: Array) -> TimeAxis:
-        return TimeAxis(name, next(map(str, variables[name].dims), None), labels)
-
-    starts, leads = coordinates("init"), coordinates("lead")
-    if times := [name for name in coordinates("time") if name not in starts + leads]:
-        # A series before a leftover scalar, and dates before a mere counter.
-        name = max(times, key=lambda n: (variables[n].ndim, variables[n].dtype.kind in "MO"))
-        return axis(name, variables[name].values)
-    if not starts or any(variables[name].ndim for name in leads):
-        return None
-    labels = variables[starts[0]].values
-    if leads:
-        offset = lead_offsets(variables[leads[0]], leads[0], dates=bool(calendar_of(labels)))
-        labels = shifted(labels, offset)
-    return axis(starts[0], labels)
+    @cached_property
+    def clock(self) -> Clock:
+        """The clock of a model that runs through these times."""
+        return Clock.of(self.labels, self.attrs, bool(self.zoned))
 
 
-def time_names(data: xr.Dataset, roles: Roles) -> set[str]:
-    """Every variable that tells time, with its bounds."""
-    names = {*roles.names["time"], *roles.names["init"], *roles.names["lead"]}
-    names &= set(data.variables)
-    bounds = {name for time in names for name in linked_names(data.variables[time], "bounds")}
-    return names | bounds.intersection(data.variables)
-
-
-def kept_times(axis: TimeAxis, at: Any) -> Array:
+def kept_times(axis: Instants, at: Any) -> Array:
     """The positions in a trajectory of the times ``at``, each once; by default the last."""
     if at is None:
         return np.array(axis.labels.size - 1)
-    found = axis.locate(Clock.of(axis.labels).parse("at", at), "The trajectory")
+    wanted = Instants("at", (), axis.clock.parse("at", at), zoned=axis.zoned)
+    found = axis.locate(wanted, "The trajectory")
     if np.unique(found).size < found.size:
         raise ValueError("at has repeated times. Give each once.")
     return found

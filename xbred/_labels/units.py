@@ -1,17 +1,18 @@
-"""Compare units by their spelling. Nothing is ever converted."""
+"""Spellings of units, and the units that mark a length, a duration or a pressure."""
 
-from collections.abc import Mapping
-from typing import Any
-
-from .._common.errors import warn
+import re
 
 _SYNONYMS = {
     **dict.fromkeys(("", "unitless", "dimensionless"), "1"),
-    **dict.fromkeys(("kelvin", "degk"), "K"),
-    **dict.fromkeys(("degree_c", "degrees_c", "celsius", "degree_celsius"), "degC"),
+    **dict.fromkeys(("fraction", "(0 - 1)", "0-1"), "1"),
+    **dict.fromkeys(("mb", "millibars"), "hPa"),  # pint reads a millibarn
+    **dict.fromkeys(("k", "kelvin", "kelvins"), "K"),
 }
 
 
+_DEGREES = re.compile(
+    r"(?:deg(?:rees?)?|°)[_ ]?(k|kelvin|c|celsius|f|fahrenheit)|(celsius|fahrenheit)", re.I
+)
 _KILOMETRES = {
     **dict.fromkeys(("km", "kilometer", "kilometre"), 1.0),
     **dict.fromkeys(("m", "meter", "metre"), 1e-3),
@@ -56,17 +57,8 @@ def in_pascals(units: object) -> float | None:
 
 def spelling(units: str) -> str:
     """Units in one spelling."""
-    units = units.replace("**", "").replace("^", "").replace("/s", " s-1").replace("/kg", " kg-1")
+    units = re.sub(r"/(s|kg)$", r" \1-1", units.replace("**", "").replace("^", ""))
+    if degrees := _DEGREES.fullmatch(units.strip()):
+        return {"k": "K", "c": "degC", "f": "degF"}[(degrees[1] or degrees[2])[0].lower()]
+    units = re.sub(r"(?<=[a-zA-Z])\+(?=\d)", "", units)
     return _SYNONYMS.get(units.lower(), " ".join(units.split()))
-
-
-def warn_if_other_units(
-    name: str, ours: Mapping[Any, Any], theirs: Mapping[Any, Any], what: str
-) -> None:
-    """Warn if the attributes of two versions of a variable state different units."""
-    units = [str(attrs["units"]) for attrs in (ours, theirs) if "units" in attrs]
-    if len({spelling(text).replace("kg kg-1", "1") for text in units}) > 1:
-        warn(
-            f"{what} has {name!r} in {units[1]}, where the data have {units[0]}. xbred converts "
-            "nothing: convert one of them, or give both the same units attribute."
-        )

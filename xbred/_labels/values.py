@@ -48,7 +48,9 @@ def calendar_of(labels: Array) -> str | None:
     if labels.dtype.kind == "M":
         return "datetime64"
     if labels.dtype.kind == "O" and labels.size:
-        return getattr(labels.flat[0], "calendar", None)
+        return getattr(
+            next((item for item in labels.flat if item is not None), None), "calendar", None
+        )
     return None
 
 
@@ -63,9 +65,13 @@ def kind_of(labels: Array) -> str:
 
 def seconds_since(origin: Any, dates: Array) -> Array:
     """Dates, or durations, as seconds after ``origin``."""
-    elapsed = np.asarray(dates - origin)
-    if elapsed.dtype.kind == "O":
-        elapsed = elapsed.astype("m8[us]")
+    dates = np.asarray(dates)
+    if dates.dtype.kind == "O":
+        less = np.frompyfunc(lambda date: None if date is None else date - origin, 1, 1)
+        elapsed = np.asarray(less(dates)).astype("m8[us]")
+    else:  # nanoseconds overflow after 292 years
+        coarse = f"{dates.dtype.kind}8[us]"
+        elapsed = dates.astype(coarse) - np.asarray(origin).astype(coarse)
     return np.asarray(elapsed / np.timedelta64(1, "s"))
 
 

@@ -1,6 +1,7 @@
 """Which variables are the state, and why the others are not."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -19,7 +20,7 @@ CONTENT, STATE_CONTENT, OTHER_CONTENT = (
     "modelResult",
     "auxiliaryInformation",
 )
-AUXILIARY = "marked as auxiliary"
+AUXILIARY, WHOLE_NUMBERS = "marked as auxiliary", "whole numbers"  # reasons to ride along
 TIME_LEVEL = "time level"  # the long name of a dimension that holds the levels of a time scheme
 PERTURBATION = re.compile(r"^[\w -]*(vector|perturbation) of ")  # as long names begin
 THICKNESSES = (
@@ -130,6 +131,11 @@ class Variables:
                 state.append(name)
         return cls(state, riding)
 
+    @property
+    def whole_numbers(self) -> list[str]:
+        """The integer and boolean variables that describe no grid."""
+        return [name for name, reason in self.riding.items() if reason == WHOLE_NUMBERS]
+
     def require_state(self, data: xr.Dataset) -> list[str]:
         """The state variables, of which there must be some, with values."""
         if not self.state:
@@ -162,7 +168,7 @@ def _why_no_state(
     if "grid_mapping_name" in variable.attrs:
         return "a grid mapping"
     if variable.dtype.kind != "f":
-        return "whole numbers" if variable.dtype.kind in "iub" else "no numbers"
+        return WHOLE_NUMBERS if variable.dtype.kind in "iub" else "no numbers"
     if " since " in str(variable.attrs.get("units", "")):
         return "a time, by its units"
     if link and not _differs_along(name, variable, member):
@@ -174,6 +180,16 @@ def _why_no_state(
     if content == OTHER_CONTENT:
         return AUXILIARY
     return None if along is None or along in variable.dims else f"it lacks {along!r}"
+
+
+def as_floats(data: xr.Dataset, names: Iterable[str]) -> xr.Dataset:
+    """``data`` with those of these variables that are whole numbers as float64."""
+    whole = [name for name in names if name in data.data_vars and data[name].dtype.kind in "iub"]
+    return (
+        data.assign({name: data.variables[name].astype(np.float64) for name in whole})
+        if whole
+        else data
+    )
 
 
 def state_names(data: xr.Dataset, member: str | None = None, along: str | None = None) -> list[str]:

@@ -9,10 +9,11 @@ from .._common.checks import listing
 from .._grid.description import Description, describe
 from .._kernels.arrays import Array
 from .._labels.arguments import Labelled, as_dataset
-from .._labels.clock import Clock, lead_offsets
+from .._labels.clock import lead_offsets
 from .._labels.labels import Labels, read
 from .._labels.metadata import finish_array, stamp
 from .._labels.roles import LYAPUNOV_INDEX, Dims
+from .._labels.trees import by_node
 from .._labels.values import calendar_of
 from .._norms.gauge import measure
 from .._norms.norm import Norm
@@ -27,6 +28,7 @@ def _nonzero(values: Array, lacks: str) -> Array:
     return values
 
 
+@by_node
 def project(
     vectors: Labelled,
     lyapunov_vectors: Labelled,
@@ -68,7 +70,9 @@ def project(
         raise TypeError("There are no covariant vectors. Call lyapunov with covariant=True.")
     found = describe(data.drop_vars(LYAPUNOV_INDEX, errors="ignore"), dim, member_dim)
     layout, member = found.layout, found.layout.member
-    basis = align(lyapunov_vectors, layout, "lyapunov_vectors", own=[LYAPUNOV_INDEX])
+    basis = align(
+        lyapunov_vectors, layout, "lyapunov_vectors", own=[LYAPUNOV_INDEX], difference=True
+    )
     if LYAPUNOV_INDEX not in basis.dims:
         raise ValueError(
             f"lyapunov_vectors needs a dimension {LYAPUNOV_INDEX!r}; select it with a list."
@@ -98,6 +102,7 @@ def project(
     return finish_array(frame, "projection", "project", norm=norm)
 
 
+@by_node
 def mvl(
     vectors: Labelled, *, norm: Norm | None = None, dim: Dims = None, member_dim: str | None = None
 ) -> xr.Dataset:
@@ -171,9 +176,10 @@ def _elapsed(given: Labels) -> tuple[str, Array, str]:
     if axis is None or axis.dim is None:
         raise ValueError(f"growth_rate needs a labelled lead or time among {listing(data.dims)}.")
     units = "s-1" if calendar_of(axis.labels) else "1"
-    return axis.dim, Clock.of(axis.labels).numbers(axis.labels), units
+    return axis.dim, axis.clock.numbers(axis.labels), units
 
 
+@by_node
 def growth_rate(
     vectors: Labelled, *, norm: Norm | None = None, dim: Dims = None, member_dim: str | None = None
 ) -> xr.DataArray:

@@ -18,7 +18,8 @@ from .._labels.clock import Duration, Times
 from .._labels.labels import read
 from .._labels.metadata import finish_array, stamp
 from .._labels.roles import LYAPUNOV_INDEX, Dims
-from .._labels.times import TimeAxis, kept_times
+from .._labels.times import Instants, kept_times
+from .._labels.trees import by_node
 from .._labels.values import show
 from .._norms.directions import random_directions
 from .._norms.gauge import Gauge, measure
@@ -48,7 +49,7 @@ class Lyapunov(NamedTuple):
 
 
 def _window(
-    axis: TimeAxis, times: Array, spinup: float, at: Times | None, covariant: bool
+    axis: Instants, times: Array, spinup: float, at: Times | None, covariant: bool
 ) -> tuple[int, Array]:
     """The position where the spin-up ends, and the positions at which vectors are kept."""
     slack = 1e-6 * np.diff(times).min()
@@ -156,6 +157,7 @@ class _Tangents:
         )
 
 
+@by_node
 def lyapunov(
     trajectory: Labelled,
     model: Model,
@@ -237,6 +239,7 @@ def lyapunov(
     return Lyapunov(exponents, backward, stamp(covariants, "lyapunov", **settings))
 
 
+@by_node
 def kaplan_yorke(exponents: xr.DataArray) -> xr.DataArray:
     r"""The Kaplan-Yorke dimension :math:`k + \sum_{i \le k} \lambda_i / |\lambda_{k+1}|`.
 
@@ -256,6 +259,8 @@ def kaplan_yorke(exponents: xr.DataArray) -> xr.DataArray:
     >>> float(xr.DataArray([1.0, 0.0, -4.0], dims="lyapunov_index").bred.kaplan_yorke())
     2.25
     """
+    if isinstance(exponents, xr.Dataset) and "exponents" in exponents:  # a file, or a tree's node
+        exponents = exponents["exponents"]
     if not isinstance(exponents, xr.DataArray) or LYAPUNOV_INDEX not in exponents.dims:
         raise TypeError(
             f"kaplan_yorke takes lyapunov(...).exponents, a DataArray along {LYAPUNOV_INDEX!r}."

@@ -12,6 +12,7 @@ from .._grid.grid import Grid
 from .._grid.regions import Region
 from .._grid.weights import flat_weights, volume_weights
 from .._kernels.arrays import Array
+from .._labels.conversion import between_units
 from .._labels.units import spelling
 from .._state.layout import Field, Layout
 from .metric import FlatMetric
@@ -77,6 +78,8 @@ def _in_si(field: Field, standard_name: str) -> float:
     if "units" not in field.attrs:
         return 1.0
     units, known = spelling(str(field.attrs["units"])), _IN_SI[standard_name]
+    if units not in known and (change := between_units(units, next(iter(known)))):
+        return change.factor
     if units not in known:
         raise ValueError(
             f"The energy norm does not know the units {units!r} of {field.name!r}. "

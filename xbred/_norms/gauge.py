@@ -81,11 +81,8 @@ class Gauge:
         return deltas[order]
 
 
-def measure(norm: object, grid: Grid, *, among: Collection[str] | None = None) -> Gauge:
-    """The gauge of a ``norm=`` argument, with a warning if it sums different units.
-
-    ``among`` names the variables whose sum the result depends on, if not all.
-    """
+def measure(norm: object, grid: Grid) -> Gauge:
+    """The gauge of a ``norm=`` argument, with a warning if it sums different units."""
     gauge = Gauge(norm, grid)
-    gauge.warn_if_mixed(among)
+    gauge.warn_if_mixed()
     return gauge

@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._common.checks import listing
 from .._common.evidence import Fact, NotRead, frugally, values_of
 from .._conventions.families import find_convention
 from .._grid.description import Description
 from .._grid.grid import Grid
 from .._labels.arguments import Labelled, as_dataset
+from .._labels.calendars import has_epoch
+from .._labels.conversion import dequantified
 from .._labels.decoding import decoded
 from .._labels.labels import Labels
+from .._labels.trees import nodes_with_state
 from .._labels.values import calendar_of, kind_of, show
 from .._labels.variables import Variables
 from .._state.layout import Field
@@ -86,23 +88,22 @@ def _summary(found: Description) -> Section:
 
 
 def _valid_times(labels: Labels) -> Fact[str]:
-    axis, names = labels.time, labels.roles.names
-    if axis is None:
-        if names["init"] and names["lead"]:
-            return Fact("start plus lead", f"{listing(names['init'])} and {listing(names['lead'])}")
+    if (found := labels.validity.times) is None:
         raise ValueError("No coordinate tells the time, so times cannot be compared.")
-    times = np.atleast_1d(axis.labels)
+    if doubt := labels.validity.doubt():
+        raise ValueError(doubt)
+    axis = found.value
+    times = np.ravel(axis.decoded if has_epoch(axis.attrs) else axis.labels)
     known = times[~pd.isnull(times)]
     if not known.size:
         raise ValueError(f"{axis.name!r} holds no time.")
     span = show(known[0]) if known.size == 1 else f"{show(known.min())} to {show(known.max())}"
     gaps = f"; {times.size - known.size} are missing" if known.size < times.size else ""
-    units = labels.data.variables[axis.name].attrs.get("units")
+    units = axis.attrs.get("units")
     calendar = calendar_of(times)
     kind = {None: kind_of(times), "datetime64": "dates"}.get(calendar, f"{calendar} dates")
     kind += f" in {units!r}" if units else ""
-    evidence = names["time"].get(axis.name) or "being the start, with any lead added"
-    return Fact(span + gaps, f"{kind} of {axis.name!r}, by {evidence}")
+    return Fact(span + gaps, f"{kind}, from {found.evidence}")
 
 
 def _dimensions(labels: Labels) -> Section:
@@ -199,11 +200,23 @@ def _model(data: xr.Dataset) -> list[Section]:
     return [Section("Model", [Finding("convention", "not applied", why, "missing")])]
 
 
-def report(data: Labelled) -> list[Section]:
+def _of_tree(tree: xr.DataTree) -> list[Section]:
+    with frugally():
+        nodes = nodes_with_state(tree)
+    return [
+        replace(section, title=f"{path}: {section.title or 'Summary'}")
+        for path, data in nodes.items()
+        for section in report(data)
+    ]
+
+
+def report(data: Labelled | xr.DataTree) -> list[Section]:
     """All that the verbs would find in ``data``."""
+    if isinstance(data, xr.DataTree):
+        return _of_tree(data)
     with frugally():
         try:
-            labels = Labels.of(decoded(as_dataset(data), unpack=False))
+            labels = Labels.of(decoded(dequantified(as_dataset(data)), unpack=False))
         except ValueError as error:
             return [Section("", [Finding("state variables", "none", str(error), "missing")])]
         try:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels.arrays import Array
+from .._labels.decoding import is_ordinary, refuse_unwritten
 from .layout import Layout
 
 
@@ -55,17 +56,23 @@ class Sea:
         """Drop the land. What remains must be finite, and with ``same_land`` the rest NaN."""
         values = self.select(states)
         leading = tuple(range(states.ndim - 1))
-        if not np.isfinite(values).all():
-            column = int(np.argmin(np.isfinite(values).all(axis=leading)))
-            if np.isinf(values[..., column]).any():
-                raise ValueError(f"{what} has infinite values in {self.name_at(column)!r}.")
-            raise _ragged(what, self.name_at(column))
+        if not is_ordinary(values):
+            refuse_unwritten(values, what)
+            self._check_finite(values, what)
         if same_land and not self.whole:
             stray = np.asarray(~np.isnan(states).all(axis=leading))
             stray[self.index] = False
             if stray.any():
                 raise _ragged(what, self.layout.name_at(int(np.argmax(stray))))
         return values
+
+    def _check_finite(self, values: Array, what: str) -> None:
+        finite = np.isfinite(values).all(axis=tuple(range(values.ndim - 1)))
+        if not finite.all():
+            column = int(np.argmin(finite))
+            if np.isinf(values[..., column]).any():
+                raise ValueError(f"{what} has infinite values in {self.name_at(column)!r}.")
+            raise _ragged(what, self.name_at(column))
 
     def expand(self, values: Array) -> Array:
         """Put the land back."""

@@ -9,16 +9,21 @@ import xarray as xr
 
 from .._common.checks import finite, listing
 from .._kernels.arrays import Array
+from .._labels.conversion import between_units, converted
+from .._labels.decoding import written
 from .._labels.labels import Labels, read_partner
-from .._labels.matching import check_same_place, match_batch, match_grid, refuse_extra_dims
-from .._labels.units import warn_if_other_units
-from .layout import Layout
+from .._labels.matching import check_same_place, match_grid, refuse_extra_dims
+from .._labels.timing import match_batch
+from .layout import Field, Layout
 
 ByVariable: TypeAlias = float | xr.DataArray | xr.Dataset | Mapping[str, float | xr.DataArray]
 
 
-def on_grid(other: Labels, layout: Layout, what: str) -> Labels:
-    """``other``, which must hold this state, with its grid in the layout's order."""
+def on_grid(other: Labels, layout: Layout, what: str, *, difference: bool | None) -> Labels:
+    """``other``, which must hold this state, with its grid in the layout's order.
+
+    It gets the layout's units: as a ``difference`` or not, or with None it keeps its own.
+    """
     if missing := [name for name in layout.names if name not in other.data.data_vars]:
         raise ValueError(
             f"{what} lacks the variables {listing(missing)}; it has "
@@ -33,15 +38,25 @@ def on_grid(other: Labels, layout: Layout, what: str) -> Labels:
                 f"has {listing(variable.dims)}. If that is no dimension of the state, rename "
                 "it to a batch dimension such as 'scheme'."
             )
-        warn_if_other_units(field.name, field.attrs, variable.attrs, what)
         layout.check_sizes(variable, what, own=layout.batch)
+        if difference is not None:
+            changed = converted(field.name, variable, field.attrs, what, difference=difference)
+            data = data if changed is variable else data.assign({field.name: changed})
     return replace(other, data=data)
 
 
-def align(other: object, layout: Layout, what: str, *, own: Collection[str] = ()) -> xr.Dataset:
+def align(
+    other: object,
+    layout: Layout,
+    what: str,
+    *,
+    own: Collection[str] = (),
+    difference: bool | None = False,
+) -> xr.Dataset:
     """An argument `on_grid`, and at the layout's batch labels but for the dimensions ``own``."""
     labels = other if isinstance(other, Labels) else read_partner(other, layout.names, what)
-    data = match_batch(on_grid(labels, layout, what), layout.labels, layout.batch, what, own=own)
+    placed = on_grid(labels, layout, what, difference=difference)
+    data = match_batch(placed, layout.labels, layout.batch, what, member=layout.member, own=own)
     check_same_place(data, layout.frame, what)
     for field in layout.fields:
         variable = data.variables[field.name]
@@ -51,14 +66,33 @@ def align(other: object, layout: Layout, what: str, *, own: Collection[str] = ()
 
 
 def _map_on(values: xr.DataArray, layout: Layout, what: str) -> xr.Variable:
-    data, dims = read_partner(values, ["_"], what).data, [*layout.state_sizes, *layout.batch]
-    variable = match_grid(data, layout.frame, dims, what, superset=True).variables["_"]
+    labels = read_partner(values, ["_"], what)
+    data = match_grid(labels.data, layout.frame, layout.state_sizes, what, superset=True)
+    if labels.time is not None and labels.time.dim:  # a series, such as a threshold for each day
+        data = match_batch(
+            replace(labels, data=data), layout.labels, layout.batch, what, member=layout.member
+        )
+    variable = match_grid(data, layout.frame, layout.batch, what, superset=True).variables["_"]
     layout.check_sizes(variable, what)
-    return variable
+    return written(variable, what)
 
 
-def by_variable(values: ByVariable, layout: Layout, what: str) -> dict[str, xr.Variable]:
-    """One number or map for each state variable, on the layout's grid."""
+def _in_units_of(field: Field, values: xr.Variable, what: str, difference: bool) -> xr.Variable:
+    # A map that was worked out from the latitude has kept its units.
+    if str(values.attrs.get("units")).startswith("degree") and not between_units(
+        str(values.attrs["units"]), str(field.attrs.get("units"))
+    ):
+        return values
+    return converted(field.name, values, field.attrs, what, difference=difference)
+
+
+def by_variable(
+    values: ByVariable, layout: Layout, what: str, *, difference: bool | None = True
+) -> dict[str, xr.Variable]:
+    """One number or map for each state variable, on the layout's grid.
+
+    ``difference`` is as for `on_grid`.
+    """
     if isinstance(values, xr.Dataset):
         values = {str(name): values[name] for name in values.data_vars}
     elif not isinstance(values, Mapping):
@@ -69,17 +103,26 @@ def by_variable(values: ByVariable, layout: Layout, what: str) -> dict[str, xr.V
             "Give one for every state variable."
         )
     result = {}
-    for name in layout.names:
-        if isinstance(value := values[name], xr.DataArray):
-            result[name] = _map_on(value, layout, what)
+    for field in layout.fields:
+        value = values[field.name]
+        if hasattr(value, "magnitude"):  # a quantity of pint
+            value = xr.DataArray(np.asarray(value.magnitude) * value.units)  # type: ignore[union-attr]
+        if isinstance(value, xr.DataArray):
+            found = _map_on(value, layout, what)
+            keep = difference is None
+            result[field.name] = (
+                found if keep else _in_units_of(field, found, what, bool(difference))
+            )
         else:
-            result[name] = xr.Variable((), finite(f"{what} of {name!r}", value))
+            result[field.name] = xr.Variable((), finite(f"{what} of {field.name!r}", value))
     return result
 
 
-def by_value(values: ByVariable, layout: Layout, what: str) -> Array:
+def by_value(
+    values: ByVariable, layout: Layout, what: str, *, difference: bool | None = True
+) -> Array:
     """`by_variable` as one float64 for each value of the flat state."""
-    maps, parts = by_variable(values, layout, what), []
+    maps, parts = by_variable(values, layout, what, difference=difference), []
     for field in layout.fields:
         if varying := [dim for dim in maps[field.name].dims if dim in layout.batch]:
             raise ValueError(f"{what} must not vary along {listing(varying)}. Average it.")

@@ -10,18 +10,30 @@ from .._grid.weights import Weights
 from .._kernels.arrays import Array
 from .._labels.arguments import Data, Labelled
 from .._labels.roles import Dims
-from .pairs import Comparison, Pair
+from .._labels.trees import by_node
+from .comparison import Comparison
+from .pairs import Pair, present
+
+
+def _mean(members: Array) -> Array:
+    if isinstance(count := present(members), int):
+        return members.mean(axis=-1, dtype=np.float64)
+    return np.nansum(members, axis=-1, dtype=np.float64) / np.where(count > 0, count, np.nan)
 
 
 def _squared_error(members: Array, truth: Array) -> Array:
     from xskillscore import mse
 
-    mean = members.mean(axis=-1, dtype=np.float64)
-    return mse(xr.DataArray(mean), xr.DataArray(truth), dim=[]).values
+    return mse(xr.DataArray(_mean(members)), xr.DataArray(truth), dim=[]).values
 
 
 def _variance(members: Array, truth: Array, ddof: int) -> Array:
-    return np.where(np.isnan(truth), np.nan, members.var(axis=-1, dtype=np.float64, ddof=ddof))
+    if isinstance(count := present(members), int):
+        variance = members.var(axis=-1, dtype=np.float64, ddof=ddof)
+    else:
+        squares = np.nansum((members - _mean(members)[..., None]) ** 2, axis=-1)
+        variance = squares / np.where(count > ddof, count - ddof, np.nan)
+    return np.where(np.isnan(truth), np.nan, variance)
 
 
 def _crps(members: Array, truth: Array, fair: bool) -> Array:
@@ -32,17 +44,19 @@ def _crps(members: Array, truth: Array, fair: bool) -> Array:
     if not fair:
         return plain
     # The plain score is the mean absolute error less a term that the fair one scales by N/(N-1).
-    absolute = np.abs(members - truth[..., None].astype(np.float64)).mean(axis=-1)
-    return plain - (absolute - plain) / (members.shape[-1] - 1)
+    absolute, count = _mean(np.abs(members - truth[..., None].astype(np.float64))), present(members)
+    return plain - (absolute - plain) / np.where(count > 1, count - 1, np.nan)
 
 
+@by_node
 def rmse(
     forecast: Data,
-    truth: Labelled,
+    truth: Labelled | float,
     *,
     dim: Dims = None,
     weights: Weights = None,
     member_dim: str | None = None,
+    skipna: bool = False,
 ) -> Data:
     r"""Root-mean-square error of the ensemble mean: :math:`\sqrt{\overline{(\bar x - y)^2}}`.
 
@@ -50,15 +64,18 @@ def rmse(
     ----------
     forecast : Dataset or DataArray
         An ensemble, or a single forecast without members.
-    truth : Dataset or DataArray
-        Along time, it is taken at ``init + lead``. Its variables may differ in letter case.
-        Points where it is NaN, or where all members are, count for nothing.
+    truth : Dataset, DataArray or number
+        Along time, it is taken at the forecast's valid times. Its variables may differ in letter
+        case and in units. Points where it is NaN, or where all members are, count for nothing.
     dim : str or sequence of str, optional
         What to average over. By default the state dimensions, ``init`` and time.
     weights : DataArray or str, optional
         Weights of that average, or a name as for `Norm`, such as ``"area"``.
     member_dim : str, optional
         The member dimension, if it is not found.
+    skipna : bool
+        Let members be missing, as NaN. Each point is then scored with those that it has, or
+        skipped if they are too few for the formula.
 
     Returns
     -------
@@ -71,11 +88,12 @@ def rmse(
     >>> float(forecast.bred.rmse(xr.Dataset({"t": 5.0})).t)
     3.0
     """
-    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, least=0)
+    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, skipna, least=0)
     scores = [pair.mean(pair.pointwise(_squared_error)) ** 0.5 for pair in comparison.pairs]
     return comparison.result(forecast, "rmse", "RMS error", scores, weights=weights)
 
 
+@by_node
 def spread(
     forecast: Data,
     *,
@@ -83,6 +101,7 @@ def spread(
     dim: Dims = None,
     weights: Weights = None,
     member_dim: str | None = None,
+    skipna: bool = False,
 ) -> Data:
     r"""Root-mean-square spread: :math:`\sqrt{\overline{\sum_n (x_n - \bar x)^2 / (N - d)}}`.
 
@@ -94,7 +113,7 @@ def spread(
         An ensemble of at least two members.
     ddof : int
         :math:`d`. The default 0 is the paper's; 1 gives unbiased variances.
-    dim, weights, member_dim
+    dim, weights, member_dim, skipna
         As for `rmse`.
 
     Returns
@@ -107,20 +126,22 @@ def spread(
     1.0
     """
     least = max(2, checks.count("ddof", ddof, least=0) + 1)
-    comparison = Comparison.of(forecast, ..., dim, weights, member_dim, least=least)
+    comparison = Comparison.of(forecast, ..., dim, weights, member_dim, skipna, least=least)
     variance = partial(_variance, ddof=ddof)
     scores = [pair.mean(pair.pointwise(variance)) ** 0.5 for pair in comparison.pairs]
     return comparison.result(forecast, "spread", "RMS spread", scores, ddof=ddof, weights=weights)
 
 
+@by_node
 def crps(
     forecast: Data,
-    truth: Labelled,
+    truth: Labelled | float,
     *,
     fair: bool = False,
     dim: Dims = None,
     weights: Weights = None,
     member_dim: str | None = None,
+    skipna: bool = False,
 ) -> Data:
     r"""The mean continuous ranked probability score.
 
@@ -130,7 +151,7 @@ def crps(
     ----------
     forecast : Dataset or DataArray
         An ensemble.
-    truth, dim, weights, member_dim
+    truth, dim, weights, member_dim, skipna
         As for `rmse`.
     fair : bool
         Divide by :math:`2N(N-1)` instead, which does not favour larger ensembles of
@@ -146,7 +167,9 @@ def crps(
     >>> float(forecast.bred.crps(truth).t), float(forecast.bred.crps(truth, fair=True).t)
     (0.5, 0.0)
     """
-    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, least=2 if fair else 1)
+    comparison = Comparison.of(
+        forecast, truth, dim, weights, member_dim, skipna, least=2 if fair else 1
+    )
     scores = [pair.mean(pair.pointwise(partial(_crps, fair=fair))) for pair in comparison.pairs]
     quantity = "fair CRPS" if fair else "CRPS"
     return comparison.result(forecast, "crps", quantity, scores, fair=fair, weights=weights)
@@ -187,15 +210,17 @@ def _binned(pair: Pair, squares: xr.Variable, bins: int) -> xr.Variable:
     )
 
 
+@by_node
 def spread_error(
     forecast: Data,
-    truth: Labelled,
+    truth: Labelled | float,
     *,
     bins: int | None = None,
     ddof: int = 0,
     dim: Dims = None,
     weights: Weights = None,
     member_dim: str | None = None,
+    skipna: bool = False,
 ) -> Data:
     r"""`rmse` and `spread` over the same points, along a dimension ``statistic``.
 
@@ -206,7 +231,7 @@ def spread_error(
     ----------
     forecast : Dataset or DataArray
         An ensemble of at least two members.
-    truth, dim, weights, member_dim
+    truth, dim, weights, member_dim, skipna
         As for `rmse`.
     bins : int, optional
         Sort the forecasts by their own spread into this many equally full bins, along ``bin``.
@@ -225,7 +250,7 @@ def spread_error(
     {'error': 3.0, 'spread': 1.0}
     """
     least = max(2, checks.count("ddof", ddof, least=0) + 1)
-    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, least=least)
+    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, skipna, least=least)
     coords = {
         "statistic": xr.Variable("statistic", ["error", "spread"], {"long_name": "statistic"})
     }
@@ -234,8 +259,9 @@ def spread_error(
         coords["bin"] = xr.Variable("bin", numbers, {"long_name": "bin of spread", "units": "1"})
     scores = []
     for pair in comparison.pairs:
-        parts = [pair.pointwise(_squared_error), pair.pointwise(partial(_variance, ddof=ddof))]
-        squares = xr.Variable.concat(parts, "statistic")
+        variance = pair.pointwise(partial(_variance, ddof=ddof))
+        error = pair.pointwise(_squared_error).where(variance.notnull())
+        squares = xr.Variable.concat([error, variance], "statistic")
         scores.append((pair.mean(squares) if bins is None else _binned(pair, squares, bins)) ** 0.5)
     return comparison.result(
         forecast,

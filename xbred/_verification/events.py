@@ -13,9 +13,11 @@ from .._kernels.arrays import Array
 from .._labels.arguments import Data, Labelled
 from .._labels.matching import refuse_extra_dims
 from .._labels.roles import Dims
+from .._labels.trees import by_node
 from .._labels.values import tidy
 from .._state.partners import ByVariable, by_variable
-from .pairs import Comparison, Pair
+from .comparison import Comparison
+from .pairs import Pair, present
 
 Threshold: TypeAlias = ByVariable | Sequence[float] | Array
 
@@ -28,10 +30,10 @@ def _thresholds(
     """Each variable's threshold, and the coordinate of a sequence of them."""
     layout = comparison.layout
     if isinstance(threshold, Mapping | xr.DataArray) or not np.ndim(threshold):
-        found = by_variable(threshold, layout, "threshold")  # type: ignore[arg-type]
+        found = by_variable(threshold, layout, "threshold", difference=False)  # type: ignore[arg-type]
         for field in layout.fields:
             refuse_extra_dims(
-                found[field.name].dims, set(field.order) - {comparison.member}, "threshold"
+                found[field.name].dims, set(field.order) - {comparison.layout.member}, "threshold"
             )
         return list(found.values()), {}
     values = tidy([checks.finite("threshold", value) for value in np.asarray(threshold).tolist()])
@@ -47,8 +49,8 @@ def _exceeds(values: Array, threshold: Array) -> Array:
 
 
 def _probability(members: Array, truth: Array, threshold: Array) -> Array:
-    missing = np.isnan(members[..., 0]) | np.isnan(truth) | np.isnan(threshold)
-    return np.where(missing, np.nan, _exceeds(members, threshold[..., None]).mean(axis=-1))
+    count = np.where(np.isnan(truth) | np.isnan(threshold), 0, present(members))
+    return _exceeds(members, threshold[..., None]).sum(axis=-1) / np.where(count > 0, count, np.nan)
 
 
 def _brier(members: Array, truth: Array, threshold: Array) -> Array:
@@ -57,14 +59,16 @@ def _brier(members: Array, truth: Array, threshold: Array) -> Array:
     return brier_score(_exceeds(truth, threshold), _probability(members, truth, threshold))
 
 
+@by_node
 def brier(
     forecast: Data,
-    truth: Labelled,
+    truth: Labelled | float,
     threshold: Threshold,
     *,
     dim: Dims = None,
     weights: Weights = None,
     member_dim: str | None = None,
+    skipna: bool = False,
 ) -> Data:
     r"""The Brier score :math:`\overline{(p - o)^2}` of exceeding a threshold.
 
@@ -77,7 +81,7 @@ def brier(
     threshold : float, sequence, mapping or Dataset
         One number, or a number or a map for each variable. A sequence gives a dimension
         ``threshold``.
-    truth, dim, weights, member_dim
+    truth, dim, weights, member_dim, skipna
         As for `rmse`.
 
     Returns
@@ -90,7 +94,7 @@ def brier(
     >>> float(forecast.bred.brier(xr.Dataset({"t": 5.0}), threshold=2).t)
     0.25
     """
-    comparison = Comparison.of(forecast, truth, dim, weights, member_dim)
+    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, skipna)
     limits, coords = _thresholds(comparison, threshold)
     scores = [
         pair.mean(pair.pointwise(_brier, limit))
@@ -118,27 +122,29 @@ def _by_bin(pair: Pair, threshold: xr.Variable, edges: Array) -> tuple[xr.Variab
     arrays = [xr.DataArray(array).expand_dims("_point") for array in (event, chance)]
     with np.errstate(invalid="ignore"):
         result = xskillscore.reliability(*arrays, ["_point", *pair.dims], edges)
-    samples = result["samples"].variable.astype(np.int64)
-    pair.check_some(samples)
+    samples = pair.some(result["samples"].variable.astype(np.int64))
     from_edge = [(chance * (chance >= edge)).sum(pair.dims) for edge in (*edges[:-1], np.inf)]
     sums = xr.Variable.concat([low - high for low, high in pairwise(from_edge)], _BIN)
-    return result.variable, samples, (sums / samples.where(samples > 0)).transpose(*samples.dims)
+    frequency = result.variable.where(samples >= 0)  # so that it cannot be computed unchecked
+    return frequency, samples, (sums / samples.where(samples > 0)).transpose(*samples.dims)
 
 
+@by_node
 def reliability(
     forecast: Data,
-    truth: Labelled,
+    truth: Labelled | float,
     threshold: Threshold,
     *,
     bins: int = 5,
     dim: Dims = None,
     member_dim: str | None = None,
+    skipna: bool = False,
 ) -> Data:
     r"""How often a threshold was exceeded, by forecast probability: :math:`E[o \mid p]`.
 
     Parameters
     ----------
-    forecast, truth, threshold, dim, member_dim
+    forecast, truth, threshold, dim, member_dim, skipna
         As for `brier`.
     bins : int
         Number of equal bins of probability. Each includes its lower edge, and the last 1 too.
@@ -156,7 +162,7 @@ def reliability(
     >>> forecast.bred.reliability(xr.Dataset({"t": ("x", [0.0, 9.0])}), 1, bins=2).t.values
     array([0., 1.])
     """
-    comparison = Comparison.of(forecast, truth, dim, None, member_dim)
+    comparison = Comparison.of(forecast, truth, dim, None, member_dim, skipna)
     limits, coords = _thresholds(comparison, threshold)
     edges = np.arange(checks.count("bins", bins) + 1) / bins
     attrs, scores = {"long_name": "forecast probability", "units": "1"}, []

@@ -1,54 +1,65 @@
 """The rank histogram."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 
 from .._kernels.arrays import Array
 from .._labels.arguments import Data, Labelled
 from .._labels.roles import Dims
+from .._labels.trees import by_node
 from .._state.seeds import Seed, streams_of
 from .._state.streams import Streams
-from .pairs import Comparison, Pair
+from .comparison import Comparison
+from .pairs import Pair, present
+
+
+def _untied(streams: Streams, members: Array, truth: Array, *places: Array) -> Array:
+    """Members relative to the truth, with none equal to it. At a missing point all are above.
+
+    A lot shares a tie among its ranks, and the rank among fewer members among those of all.
+    """
+    offsets = np.subtract(members, truth[..., None], dtype=np.float64)
+    size, count = offsets.shape[-1], np.broadcast_to(present(offsets), truth.shape)
+    ties = (offsets == 0).sum(axis=-1)
+    offsets[count == 0] = 1.0
+    if (drawn := (ties > 0) | ((count > 0) & (count < size))).any():
+        numbers = np.atleast_1d(sum(place[drawn].astype(np.uint64) for place in places))
+        lots = streams.uniform(numbers) * (ties[drawn] + 1)
+        below, stretch = (offsets[drawn] < 0).sum(axis=-1), (size + 1) / (count[drawn] + 1)
+        ranks = np.where(stretch == 1, below + np.floor(lots), np.floor((below + lots) * stretch))
+        offsets[drawn] = np.where(np.arange(size) < ranks[:, None], -1.0, 1.0)
+    return offsets
 
 
 def _histogram(comparison: Comparison, pair: Pair, streams: Streams) -> xr.Variable:
     from xskillscore import rank_histogram
 
-    def untied(members: Array, truth: Array, *places: Array) -> Array:
-        """Members relative to the truth. Ties go to either side by lot; NaN goes above."""
-        offsets = np.subtract(members, truth[..., None], dtype=np.float64)
-        offsets[np.isnan(offsets[..., 0])] = 1.0
-        ties = offsets == 0
-        if ties.any():
-            tied = ties.any(axis=-1)
-            numbers = np.atleast_1d(sum(place[tied].astype(np.uint64) for place in places))
-            below = np.floor(streams.uniform(numbers) * (ties[tied].sum(axis=-1) + 1))
-            sides = np.where(ties[tied].cumsum(axis=-1) <= below[:, None], -1.0, 1.0)
-            offsets[tied] = np.where(ties[tied], sides, offsets[tied])
-        return offsets
-
     assert pair.member
     places = streams.of_points(comparison.layout, pair.field)
-    offsets = xr.DataArray(pair.pointwise(untied, *places, along=True)).expand_dims("_point")
+    offsets = xr.DataArray(
+        pair.pointwise(partial(_untied, streams), *places, along=True)
+    ).expand_dims("_point")
     zero = xr.zeros_like(offsets.isel({pair.member: 0}))
     counts = rank_histogram(
         zero, offsets, ["_point", *pair.dims], pair.member, random_for_tied=False, keep_attrs=False
     ).variable
     assert pair.truth is not None
-    missing = pair.forecast.isel({pair.member: 0}).isnull() | pair.truth.isnull()
+    missing = pair.forecast.isnull().all(pair.member) | pair.truth.isnull()
     first = xr.Variable("rank", np.arange(counts.sizes["rank"]) == 0)
-    counts = (counts - first * missing.sum(pair.dims)).astype(np.int64)
-    pair.check_some(counts)
-    return counts
+    return pair.some((counts - first * missing.sum(pair.dims)).astype(np.int64))
 
 
+@by_node
 def rank_histogram(
     forecast: Data,
-    truth: Labelled,
+    truth: Labelled | float,
     *,
     rng: Seed = 0,
     dim: Dims = None,
     member_dim: str | None = None,
+    skipna: bool = False,
 ) -> Data:
     r"""Count the truth's rank :math:`1 + \#\{n : x_n < y\}` among the members.
 
@@ -58,10 +69,11 @@ def rank_histogram(
     ----------
     forecast : Dataset or DataArray
         An ensemble of N members.
-    truth, dim, member_dim
+    truth, dim, member_dim, skipna
         As for `rmse`.
     rng : int, Generator or LabelSeed, optional
-        Seed of the lots that share a tie among its ranks.
+        Seed of the lots that share a tie among its ranks. With ``skipna``, they also spread a rank
+        among fewer members over those of all N, so that a reliable ensemble stays flat.
 
     Returns
     -------
@@ -75,7 +87,7 @@ def rank_histogram(
     >>> forecast.bred.rank_histogram(xr.Dataset({"t": 5.0})).t.values
     array([0, 0, 1])
     """
-    comparison = Comparison.of(forecast, truth, dim, None, member_dim)
+    comparison = Comparison.of(forecast, truth, dim, None, member_dim, skipna)
     streams = streams_of(rng)
     counts = [_histogram(comparison, pair, streams) for pair in comparison.pairs]
     numbers = np.arange(1, counts[0].sizes["rank"] + 1, dtype=np.int32)

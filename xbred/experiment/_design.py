@@ -163,7 +163,7 @@ class Design:
     def clock(self) -> Clock:
         """The clock of the model's state."""
         axis = Labels.of(self.state).time
-        return Clock.of(axis.labels) if axis else Clock()
+        return axis.clock if axis else Clock()
 
     @cached_property
     def cycle(self) -> float:

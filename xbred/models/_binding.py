@@ -13,7 +13,7 @@ from .._kernels.arrays import Array
 from .._labels.clock import Clock
 from .._labels.labels import Labels
 from .._labels.roles import Dims
-from .._labels.times import TimeAxis
+from .._labels.times import Instants
 from .._labels.values import show
 from .._state.land import Sea
 from .._state.layout import STATE, Layout
@@ -48,7 +48,7 @@ class Binding:
 
     model: Model
     found: Description
-    axis: TimeAxis
+    axis: Instants
     what: str = "The input"
 
     @property
@@ -56,10 +56,10 @@ class Binding:
         """The layout of the states."""
         return self.found.layout
 
-    @cached_property
+    @property
     def clock(self) -> Clock:
         """What turns labels of time into the model's floats, and back."""
-        return Clock.of(self.axis.labels)
+        return self.axis.clock
 
     @cached_property
     def times(self) -> Array:

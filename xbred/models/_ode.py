@@ -48,7 +48,7 @@ class Ode(ABC):
                     f"It has the variables {checks.listing(found)}, where the model has "
                     f"{checks.listing(template.names)}."
                 )
-            data = on_grid(labels, template, "It").data
+            data = on_grid(labels, template, "It", difference=False).data
         except ValueError as error:
             raise ValueError(f"The input is no state of {self!r}. {error}") from None
         for field in template.fields:

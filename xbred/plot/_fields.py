@@ -15,7 +15,7 @@ from .._grid.sphere import Sphere
 from .._kernels.arrays import Array
 from .._labels.arguments import Labelled, as_dataset
 from .._labels.variables import state_names
-from .._verification.pairs import line_up_truth
+from .._verification.comparison import line_up_truth, read_truth
 from ._common import (
     GUIDE,
     axis_values,
@@ -224,7 +224,10 @@ def spaghetti(
     array = only_dims(array, "spaghetti", [time, member]).sortby(time)
     actual = None
     if truth is not None:
-        lined_up = line_up_truth(truth, describe(array, None, member).layout)
+        layout = describe(array.astype(float), None, member).layout
+        lined_up, gaps = line_up_truth(read_truth(truth, layout.names), layout)
+        if gaps:
+            raise gaps.error()
         actual = lined_up[array.name].broadcast_like(array[time])
     axes = panels(ax, array.sizes.get("scheme", 1))
     x, x_label = axis_values(array[time])

@@ -1,0 +1,112 @@
+"""Dates however they are stored, and steps of months, in every calendar."""
+
+import datetime
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._kernels.arrays import Array
+from .clock import shifted
+from .units import in_seconds
+from .values import calendar_of, tidy
+
+_MONTHS = {"month": 1, "mon": 1, "season": 3, "year": 12, "yr": 12}
+_CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap", "no_leap": "noleap"}
+
+
+def in_months(units: object) -> int | None:
+    """One unit of a duration in months, if the calendar decides its length."""
+    return _MONTHS.get(str(units).strip().lower().removesuffix("s"))
+
+
+def has_epoch(attrs: Mapping[Any, Any]) -> bool:
+    """Whether numbers count time since a date."""
+    return " since " in str(attrs.get("units", ""))
+
+
+def is_zoned(variable: xr.Variable) -> bool:
+    """Whether times carry a time zone, or say that they are UTC."""
+    return getattr(variable.dtype, "tz", None) is not None or "time_zone" in variable.attrs
+
+
+def as_datetime64(dates: Array) -> Array:
+    """Dates of cftime as datetime64 where they are the same days; other values as they are."""
+    calendar = calendar_of(dates)
+    if calendar == "proleptic_gregorian" or (calendar == "standard" and dates.min().year > 1582):
+        return np.array([date.isoformat() for date in dates.flat], "M8[us]").reshape(dates.shape)
+    return dates
+
+
+def plain_times(variable: xr.Variable) -> Array:
+    """The values of a time coordinate: in UTC if they have a zone, and never Python's own dates."""
+    if getattr(variable.dtype, "tz", None) is not None:
+        return pd.DatetimeIndex(variable.data).tz_convert(None).to_numpy()
+    values = variable.values
+    if values.dtype.kind == "O" and values.size:
+        first = values.flat[0]
+        if isinstance(first, pd.Period):
+            return pd.PeriodIndex(values.ravel()).to_timestamp().to_numpy().reshape(values.shape)
+        if isinstance(first, datetime.date):
+            return (
+                pd.to_datetime(values.ravel(), utc=True)
+                .tz_convert(None)
+                .to_numpy()
+                .reshape(values.shape)
+            )
+    return values
+
+
+def _month_start(date: Any, months: int) -> Any:
+    years, month = divmod(date.month - 1 + months, 12)
+    return date.replace(year=date.year + years, month=month + 1, day=1)
+
+
+def _days_in(date: Any) -> int:
+    return (_month_start(date, 1) - _month_start(date, 0)).days
+
+
+def _months_later(date: Any, months: float, to_month_end: bool) -> Any:
+    whole = int(np.floor(months + 1e-6))
+    first = _month_start(date, whole)
+    days = _days_in(first)
+    later = first.replace(day=days if to_month_end else min(date.day, days))
+    return later + datetime.timedelta(seconds=round(max(months - whole, 0) * days * 86400))
+
+
+def months_later(dates: Array, months: Array) -> Array:
+    """Dates plus months. A fraction is of the month reached, and month ends stay month ends."""
+    numpy = dates.dtype.kind == "M"
+    starts = dates.astype("M8[us]").astype(object) if numpy else dates
+    known = [date for date in starts.flat if date is not None]
+    ends = all(date.day == _days_in(date) for date in known) and any(d.day > 29 for d in known)
+
+    def later(date: Any, count: float) -> Any:
+        return None if date is None or np.isnan(count) else _months_later(date, count, ends)
+
+    result = np.asarray(np.frompyfunc(later, 2, 1)(starts, months), object)
+    return result.astype("M8[us]") if numpy else result
+
+
+def since_epoch(numbers: Array, attrs: Mapping[Any, Any]) -> Array | None:
+    """The dates of numbers in units such as ``months since 1960-01-01``; None if they name none."""
+    import cftime
+
+    unit, _, epoch = str(attrs["units"]).partition(" since ")
+    calendar = str(attrs.get("calendar", "standard")).lower()
+    calendar = _CALENDARS.get(calendar, calendar)
+    zero = {"has_year_zero": True} if re.match(r"\s*0+-", epoch) else {}
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about year zero
+            origin = np.array(cftime.num2date(0, f"days since {epoch}", calendar, **zero))
+    except (ValueError, TypeError):
+        return None
+    if months := in_months(unit):
+        return months_later(as_datetime64(origin), months * tidy(numbers))
+    if seconds := in_seconds(unit):
+        return as_datetime64(shifted(as_datetime64(origin), seconds * numbers.astype(np.float64)))
+    return None

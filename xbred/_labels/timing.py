@@ -1,0 +1,154 @@
+"""Take one Dataset at the valid times, and the other batch labels, of another."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from .._common.checks import listing
+from .labels import Labels
+from .matching import is_same, match_dim, match_scalars
+from .times import Instants
+from .validity import common_to_members
+from .values import positions, show
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """Valid times that an argument lacks. That is an error only where the data have values."""
+
+    have: Instants
+    wanted: Instants
+    absent: xr.Variable
+    what: str
+
+    def error(self, needed: xr.Variable | None = None) -> ValueError:
+        """The error for all of them, or for those that are ``needed``."""
+        absent = self.absent if needed is None else self.absent & needed
+        return self.have.lacking(self.wanted, absent.transpose(*self.wanted.dims).values, self.what)
+
+
+def _check_known(reference: Labels, other: xr.Dataset, what: str) -> None:
+    """Refuse to take what may be a forecast's start for its valid time."""
+    validity = reference.validity
+    start, lead = validity.start, validity.lead
+    if start and not lead and not validity.stated and start not in other.variables:
+        raise ValueError(
+            f"{what} is taken at {start} + lead, but the data have no lead. Select one without "
+            "drop=True, or assign it with .assign_coords(lead=...)."
+        )
+    if doubt := validity.doubt():
+        name = str(lead)
+        if not (
+            name in other.coords
+            and is_same(name, reference.data.variables[name], other.variables[name])
+        ):
+            raise ValueError(doubt)
+
+
+def _wanted(reference: Labels, have: Instants, member: str | None, what: str) -> Instants | None:
+    """The valid times of ``reference``, which must be the same for all its members."""
+    if (found := reference.validity.times) is None:
+        if lead := reference.roles.dim("lead"):
+            raise ValueError(
+                f"{what} is taken at init + {lead}, but the forecast has no start time among "
+                f"{listing(reference.data.coords)}. Rename its start to 'init'."
+            )
+        return None
+    times = found.value
+    if member is None or member not in times.dims or member in have.dims:
+        return times
+    if common := common_to_members(times, member):
+        return common
+    by_member = np.moveaxis(times.decoded, times.dims.index(member), -1)
+    raise ValueError(
+        f"The members are valid at different times: {found.evidence} gives "
+        f"{show(by_member.reshape(-1, by_member.shape[-1])[0])} along {member!r}. Put them on one "
+        "dimension 'valid_time' before you join them."
+    )
+
+
+def _taken(other: Labels, have: Instants, found: xr.Variable) -> xr.Dataset:
+    """``other`` at the positions ``found`` in its series, without what told its time."""
+    if have.dim is None:
+        return other.data
+    data = other.data.drop_vars(other.time_names, errors="ignore")
+    if have.dim not in data.dims:
+        return data
+    if found.ndim != 1:
+        return data.isel({have.dim: found})
+    if not np.array_equal(found.values, np.arange(have.labels.size)):
+        data = data.isel({have.dim: found.values})
+    return data if found.dims[0] == have.dim else data.rename_dims({have.dim: found.dims[0]})
+
+
+def _check_same_times(other: xr.Dataset, reference: Labels, what: str) -> None:
+    """Refuse a forecast that has the labels of ``reference``, and yet is valid at other times."""
+    ours, theirs = reference.validity.times, Labels.of(other).validity.times
+    if ours is None or theirs is None or set(ours.value.dims) != set(theirs.value.dims):
+        return
+    have, wanted = theirs.value.comparable(ours.value, what)
+    have = have.transpose([theirs.value.dims.index(dim) for dim in ours.value.dims])
+    if have.shape == wanted.shape and not np.array_equal(
+        positions(wanted.ravel(), have), positions(wanted.ravel(), wanted)
+    ):
+        raise ValueError(
+            f"{what} is valid at {show(have)}, by {theirs.evidence}, where {show(wanted)} is "
+            "needed. Select or label the times so that they agree."
+        )
+
+
+def match_batch_but_gaps(
+    other: Labels,
+    reference: Labels,
+    dims: Iterable[str],
+    what: str,
+    *,
+    member: str | None = None,
+    own: Collection[str] = (),
+) -> tuple[xr.Dataset, Gaps | None]:
+    """Select from ``other`` the times and other batch labels of ``reference``.
+
+    It is NaN at any times that it lacks. The dimensions ``own`` belong to ``other`` alone.
+    """
+    data, have, gaps = other.data, other.time, None
+    if have is not None and (wanted := _wanted(reference, have, member, what)):
+        _check_known(reference, data, what)
+        found = xr.Variable(wanted.dims, have.find(wanted, what))
+        if (found < 0).any():
+            gaps = Gaps(have, wanted, found < 0, what)
+            if (found < 0).all():
+                raise gaps.error()
+        data = _taken(other, have, found.clip(min=0))
+        if gaps:
+            data = data.assign(
+                {
+                    name: data.variables[name].where(found >= 0)
+                    for name in data.data_vars
+                    if data[name].dtype.kind in "fiub"
+                }
+            )
+    data = match_scalars(data, reference, what)
+    for dim in dims:
+        if dim in data.dims and dim in reference.data.dims and dim not in own:
+            data = match_dim(data, reference.data, dim, what, superset=True)
+    if have is None:
+        _check_same_times(data, reference, what)
+    return data, gaps
+
+
+def match_batch(
+    other: Labels,
+    reference: Labels,
+    dims: Iterable[str],
+    what: str,
+    *,
+    member: str | None = None,
+    own: Collection[str] = (),
+) -> xr.Dataset:
+    """`match_batch_but_gaps`, where ``other`` must have every time."""
+    data, gaps = match_batch_but_gaps(other, reference, dims, what, member=member, own=own)
+    if gaps:
+        raise gaps.error()
+    return data

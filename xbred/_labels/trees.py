@@ -1,0 +1,114 @@
+"""Run a verb on a DataTree, node by node."""
+
+import functools
+import hashlib
+import inspect
+from collections.abc import Callable, Mapping
+from numbers import Integral
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import xarray as xr
+
+from .._common.checks import listing
+from .roles import Roles
+from .variables import Variables
+
+Verb = TypeVar("Verb", bound=Callable[..., Any])
+
+
+def _nodes(tree: xr.DataTree) -> dict[str, xr.DataTree]:
+    """All nodes, by their paths from the top of ``tree``."""
+    return {"/" if node is tree else f"/{node.relative_to(tree)}": node for node in tree.subtree}
+
+
+def nodes_with_state(tree: xr.DataTree) -> dict[str, xr.Dataset]:
+    """The nodes that hold more than a grid, each with the coordinates that it inherits."""
+    datasets = {path: node.to_dataset() for path, node in _nodes(tree).items()}
+    return {path: data for path, data in datasets.items() if _holds_state(data)}
+
+
+def _holds_state(data: xr.Dataset) -> bool:
+    variables = Variables.of(data)
+    batch = Roles.of(data).batch()
+    return bool(variables.state) or any(
+        batch & set(data[name].dims) for name in variables.whole_numbers
+    )
+
+
+def _is_by_path(value: object) -> bool:
+    keys = list(value) if isinstance(value, dict) else []
+    return bool(keys) and all(isinstance(key, str) and key.startswith("/") for key in keys)
+
+
+def _at(value: Any, path: str, name: str) -> Any:
+    """One node's share of an argument: of a tree, of a mapping by path, or else all of it."""
+    if not isinstance(value, xr.DataTree) and not _is_by_path(value):
+        return value
+    paths = _nodes(value) if isinstance(value, xr.DataTree) else value
+    if path not in paths:
+        raise ValueError(f"{name} has no such node; it has {listing(paths)}.")
+    found = paths[path]
+    return found.to_dataset() if isinstance(found, xr.DataTree) else found
+
+
+def _own_seed(rng: Any, path: str) -> Any:
+    """A seed of the node's own, since nests of one shape must not get the same noise."""
+    seed = getattr(rng, "seed", rng)
+    if path == "/" or not isinstance(seed, Integral | list | tuple | np.random.SeedSequence):
+        return rng  # a Generator moves on by itself
+    if isinstance(seed, np.random.SeedSequence):
+        seed = seed.generate_state(4)
+    words = " ".join(map(str, np.ravel(np.array(seed, object))))
+    own = int.from_bytes(hashlib.sha256(f"{words} {path}".encode()).digest()[:8], "little")
+    return type(rng)(own) if hasattr(rng, "seed") else own
+
+
+def _as_tree(tree: xr.DataTree, results: Mapping[str, Any]) -> Any:
+    """The results in the shape of ``tree``. A tuple of results gives a tuple of trees."""
+    first = next(iter(results.values()))
+    if first is None:
+        return None
+    if isinstance(first, tuple):
+        parts = [_as_tree(tree, {p: r[n] for p, r in results.items()}) for n in range(len(first))]
+        joined = type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
+        for name in getattr(first, "__dict__", ()):
+            setattr(joined, name, _as_tree(tree, {p: getattr(r, name) for p, r in results.items()}))
+        return joined
+    nodes = {}
+    for path, node in _nodes(tree).items():
+        if path in results:
+            result = results[path]
+            nodes[path] = result.to_dataset() if isinstance(result, xr.DataArray) else result
+        else:  # its children have taken over its labels, and may have changed them
+            own = node.to_dataset(inherit=False)
+            used = {dim for name in own.data_vars for dim in own[name].dims}
+            nodes[path] = own.drop_dims(set(own.dims) - used)
+    return xr.DataTree.from_dict(nodes, name=tree.name)
+
+
+def by_node(verb: Verb) -> Verb:
+    """Let a verb take a DataTree as its first argument."""
+    signature = inspect.signature(verb)
+    first = next(iter(signature.parameters))
+
+    @functools.wraps(verb)
+    def dispatch(*args: Any, **kwargs: Any) -> Any:
+        tree = args[0] if args else kwargs.get(first)
+        if not isinstance(tree, xr.DataTree):
+            return verb(*args, **kwargs)
+        arguments, results = signature.bind(*args, **kwargs).arguments, {}
+        if not (nodes := nodes_with_state(tree)):
+            raise ValueError("No node of the tree holds a state variable.")
+        for path in nodes:
+            try:
+                own = {name: _at(value, path, name) for name, value in arguments.items()}
+                if "rng" in own and not _is_by_path(arguments["rng"]):
+                    own["rng"] = _own_seed(own["rng"], path)
+                results[path] = verb(**own)
+            except (ValueError, TypeError) as error:
+                error.args = (f"In the node {path!r}: {error}",)
+                raise
+        return _as_tree(tree, results)
+
+    return cast(Verb, dispatch)
