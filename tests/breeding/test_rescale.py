@@ -144,3 +144,39 @@ def test_random_vectors_are_white_and_follow_the_scale():
 def test_clear_errors(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(ring(member=3))
+
+
+LEVELS = xr.DataArray([2.0, 0.5, 1e-3], {"lev": [2, 0, 1]})
+
+
+@pytest.mark.parametrize("kind", ["euclidean", "rms", "geometric"])
+def test_a_delta_along_the_levels_sizes_each_alone(kind):
+    norm = xbred.Norm(kind, weights="area")
+    result = globe(land=True, member=2, lev=3).bred.rescale(LEVELS, norm=norm)
+    assert_allclose(result.bred.norm(norm, dim=["lat", "lon"]) / LEVELS, 1)
+    assert_allclose(result.delta / LEVELS, 1)
+
+
+def test_a_delta_for_each_variable_member_or_point():
+    vectors = globe(member=2, lev=3)
+    result = vectors.bred.rescale({"u": LEVELS, "v": 7.0})
+    assert_allclose(result.u.bred.norm(dim=["lat", "lon"]) / LEVELS, 1)
+    assert_allclose(result.v.bred.norm(), 7)
+    assert_allclose(vectors.bred.rescale(xr.DataArray([1, 3], dims="member")).bred.norm(), [1, 3])
+    points = abs(globe(3).u)
+    assert_allclose(vectors.bred.rescale(points).bred.norm(dim="lev") / points, 1)
+    assert "delta" in vectors.bred.rescale(LEVELS.rename(lev="size")).dims
+    with pytest.raises(ValueError, match=r"'v' lacks\. Give a mapping"):
+        vectors.assign(v=vectors.v.isel(lev=0, drop=True)).bred.rescale(LEVELS)
+
+
+def test_amplitudes_go_with_other_schemes_and_verbs(model, run):
+    result = globe(member=3, lev=3).bred.rescale(LEVELS, how="orthogonal")
+    assert_allclose(result.bred.dimension(dim=["lat", "lon"]), 3)
+    sizes = {"X": 0.1, "Y": 0.02}
+    for vectors in (
+        run.bred.breed(model, sizes, 2, rng=0),
+        run.bred.random_vectors(sizes, 2, rng=0),
+    ):
+        for name, size in sizes.items():
+            assert_allclose(vectors[name].bred.norm(), size)
