@@ -46,7 +46,7 @@ def of_variables(analysis: AnalysisFile, changed: Sequence[str]) -> None:
     if any(land.values()):
         masks = state.attrs.get("standardize_land", "missing values")
         shares = ", ".join(f"{share:.0%} of {name}" for name, share in land.items() if share)
-        print(f"Kept the land, known from {masks}: {shares}.")
+        print(f"Kept the land, known from {masks}: it covers {shares}.")
     elif family and family.has_land and "standardize_land" not in state.attrs:
         warn(
             "No land mask was found, so every point is perturbed. Pass --grid FILE or --mask NAME."
