@@ -10,7 +10,8 @@ from ._assimilation.etkf import etkf
 from ._assimilation.localization import GaspariCohn
 from ._breeding.breed import breed
 from ._breeding.fast import ScaleSeparation
-from ._breeding.measures import dimension, local_dimension, norm
+from ._breeding.local_dimension import local_dimension
+from ._breeding.measures import dimension, norm
 from ._breeding.rdbv import rdbv
 from ._breeding.regional import Regional
 from ._breeding.rescaling import cycle, random_vectors, rescale

@@ -10,7 +10,8 @@ from . import plot
 from ._assimilation.assimilate import assimilate
 from ._assimilation.etkf import etkf
 from ._breeding.breed import breed
-from ._breeding.measures import dimension, local_dimension, norm
+from ._breeding.local_dimension import local_dimension
+from ._breeding.measures import dimension, norm
 from ._breeding.rdbv import rdbv
 from ._breeding.rescaling import cycle, random_vectors, rescale
 from ._breeding.spbv import spbv
