@@ -123,7 +123,8 @@ def dequantified(data: xr.Dataset) -> xr.Dataset:
     plain = {
         name: _stripped(variable)
         for name, variable in data.variables.items()
-        if isinstance(variable[(slice(0),) * variable.ndim].data, pint.Quantity)  # loads nothing
+        if variable.dtype.kind in "fiub"
+        and isinstance(variable[(slice(0),) * variable.ndim].data, pint.Quantity)  # loads nothing
     }
     coords = {name: plain.pop(name) for name in data.coords if name in plain}
     return data.drop_vars(coords).assign(plain).assign_coords(coords) if plain or coords else data
