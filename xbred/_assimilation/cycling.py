@@ -18,7 +18,7 @@ from .._labels.values import show
 from .._state.layout import Layout
 from .._state.streams import Streams
 from ..models._binding import Binding, name_case
-from .filter import Filter, check_predictions, filter_maker, pick, warn_if_unpredicted
+from .filter import Filter, FilterMaker, check_predictions, pick, warn_if_unpredicted
 from .localization import GaspariCohn
 from .observations import OBSERVED, Observations, Operator
 
@@ -139,7 +139,9 @@ class Cycling:
         (predicted, seen), (values, _) = self._trial, self._observed
         if self.operator:
             warn_if_unpredicted(predicted, values)
-        make = filter_maker(self.bound.found.grid, self.observations, seen, inflation, localization)
+        make = FilterMaker.of(
+            self.bound.found.grid, self.observations, seen, inflation, localization
+        )
         return make(self.bound.sea)
 
     def run(self, filter_: Filter, rotations: Streams | None, progress: bool | None) -> History:

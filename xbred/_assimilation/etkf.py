@@ -1,21 +1,16 @@
 """The verb `etkf`."""
 
-import xarray as xr
-
 from .._grid.description import Description
-from .._kernels.arrays import Array
 from .._labels.arguments import Data, Labelled
 from .._labels.metadata import finish
 from .._labels.roles import Dims
 from .._labels.trees import by_node
-from .._state.blocks import OncePerSea, apply
-from .._state.land import Sea
-from .._state.layout import STATE
 from .._state.partners import ByVariable
 from .._state.seeds import Seed, streams_of
-from .filter import check_predictions, filter_maker, pick, warn_if_unpredicted
+from .analysis import Analysis, picked
+from .filter import FilterMaker
 from .localization import GaspariCohn
-from .observations import OBSERVED, Operator, line_up, read_ensemble, read_observations
+from .observations import Operator, line_up, read_ensemble, read_observations
 
 
 @by_node
@@ -81,42 +76,20 @@ def etkf(
     )
     layout, member, streams = found.layout, found.member, streams_of(rng if rotate else 0)
     observations = line_up(read_observations(obs, found, operator), layout, error_std)
-    by_operator: list[xr.Variable] = []
-    if operator is None:
-        columns, seen = observations.columns(layout), None
-    else:
-        predictions, seen = observations.predict(operator, found.data, member, layout.batch)
-        by_operator.append(predictions)
+    predicted, seen = None, None
+    if operator is not None:
+        predicted, seen = observations.predict(operator, found.data, member, layout.batch)
+    columns = observations.columns(layout) if seen is None else None
     observations = observations.in_units_of(seen or layout)
-    numbers = streams.of_ensembles(layout)
-    operands: list[xr.Variable] = [
-        found.matrix,
-        observations.values,
-        observations.std,
-        numbers,
-        *by_operator,
-    ]
-    filters = OncePerSea(filter_maker(found.grid, observations, seen, inflation, localization))
-
-    def analyse(
-        sea: Sea, ensembles: Array, values: Array, std: Array, cases: Array, *given: Array
-    ) -> Array:
-        filter_ = filters(sea)
-        for case, (states, stream) in enumerate(zip(ensembles, streams.each(cases), strict=True)):
-            predicted = given[0][case] if given else pick(sea, columns)(states)
-            check_predictions(predicted)
-            if given:
-                warn_if_unpredicted(predicted, values[case])
-            filter_.analyse(states, predicted, values[case], std[case])
-            if rotate:
-                filter_.rotate(states, stream)
-        return ensembles
-
-    out = {member: layout.batch[member], STATE: layout.size}
-    result = apply(analyse, layout, *operands, core=[member, OBSERVED], out=out)
+    maker = FilterMaker.of(found.grid, observations, seen, inflation, localization)
+    analysis = Analysis(maker, streams if rotate else None, by_operator=seen is not None)
+    if columns is not None:
+        predicted = picked(layout, found.fields, columns)
+    assert predicted is not None
+    result = analysis.of(found, predicted, observations)
     return finish(
         ensemble,
-        layout.unstack(result),
+        layout.label(result),
         "etkf",
         error_std=error_std,
         inflation=inflation,

@@ -9,17 +9,15 @@ import xarray as xr
 
 from .._common import checks
 from .._common.errors import warn
-from .._common.progress import Pacer
 from .._grid.grid import Grid
 from .._grid.sites import Sites
 from .._kernels.arrays import Array
-from .._kernels.threads import run_parallel, split, thread_count
 from .._state.land import Sea
 from .._state.layout import Layout
 from .localization import GaspariCohn, Neighbourhoods
 from .observations import Observations
 
-_WORTH_A_THREAD = 64  # sites
+PURPOSE = "Localization"
 
 
 @dataclass(frozen=True)
@@ -45,28 +43,8 @@ class Filter:
         if self.local is None:
             matrix = etkf.transform(anomalies, innovations)
             etkf.apply_transform(states, self.columns, matrix, stretch)
-            return sums
-        local = self.local
-
-        def work(first: int, part: slice) -> None:
-            rows = slice(first + part.start, first + part.stop + 1)
-            etkf.local_analyses(
-                states,
-                anomalies,
-                innovations,
-                stretch,
-                local.column_pointers[rows],
-                local.columns,
-                local.pointers[rows],
-                local.neighbours,
-                local.root_tapers,
-            )
-
-        for sites in self._pacer.slices(local.pointers.size - 1):
-            worth = len(sites) * max(1, len(states) // 8) ** 2 >= _WORTH_A_THREAD
-            run_parallel(
-                partial(work, sites.start), split(len(sites), thread_count() if worth else 1)
-            )
+        else:
+            self.local.analyse(states, anomalies, innovations, stretch)
         return sums
 
     def rotate(self, states: Array, generator: np.random.Generator) -> None:
@@ -86,39 +64,54 @@ class Filter:
 
         return helmert(self.member_rank.size)[:, self.member_rank]
 
-    @cached_property
-    def _pacer(self) -> Pacer:
-        return Pacer(1e-4)
 
+@dataclass(frozen=True)
+class FilterMaker:
+    """A filter's checked settings. Called with a sea, it gives the filter of the whole state.
 
-def filter_maker(
-    grid: Grid,
-    observations: Observations,
-    predicted: Layout | None,
-    inflation: float,
-    localization: GaspariCohn | None,
-) -> Callable[[Sea], Filter]:
-    """Check the settings, and give the function that completes them once the land is known."""
-    inflation, groups = checks.positive("inflation", inflation), observations.groups
-    rank = grid.layout.label_rank([str(grid.layout.member)]).values
-    if localization is None:
-        return lambda sea: Filter(inflation, groups, np.arange(sea.size), rank, None)
-    if not isinstance(localization, GaspariCohn):
-        raise TypeError(f"localization must be xbred.GaspariCohn(...), not {localization!r}.")
-    placed = replace(observations, values=xr.Variable((), 0.0))  # its values stay out of tasks
+    ``observed`` gives the observations' positions among the sites of any moment.
+    """
 
-    def locate(moment: int) -> tuple[Sites, Array]:
-        sites = grid.at(moment).sites("Localization")
-        return sites, placed.positions(grid, sites, predicted)
+    grid: Grid
+    inflation: float
+    groups: Array
+    localization: GaspariCohn | None
+    observed: Callable[[Sites], Array]
 
-    first = locate(0)
+    @classmethod
+    def of(
+        cls,
+        grid: Grid,
+        observations: Observations,
+        predicted: Layout | None,
+        inflation: float,
+        localization: GaspariCohn | None,
+    ) -> "FilterMaker":
+        """Check the settings."""
+        if not isinstance(localization, GaspariCohn | None):
+            raise TypeError(f"localization must be xbred.GaspariCohn(...), not {localization!r}.")
+        nothing = xr.Variable((), 0.0)  # the values stay out of tasks
+        placed = replace(observations, values=nothing, std=nothing)
+        observed = partial(placed.positions, grid, predicted=predicted)
+        if localization:
+            observed(grid.sites(PURPOSE))
+        inflation = checks.positive("inflation", inflation)
+        return cls(grid, inflation, observations.groups, localization, observed)
 
-    def make(sea: Sea) -> Filter:
-        sites, observed = locate(sea.moment) if sea.moment else first
-        local = Neighbourhoods.of(localization, sea, sites, observed)
-        return Filter(inflation, groups, np.arange(sea.size), rank, local)
+    def for_columns(self, site: Array, points: Array, observed: Array) -> Filter:
+        """The filter for columns that lie at ``points[site]``."""
+        layout, local = self.grid.layout, None
+        if self.localization:
+            local = Neighbourhoods.of(self.localization, self.grid.surface, points, site, observed)
+        rank = layout.label_rank([str(layout.member)]).values
+        return Filter(self.inflation, self.groups, np.arange(site.size), rank, local)
 
-    return make
+    def __call__(self, sea: Sea) -> Filter:
+        """The filter of the whole state."""
+        if not self.localization:
+            return self.for_columns(np.empty(sea.size, bool), np.empty(0), np.empty(0))
+        sites = self.grid.at(sea.moment).sites(PURPOSE)
+        return self.for_columns(sites.of_value[sea.index], sites.points, self.observed(sites))
 
 
 def check_predictions(predicted: Array) -> None:
@@ -142,4 +135,7 @@ def pick(sea: Sea, columns: Array) -> Callable[[Array], Array]:
     """The operator that reads these columns of the whole state; NaN over land."""
     if sea.whole and np.array_equal(columns, np.arange(sea.size)):
         return lambda states: states
-    return lambda states: sea.expand(states).take(columns, axis=1)
+    place = np.full(sea.layout.size, -1)
+    place[sea.index] = np.arange(sea.size)
+    place = place[columns]
+    return lambda states: np.where(place < 0, np.nan, states.take(place, axis=1))

@@ -147,7 +147,7 @@ class Observations:
     def positions(self, grid: Grid, sites: Sites, predicted: Layout | None) -> Array:
         """Where each observation lies, in the coordinates of the state's ``sites``."""
         if predicted is None:
-            return sites.points[sites.of_value[self.columns(grid.layout)]]
+            return sites.points[sites.at(self.columns(grid.layout))]
         # Interpolation leaves the stations' coordinates on its result; else the user has them.
         try:
             own = grid.sites_of(predicted, "Localization")

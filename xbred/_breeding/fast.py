@@ -1,28 +1,25 @@
 """The fast part of a vector: some variables, or the small scales of a field."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
+import xarray as xr
 
 from .._common import checks
 from .._grid.description import describe
-from .._grid.sites import Sites
-from .._kernels import neighbours
 from .._kernels.arrays import Array
 from .._labels.arguments import Data
 from .._labels.metadata import finish
 from .._labels.roles import Dims
 from .._norms.gauge import Gauge
-from .._norms.metric import FlatMetric
 from .._norms.norm import Norm
-from .._state.blocks import OncePerSea, apply
-from .._state.land import Sea
-
-Projection: TypeAlias = Callable[[Array], Array]
-
-_PURPOSE = "A scale separation"
+from .._state.algebra import multiplied
+from .._state.layout import Fields
+from .._state.pieces import finalize
+from .separation import PURPOSE, SmallScales
 
 
 @dataclass(frozen=True)
@@ -39,7 +36,7 @@ class ScaleSeparation:
     Parameters
     ----------
     length : float
-        The wavelength of the cut: in the grid's unit of length: the kilometre on the sphere.
+        The wavelength of the cut, in the grid's unit of length: the kilometre on the sphere.
     variables : sequence of str, optional
         Split only these; the others are slow as a whole.
 
@@ -68,28 +65,43 @@ class ScaleSeparation:
     ) -> tuple[Data, Data]:
         """The slow and the fast part, as `spbv` sees them with the same ``norm``."""
         found = describe(fields, dim, member_dim)
-        layout, matrix = found.layout, found.matrix
-        project = OncePerSea(FastPart.of(self, Gauge(norm, found.grid)).projection)
-        fast = apply(lambda sea, values: project(sea)(values), layout, matrix)
-        slow_part = layout.unstack(matrix - fast)
+        layout, whole = found.layout, found.fields
+        part = FastPart.of(self, Gauge(norm, found.grid))
+        fast = {name: 0 * own for name, own in whole.items()} | part.project(part.select(whole))
+        slow_part = layout.label({name: own - fast[name] for name, own in whole.items()})
         return (
             finish(fields, slow_part, "split", part="slow", length=self.length),
-            finish(fields, layout.unstack(fast), "split", part="fast", length=self.length),
+            finish(fields, layout.label(fast), "split", part="fast", length=self.length),
         )
 
 
 Fast: TypeAlias = str | Sequence[str] | ScaleSeparation | None
 
 
-def _fitter(sites: Sites, used: Array, weights: Array, length: float) -> Projection:
-    from scipy.sparse.linalg import splu
+def _cross_terms(parent: Array, old: Array, new: Array) -> list[Array]:
+    return [new * new, (parent - old) * new, (2 * parent - old) * old]
 
-    spacing = 0.4 * length  # thinning leaves nodes about a quarter further apart than this
-    basis = neighbours.normalise_rows(sites.bumps(used, spacing, 1.7 * spacing))
-    weights = weights / weights.max() + 1e-12 if weights.any() else np.ones_like(weights)
-    weighted = basis.T.multiply(weights).tocsr()
-    solver = splu((weighted @ basis).tocsc())
-    return lambda rows: np.array([basis @ solver.solve(weighted @ row) for row in rows])
+
+def _size_keeping_factor(square: Array, cross: Array, excess: Array) -> Array:
+    """Solve |slow + c new| = |slow + old|, given the sums of `_cross_terms`."""
+    if (excess <= 0).any():
+        raise ValueError(
+            "Inside the norm's region, the slow part of a vector is larger than the vector, so "
+            "no fast part keeps its size. Use a region of many lengths, or none."
+        )
+    return np.asarray((np.sqrt(cross**2 + square * excess) - cross) / square)
+
+
+def _ratio(error: ValueError, blur: float, parent: Array, old: Array, new: Array) -> Array:
+    if not ((old > blur * parent).all() and new.all()):
+        raise error
+    return np.asarray(old / new)
+
+
+def _swap(out: Array, new: Array, factor: Array, parent: Array, old: Array) -> None:
+    np.multiply(new, factor.astype(new.dtype), out=out)
+    out -= old
+    out += parent
 
 
 @dataclass(frozen=True)
@@ -97,9 +109,8 @@ class FastPart:
     """A ``fast=`` argument worked out for one layout."""
 
     names: list[str]
-    mask: Array
-    length: float | None = None
-    everywhere: Gauge | None = None  # gives a scale separation its grid and its weights
+    gauge: Gauge
+    scales: SmallScales | None = None
 
     @classmethod
     def of(cls, fast: Fast, gauge: Gauge) -> "FastPart":
@@ -114,88 +125,56 @@ class FastPart:
                 "Which part is fast? No variable has a dimension 'fast', so pass fast= with some "
                 f"of {checks.listing(layout.names)}, or fast=xbred.ScaleSeparation(length)."
             )
-        names = [given] if isinstance(given, str) else list(given)
-        mask = layout.mask(names, "fast")
+        names = [given] if isinstance(given, str) else list(dict.fromkeys(given))
+        layout.check_names(names, "fast")
         if separation is None:
-            return cls(names, mask)
+            return cls(names, gauge)
         if gauge.norm.kind == "geometric":
             raise ValueError("A scale separation needs a Euclidean or an RMS norm.")
         for item in layout.only(names).fields:
-            gauge.grid.coordinates(item, _PURPOSE)
-        return cls(names, mask, separation.length, gauge.without_region())
+            gauge.grid.coordinates(item, PURPOSE)
+        everywhere = gauge.without_region().summation
+        return cls(names, gauge, SmallScales(separation.length, gauge.grid, everywhere))
 
-    def projection(self, sea: Sea) -> Projection:
-        """The function that takes (row, value) arrays to their fast part, in float64."""
-        mask = self.mask[sea.index]
-        if self.length is None:
-            return lambda rows: np.where(mask, rows, np.float64(0))
-        layers = self._layers(sea)
+    def select(self, fields: Fields) -> dict[str, xr.Variable]:
+        """The variables that have a fast part."""
+        return {name: own for name, own in fields.items() if name in self.names}
 
-        def project(rows: Array) -> Array:
-            fast = np.zeros(rows.shape)
-            for columns, fit in layers:
-                fast[:, columns] = rows[:, columns] - fit(rows[:, columns])
-            return fast
+    def project(self, fields: Fields) -> dict[str, xr.Variable]:
+        """The fast part of what `select` gives."""
+        return self.scales(fields) if self.scales else dict(fields)
 
-        return project
-
-    def _layers(self, sea: Sea) -> list[tuple[Array, Projection]]:
-        """The columns of each horizontal layer and their smooth fit; like layers share one."""
-        assert self.everywhere
-        assert self.length
-        sites = self.everywhere.grid.at(sea.moment).sites(_PURPOSE, self.names)
-        factors = np.nan_to_num(self.everywhere.on(sea).factors)
-        column = np.full(sea.layout.size, -1)
-        column[sea.index] = np.arange(sea.size)
-        layers, fitters = [], {}
-        for item in (item for item in sea.layout.fields if item.name in self.names):
-            own = sites.of_field[item.name]
-            order = np.argsort(item.spread(own), kind="stable") + item.span.start
-            for places in order.reshape(own.size, -1).T:
-                wet = column[places] >= 0
-                if not wet.any():
-                    continue
-                used, columns = own.values.ravel()[wet], column[places[wet]]
-                weights = factors[columns]
-                key = used.tobytes(), np.round(weights / (weights.max() or 1), 12).tobytes()
-                if key not in fitters:
-                    fitters[key] = _fitter(sites, used, weights, self.length)
-                layers.append((columns, fitters[key]))
-        return layers
-
-    def recombine(
-        self, sea: Sea, metric: FlatMetric, parents: Array, old: Array, new: Array
-    ) -> Array:
-        """Put a multiple of ``new`` in place of the fast part ``old``, keeping each size."""
-        mask = self.mask[sea.index]
-        local = metric.within(mask)
-        blur = 0 if self.length is None else 1e3 * np.finfo(float).eps + np.finfo(parents.dtype).eps
-        if not local.weights.any() or not (
-            (local.size(old) > blur * local.size(parents)).all() and local.size(new).all()
-        ):
-            raise ValueError(
-                f"A vector has a zero fast part ({checks.listing(self.names)}) where the norm "
-                "measures, so there is nothing to perturb. Choose another fast= or norm="
-                + (", or a length of several grid spacings." if self.length else ".")
-            )
-        slow = parents - old
-        if metric.kind == "geometric":
-            share = ((new != 0) @ metric.weights) / ((slow + new != 0) @ metric.weights)
-            factor = (metric.size(parents) / metric.size(slow + new)) ** (1 / share)
-        elif self.length is None:
-            factor = local.size(old) / local.size(new)
-        else:
-            factor = _size_keeping_factor(metric.factors, slow, old, new)
-        return np.where(mask, slow + factor[:, None] * new, parents)
-
-
-def _size_keeping_factor(factors: Array, slow: Array, old: Array, new: Array) -> Array:
-    """Solve |slow + c new| = |slow + old|. The cross terms vanish unless there is a region."""
-    square, cross = (factors * new * new).sum(-1), (factors * slow * new).sum(-1)
-    excess = (factors * (2 * slow + old) * old).sum(-1)
-    if (excess <= 0).any():
-        raise ValueError(
-            "Inside the norm's region, the slow part of a vector is larger than the vector, so "
-            "no fast part keeps its size. Use a region of many lengths, or none."
+    def _factor(self, parents: Fields, old: Fields, new: Fields) -> xr.Variable:
+        """What multiplies ``new``, so that it can stand in for ``old`` at the same size."""
+        summation, scales = self.gauge.summation, self.scales
+        whole = summation.sums(parents)
+        before = summation.of_parts(old, whole) if scales else whole.only(self.names)
+        after = summation.of_parts(new, whole)
+        error = ValueError(
+            f"A vector has a zero fast part ({checks.listing(self.names)}) where the norm "
+            "measures, so there is nothing to perturb. Choose another fast= or norm="
+            + (", or a length of several grid spacings." if scales else ".")
         )
-    return (np.sqrt(cross**2 + square * excess) - cross) / square
+        blur = 1e3 * np.finfo(float).eps + np.finfo(summation.layout.dtype).eps if scales else 0
+        sizes = whole.only(self.names).size, before.size, after.size
+        ratio = finalize(partial(_ratio, error, float(blur)), *sizes)
+        if whole.kind == "geometric":
+            changed = whole.updated(after)
+            return 0 * ratio + (whole.size / changed.size) ** (changed.weight / after.weight)
+        if scales and self.gauge.norm.region is not None:  # else the parts are orthogonal
+            terms = summation.products(_cross_terms, 3, whole, parents, old, new)
+            return finalize(_size_keeping_factor, 0 * ratio + terms[0], *terms[1:])
+        return ratio
+
+    def recombine(self, parents: Fields, old: Fields, new: Fields) -> dict[str, xr.Variable]:
+        """Put a multiple of ``new``, which is used up, in place of ``old``, keeping each size."""
+        layout, factor = self.gauge.grid.layout, self._factor(parents, old, new)
+        ones = xr.Variable(factor.dims, np.ones(factor.shape))
+        slow = {name: own for name, own in parents.items() if name not in self.names}
+        result = multiplied(layout, slow, dict.fromkeys(slow, ones))
+        if not self.scales:
+            return result | multiplied(layout, new, dict.fromkeys(new, factor), overwrite=True)
+        for item in layout.only(self.names).fields:
+            operands = new[item.name], factor, parents[item.name], old[item.name]
+            result[item.name] = layout.pieces(item).map(_swap, *operands, overwrite=True)
+        return result

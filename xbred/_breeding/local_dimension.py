@@ -1,13 +1,18 @@
 """The verb `local_dimension`."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from .._common import checks
-from .._common.memory import fits_in_memory
 from .._grid.description import describe_ensemble
+from .._grid.sites import Sites, columns_by_site
 from .._kernels.arrays import Array
+from .._kernels.patches import Lists, Patches, in_space, tree_of
 from .._kernels.subspace import ensemble_dimension
+from .._kernels.threads import for_each
 from .._labels.arguments import Labelled
 from .._labels.metadata import finish_array
 from .._labels.roles import Dims
@@ -16,6 +21,45 @@ from .._norms.gauge import measure
 from .._norms.norm import Norm
 from .._state.blocks import OncePerSea, apply
 from .._state.land import Sea
+
+_PURPOSE = "A local dimension"
+_PATCH = 48  # windows that are summed together
+
+
+@dataclass(frozen=True)
+class _Windows:
+    """The windows round those centres that are ``wet``."""
+
+    wet: Array
+    centres: Patches
+    tree: Any
+    columns: Lists
+    reach: float
+
+    @classmethod
+    def of(cls, sites: Sites, sea: Sea, centres: Array, radius: float) -> "_Windows":
+        columns = columns_by_site(sites.of_value[sea.index], len(sites.points))
+        wet = np.diff(columns.starts)[centres] > 0
+        patches = Patches.of(sites.points[centres[wet]], sites.surface.period, _PATCH)
+        tree = tree_of(in_space(sites.points), patches.period)
+        return cls(wet, patches, tree, columns, sites.surface.straight(radius))
+
+    def dimensions(self, ensemble: Array, factors: Array) -> Array:
+        from .._kernels.windows import window_grams
+
+        centres, values = self.centres, np.ascontiguousarray(ensemble.T)
+        result, place = np.full(self.wet.size, np.nan), np.flatnonzero(self.wet)[centres.order]
+
+        def work(patch: int) -> None:
+            near = centres.candidates(self.tree, self.reach, slice(patch, patch + 1)).entries
+            grams = window_grams(
+                centres, patch, near, self.tree.data, self.reach, self.columns, values, factors
+            )
+            own = slice(*centres.starts[patch : patch + 2])
+            result[place[own]] = ensemble_dimension(grams)
+
+        for_each(work, range(centres.radii.size))
+        return result
 
 
 @by_node
@@ -55,35 +99,17 @@ def local_dimension(
     """
     found, radius = describe_ensemble(vectors, dim, member_dim), checks.positive("radius", radius)
     layout, grid, member = found.layout, found.grid, found.member
-    gauge, first = measure(norm, grid), grid.sites("A local dimension")
+    gauge, first = measure(norm, grid), grid.sites(_PURPOSE)
     centres = min(sorted(first.of_field.items()), key=lambda item: item[1].size)[1]
-    site_count = len(first.points)
 
     @OncePerSea
-    def windows(sea: Sea) -> tuple[Array, Array, Array, Array]:
-        sites = grid.at(sea.moment).sites("A local dimension") if sea.moment else first
-        site = sites.of_value[sea.index]
-        wet = np.isin(centres.values.ravel(), site)
-        points = sites.points[centres.values.ravel()[wet]]
-        near = sites.distances(points, sites.points, radius, "Use a smaller radius.")
-        return site, wet, near.indptr, near.indices
+    def windows(sea: Sea) -> _Windows:
+        sites = grid.at(sea.moment).sites(_PURPOSE) if sea.moment else first
+        return _Windows.of(sites, sea, centres.values.ravel(), radius)
 
     def spanned(sea: Sea, ensembles: Array) -> Array:
-        from .._kernels.windows import site_grams, window_sums
-
-        site, wet, pointers, indices = windows(sea)
-        factors, members = gauge.on(sea).factors, ensembles.shape[1]
-        fits_in_memory((site_count, members, members), float, "Use fewer members.")
-        maps = np.full((len(ensembles), centres.size), np.nan)
-        for row, ensemble in zip(maps, ensembles, strict=True):
-            grams = site_grams(ensemble, factors, site, site_count)
-            row[wet] = np.concatenate(
-                [
-                    ensemble_dimension(window_sums(grams, pointers[start : start + 1025], indices))
-                    for start in range(0, len(pointers) - 1, 1024)
-                ]
-            )
-        return maps.reshape(-1, *centres.shape)
+        maps = [windows(sea).dimensions(own, gauge.on(sea).factors) for own in ensembles]
+        return np.reshape(maps, (-1, *centres.shape))
 
     out = {str(name): size for name, size in centres.sizes.items()}
     result = apply(spanned, layout, found.matrix, core=[member], out=out)

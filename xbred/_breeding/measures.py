@@ -12,10 +12,16 @@ from .._labels.roles import Dims
 from .._labels.trees import by_node
 from .._norms.gauge import measure
 from .._norms.norm import Norm
-from .._state.blocks import apply
-from .._state.land import Sea
+from .._state.pieces import finalize
 
-_COLUMNS_AT_ONCE = 2**14  # bounds the float64 copies of a large ensemble
+
+def _spanned(gram: Array) -> Array:
+    if not np.diagonal(gram, axis1=-2, axis2=-1).all():
+        raise ValueError(
+            "A zero vector has no direction, so the ensemble dimension is undefined. "
+            "Leave out the control, and any member that equals it."
+        )
+    return ensemble_dimension(gram)
 
 
 @by_node
@@ -45,7 +51,7 @@ def norm(
     """
     found = describe(vectors, dim, member_dim)
     layout, gauge = found.layout, measure(norm, found.grid)
-    sizes = apply(lambda sea, rows: gauge.on(sea).size(rows), layout, found.matrix, out={})
+    sizes = gauge.summation.sums(found.fields).size.astype(layout.dtype)
     sizes.attrs = gauge.attrs("size")
     return finish_array(layout.without_state().assign(norm=sizes), "norm", "norm", norm=norm)
 
@@ -82,21 +88,7 @@ def dimension(
     """
     found = describe_ensemble(vectors, dim, member_dim)
     layout, member, gauge = found.layout, found.member, measure(norm, found.grid)
-
-    def spanned(sea: Sea, ensembles: Array) -> Array:
-        roots, gram = np.sqrt(gauge.on(sea).factors), np.zeros(())
-        for first in range(0, sea.size, _COLUMNS_AT_ONCE):
-            columns = slice(first, first + _COLUMNS_AT_ONCE)
-            part = ensembles[..., columns] * roots[columns]
-            gram = gram + part @ part.swapaxes(-1, -2)
-        if not np.diagonal(gram, axis1=-2, axis2=-1).all():
-            raise ValueError(
-                "A zero vector has no direction, so the ensemble dimension is undefined. "
-                "Leave out the control, and any member that equals it."
-            )
-        return ensemble_dimension(gram)
-
-    result = apply(spanned, layout, found.matrix, core=[member], out={})
+    result = finalize(_spanned, gauge.summation.gram(found.fields)).astype(layout.dtype)
     result.attrs = {"long_name": "ensemble dimension", "units": "1"}
     frame = layout.without_state(member)
     return finish_array(frame.assign(dimension=result), "dimension", "dimension", norm=norm)

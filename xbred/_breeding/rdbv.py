@@ -1,5 +1,7 @@
 """The verb `rdbv`."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 
@@ -16,18 +18,20 @@ from .._labels.roles import Dims
 from .._labels.trees import by_node
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm
-from .._state.blocks import OncePerSea, apply, numbered
-from .._state.land import Sea
-from .._state.layout import STATE, Layout
+from .._state.algebra import multiplied
+from .._state.blocks import numbered
+from .._state.land import check_partner
+from .._state.layout import Fields, Layout
 from .._state.partners import on_grid
+from .._state.pieces import finalize
 from .._state.seeds import Seed, streams_of
 from .fast import Fast, FastPart
 
 _LIBRARY = "The library"
 
 
-def _shelves(layout: Layout, library: Labelled) -> tuple[Array, xr.Variable]:
-    """The library as rows, and the row numbers by entry and, if it has several, by delta."""
+def _shelves(layout: Layout, library: Labelled) -> tuple[Fields, xr.Variable]:
+    """The library's variables, and the row numbers by entry and, if it has several, by delta."""
     labels = on_grid(
         read_partner(library, layout.names, _LIBRARY), layout, _LIBRARY, difference=True
     )
@@ -42,31 +46,63 @@ def _shelves(layout: Layout, library: Labelled) -> tuple[Array, xr.Variable]:
             "Select one from the library."
         )
     shelf = Layout.of(Labels.of(data), layout.names, dim=list(layout.state_sizes))
-    matrix = layout.stack(data)
-    rows = numbered({str(dim): size for dim, size in matrix.sizes.items() if dim != STATE})
+    fields = layout.by_field(data)
+    sizes = fields[layout.names[0]].sizes
+    rows = numbered({str(dim): size for dim, size in sizes.items() if dim in shelf.batch})
     member = labels.roles.members()
     pooled = sorted(set(shelf.batch) - {"delta"}, key=lambda dim: (dim != member, dim))
     by_delta = ["delta"] * ("delta" in shelf.batch)
     table = rows.transpose(*by_delta, *pooled).values
     table = table.reshape(*table.shape[: len(by_delta)], -1)
     in_label_order = table[..., shelf.label_rank(pooled).values.ravel().argsort()]
-    return matrix.data.reshape(-1, layout.size), xr.Variable([*by_delta, "entry"], in_label_order)
+    return fields, xr.Variable([*by_delta, "entry"], in_label_order)
 
 
-def _draw(layout: Layout, member: str, library: Labelled, rng: Seed) -> xr.Variable:
+def _at_sea(name: str, out: Array, parents: Array, drawn: Array) -> None:
+    check_partner(drawn, parents, name)
+    out[...] = np.where(np.isnan(parents), np.nan, drawn)
+
+
+def _draw(layout: Layout, parents: Fields, library: Labelled, rng: Seed) -> dict[str, xr.Variable]:
     """A library entry for every vector, without replacement within an ensemble."""
-    rows, table = _shelves(layout, library)
-    members, entries = layout.batch[member], table.sizes["entry"]
+    shelves, table = _shelves(layout, library)
+    members, entries = layout.batch[str(layout.member)], table.sizes["entry"]
     if entries < members:
         raise ValueError(
             f"The library has too few entries: {entries} for {members} members, which draw "
             "without replacement. Breed more, from independent controls or at more times."
         )
     chosen = table.isel(entry=streams_of(rng).picks(layout, entries))
-    if isinstance(rows, np.ndarray):
-        fits_in_memory((2 * chosen.size, layout.size), rows.dtype, "Chunk the library.")
-    drawn = rows[chosen.values.ravel()].reshape(*chosen.shape, layout.size)
-    return xr.Variable((*chosen.dims, STATE), drawn)
+    result = {}
+    for field in layout.only(parents).fields:
+        rows = shelves[field.name].data.reshape((-1, *field.sizes.values()))
+        if isinstance(rows, np.ndarray):
+            fits_in_memory((2 * chosen.size, field.size), rows.dtype, "Chunk the library.")
+        taken = rows[chosen.values.ravel()].reshape((*chosen.shape, *rows.shape[1:]))
+        drawn = xr.Variable((*chosen.dims, *field.sizes), taken)
+        at_sea = partial(_at_sea, field.name)
+        result[field.name] = layout.pieces(field).map(at_sea, parents[field.name], drawn)
+    return result
+
+
+def _warn_if_parallel(gram: Array) -> Array:
+    if ensemble_dimension(gram) < 1.2:
+        warn(
+            "The library has collapsed: its entries are nearly parallel, so the RDBVs will be "
+            "too. Breed it along independent controls, a trajectory with a member dimension."
+        )
+    return np.ones(())
+
+
+def _watched(gauge: Gauge, drawn: Fields) -> Fields:
+    """The draws, with a warning, now or when they are computed, if the first ones are parallel."""
+    layout, summation = gauge.grid.layout, gauge.summation
+    if layout.batch[str(layout.member)] < 3 or layout.only(drawn).size < 10:
+        return drawn
+    first = {dim: 0 for dim in layout.batch if dim != layout.member}
+    gram = summation.gram({name: own.isel(first) for name, own in drawn.items()})
+    one = finalize(_warn_if_parallel, gram.isel(first, missing_dims="ignore"))
+    return multiplied(layout, drawn, dict.fromkeys(drawn, one)) if one.chunks is not None else drawn
 
 
 @by_node
@@ -110,27 +146,11 @@ def rdbv(
     array([[0., 2.]])
     """
     found = describe_ensemble(vectors, dim, member_dim)
-    layout, member, gauge = found.layout, found.member, Gauge(norm, found.grid)
+    layout, gauge = found.layout, Gauge(norm, found.grid)
     part = FastPart.of(fast, gauge)
     gauge.warn_if_mixed(part.names)
-    projection = OncePerSea(part.projection)
-    may_warn = layout.batch[member] >= 3 and part.mask.sum() >= 10
-
-    def replace_fast(sea: Sea, parents: Array, drawn: Array) -> Array:
-        nonlocal may_warn
-        project, local = projection(sea), gauge.on(sea)
-        rows, new = parents.reshape(-1, sea.size), project(drawn.reshape(-1, sea.size))
-        result = part.recombine(sea, local, rows, project(rows), new)
-        first = new[: parents.shape[1]]
-        if may_warn and ensemble_dimension(local.inner(first, first)) < 1.2:
-            may_warn = False
-            warn(
-                "The library has collapsed: its entries are nearly parallel, so the RDBVs will be "
-                "too. Breed it along independent controls, a trajectory with a member dimension."
-            )
-        return result.reshape(parents.shape)
-
-    drawn = _draw(layout, member, library, rng)
-    result = apply(replace_fast, layout, found.matrix, drawn, core=[member])
-    labelled = layout.unstack(result, kind="random-draw vector")
+    parents = part.select(found.fields)
+    new = _watched(gauge, part.project(_draw(layout, parents, library, rng)))
+    result = part.recombine(found.fields, part.project(parents), new)
+    labelled = layout.label(result, kind="random-draw vector")
     return finish(vectors, labelled, "rdbv", fast=fast, norm=norm, rng=rng)

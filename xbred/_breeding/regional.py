@@ -1,19 +1,34 @@
 """Regional rescaling: a cap on the local amplitude."""
 
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .._common import checks
+from .._common.recent import Recent, digest
 from .._grid.grid import Grid
-from .._kernels import neighbours, status
+from .._grid.sites import Sites
+from .._kernels import status
 from .._kernels.arrays import Array
+from .._kernels.bumps import Bumps
+from .._kernels.threads import for_each, split
 from .._labels.metadata import as_attribute
 from .._norms.metric import FlatMetric
-from .._state.land import Sea
-from .._state.partners import by_value
+from .._norms.sums import Summation, weights_and_factors
+from .._state.blocks import numbered
+from .._state.chunks import in_whole_chunks
+from .._state.land import Sea, check_piece
+from .._state.layout import Fields, Layout
+from .._state.partners import fixed_by_variable
+from .._state.pieces import OWN, Pieces, finalize
 from .schemes import Rescaler, Scheme
+from .separation import VALUES_AT_ONCE
+
+_PURPOSE = "Regional rescaling"
+_SITE, _SUM = f"{OWN}_site", f"{OWN}_sum"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,30 +68,137 @@ class Regional(Scheme):
     def __repr__(self) -> str:
         return f"Regional({as_attribute(self.error)}, length={self.length})"
 
+    def _caps(self, layout: Layout, in_scales: bool) -> dict[str, xr.Variable]:
+        difference = None if in_scales else True
+        return fixed_by_variable(self.error, layout, "The error map", difference=difference)
+
     def _prepare(self, grid: Grid, sea: Sea, metric: FlatMetric, members: int) -> Rescaler:
-        in_own_units = True if (metric.scale == 1).all() else None  # else it is in scales
-        cap = by_value(self.error, sea.layout, "The error map", difference=in_own_units)[sea.index]
-        if not ((cap > 0) & (cap < np.inf)).all():
-            raise ValueError(
-                "The error map must be positive and finite wherever the state is not land."
-            )
-        sites = grid.sites("Regional rescaling")
-        used, site = np.unique(sites.of_value[sea.index], return_inverse=True)
-        # There and back through bumps of deviation 0.548 half-widths gives one length.
-        half_width = self.length / (0.548 * np.sqrt(2))
-        bumps = neighbours.normalise_rows(sites.bumps(used, half_width / 2, half_width))
+        caps = self._caps(sea.layout, in_scales=bool((metric.scale != 1).any()))
+        cap = np.concatenate([item.spread(caps[item.name]) for item in sea.layout.fields])[
+            sea.index
+        ]
+        _check(cap)
+        sites = grid.sites(_PURPOSE)
+        site = sites.of_value[sea.index]
+        wet = np.bincount(site, minlength=len(sites.points)) > 0
+        site = (np.cumsum(wet) - 1)[site]
+        smoother = _Smoother.of(sites, wet, np.bincount(site, metric.weights), self.length)
         factors = metric.weights / metric.scale**2
 
-        def smooth(values: Array) -> Array:
-            return bumps @ (bumps.T @ np.bincount(site, values))
+        def limit(vectors: Array, delta: float) -> None:
+            from .._kernels.breeding import add_squares, cap_amplitude
 
-        weight = smooth(metric.weights)
-        weight[weight == 0] = np.inf  # far from the norm's region, nothing is capped
+            squares, rows = np.zeros((len(vectors), smoother.weights.size)), range(len(vectors))
+            for_each(lambda row: add_squares(vectors[row], factors, site, squares[row]), rows)
+            means = smoother.mean(squares)
+            for_each(lambda row: cap_amplitude(vectors[row], means[row], site, cap, delta), rows)
 
         def run(vectors: Array, delta: float, *_: Array) -> int:
-            for vector in vectors:
-                amplitude = np.sqrt(smooth(factors * vector * vector) / weight)[site]
-                vector *= delta * cap / np.maximum(amplitude, delta * cap)
+            for some in split(len(vectors), -(-len(vectors) * wet.size // VALUES_AT_ONCE)):
+                limit(vectors[some], delta)
             return status.DONE
 
         return Rescaler(run)
+
+
+def _check(cap: Array) -> None:
+    if not ((cap > 0) & (cap < np.inf)).all():
+        raise ValueError(
+            "The error map must be positive and finite wherever the state is not land."
+        )
+
+
+def _smoothed(bumps: Bumps, rows: Array) -> Array:
+    return bumps.to_points(bumps.to_nodes(rows, np.ones(rows.shape[1])))
+
+
+@dataclass(frozen=True)
+class _Smoother:
+    """Local weighted means on the sites at sea."""
+
+    bumps: Bumps
+    weights: Array
+
+    @classmethod
+    def of(cls, sites: Sites, wet: Array, weights: Array, length: float) -> "_Smoother":
+        # There and back through bumps of deviation 0.548 half-widths gives one length.
+        half_width = length / (0.548 * np.sqrt(2))
+        bumps = sites.bumps(wet, half_width / 2, half_width)
+        (smooth,) = _smoothed(bumps, weights[None])
+        return cls(
+            bumps, np.where(smooth > 0, smooth, np.inf)
+        )  # far from a region, nothing is capped
+
+    def mean(self, sums: Array) -> Array:
+        smooth = _smoothed(self.bumps, sums)
+        smooth /= self.weights
+        return smooth
+
+
+def _column_sums(name: str, axes: int, values: Array, scale: Array, *weights: Array) -> Array:
+    """Over the levels: the weighted squares, the weights, and the values at sea."""
+    check_piece(values, name, "The input")
+    weight, factors = weights_and_factors(name, values, scale, weights)
+    wet, levels = ~np.isnan(values), tuple(range(-axes, 0))
+    terms = np.nan_to_num(factors * values * values), weight * wet, wet
+    return np.stack([term.sum(axis=levels) for term in terms], axis=-1)
+
+
+def _amplitudes(grid: Grid, length: float, recent: Recent, sums: Array, moments: Array) -> Array:
+    amplitudes = np.ones(sums.shape[:-1])
+    for case in np.ndindex(sums.shape[:-2]):
+        squares, weights, count = sums[case].T
+        wet, moment = count > 0, int(np.broadcast_to(moments, sums.shape[:-2])[case])
+
+        def prepare(wet: Array = wet, weights: Array = weights, moment: int = moment) -> _Smoother:
+            return _Smoother.of(grid.at(moment).sites(_PURPOSE), wet, weights[wet], length)
+
+        smoother = recent.get((moment, digest(sums[case][:, 1:])), prepare)
+        amplitudes[case][wet] = np.sqrt(smoother.mean(squares[None, wet])[0])
+    return amplitudes
+
+
+def _cap(out: Array, values: Array, amplitude: Array, cap: Array, delta: Array) -> None:
+    if not ((cap > 0) & (cap < np.inf)).all():
+        _check(np.where(np.isnan(values), 1, cap))
+    out[...] = values * (delta * cap / np.maximum(amplitude, delta * cap))
+
+
+def capped(
+    scheme: Regional, grid: Grid, summation: Summation, vectors: Fields, delta: xr.Variable
+) -> Fields:
+    """`Regional` on any chunks: sum the levels, smooth one map for each vector, and multiply."""
+    layout, sites = grid.layout, grid.sites(_PURPOSE)
+    by_grid: dict[int, Any] = {}
+    shares = summation.sums(vectors).shares
+    for item in layout.fields:
+        own, values = sites.of_field[item.name], summation.read(vectors[item.name])
+        levels = {dim: size for dim, size in item.sizes.items() if dim not in own.dims}
+        sums = Pieces(levels).sum(
+            partial(_column_sums, item.name, len(levels)),
+            values,
+            *summation.operands(item.name),
+            out={_SUM: 3},
+        )
+        sums = in_whole_chunks(sums * shares[item.name], own.dims).transpose(
+            *layout.batch, *own.dims, _SUM
+        )
+        first = int(own.values.flat[0])
+        by_grid[first] = by_grid.get(first, 0) + sums.data.reshape(*layout.batch.values(), -1, 3)
+    amplitudes = finalize(
+        partial(_amplitudes, grid, scheme.length, Recent()),
+        xr.Variable((*layout.batch, _SITE, _SUM), np.concatenate(list(by_grid.values()), axis=-2)),
+        numbered(layout.moving),
+        out={_SITE: len(sites.points)},
+    )
+    in_scales = any((own != 1).any() for own in summation.weighting.scale.values())
+    caps, result = scheme._caps(layout, in_scales), {}
+    for item in layout.fields:
+        own = sites.of_field[item.name]
+        part = amplitudes.data[..., int(own.values.flat[0]) :][..., : own.size]
+        amplitude = xr.Variable(
+            (*layout.batch, *own.dims), part.reshape(*part.shape[:-1], *own.shape)
+        )
+        operands = vectors[item.name], amplitude, caps[item.name], delta
+        result[item.name] = layout.pieces(item).map(_cap, *operands)
+    return result

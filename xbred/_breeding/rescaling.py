@@ -1,5 +1,9 @@
 """Rescale given vectors or forecast differences, and make random vectors."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import xarray as xr
 
@@ -16,11 +20,15 @@ from .._norms.directions import random_directions
 from .._norms.gauge import Gauge
 from .._norms.metric import Metric
 from .._norms.norm import Norm
+from .._state.algebra import multiplied, subtracted
 from .._state.blocks import OncePerSea, apply
-from .._state.land import Sea
-from .._state.layout import STATE
+from .._state.land import Sea, check_piece
+from .._state.layout import Fields
+from .._state.noise import LONGEST_DRAW
 from .._state.partners import align
 from .._state.seeds import Seed, streams_of
+from .._state.streams import Streams
+from .chunked import Chunked, in_chunks
 from .schemes import How, Rescaler, failure
 from .sizing import Delta, Sizing
 
@@ -36,6 +44,46 @@ def warn_if_lost(metric: Metric, state: Array, delta: float) -> None:
         )
 
 
+def _random_piece(
+    name: str, draw: Callable[..., Array], out: Array, state: Array, scale: Array, *operands: Array
+) -> None:
+    out[...] = draw(*operands) * np.where(np.isfinite(scale), scale, 0)
+    if check_piece(state, name, "The input"):
+        np.copyto(out, np.nan, where=np.isnan(state))
+
+
+def _random_fields(
+    gauge: Gauge, states: Fields, streams: Streams, numbers: xr.Variable, size: xr.Variable
+) -> Fields:
+    """Gaussian vectors of this size on the sea of ``states``, in proportion to the norm's scale."""
+    summation, fields = gauge.summation, {}
+    new = {
+        str(dim): count for dim, count in numbers.sizes.items() if dim not in summation.layout.batch
+    }
+    layout = replace(
+        summation.layout,
+        batch=summation.layout.batch | new,
+        member=summation.layout.member or "member",
+    )
+    first = states[layout.names[0]]
+    if first.chunks and new:  # a task for each new member, if they are large
+        numbers = numbers.chunk(
+            dict.fromkeys(new, 1 if layout.is_too_large_to_join(states) else -1)
+        )
+    by_name = streams.noise(numbers, layout, states)
+    for field in layout.fields:
+        noise = by_name[field.name]
+        values = replace(layout.pieces(field), most_points=LONGEST_DRAW).map(
+            partial(_random_piece, field.name, noise.draw),
+            states[field.name],
+            summation.weighting.scale[field.name],
+            *noise.operands,
+        )
+        fields[field.name] = values.transpose(*layout.batch, *field.sizes)
+    factor = size / replace(summation, layout=layout).sums(fields).size
+    return multiplied(layout, fields, dict.fromkeys(fields, factor), overwrite=True)
+
+
 def _rescaled(
     found: Description,
     control: Labelled | None,
@@ -45,14 +93,39 @@ def _rescaled(
     noise: float,
     rng: Seed,
 ) -> xr.Dataset:
-    noise = checks.positive("noise", noise, or_zero=True)
-    layout, grid = found.layout, found.grid
+    noise, layout = checks.positive("noise", noise, or_zero=True), found.layout
     if how in ("largest", "orthogonal", "transform"):
         layout.labels.roles.require_members(layout.member)
-    gauge, streams = Gauge(norm, grid), streams_of(rng if noise else 0)
+    gauge, streams = Gauge(norm, found.grid), streams_of(rng if noise else 0)
     sizing = Sizing.of(delta, how, gauge)
-    scheme = sizing.scheme
-    controls = [] if control is None else [layout.stack(align(control, layout, "The control"))]
+    base = None if control is None else align(control, layout, "The control")
+    scheme = in_chunks(sizing.scheme) if layout.is_too_large_to_join(found.fields) else None
+    if scheme is None:
+        result = layout.split(_by_ensemble(found, base, gauge, sizing, noise, streams))
+    else:
+        vectors: Fields = found.fields
+        if base is not None:
+            vectors = subtracted(layout, vectors, layout.by_field(base))
+        if noise:
+            size = noise * gauge.summation.sums(vectors).size
+            pushes = _random_fields(gauge, vectors, streams, streams.of_states(layout), size)
+            vectors = {name: own + pushes[name] for name, own in vectors.items()}
+        result = dict(scheme(Chunked(found.grid, gauge.summation), vectors, sizing.deltas))
+    kind = None if control is None else "bred vector"
+    return layout.label(result, sizing.labelled(layout.frame), kind=kind)
+
+
+def _by_ensemble(
+    found: Description,
+    control: xr.Dataset | None,
+    gauge: Gauge,
+    sizing: Sizing,
+    noise: float,
+    streams: Streams,
+) -> xr.Variable:
+    """Rescale whole ensembles, with the kernels that `breed` uses."""
+    layout, grid, scheme = found.layout, found.grid, sizing.scheme
+    controls = [] if control is None else [layout.stack(control)]
     core = [layout.member] if layout.member else []
     rank = layout.label_rank(core).values.ravel()
 
@@ -78,10 +151,7 @@ def _rescaled(
 
     numbers = streams.of_states(layout)
     result = apply(run, layout, found.matrix, sizing.deltas, numbers, *controls, core=core)
-    if sizing.by_case is not None:
-        result = (result * sizing.by_case).astype(result.dtype)
-    kind = None if control is None else "bred vector"
-    return layout.unstack(result, sizing.labelled(layout.frame), kind=kind)
+    return result if sizing.by_case is None else (result * sizing.by_case).astype(result.dtype)
 
 
 @by_node
@@ -227,13 +297,8 @@ def random_vectors(
     layout, gauge, streams = found.layout, Gauge(norm, found.grid), streams_of(rng)
     sizing = Sizing.of(delta, "each", gauge)
     numbers = streams.of_new_members(layout, frame.variables["member"])
-
-    def draw(sea: Sea, _: Array, numbers: Array, sizes: Array) -> Array:
-        return sizes[:, None] * random_directions(streams, numbers, sea, gauge.on(sea))
-
-    result = apply(draw, layout, found.matrix, numbers, sizing.deltas)
-    result = result.transpose(..., "member", STATE)
-    labelled = layout.unstack(result, sizing.labelled(frame), kind="random vector")
+    result = _random_fields(gauge, found.fields, streams, numbers, sizing.deltas)
+    labelled = layout.label(result, sizing.labelled(frame), kind="random vector")
     if not sizing.is_sweep:
         vectors = describe(labelled, list(layout.state_sizes), "member")
         labelled = _rescaled(vectors, None, delta, norm, "each", 0.0, None)

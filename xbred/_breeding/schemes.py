@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -101,18 +101,27 @@ class _ByParts(Scheme):
         return Rescaler(run)
 
 
+def refuse_unmeasured(names: list[str]) -> None:
+    """Refuse to size these variables on their own, since the norm does not see them."""
+    if names:
+        raise ValueError(f"how='variable' needs a norm that measures {listing(names)} too.")
+
+
 def _variables(grid: Grid, sea: Sea, metric: FlatMetric) -> list[tuple[Array, Array]]:
     masks = {name: sea.layout.mask([name], "how")[sea.index] for name in sea.layout.names}
-    if unmeasured := [name for name, mask in masks.items() if not metric.weights[mask].any()]:
-        raise ValueError(f"how='variable' needs a norm that measures {listing(unmeasured)} too.")
+    refuse_unmeasured([name for name, mask in masks.items() if not metric.weights[mask].any()])
     return [(mask, mask) for mask in masks.values()]
+
+
+def hemisphere_parts(latitude: Any) -> list[tuple[Any, Any]]:
+    """For the north and the south: where it is measured, and how much its factor counts."""
+    northness = ((latitude + _TROPIC) / (2 * _TROPIC)).clip(0, 1)
+    return [(latitude >= _TROPIC, northness), (latitude <= -_TROPIC, 1 - northness)]
 
 
 def _hemispheres(grid: Grid, sea: Sea, metric: FlatMetric) -> list[tuple[Array, Array]]:
     by_field = [f.spread(grid.latitude(f, "how='hemisphere'")) for f in sea.layout.fields]
-    latitude = np.concatenate(by_field)[sea.index]
-    northness = np.clip((latitude + _TROPIC) / (2 * _TROPIC), 0, 1)
-    parts = [(latitude >= _TROPIC, northness), (latitude <= -_TROPIC, 1 - northness)]
+    parts = hemisphere_parts(np.concatenate(by_field)[sea.index])
     if not all(metric.weights[part].any() for part, _ in parts):
         raise ValueError(
             f"how='hemisphere' needs points that the norm measures beyond {_TROPIC:g} degrees, "

@@ -1,15 +1,15 @@
 """The verb `spbv`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import xarray as xr
 
 from .._common import checks
 from .._common.checks import Numbers
 from .._grid.description import describe
-from .._grid.grid import Grid
-from .._kernels import neighbours
 from .._kernels.arrays import Array
 from .._labels.arguments import Data
 from .._labels.metadata import finish
@@ -18,52 +18,33 @@ from .._labels.trees import by_node
 from .._labels.values import sweep
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm
-from .._state.blocks import OncePerSea, apply
-from .._state.land import Sea
-from .._state.layout import Layout
+from .._state.layout import Fields, Layout
+from .._state.noise import LONGEST_DRAW, Noise
 from .._state.seeds import Seed, streams_of
-from .._state.streams import Streams
+from .correlated import CorrelatedNoise
 from .fast import Fast, FastPart
 
 _SIGMA_ATTRS = {"long_name": "standard deviation of the multiplicative noise", "units": "1"}
 
 
-def _correlated_noise(
-    grid: Grid, fast: Layout, length: float, streams: Streams
-) -> Callable[[Array], Array]:
-    """A function from stream numbers to smooth noise of unit variance on the variables ``fast``."""
-    sites = grid.sites("Correlated noise", fast.names)
-    # Two bumps of deviation 0.548 half-widths overlap like a Gaussian of deviation `length`.
-    half_width = length / (0.548 * np.sqrt(2))
-    bumps = sites.bumps(slice(None), 0.45 * half_width, half_width)
-    bumps = neighbours.normalise_rows(bumps, power=2)
-    fields = sorted(fast.fields, key=lambda field: field.name)
-    names = [field.name for field in fields]
-
-    def draw(numbers: Array) -> Array:
-        noise = np.empty((numbers.size, fast.size))
-        for row, number in zip(noise, numbers.ravel(), strict=True):
-            for field, stream in zip(fields, streams.by_name(number, names), strict=True):
-                smooth = bumps @ stream.standard_normal(bumps.shape[1])
-                row[field.span] = smooth[sites.of_value[field.span]]
-        return noise
-
-    return draw
+def _perturb(
+    draw: Callable[..., Array], out: Array, values: Array, sigma: Array, *operands: Array
+) -> None:
+    noise = draw(*operands)
+    gain = np.multiply(noise, sigma, out=noise if sigma.size == 1 else None, casting="same_kind")
+    gain += 1
+    np.multiply(values, gain, out=out, casting="same_kind")
 
 
-def _noise(
-    grid: Grid, names: list[str], length: float | None, streams: Streams
-) -> Callable[[Sea], Callable[[Array], Array]]:
-    """For each sea, a function from stream numbers to noise of unit variance on these variables."""
-    fast = grid.layout.only(names)
-    if length is None:
-        return lambda sea: partial(streams.normal, layout=fast)
-    first = _correlated_noise(grid, fast, length, streams)
-    return OncePerSea(
-        lambda sea: (
-            _correlated_noise(grid.at(sea.moment), fast, length, streams) if sea.moment else first
-        )
-    )
+def _perturbed(
+    layout: Layout, fields: Fields, sigmas: xr.Variable, noise: Mapping[str, Noise]
+) -> dict[str, xr.Variable]:
+    result = {}
+    for field in layout.only(fields).fields:
+        own, pieces = noise[field.name], replace(layout.pieces(field), most_points=LONGEST_DRAW)
+        operands = fields[field.name], sigmas, *own.operands
+        result[field.name] = pieces.map(partial(_perturb, own.draw), *operands)
+    return result
 
 
 @by_node
@@ -126,20 +107,17 @@ def spbv(
     layout, gauge, streams = found.layout, Gauge(norm, found.grid), streams_of(rng)
     part = FastPart.of(fast, gauge)
     gauge.warn_if_mixed(part.names)
-    noise = _noise(found.grid, part.names, correlation, streams)
-    projection = OncePerSea(part.projection)
-
-    def perturb(sea: Sea, parents: Array, numbers: Array, strengths: Array) -> Array:
-        project = projection(sea)
-        old, gain = project(parents), np.ones((len(parents), layout.size))
-        gain[:, part.mask] += strengths[:, None] * noise(sea)(numbers)
-        return part.recombine(sea, gauge.on(sea), parents, old, project(old * sea.select(gain)))
-
-    result = apply(perturb, layout, found.matrix, streams.of_states(layout), sigmas)
+    old = part.project(part.select(found.fields))
+    if correlation is None:
+        noise = streams.noise(streams.of_states(layout), layout.only(part.names), old)
+    else:
+        noise = CorrelatedNoise(found.grid, part.names, correlation, streams).on(old)
+    new = part.project(_perturbed(layout, old, sigmas, noise))
+    result = part.recombine(found.fields, old, new)
     frame = layout.frame.assign_coords(noise_sigma=sigmas) if sigmas.ndim else layout.frame
     return finish(
         vectors,
-        layout.unstack(result, frame, kind="stochastically perturbed vector"),
+        layout.label(result, frame, kind="stochastically perturbed vector"),
         "spbv",
         sigma=sigmas.values.tolist(),
         fast=fast,

@@ -1,7 +1,8 @@
 """The verb `ensemble`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -12,42 +13,87 @@ from .._grid.description import Description
 from .._kernels.arrays import Array
 from .._labels.arguments import Data, Labelled
 from .._labels.conversion import conversion
+from .._labels.decoding import is_ordinary
 from .._labels.labels import Labels, read
 from .._labels.metadata import finish, member_labels
 from .._labels.roles import Dims, Roles
 from .._labels.trees import by_node
 from .._labels.variables import Variables
-from .._state.blocks import apply
-from .._state.land import Sea
-from .._state.layout import STATE, Layout
+from .._state.algebra import renamed
+from .._state.land import check_partner, check_piece, ragged
+from .._state.layout import Field, Fields, Layout
 from .._state.partners import align
+from .._state.pieces import Pieces
 
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 Center: TypeAlias = Literal["pairs", "mean", "simplex"] | None
 
 
-def _pairs(vectors: Array) -> Array:
-    return np.stack([vectors, -vectors], axis=2).reshape(len(vectors), -1, vectors.shape[-1])
+_CENTERS = ("pairs", "mean", "simplex", None)
+_SIGN = "_sign"
 
 
-def _mean(vectors: Array) -> Array:
-    return vectors - vectors.mean(axis=1, keepdims=True, dtype=np.float64)
+def _add(
+    name: str,
+    out: Array,
+    vectors: Array,
+    first: Array,
+    control: Array,
+    factor: Array,
+    *shift: Array,
+) -> None:
+    has_land = check_piece(vectors, name, "The input")
+    if (has_land or not is_ordinary(first)) and (np.isnan(vectors) != np.isnan(first)).any():
+        raise ragged("The input", name)
+    check_partner(control, vectors, name)
+    if shift or out.dtype != vectors.dtype:
+        out[...] = control + factor * (vectors - sum(shift))
+    else:
+        np.multiply(vectors, factor, out=out)
+        out += control
 
 
-def _simplex(vectors: Array) -> Array:
-    count = vectors.shape[1]
-    total, root = vectors.sum(axis=1, keepdims=True, dtype=np.float64), np.sqrt(count + 1)
-    vertices = np.concatenate([vectors - total * (1 - 1 / root) / count, -total / root], axis=1)
-    return vertices * root / np.sqrt(count)
+def _members(
+    layout: Layout,
+    field: Field,
+    vectors: xr.Variable,
+    control: xr.Variable,
+    center: Center,
+    include_control: bool,
+) -> xr.Variable:
+    """One variable of the ensemble."""
+    member, count = str(layout.member), layout.batch[str(layout.member)]
+    first = vectors.isel({member: 0})
 
+    def add(values: xr.Variable, factor: float | list[float], *shift: xr.Variable) -> xr.Variable:
+        factors = xr.Variable((_SIGN,) * np.ndim(factor), np.asarray(factor, values.dtype))
+        # Counted among the points, the signs come right after the members.
+        points = {member: values.sizes[member], **factors.sizes, **field.sizes}
+        return Pieces(points, whole=factors.dims, most_points=2**19).map(
+            partial(_add, field.name), values, first, control, factors, *shift, dtype=control.dtype
+        )
 
-# Each takes (ensemble, member, value) to centred perturbations.
-_CENTERS: dict[Center, Callable[[Array], Array]] = {
-    "pairs": _pairs,
-    "mean": _mean,
-    "simplex": _simplex,
-    None: lambda vectors: vectors,
-}
+    one = vectors.isel({member: [0]})
+    if center == "pairs":
+        signed = add(vectors, [1, -1])
+        dims = [dim for dim in signed.dims if dim != _SIGN]
+        shape = [2 * count if dim == member else signed.sizes[dim] for dim in dims]
+        parts = [xr.Variable(dims, signed.data.reshape(shape))]
+    elif center is None:
+        parts = [add(vectors, 1)]
+    else:
+        total = vectors.sum(member, dtype=np.float64, skipna=False)
+        if center == "mean":
+            parts = [add(vectors, 1, total / count)]
+        else:
+            root = np.sqrt(count + 1)
+            stretch = root / np.sqrt(count)
+            parts = [
+                add(vectors, stretch, total * ((1 - 1 / root) / count)),
+                add(one, stretch, total / root + first),
+            ]
+    parts = [add(one, 0), *parts] if include_control else parts
+    return xr.Variable.concat(parts, member) if len(parts) > 1 else parts[0]
 
 
 def _limits(name: str, limits: object) -> tuple[float, float]:
@@ -86,8 +132,8 @@ def _in_label_order(vectors: object, dim: Dims, member_dim: str | None, least: i
     return Description.of(replace(labels, data=data), dim=dim, member=member)
 
 
-def _in_units_of(control: xr.Dataset, vectors: Description) -> xr.Variable:
-    """The matrix of the vectors in the control's units, which are those of the result."""
+def _in_units_of(control: xr.Dataset, vectors: Description) -> Fields:
+    """The vectors in the control's units, which are those of the result."""
     layout, fields = vectors.layout, {}
     for field in layout.fields:
         own = vectors.data.variables[field.name]
@@ -95,7 +141,7 @@ def _in_units_of(control: xr.Dataset, vectors: Description) -> xr.Variable:
             field.name, control[field.name].attrs, own.attrs, "The control", difference=True
         )
         fields[field.name] = own / found.factor if found and found.factor != 1 else own
-    return layout.stack(fields)
+    return layout.by_field(fields)
 
 
 def _like_control(layout: Layout, control: xr.Dataset) -> Layout:
@@ -177,29 +223,16 @@ def ensemble(
             f"The control has members along {member!r}. Pass one control, or center=None to add "
             "each vector to its own."
         )
-    centre = _CENTERS[center]
-    size = centre(np.zeros((1, layout.batch[member], 1))).shape[1] + bool(include_control)
     name = "member" if member == "lyapunov_index" else member
-
-    def build(sea: Sea, perturbations: Array, states: Array) -> Array:
-        states = states.reshape(len(states), -1, sea.size)
-        members = states + centre(perturbations)
-        return np.concatenate([states, members], axis=1) if include_control else members
-
-    controls, out = layout.stack(base), {name: size, STATE: layout.size}
-    result = apply(
-        build,
-        layout,
-        _in_units_of(base, found),
-        controls,
-        core=[member],
-        out=out,
-        dtype=controls.dtype,
-    )
-    result = result.transpose(*(name if d == member else d for d in layout.batch), STATE)
+    perturbations, controls, result = _in_units_of(base, found), layout.by_field(base), {}
+    for field in layout.fields:
+        own = perturbations[field.name], controls[field.name]
+        members = _members(layout, field, *own, center, include_control)
+        result[field.name] = renamed(members.transpose(*layout.batch, *field.sizes), member, name)
+    size = result[layout.names[0]].sizes[name]
     frame = _frame(found, base, member_labels(size, name))
     like_control = _like_control(layout, base)
-    states = _clipped(like_control.unstack(result, frame), like_control, bounds or {})
+    states = _clipped(like_control.label(result, frame), like_control, bounds or {})
     return finish(
         vectors,
         states,

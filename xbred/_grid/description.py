@@ -48,6 +48,11 @@ class Description:
         return Grid.of(self.layout)
 
     @cached_property
+    def fields(self) -> dict[str, xr.Variable]:
+        """The state variables, each along the batch dimensions and then its own."""
+        return self.layout.by_field(self.data)
+
+    @cached_property
     def matrix(self) -> xr.Variable:
         """The states, along the batch dimensions and `STATE`."""
         return self.layout.stack(self.data)

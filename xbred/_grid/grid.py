@@ -64,6 +64,10 @@ class Grid:
         fields = [field for field in self.layout.fields if names is None or field.name in names]
         return Sites.of(self.surface, self.survey, fields, purpose)
 
+    def site_sizes(self, field: Field, purpose: str) -> dict[str, int]:
+        """The dimensions of a variable's sites, in the order in which those are numbered."""
+        return self.surface.places(self.survey, field, purpose).sizes
+
     def sites_of(self, other: Layout, purpose: str) -> Sites:
         """The positions of other data, such as observations, on this grid's surface."""
         return Sites.of(self.surface, Survey(other), other.fields, purpose)

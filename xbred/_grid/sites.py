@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
-from .._common.memory import fits_in_memory
-from .._kernels import neighbours
 from .._kernels.arrays import Array
+from .._kernels.bumps import Bumps
+from .._kernels.patches import Lists
 from .._state.blocks import numbered
 from .._state.layout import Field
 from .surface import Surface
@@ -25,13 +25,12 @@ class Sites:
     surface : What they lie on.
     points : (site, axis) in the surface's own space.
     of_field : For each variable, its site numbers on its horizontal dimensions.
-    of_value : The site of each value of the flat state.
     """
 
     surface: Surface
     points: Array
     of_field: dict[str, xr.Variable]
-    of_value: Array
+    fields: tuple[Field, ...]
 
     @classmethod
     def of(cls, surface: Surface, survey: Survey, fields: Sequence[Field], purpose: str) -> "Sites":
@@ -46,18 +45,29 @@ class Sites:
                 grids[names] = numbered(places.sizes) + sum(map(len, points))
                 points.append(places.points)
             of_field[field.name] = grids[names]
-        of_value = np.concatenate([field.spread(of_field[field.name]) for field in fields])
-        return cls(surface, np.concatenate(points), of_field, of_value)
+        return cls(surface, np.concatenate(points), of_field, tuple(fields))
 
-    def distances(self, rows: Array, columns: Array, reach: float, remedy: str) -> Any:
-        """A sparse matrix of the distances up to ``reach`` between points, along the surface."""
-        straight, period = self.surface.straight(reach), self.surface.period
-        pairs = neighbours.count_pairs(rows, columns, straight, period)
-        fits_in_memory((pairs, 8), np.float64, remedy)
-        matrix = neighbours.distances(rows, columns, straight, period)
-        matrix.data = self.surface.along(matrix.data)
-        return matrix
+    @cached_property
+    def of_value(self) -> Array:
+        """The site of each value of the flat state."""
+        return np.concatenate([field.spread(self.of_field[field.name]) for field in self.fields])
 
-    def bumps(self, used: Array | slice, spacing: float, half_width: float) -> Any:
-        """A sparse (site, node) matrix of smooth bumps on the sites ``used``."""
-        return neighbours.bumps(self.points[used], spacing, half_width, self.surface.period)
+    def at(self, columns: Array) -> Array:
+        """The sites of a few values of the flat state."""
+        found = np.empty(columns.size, np.intp)
+        for field in self.fields:
+            own, index = field.locate(columns)
+            found[own] = self.of_field[field.name].set_dims(field.sizes).values[index]
+        return found
+
+    def bumps(
+        self, used: Array | slice, spacing: float, half_width: float, power: int = 1
+    ) -> Bumps:
+        """Smooth bumps on the sites ``used``."""
+        return Bumps.of(self.points[used], self.surface.period, spacing, half_width, power)
+
+
+def columns_by_site(site: Array, count: int) -> Lists:
+    """For each of so many sites, where it stands in ``site``."""
+    starts = np.concatenate([[0], np.cumsum(np.bincount(site, minlength=count))])
+    return Lists(starts, np.argsort(site, kind="stable"))

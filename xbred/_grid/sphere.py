@@ -8,7 +8,7 @@ from .._common.evidence import Fact
 from .._kernels.arrays import Array
 from .._labels.variables import POSITIONS, Position, position_evidence
 from .._state.layout import Field
-from .surface import Places, Surface, together
+from .surface import Places, Surface
 from .survey import Survey
 
 EARTH_RADIUS_KM = 6371.0
@@ -92,8 +92,10 @@ def position(survey: Survey, field: Field, key: Position, purpose: str) -> xr.Va
 def cartesian(latitude: Array, longitude: Array) -> Array:
     """Points in kilometres from the Earth's centre, where date line and poles are ordinary."""
     phi, lam = np.deg2rad(latitude), np.deg2rad(longitude)
-    unit = np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)], axis=-1)
-    return EARTH_RADIUS_KM * unit
+    ring = np.cos(phi)
+    unit = np.stack(np.broadcast_arrays(ring * np.cos(lam), ring * np.sin(lam), np.sin(phi)), -1)
+    unit *= EARTH_RADIUS_KM
+    return unit
 
 
 class Sphere(Surface):
@@ -107,9 +109,10 @@ class Sphere(Surface):
         angle = min(distance / EARTH_RADIUS_KM, np.pi)
         return float(2 * EARTH_RADIUS_KM * np.sin(angle / 2)) * (1 + 1e-12)
 
-    def along(self, straight: Array) -> Array:
-        """The arcs of chords."""
-        return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(straight / (2 * EARTH_RADIUS_KM), 1))
+    @property
+    def radius(self) -> float:
+        """The Earth's."""
+        return EARTH_RADIUS_KM
 
     def coordinates(self, survey: Survey, field: Field, purpose: str) -> Fact[tuple[str, ...]]:
         """The latitude and the longitude."""
@@ -122,9 +125,9 @@ class Sphere(Surface):
 
     def places(self, survey: Survey, field: Field, purpose: str) -> Places:
         """The points of a field's latitudes and longitudes."""
-        sizes, angles = together(
-            position(survey, field, "latitude", purpose),
-            position(survey, field, "longitude", purpose),
-        )
-        points = np.nan_to_num(cartesian(*angles))  # ocean models leave those of land blank
+        angles = [position(survey, field, key, purpose) for key in POSITIONS]
+        sizes = {str(dim): size for angle in angles for dim, size in angle.sizes.items()}
+        points = cartesian(*(angle.set_dims(list(sizes)).values for angle in angles)).reshape(-1, 3)
+        if any(angle.isnull().any() for angle in angles):  # ocean models leave those of land blank
+            points = np.nan_to_num(points)
         return Places(self.coordinates(survey, field, purpose).value, sizes, points)

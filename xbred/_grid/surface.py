@@ -1,5 +1,6 @@
 """What the sphere, the plane and the ring have in common."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -39,9 +40,10 @@ class Surface(ABC):
         """How far apart the points of two places are, at this distance along the surface."""
         return distance
 
-    def along(self, straight: Array) -> Array:
-        """The inverse of `straight`."""
-        return straight
+    @property
+    def radius(self) -> float:
+        """The radius of its curvature."""
+        return math.inf
 
     @abstractmethod
     def coordinates(self, survey: Survey, field: Field, purpose: str) -> Fact[tuple[str, ...]]:

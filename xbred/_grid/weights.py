@@ -1,5 +1,6 @@
 """The weight of each value: by area, by layer, by volume, or as the user gives it."""
 
+import math
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -7,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import choice, listing
-from .._kernels.arrays import Array
 from .._labels.matching import refuse_extra_dims
 from .._state.blocks import numbered
 from .._state.layout import Field, Layout
@@ -17,6 +17,7 @@ from .grid import Grid
 from .regions import Region, region_mask, staggered_dims
 
 Weights: TypeAlias = str | ByVariable | None
+Factors: TypeAlias = tuple[xr.Variable, ...]  # their product may be as large as a variable
 
 WEIGHT_NAMES = ("area", "layer", "volume")
 
@@ -37,24 +38,22 @@ def layer_weights(grid: Grid, field: Field, *, by_mass: bool = False) -> xr.Vari
     return shares.value if shares else xr.Variable((), 1.0)
 
 
-def volume_weights(
-    grid: Grid, fields: Sequence[Field], *, by_mass: bool = False
-) -> list[xr.Variable]:
+def volume_weights(grid: Grid, fields: Sequence[Field], *, by_mass: bool = False) -> list[Factors]:
     """Cell volumes if all variables have them, else areas times layers."""
     volumes = [name for field in fields if (name := cell_measure(grid.survey, field, "volume"))]
     if len(volumes) == len(fields):
-        return [grid.survey.read(name).fillna(0) for name in volumes]
+        return [(grid.survey.read(name).fillna(0),) for name in volumes]
     return [
-        area * layer_weights(grid, field, by_mass=by_mass)
+        (area, layer_weights(grid, field, by_mass=by_mass))
         for field, area in zip(fields, area_weights(grid, fields), strict=True)
     ]
 
 
-def _named_weights(grid: Grid, name: str) -> list[xr.Variable]:
+def _named_weights(grid: Grid, name: str) -> list[Factors]:
     choice("weights", name, WEIGHT_NAMES)
     fields = grid.layout.fields
     if name == "area":
-        return area_weights(grid, fields)
+        return [(areas,) for areas in area_weights(grid, fields)]
     if name == "volume":
         return volume_weights(grid, fields)
     if not any(grid.layers(field) for field in fields):
@@ -62,7 +61,7 @@ def _named_weights(grid: Grid, name: str) -> list[xr.Variable]:
             f"weights='layer' found no vertical coordinate among "
             f"{listing(grid.layout.state_sizes)}. Give it the attribute positive='up' or 'down'."
         )
-    return [layer_weights(grid, field) for field in fields]
+    return [(layer_weights(grid, field),) for field in fields]
 
 
 def _given_weights(layout: Layout, weights: ByVariable) -> list[xr.Variable]:
@@ -83,35 +82,50 @@ def _given_weights(layout: Layout, weights: ByVariable) -> list[xr.Variable]:
     return found
 
 
-def weights_by_field(grid: Grid, weights: Weights) -> list[xr.Variable]:
+def weights_by_field(grid: Grid, weights: Weights) -> list[Factors]:
     """The weights of each state variable, on the dimensions that they vary along."""
     if isinstance(weights, str):
         return _named_weights(grid, weights)
-    return _given_weights(grid.layout, 1.0 if weights is None else weights)
+    if weights is None:
+        return [(xr.Variable((), 1.0),) for _ in grid.layout.fields]
+    return [(own,) for own in _given_weights(grid.layout, weights)]
+
+
+def product(factors: Factors) -> xr.Variable:
+    """The weights that some factors stand for."""
+    return math.prod(factors[1:], start=factors[0])  # type: ignore[call-overload]
 
 
 def weights_everywhere(grid: Grid, weights: Weights) -> list[xr.Variable]:
-    """`weights_by_field`, along the batch dimensions too where the grid moves."""
-    moving = grid.layout.moving
-    if not moving or not isinstance(weights, str):
-        return weights_by_field(grid, weights)
+    """The products of `weights_by_field`, along the batch dimensions too where the grid moves."""
+    moving = grid.layout.moving if isinstance(weights, str) else {}
     moments = [
-        weights_by_field(grid.at(moment), weights) for moment in range(numbered(moving).size)
+        map(product, weights_by_field(grid.at(moment), weights))
+        for moment in range(numbered(moving).size)
     ]
-    return [_joined(parts, moving) for parts in zip(*moments, strict=True)]
+    return [along_moments(parts, moving) for parts in zip(*moments, strict=True)]
 
 
-def _joined(parts: Sequence[xr.Variable], along: dict[str, int]) -> xr.Variable:
+def along_moments(parts: Sequence[xr.Variable], moving: dict[str, int]) -> xr.Variable:
+    """What each moment of a moving grid has, along the dimensions that it moves along."""
+    if not moving:
+        return parts[0]
     sizes = {dim: size for part in parts for dim, size in part.sizes.items()}
     values = np.stack([part.set_dims(sizes).values for part in parts])
-    return xr.Variable((*along, *sizes), values.reshape(*along.values(), *sizes.values()))
+    return xr.Variable((*moving, *sizes), values.reshape(*moving.values(), *sizes.values()))
 
 
-def flat_weights(grid: Grid, field: Field, weights: xr.Variable, region: Region) -> Array:
-    """A weight for every value of one variable; zero off ``region``.
+def within_region(grid: Grid, field: Field, weights: Factors, region: Region) -> Factors:
+    """The weights of one variable in float64, and zero off ``region``.
 
     As in ``Dataset.weighted``, weights are summed along a dimension that the variable lacks.
     """
-    refuse_extra_dims(weights.dims, grid.layout.state_sizes, "weights")
-    weights = weights.sum([dim for dim in weights.dims if dim not in field.sizes])
-    return field.spread(weights * region_mask(grid, field, region)).astype(np.float64, copy=False)
+    dims = dict.fromkeys(dim for factor in weights for dim in factor.dims)
+    refuse_extra_dims(dims, grid.layout.state_sizes, "weights")
+    if lacking := [dim for dim in dims if dim not in field.sizes]:
+        weights = (product(weights).sum(lacking),)
+    if region is not None and not (mask := region_mask(grid, field, region)).all():
+        weights = (*weights, mask)
+    return tuple(
+        xr.Variable(own.dims, own.values.astype(np.float64, copy=False)) for own in weights
+    )

@@ -30,6 +30,21 @@ def jostle(vectors: Array, noise: Array, sources: Array, factors: Array, powers:
 
 
 @kernel
+def add_squares(vector: Array, factors: Array, site: Array, sums: Array) -> None:
+    """Add each weighted square to the sum of its site."""
+    for index in range(vector.size):
+        sums[site[index]] += factors[index] * vector[index] * vector[index]
+
+
+@kernel
+def cap_amplitude(vector: Array, squares: Array, site: Array, cap: Array, delta: float) -> None:
+    """Shrink each value by as much as the amplitude at its site exceeds ``delta * cap``."""
+    for index in range(vector.size):
+        limit = delta * cap[index]
+        vector[index] *= limit / max(np.sqrt(squares[site[index]]), limit)
+
+
+@kernel
 def _perturb(states: Array, control: Array, used: Array, owners: Array, vectors: Array) -> None:
     for row in range(used.size):
         state, source = states[row], control[used[row]]

@@ -147,36 +147,6 @@ def apply_transform(states: Array, columns: Array, matrix: Array, stretch: float
 
 
 @kernel
-def local_analyses(
-    states: Array,
-    anomalies: Array,
-    innovations: Array,
-    stretch: float,
-    column_pointers: Array,
-    columns: Array,
-    pointers: Array,
-    neighbours: Array,
-    root_tapers: Array,
-) -> None:
-    """Analyse each site's columns with its tapered neighbours, both as compressed sparse rows."""
-    members = len(states)
-    for site in range(pointers.size - 1):
-        first, count = pointers[site], pointers[site + 1] - pointers[site]
-        own = columns[column_pointers[site] : column_pointers[site + 1]]
-        if count == 0:
-            if stretch != 1:
-                apply_transform(states, own, np.eye(members), stretch)
-            continue
-        near, misfit = np.empty((count, members)), np.empty(count)
-        for index in range(count):
-            source, taper = neighbours[first + index], root_tapers[first + index]
-            misfit[index] = taper * innovations[source]
-            for member in range(members):
-                near[index, member] = taper * anomalies[source, member]
-        apply_transform(states, own, transform(near, misfit), stretch)
-
-
-@kernel
 def moments(states: Array, mean: Array, deviation: Array) -> None:
     """The mean and the standard deviation (N - 1) of the rows, summed in float64."""
     members, size = states.shape

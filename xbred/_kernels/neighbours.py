@@ -1,72 +1,158 @@
-"""Sparse weights between nearby points, found with a k-d tree."""
-
-from typing import Any
+"""Kernels on the `Patches` of a grid: distances, thinning, and sums over smooth bumps."""
 
 import numpy as np
 
 from .arrays import Array
+from .compiler import inline, kernel
+from .patches import Lists, Patches
+
+_ROWS = 8  # every product has so many, so that a row's bits do not depend on the others
 
 
-def gaspari_cohn(ratio: Array) -> Array:
+@inline
+def gaspari_cohn(ratio: float) -> float:
     """The taper of Gaspari and Cohn (1999, eq. 4.10) at distance over half-width."""
-    near, far = np.minimum(ratio, 1), np.clip(ratio, 1, 2)
+    near, far = min(ratio, 1.0), min(max(ratio, 1.0), 2.0)
     inside = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
     outside = (2 - far) ** 4 * (far**2 + 2 * far - 1 / 2) / (12 * far)
-    return np.where(ratio <= 1, inside, outside)
+    return inside if ratio <= 1 else outside
 
 
-def _tree(points: Array, period: Array | None) -> Any:
-    from scipy.spatial import KDTree
-
-    return KDTree(points, boxsize=period)
-
-
-def distances(rows: Array, columns: Array, reach: float, period: Array | None) -> Any:
-    """A sparse matrix of the distances up to ``reach``; zero distances are stored too."""
-    from scipy import sparse
-
-    targets, blocks = _tree(columns, period), []
-    for first in range(0, len(rows), 2**14):  # the list of pairs is larger than the matrix
-        block = rows[first : first + 2**14]
-        pairs = _tree(block, period).sparse_distance_matrix(targets, reach, output_type="ndarray")
-        index = pairs["i"].astype(np.int32), pairs["j"].astype(np.int32)
-        blocks.append(sparse.csr_array((pairs["v"], index), shape=(len(block), len(columns))))
-    return sparse.vstack(blocks, format="csr")
+@kernel
+def squared_distances(axes: Array, first: int, point: Array, period: Array, out: Array) -> None:
+    """From one point to as many of ``axes``, from ``first`` on, as ``out`` has room for."""
+    for index in range(out.size):
+        out[index] = 0
+    for axis in range(3):
+        own, there, wrap = axes[axis, first : first + out.size], point[axis], period[axis] or np.inf
+        for index in range(out.size):
+            apart = abs(own[index] - there)
+            out[index] += min(apart, wrap - apart) ** 2
 
 
-def count_pairs(rows: Array, columns: Array, reach: float, period: Array | None) -> int:
-    """About how many entries `distances` would have."""
-    sample = rows[:: max(1, len(rows) // 200)]
-    counts = _tree(columns, period).query_ball_point(sample, reach, return_length=True)
-    return int(counts.mean() * len(rows))
+@kernel
+def thin(patches: Patches, adjacent: Lists, queue: Array, patch_of: Array, spacing: float) -> Array:
+    """Go through the points in the order ``queue``, and mark each that is far from those marked.
 
-
-def thin(points: Array, spacing: float, period: Array | None) -> Array:
-    """Some of the points, more than ``spacing`` apart, with every other within that of one.
-
-    The choice does not depend on the order of the points.
+    Points count as ``patches`` has them, and ``adjacent`` lists the patches near each.
     """
-    points = points[np.lexsort(np.round(points / spacing, 6).T)]
-    tree, free, chosen = _tree(points, period), np.ones(len(points), bool), []
-    for index in range(len(points)):
-        if free[index]:
-            chosen.append(index)
-            free[tree.query_ball_point(points[index], spacing)] = False
-    return points[chosen]
+    covered, chosen = np.zeros(queue.size, np.bool_), np.zeros(queue.size, np.bool_)
+    squares, place = np.empty(queue.size), np.empty(3)
+    for point in queue:
+        if covered[point]:
+            continue
+        chosen[point], own = True, patch_of[point]
+        for axis in range(3):
+            place[axis] = patches.axes[axis, point]
+        for patch in adjacent.entries[adjacent.starts[own] : adjacent.starts[own + 1]]:
+            first, count = patches.starts[patch], patches.starts[patch + 1] - patches.starts[patch]
+            squared_distances(patches.axes, first, place, patches.period, squares[:count])
+            for index in range(count):
+                covered[first + index] |= squares[index] <= spacing * spacing
+    return chosen
 
 
-def bumps(points: Array, spacing: float, half_width: float, period: Array | None) -> Any:
-    """A sparse (point, node) matrix of smooth bumps around thinned points.
+@kernel
+def _bumps(
+    patches: Patches, patch: int, nodes: Array, own: Array, width: float, power: int
+) -> Array:
+    """(node, point) for the nodes ``own``, which at each point and to this ``power`` sum to one."""
+    first, count = patches.starts[patch], patches.starts[patch + 1] - patches.starts[patch]
+    bumps, totals, inverse = np.empty((own.size, count)), np.zeros(count), 1 / width
+    for number in range(own.size):
+        bump = bumps[number]
+        squared_distances(patches.axes, first, nodes[own[number]], patches.period, bump)
+        for index in range(count):
+            bump[index] = gaspari_cohn(np.sqrt(bump[index]) * inverse)
+            totals[index] += bump[index] if power == 1 else bump[index] ** 2
+    for index in range(count):
+        totals[index] = 1 / (totals[index] if power == 1 else np.sqrt(totals[index]))
+    for number in range(own.size):
+        for index in range(count):
+            bumps[number, index] *= totals[index]
+    return bumps
 
-    Working through nodes keeps the cost linear in the points, whatever the length scale.
-    """
-    matrix = distances(points, thin(points, spacing, period), 2 * half_width, period)
-    matrix.data = gaspari_cohn(matrix.data / half_width)
-    return matrix
+
+@kernel
+def to_points(
+    patches: Patches,
+    near: Lists,
+    nodes: Array,
+    shape: tuple[float, int],
+    some: tuple[int, int],
+    heights: Array,
+    out: Array,
+) -> None:
+    """On ``some`` patches, add to each row of ``out`` the bumps times a row of ``heights``."""
+    for patch in range(*some):
+        own = near.entries[near.starts[patch] : near.starts[patch + 1]]
+        points = patches.order[patches.starts[patch] : patches.starts[patch + 1]]
+        bumps = _bumps(patches, patch, nodes, own, *shape)
+        local, total = np.zeros((_ROWS, own.size)), np.empty((_ROWS, points.size))
+        for first in range(0, len(out), _ROWS):
+            count = min(_ROWS, len(out) - first)
+            for row in range(count):
+                for number in range(own.size):
+                    local[row, number] = heights[first + row, np.uint64(own[number])]
+            np.dot(local, bumps, total)
+            for row in range(count):
+                for index in range(points.size):
+                    out[first + row, np.uint64(points[index])] += total[row, index]
 
 
-def normalise_rows(matrix: Any, power: int = 1) -> Any:
-    """Scale each row so that its entries, raised to ``power``, sum to one."""
-    totals = matrix.power(power).sum(axis=1) ** (1 / power)
-    matrix.data /= np.repeat(totals, np.diff(matrix.indptr))
-    return matrix
+@kernel
+def to_nodes(
+    patches: Patches,
+    near: Lists,
+    nodes: Array,
+    shape: tuple[float, int],
+    some: tuple[int, int],
+    values: Array,
+    weights: Array,
+    out: Array,
+) -> None:
+    """The transpose of `to_points`, of ``values`` times ``weights``, added to ``out``."""
+    for patch in range(*some):
+        own = near.entries[near.starts[patch] : near.starts[patch + 1]]
+        points = patches.order[patches.starts[patch] : patches.starts[patch + 1]]
+        bumps = _bumps(patches, patch, nodes, own, *shape)
+        local, total = np.zeros((_ROWS, points.size)), np.empty((_ROWS, own.size))
+        for first in range(0, len(out), _ROWS):
+            count = min(_ROWS, len(out) - first)
+            for row in range(count):
+                for index in range(points.size):
+                    point = np.uint64(points[index])
+                    local[row, index] = values[first + row, point] * weights[point]
+            np.dot(local, bumps.T, total)
+            for row in range(count):
+                for number in range(own.size):
+                    out[first + row, np.uint64(own[number])] += total[row, number]
+
+
+@kernel
+def overlaps(
+    patches: Patches,
+    near: Lists,
+    nodes: Array,
+    shape: tuple[float, int],
+    some: tuple[int, int],
+    weights: Array,
+    pattern: Lists,
+    out: Array,
+) -> None:
+    """Add the weighted products of all pairs of bumps to a sparse lower triangle."""
+    for patch in range(*some):
+        own = near.entries[near.starts[patch] : near.starts[patch + 1]]
+        points = patches.order[patches.starts[patch] : patches.starts[patch + 1]]
+        bumps = _bumps(patches, patch, nodes, own, *shape)
+        weighted = np.empty_like(bumps)
+        for number in range(own.size):
+            for index in range(points.size):
+                weighted[number, index] = bumps[number, index] * weights[np.uint64(points[index])]
+        products = np.dot(weighted, bumps.T)
+        for number in range(own.size):
+            place = pattern.starts[own[number]]
+            for other in range(number + 1):
+                while pattern.entries[place] != own[other]:
+                    place += 1
+                out[place] += products[number, other]

@@ -6,6 +6,7 @@ that survives callers on several threads and forked children.
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -92,6 +93,25 @@ def run_parallel(task: Callable[[Part], Result], parts: Sequence[Part]) -> list[
         wait([future for future in futures if not future.cancel()])
         raise
     return results
+
+
+def for_each(task: Callable[[Part], object], parts: Sequence[Part]) -> None:
+    """Run ``task`` on every part, on all cores. An error or Ctrl-C stops each at its next."""
+    pending = deque(parts)
+
+    def work(thread: int) -> None:
+        try:
+            for _ in parts:
+                try:
+                    part = pending.popleft()
+                except IndexError:
+                    return
+                task(part)
+        finally:
+            pending.clear()
+
+    with serial_blas():
+        run_parallel(work, range(max(1, min(thread_count(), len(parts)))))
 
 
 def _set_threads(library: Any, count: int) -> None:

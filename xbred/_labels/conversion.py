@@ -124,6 +124,7 @@ def dequantified(data: xr.Dataset) -> xr.Dataset:
         name: _stripped(variable)
         for name, variable in data.variables.items()
         if variable.dtype.kind in "fiub"
+        and not isinstance(variable, xr.IndexVariable)
         and isinstance(variable[(slice(0),) * variable.ndim].data, pint.Quantity)  # loads nothing
     }
     coords = {name: plain.pop(name) for name in data.coords if name in plain}

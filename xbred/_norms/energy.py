@@ -10,12 +10,11 @@ from .._common.errors import warn
 from .._grid.areas import cell_measure
 from .._grid.grid import Grid
 from .._grid.regions import Region
-from .._grid.weights import flat_weights, volume_weights
-from .._kernels.arrays import Array
+from .._grid.weights import Factors, volume_weights, within_region
 from .._labels.conversion import between_units
 from .._labels.units import spelling
 from .._state.layout import Field, Layout
-from .metric import FlatMetric
+from .weighting import Weighting
 
 HEAT_CAPACITY = 1005.7  # J/(kg K), dry air at constant pressure
 GAS_CONSTANT = 287.04  # J/(kg K), dry air
@@ -54,7 +53,7 @@ def _find(layout: Layout, term: str) -> Field | None:
     )
 
 
-def _masses(grid: Grid, field: Field) -> xr.Variable:
+def _masses(grid: Grid, field: Field) -> Factors:
     """The mass of each cell. An FV3 tile knows that of its layers, and nothing of its place."""
     stated = cell_measure(grid.survey, field, "volume") or grid.horizontal_dims(field)
     if not stated and (layers := grid.layers(field, by_mass=True)) and layers.value.ndim > 1:
@@ -62,16 +61,16 @@ def _masses(grid: Grid, field: Field) -> xr.Variable:
             "The cell areas are unknown, so the energy norm weighs by the mass of the layers "
             "alone. For the areas, call .bred.standardize(grid=...)."
         )
-        return layers.value
+        return (layers.value,)
     (masses,) = volume_weights(grid, [field], by_mass=True)
     return masses
 
 
-def _exner(grid: Grid, field: Field) -> Array | float:
+def _exner(grid: Grid, field: Field) -> xr.Variable:
     """What turns a perturbation of the variable into one of temperature, at fixed pressure."""
     if field.attrs.get("standard_name") != _POTENTIAL:
-        return 1.0
-    return field.spread((grid.pressure(field) / 1e5) ** (GAS_CONSTANT / HEAT_CAPACITY))
+        return xr.Variable((), 1.0)
+    return (grid.pressure(field).compute() / 1e5) ** (GAS_CONSTANT / HEAT_CAPACITY)
 
 
 def _in_si(field: Field, standard_name: str) -> float:
@@ -105,14 +104,14 @@ class Energy:
             "surface_air_pressure": GAS_CONSTANT * self.temperature / self.pressure**2,
         } | (humidity if self.moist else {})
 
-    def metric(self, grid: Grid, region: Region) -> FlatMetric:
+    def weighting(self, grid: Grid, region: Region) -> Weighting:
         """The mass of each cell as its weight, and scales that turn each term into m/s."""
-        layout, terms = grid.layout, []
-        weights, scale = np.zeros(layout.size), np.full(layout.size, np.inf)
+        names = grid.layout.names
+        weights: dict[str, Factors] = dict.fromkeys(names, (xr.Variable((), 0.0),))
+        scale = dict.fromkeys(names, xr.Variable((), np.inf))
         for term, coefficient in self._coefficients().items():
-            if field := _find(layout, term):
-                weights[field.span] = flat_weights(grid, field, _masses(grid, field), region)
-                factor = np.sqrt(coefficient) * _in_si(field, term) * _exner(grid, field)
-                scale[field.span] = 1 / factor
-                terms.append(field.span)
-        return FlatMetric("euclidean", weights, scale, tuple(terms))
+            if field := _find(grid.layout, term):
+                weights[field.name] = within_region(grid, field, _masses(grid, field), region)
+                factor = _exner(grid, field) * (np.sqrt(coefficient) * _in_si(field, term))
+                scale[field.name] = 1 / factor
+        return Weighting("euclidean", weights, scale, by_term=True)

@@ -1,8 +1,9 @@
 """A ``norm=`` argument at work on one input."""
 
+import math
 from collections.abc import Collection
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
@@ -10,12 +11,15 @@ import xarray as xr
 from .._common.checks import listing
 from .._common.errors import warn
 from .._grid.grid import Grid
+from .._grid.weights import along_moments, product
 from .._labels.units import spelling
 from .._labels.values import positions, show, sweep
 from .._state.blocks import OncePerSea
 from .._state.land import Sea
 from .metric import FlatMetric
 from .norm import Norm, as_norm
+from .sums import Summation
+from .weighting import Weighting
 
 
 def _common_units(units: dict[str, str]) -> str | None:
@@ -23,8 +27,9 @@ def _common_units(units: dict[str, str]) -> str | None:
     return next(iter(units.values())) if len(set(map(spelling, units.values()))) == 1 else None
 
 
-def _metric_on(norm: Norm, grid: Grid, first: FlatMetric, sea: Sea) -> FlatMetric:
-    return (norm._metric(grid.at(sea.moment)) if sea.moment else first).on(sea)
+def _metric_on(norm: Norm, grid: Grid, first: Weighting, sea: Sea) -> FlatMetric:
+    weighting = norm._weighting(grid.at(sea.moment)) if sea.moment else first
+    return weighting.flat(grid.layout).on(sea)
 
 
 class Gauge:
@@ -32,8 +37,28 @@ class Gauge:
 
     def __init__(self, norm: object, grid: Grid) -> None:
         self.norm, self.grid = as_norm(norm), grid
-        self._first = self.norm._metric(grid)  # so that a bad norm fails before any work
+        self._first = self.norm._weighting(grid)  # so that a bad norm fails before any work
         self.on = OncePerSea(partial(_metric_on, self.norm, grid, self._first))
+
+    @cached_property
+    def summation(self) -> Summation:
+        """The norm for work in pieces, on all the moments of a grid that moves."""
+        layout, first = self.grid.layout, self._first
+        if moving := layout.moving:
+            later = range(1, math.prod(moving.values()))
+            moments = [first, *(self.norm._weighting(self.grid.at(moment)) for moment in later)]
+            first = replace(
+                first,
+                weights={
+                    name: (along_moments([product(own.weights[name]) for own in moments], moving),)
+                    for name in layout.names
+                },
+                scale={
+                    name: along_moments([own.scale[name] for own in moments], moving)
+                    for name in layout.names
+                },
+            )
+        return Summation(first, layout)
 
     def without_region(self) -> "Gauge":
         """The same, measuring everywhere."""
@@ -46,7 +71,7 @@ class Gauge:
         return {
             field.name: str(field.attrs["units"])
             for field in self.grid.layout.fields
-            if "units" in field.attrs and self._first.weights[field.span].any()
+            if "units" in field.attrs and self._first.measures(field.name)
         }
 
     def warn_if_mixed(self, among: Collection[str] | None = None) -> None:

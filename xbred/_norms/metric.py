@@ -9,6 +9,13 @@ import numpy as np
 from .._kernels.arrays import Array
 from .._state.land import Sea
 
+NOTHING_MEASURED = "The norm measures nothing: its region or weights leave no point."
+
+
+def bad_scale(name: str) -> ValueError:
+    """The error for a scale that is not positive at sea."""
+    return ValueError(f"The norm's scale must be positive, and is not for {name!r}.")
+
 
 class Metric(ABC):
     """A `Norm` worked out for one grid, as a rescaling scheme of your own receives it.
@@ -85,10 +92,9 @@ class FlatMetric(Metric):
                 weights[term] /= 2 * weights[term].sum()
         weights, scale = weights[sea.index], self.scale[sea.index]
         if not weights.any():
-            raise ValueError("The norm measures nothing: its region or weights leave no point.")
+            raise ValueError(NOTHING_MEASURED)
         if not (scale > 0).all():
-            name = sea.name_at(int(np.argmin(scale > 0)))
-            raise ValueError(f"The norm's scale must be positive, and is not for {name!r}.")
+            raise bad_scale(sea.name_at(int(np.argmin(scale > 0))))
         return FlatMetric(self.kind, weights, scale)
 
     def within(self, part: Array) -> "FlatMetric":

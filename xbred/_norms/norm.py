@@ -3,16 +3,14 @@
 from dataclasses import dataclass, field, fields
 from typing import Literal
 
-import numpy as np
-
 from .._common import checks
 from .._grid.grid import Grid
 from .._grid.regions import Region
-from .._grid.weights import WEIGHT_NAMES, Weights, flat_weights, weights_by_field
+from .._grid.weights import WEIGHT_NAMES, Weights, weights_by_field, within_region
 from .._labels.metadata import as_attribute
-from .._state.partners import ByVariable, by_value
+from .._state.partners import ByVariable, fixed_by_variable
 from .energy import Energy
-from .metric import FlatMetric
+from .weighting import Weighting
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,16 +115,14 @@ class Norm:
     def _has_scales(self) -> bool:
         return self.scale is not None
 
-    def _metric(self, grid: Grid) -> FlatMetric:
+    def _weighting(self, grid: Grid) -> Weighting:
         layout = grid.layout
-        scale = (
-            np.ones(layout.size) if self.scale is None else by_value(self.scale, layout, "scale")
-        )
-        weights = [
-            flat_weights(grid, item, own, self.region)
+        scale = fixed_by_variable(1.0 if self.scale is None else self.scale, layout, "scale")
+        weights = {
+            item.name: within_region(grid, item, own, self.region)
             for item, own in zip(layout.fields, weights_by_field(grid, self.weights), strict=True)
-        ]
-        return FlatMetric(self.kind, np.concatenate(weights), scale)
+        }
+        return Weighting(self.kind, weights, scale)
 
     def _units(self, measured: str | None) -> str | None:
         """The units of a size, if it has any, given those that all variables share."""
@@ -143,8 +139,8 @@ class _EnergyNorm(Norm):
     def _has_scales(self) -> bool:
         return True
 
-    def _metric(self, grid: Grid) -> FlatMetric:
-        return self.energy.metric(grid, self.region)
+    def _weighting(self, grid: Grid) -> Weighting:
+        return self.energy.weighting(grid, self.region)
 
     def _units(self, measured: str | None) -> str | None:
         return "m s-1"

@@ -10,7 +10,8 @@ import xarray as xr
 
 from .._kernels.arrays import Array
 from .._labels.values import tidy
-from .layout import Field, Layout
+from .layout import Field, Fields, Layout
+from .noise import Noise
 from .streams import Streams, scrambled
 
 _EPOCH = np.datetime64(0, "us")
@@ -82,13 +83,14 @@ def _of_cases(
     return numbers
 
 
-def _of_values(layout: Layout, field: Field) -> xr.Variable:
-    """A number for each value of one state of a variable. Without labels, positions count."""
-    numbers = _total(_terms(layout, lambda _, own: bool(own) and own <= set(field.sizes)))
+def _of_values(layout: Layout, field: Field) -> list[xr.Variable]:
+    """Terms whose sum numbers each value of a variable. Without labels, positions count."""
+    terms = _terms(layout, lambda _, own: bool(own) and own <= set(field.sizes))
     for dim, size in field.sizes.items():
-        if dim not in numbers.dims or not _is_distinct(numbers, dim):
-            numbers = _total([numbers, xr.Variable(dim, _hashed(dim, np.arange(size)))])
-    return _total([numbers, xr.Variable((), _digest(field.name))])
+        along = _total(term for term in terms if dim in term.dims)
+        if dim not in along.dims or not _is_distinct(along, dim):
+            terms.append(xr.Variable(dim, _hashed(dim, np.arange(size))))
+    return [*terms, xr.Variable((), _digest(field.name))]
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,7 @@ class LabelStreams(Streams):
         """Terms whose sum numbers each point of a variable, whichever member it is of."""
         dims = [dim for dim in layout.batch if dim != layout.member and dim in field.order]
         cases = _of_cases(layout, dims, without=layout.labels.roles.names["member"])
-        return [cases, _of_values(layout, field)]
+        return [cases, *_of_values(layout, field)]
 
     def picks(self, layout: Layout, entries: int) -> xr.Variable:
         """For every member, the entry at its label in the ensemble's own shuffle of all entries."""
@@ -143,13 +145,22 @@ class LabelStreams(Streams):
 
     def normal(self, numbers: Array, layout: Layout) -> Array:
         """One standard normal flat state for each number, with each value drawn on its own."""
+        values = [field.spread(_total(_of_values(layout, field))) for field in layout.fields]
+        draws = self._normal_at(numbers.reshape(-1, 1), np.concatenate(values))
+        return draws.reshape(*numbers.shape, layout.size)
+
+    def noise(self, numbers: xr.Variable, layout: Layout, like: Fields) -> dict[str, Noise]:
+        """The draws of `normal` for each variable."""
+        return {
+            field.name: Noise(self._normal_at, [numbers, *_of_values(layout, field)])
+            for field in layout.fields
+        }
+
+    def _normal_at(self, *terms: Array) -> Array:
         from scipy.special import ndtri
 
-        values = np.concatenate(
-            [field.spread(_of_values(layout, field)) for field in layout.fields]
-        )
-        draws = self.uniform(numbers.astype(np.uint64).reshape(-1, 1) + values)
-        return ndtri(draws, out=draws).reshape(*numbers.shape, layout.size)
+        with np.errstate(over="ignore"):  # the sum is meant to wrap
+            return np.asarray(ndtri(self.uniform(sum(term.astype(np.uint64) for term in terms))))  # type: ignore[arg-type]
 
     def uniform(self, points: Array) -> Array:
         """A number in (0, 1) for each point number."""

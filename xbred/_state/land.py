@@ -1,5 +1,6 @@
 """Land: the points that are NaN in every member. Kernels see only the rest, the sea."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,7 +27,7 @@ class Sea:
         """The sea of one flat state."""
         land = np.isnan(state)
         if land.all():
-            raise ValueError(f"Every value of {', '.join(layout.names)} is NaN in a state.")
+            raise all_land(layout.names)
         if not land.any():
             return cls(layout, slice(None), state.size, moment)
         return cls(layout, np.flatnonzero(~land), int(state.size - land.sum()), moment)
@@ -63,7 +64,7 @@ class Sea:
             stray = np.asarray(~np.isnan(states).all(axis=leading))
             stray[self.index] = False
             if stray.any():
-                raise _ragged(what, self.layout.name_at(int(np.argmax(stray))))
+                raise ragged(what, self.layout.name_at(int(np.argmax(stray))))
         return values
 
     def _check_finite(self, values: Array, what: str) -> None:
@@ -71,8 +72,8 @@ class Sea:
         if not finite.all():
             column = int(np.argmin(finite))
             if np.isinf(values[..., column]).any():
-                raise ValueError(f"{what} has infinite values in {self.name_at(column)!r}.")
-            raise _ragged(what, self.name_at(column))
+                raise _infinite(what, self.name_at(column))
+            raise ragged(what, self.name_at(column))
 
     def expand(self, values: Array) -> Array:
         """Put the land back."""
@@ -83,7 +84,40 @@ class Sea:
         return states
 
 
-def _ragged(what: str, name: str) -> ValueError:
+def all_land(names: Sequence[str]) -> ValueError:
+    """The error for a state without a number."""
+    return ValueError(f"Every value of {', '.join(names)} is NaN in a state.")
+
+
+def _infinite(what: str, name: str) -> ValueError:
+    return ValueError(f"{what} has infinite values in {name!r}.")
+
+
+def check_piece(values: Array, name: str, what: str, *, member_axis: int | None = None) -> bool:
+    """Refuse values that are no numbers and no land, and say whether there is land."""
+    if is_ordinary(values):
+        return False
+    refuse_unwritten(values, what)
+    if np.isinf(values).any():
+        raise _infinite(what, name)
+    if (
+        member_axis is not None
+        and ((land := np.isnan(values)) != land.take([0], member_axis)).any()
+    ):
+        raise ragged(what, name)
+    return True
+
+
+def check_partner(partner: Array, values: Array, name: str) -> None:
+    """Refuse a second argument that lacks a number where the first has one."""
+    if not is_ordinary(partner):
+        at_sea = np.where(np.isnan(values), 0, partner)
+        if check_piece(at_sea, name, "The second argument") and np.isnan(at_sea).any():
+            raise ragged("The second argument", name)
+
+
+def ragged(what: str, name: str) -> ValueError:
+    """The error for land that not all members share."""
     return ValueError(
         f"{what} has NaN in {name!r} at points where other members or states have numbers. "
         "Mask those points everywhere, or fill them."

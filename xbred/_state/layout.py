@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -15,10 +15,13 @@ from .._kernels.arrays import Array
 from .._labels.labels import Labels
 from .._labels.metadata import fresh_attrs, vector_attrs
 from .._labels.roles import Dims
+from . import chunks
+from .chunks import in_whole_chunks
+from .pieces import Pieces
 
 STATE = "_state"  # the dimension along which the variables are laid end to end
 
-_CHUNK_BYTES = 2**27
+Fields: TypeAlias = Mapping[str, xr.Variable]  # state variables, each along the batch and its own
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,12 @@ class Field:
     def size(self) -> int:
         """Number of its values in one state."""
         return int(self.span.stop - self.span.start)
+
+    def locate(self, columns: Array) -> tuple[Array, tuple[Array, ...]]:
+        """Which of these columns of the flat state are its own, and their indices in it."""
+        own = np.flatnonzero((columns >= self.span.start) & (columns < self.span.stop))
+        shape = tuple(self.sizes.values())
+        return own, np.unravel_index(columns[own] - self.span.start, shape) if shape else ()
 
     def spread(self, values: xr.Variable) -> Array:
         """Values on some of this field's dimensions, repeated over the rest and flattened."""
@@ -110,6 +119,21 @@ class Layout:
     def dtype(self) -> np.dtype[Any]:
         """float32 if every variable is, else float64."""
         return np.result_type(*(field.dtype for field in self.fields))
+
+    @property
+    def ensemble_bytes(self) -> int:
+        """The memory that all members of one state take."""
+        return self.size * self.batch.get(str(self.member), 1) * self.dtype.itemsize
+
+    def pieces(self, field: Field) -> Pieces:
+        """How a variable is cut for work."""
+        return Pieces(field.sizes, joined=self.ensemble_bytes <= chunks.SMALL_BYTES)
+
+    def is_too_large_to_join(self, fields: Fields) -> bool:
+        """Whether these variables are on dask, with ensembles that no task should hold."""
+        is_cut = chunks.is_cut(fields.values(), [*self.state_sizes, self.member])
+        limit = chunks.SMALL_BYTES if is_cut else chunks.LARGE_BYTES
+        return self.ensemble_bytes > limit and any(own.chunks for own in fields.values())
 
     @property
     def state_sizes(self) -> dict[str, int]:
@@ -196,48 +220,72 @@ class Layout:
                     f"where {size} are needed."
                 )
 
-    def stack(self, data: xr.Dataset | Mapping[str, xr.Variable]) -> xr.Variable:
-        """The state variables of aligned data, end to end along `STATE`. Dask stays lazy."""
+    def by_field(self, data: xr.Dataset | Fields) -> dict[str, xr.Variable]:
+        """The state variables of aligned data as floats, all along the same batch dimensions."""
         source = data.variables if isinstance(data, xr.Dataset) else data
-        variables = [source[field.name] for field in self.fields]
         batch = {
             str(dim): size
-            for field, variable in zip(self.fields, variables, strict=True)
-            for dim, size in variable.sizes.items()
+            for field in self.fields
+            for dim, size in source[field.name].sizes.items()
             if dim not in field.sizes
         }
-        lazy = any(variable.chunks for variable in variables)
-        parts = []
-        for field, variable in zip(self.fields, variables, strict=True):
-            array = variable.to_base_variable().set_dims(batch | field.sizes)
+        found = {}
+        for field in self.fields:
+            variable = source[field.name].to_base_variable().set_dims(batch | field.sizes)
+            dtype = np.result_type(np.float32, variable.dtype).newbyteorder("=")
+            found[field.name] = xr.Variable(variable.dims, variable.data.astype(dtype, copy=False))
+        return found
+
+    def stack(self, data: xr.Dataset | Fields) -> xr.Variable:
+        """The state variables of aligned data, end to end along `STATE`. Dask stays lazy."""
+        variables, parts = self.by_field(data), []
+        lazy = any(variable.chunks for variable in variables.values())
+        for field in self.fields:
+            array = variables[field.name]
+            batch = {dim: size for dim, size in array.sizes.items() if dim not in field.sizes}
             if lazy:
                 array = in_whole_chunks(array, field.sizes)
             parts.append(array.data.reshape(*batch.values(), field.size))
-        dtype = np.result_type(np.float32, *parts).newbyteorder("=")
-        matrix = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
-        return xr.Variable((*batch, STATE), matrix.astype(dtype, copy=False))
+        return xr.Variable(
+            (*batch, STATE), parts[0] if len(parts) == 1 else np.concatenate(parts, -1)
+        )
 
-    def unstack(
-        self, matrix: xr.Variable, frame: xr.Dataset | None = None, *, kind: str | None = None
-    ) -> xr.Dataset:
-        """Label a matrix. ``kind`` says what sort of perturbation it holds, if any."""
+    def split(self, matrix: xr.Variable) -> dict[str, xr.Variable]:
+        """The variables of a matrix."""
         matrix = matrix.transpose(..., STATE)
-        batch = [str(dim) for dim in matrix.dims[:-1]]
+        return {
+            field.name: xr.Variable(
+                (*matrix.dims[:-1], *field.sizes),
+                matrix.data[..., field.span].reshape((*matrix.shape[:-1], *field.sizes.values())),
+            )
+            for field in self.fields
+        }
+
+    def label(
+        self, fields: Fields, frame: xr.Dataset | None = None, *, kind: str | None = None
+    ) -> xr.Dataset:
+        """Label new values. ``kind`` says what sort of perturbation they are, if any."""
         variables: dict[Any, xr.Variable] = {}
         for field in self.fields:
-            values = matrix.data[..., field.span].astype(field.dtype, copy=False)
+            values = fields[field.name]
             variable = xr.Variable(
-                (*batch, *field.sizes),
-                values.reshape((*matrix.shape[:-1], *field.sizes.values())),
+                values.dims,
+                values.data.astype(field.dtype, copy=False),
                 vector_attrs(field.name, field.attrs, kind) if kind else fresh_attrs(field.attrs),
                 field.encoding,
             )
-            if set(field.order) >= set(batch):
+            if set(field.order) >= set(values.dims):
                 variable = variable.transpose(*field.order, missing_dims="ignore")
             variables[field.name] = variable
         frame = self.frame if frame is None else frame
         riding = {name: frame.variables[name] for name in frame.data_vars}
         return xr.Dataset(variables | riding, frame.coords, frame.attrs)
+
+    def unstack(
+        self, matrix: xr.Variable, frame: xr.Dataset | None = None, *, kind: str | None = None
+    ) -> xr.Dataset:
+        """`label` a matrix."""
+        return self.label(self.split(matrix), frame, kind=kind)
 
     def without_state(self, *also: str) -> xr.Dataset:
         """The coordinates that remain when the state, and the dimensions ``also``, are reduced."""
@@ -248,12 +296,3 @@ class Layout:
 
 def _is_repeated(variable: xr.Variable, dim: str) -> bool:
     return is_loaded(variable) and variable.broadcast_equals(variable.isel({dim: 0}))
-
-
-def in_whole_chunks(variable: xr.Variable, dims: Collection[str]) -> xr.Variable:
-    """Make ``dims`` one chunk, and split the other dimensions if chunks then grow large."""
-    whole = variable.chunk({dim: -1 for dim in dims if dim in variable.dims})
-    largest = math.prod(max(sizes) for sizes in whole.chunksizes.values())
-    if largest * whole.dtype.itemsize <= _CHUNK_BYTES:
-        return whole
-    return variable.chunk({dim: -1 if dim in dims else "auto" for dim in variable.dims})

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import finite, listing
-from .._kernels.arrays import Array
 from .._labels.conversion import between_units, converted
 from .._labels.decoding import written
 from .._labels.labels import Labels, read_partner
@@ -118,14 +117,15 @@ def by_variable(
     return result
 
 
-def by_value(
+def fixed_by_variable(
     values: ByVariable, layout: Layout, what: str, *, difference: bool | None = True
-) -> Array:
-    """`by_variable` as one float64 for each value of the flat state."""
-    maps, parts = by_variable(values, layout, what, difference=difference), []
+) -> dict[str, xr.Variable]:
+    """`by_variable`, in memory, and the same for all states."""
+    maps = by_variable(values, layout, what, difference=difference)
     for field in layout.fields:
         if varying := [dim for dim in maps[field.name].dims if dim in layout.batch]:
             raise ValueError(f"{what} must not vary along {listing(varying)}. Average it.")
         refuse_extra_dims(maps[field.name].dims, field.sizes, f"{what} of {field.name!r}")
-        parts.append(field.spread(maps[field.name]))
-    return np.concatenate(parts, dtype=np.float64)
+    return {
+        name: xr.Variable(own.dims, own.values.astype(np.float64)) for name, own in maps.items()
+    }

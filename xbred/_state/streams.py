@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.arrays import Array
-from .layout import Field, Layout
+from .layout import Field, Fields, Layout
+from .noise import Noise, in_sequence
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,10 @@ class Streams:
         for row, stream in zip(draws, self.each(numbers), strict=True):
             stream.standard_normal(out=row)
         return draws.take(layout.canonical_rank, axis=1).reshape(*numbers.shape, layout.size)
+
+    def noise(self, numbers: xr.Variable, layout: Layout, like: Fields) -> dict[str, Noise]:
+        """The draws of `normal` for each variable, in pieces like those of ``like``."""
+        return in_sequence(self.key, numbers, layout, like)
 
     def uniform(self, points: Array) -> Array:
         """A number in [0, 1) for each point number: SplitMix64, so chunks do not matter."""

@@ -8,13 +8,15 @@ import xarray as xr
 
 from .._common.errors import warn
 from .._kernels.arrays import Array
-from .._kernels.threads import run_parallel, split, thread_count
+from .._kernels.threads import for_each
 from .._labels.decoding import is_ordinary, refuse_unwritten
-from .._state.layout import Field, in_whole_chunks
+from .._state.chunks import in_whole_chunks
+from .._state.layout import Field
+from .._state.pieces import cuts
 
 TRUTH = "The truth"
 
-_WORTH_A_THREAD = 2**20  # values
+_PIECE = 2**20  # values; bounds the temporaries
 
 
 def guarded(values: xr.Variable, fine: xr.Variable, error: ValueError) -> xr.Variable:
@@ -107,13 +109,14 @@ class Pair:
             shape = np.broadcast_shapes(members.shape[:-1], *map(np.shape, (truth, *rest)))
             arguments = [np.broadcast_to(members, (*shape, members.shape[-1]))]
             arguments += [np.broadcast_to(array, shape) for array in (truth, *rest)]
-            if arguments[0].size < _WORTH_A_THREAD or not shape:
-                return score(*arguments)
-            axis = int(np.argmax(np.array(shape) >= 4 * thread_count()))
-            parts = [(*[slice(None)] * axis, part) for part in split(shape[axis], thread_count())]
-            return np.concatenate(
-                run_parallel(lambda at: score(*(a[at] for a in arguments)), parts), axis
-            )
+            result = np.empty(arguments[0].shape if along else shape)
+
+            def work(box: tuple[slice, ...]) -> None:
+                result[box] = score(*(array[box] for array in arguments))
+
+            most = max(1, _PIECE // members.shape[-1])
+            for_each(work, cuts(shape, [False] * len(shape), most)[0])
+            return result
 
         forecast = (
             self.forecast if self.member else self.forecast.set_dims((*self.forecast.dims, member))

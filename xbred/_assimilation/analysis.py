@@ -1,0 +1,128 @@
+"""One analysis of labelled ensembles: each whole, or chunk by chunk if that is too large."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from .._grid.description import Description
+from .._kernels.arrays import Array
+from .._state.algebra import renamed
+from .._state.blocks import OncePerSea, apply
+from .._state.chunks import read_apart
+from .._state.land import Sea, check_piece
+from .._state.layout import STATE, Field, Fields, Layout
+from .._state.pieces import OWN
+from .._state.streams import Streams
+from .filter import PURPOSE, Filter, FilterMaker, check_predictions, warn_if_unpredicted
+from .observations import OBSERVED, Observations
+
+_MEMBER, _ROW, _AXIS = f"{OWN}_member", f"{OWN}_row", f"{OWN}_axis"
+
+
+def _checked(name: str, member_axis: int, values: Array) -> Array:
+    check_piece(values, name, "The input", member_axis=member_axis)
+    return values
+
+
+def picked(layout: Layout, fields: Fields, columns: Array) -> xr.Variable:
+    """Some columns of the flat state, along `OBSERVED`."""
+    if not layout.is_too_large_to_join(fields):
+        return renamed(layout.stack(fields).isel({STATE: columns}), STATE, OBSERVED)
+    parts, places = [], []
+    for field in layout.fields:
+        own, index = field.locate(columns)
+        if own.size:
+            values = read_apart(fields[field.name]).data
+            batch = (slice(None),) * len(layout.batch)
+            points = values.vindex[(*batch, *index)] if index else np.stack([values] * own.size)
+            axis = list(layout.batch).index(str(layout.member))
+            whole = np.moveaxis(points, 0, -1).rechunk({axis: -1})  # type: ignore[attr-defined]
+            check = partial(_checked, field.name, axis)
+            parts.append(whole.map_blocks(check, meta=np.empty(0, whole.dtype)))
+            places.append(own)
+    joined = xr.Variable((*layout.batch, OBSERVED), np.concatenate(parts, axis=-1))
+    return joined.chunk({OBSERVED: -1}).isel({OBSERVED: np.argsort(np.concatenate(places))})
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The filter, and the streams of its rotations if it has any."""
+
+    maker: FilterMaker
+    rotations: Streams | None
+    by_operator: bool
+
+    def of(self, found: Description, predicted: xr.Variable, obs: Observations) -> Fields:
+        """The variables of the analysis ensembles."""
+        layout, member = found.layout, found.member
+        numbers = self.rotations.of_ensembles(layout) if self.rotations else xr.Variable((), 0)
+        if layout.is_too_large_to_join(found.fields) and not layout.moving:
+            own = renamed(predicted, member, _MEMBER).transpose(..., _MEMBER, OBSERVED)
+            operands = [renamed(item, OBSERVED, _ROW) for item in (own, obs.values, obs.std)]
+            return {
+                field.name: self._in_chunks(field, found.fields[field.name], *operands, numbers)
+                for field in layout.fields
+            }
+        out = {member: layout.batch[member], STATE: layout.size}
+        function = partial(self._whole, OncePerSea(self.maker))
+        operands = [found.matrix, predicted, obs.values, obs.std, numbers]
+        return layout.split(apply(function, layout, *operands, core=[member, OBSERVED], out=out))
+
+    def _update(
+        self,
+        filter_: Filter,
+        states: Array,
+        predicted: Array,
+        values: Array,
+        std: Array,
+        case: Array,
+    ) -> None:
+        check_predictions(predicted)
+        if self.by_operator:
+            warn_if_unpredicted(predicted, values)
+        filter_.analyse(states, predicted, values, std)
+        if self.rotations:
+            filter_.rotate(states, next(self.rotations.each(np.asarray(case))))
+
+    def _whole(
+        self, filters: OncePerSea[Filter], sea: Sea, ensembles: Array, *given: Array
+    ) -> Array:
+        for operands in zip(ensembles, *given, strict=True):
+            self._update(filters(sea), *operands)
+        return ensembles
+
+    def _in_chunks(self, field: Field, values: xr.Variable, *operands: xr.Variable) -> xr.Variable:
+        """Each chunk, with all members, is analysed alone; a site needs no neighbour's state."""
+        grid, member = self.maker.grid, str(self.maker.grid.layout.member)
+        points, observed = xr.Variable(_AXIS, np.zeros(1)), np.zeros((1, 1))
+        if self.maker.localization:
+            sites = grid.sites(PURPOSE)
+            own, observed = sites.of_field[field.name], self.maker.observed(sites)
+            points = xr.Variable((*own.dims, _AXIS), sites.points[own.values])
+        pieces = replace(
+            grid.layout.pieces(field), whole=[member], most_points=2**62, most_values=0
+        )
+        return pieces.map(
+            partial(self._chunk, field),
+            values.transpose(..., member, *field.sizes),
+            points,
+            xr.Variable((f"{_ROW}_place", _AXIS), observed),
+            *operands,
+        ).transpose(*values.dims)
+
+    def _chunk(
+        self, field: Field, out: Array, values: Array, points: Array, observed: Array, *given: Array
+    ) -> None:
+        """Analyse a piece of one ensemble."""
+        axis = values.ndim - len(field.sizes) - 1
+        check_piece(values, field.name, "The input", member_axis=axis)
+        states = np.array(values.reshape(values.shape[axis], -1), order="C")
+        sites = points.reshape(-1, points.shape[-1])
+        numbers = np.arange(len(sites)).reshape(points.shape[axis + 1 : -1])
+        site = np.broadcast_to(numbers, values.shape[axis + 1 :]).ravel()
+        first = (0,) * values.ndim
+        filter_ = self.maker.for_columns(site, sites, observed[first])
+        self._update(filter_, states, *(array[first] for array in given))
+        out[...] = states.reshape(out.shape)

@@ -1,0 +1,72 @@
+"""Smooth noise of unit variance, the same on all levels of a variable."""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from .._common.recent import Recent
+from .._grid.grid import Grid
+from .._kernels.arrays import Array
+from .._kernels.bumps import Bumps
+from .._state.blocks import numbered
+from .._state.chunks import chunked_like
+from .._state.layout import Field, Fields
+from .._state.noise import Noise
+from .._state.pieces import Pieces
+from .._state.streams import Streams
+from .separation import VALUES_AT_ONCE
+
+_PURPOSE = "Correlated noise"
+
+
+@dataclass(frozen=True)
+class CorrelatedNoise:
+    """Bumps of random heights, with the same nodes for all the variables ``names``."""
+
+    grid: Grid
+    names: list[str]
+    length: float
+    streams: Streams
+    recent: Recent = field(default_factory=Recent)
+
+    def on(self, fields: Fields) -> dict[str, Noise]:
+        """The noise for each of the variables."""
+        layout, noise = self.grid.layout, {}
+        numbers = self.streams.of_states(layout)
+        for item in layout.only(self.names).fields:
+            horizontal = self.grid.site_sizes(item, _PURPOSE)
+            maps = Pieces(horizontal, horizontal, most_values=VALUES_AT_ONCE).map(
+                partial(self._fill, item),
+                chunked_like(numbers, fields[item.name]),
+                numbered(layout.moving),
+                dtype=item.dtype,
+            )
+            noise[item.name] = Noise(np.array, [maps])
+        return noise
+
+    def _bumps(self, moment: int) -> tuple[Bumps, dict[str, int]]:
+        """The bumps, and the first site of each variable."""
+        sites = self.grid.at(moment).sites(_PURPOSE, self.names)
+        # Two bumps of deviation 0.548 half-widths overlap like a Gaussian of deviation `length`.
+        half_width = self.length / (0.548 * np.sqrt(2))
+        firsts = {name: int(own.values.flat[0]) for name, own in sites.of_field.items()}
+        return sites.bumps(slice(None), 0.45 * half_width, half_width, power=2), firsts
+
+    def _heights(self, name: str, number: int, count: int) -> Array:
+        names = sorted(self.names)[: sorted(self.names).index(name) + 1]
+        return [own.standard_normal(count) for own in self.streams.by_name(number, names)][-1]
+
+    def _fill(self, item: Field, out: Array, numbers: Array, moments: Array) -> None:
+        numbers, moments = (own.ravel() for own in np.broadcast_arrays(numbers, moments))
+        maps = out.reshape(numbers.size, -1)
+        for moment in np.unique(moments):
+            bumps, firsts = self.recent.get(moment, partial(self._bumps, int(moment)))
+            rows, first = np.flatnonzero(moments == moment), firsts[item.name]
+            heights = [
+                self._heights(item.name, number, len(bumps.nodes)) for number in numbers[rows]
+            ]
+            maps[rows] = bumps.to_points(np.array(heights), out.dtype)[
+                :, first : first + maps.shape[1]
+            ]
+        out[...] = maps.reshape(out.shape)  # nothing to do, unless the rows were a copy

@@ -1,0 +1,39 @@
+"""A norm worked out for one grid, with each weight on the few dimensions that it varies along."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from .._grid.weights import Factors, product
+from .._state.layout import Layout
+from .metric import FlatMetric
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """The kind of a norm, and each variable's weights and scale.
+
+    With ``by_term``, the weights of each variable are made to sum to one half, whatever the land.
+    """
+
+    kind: str
+    weights: Mapping[str, Factors]
+    scale: Mapping[str, xr.Variable]
+    by_term: bool = False
+
+    def measures(self, name: str) -> bool:
+        """Whether a variable has any weight."""
+        return all(factor.values.any() for factor in self.weights[name])
+
+    def flat(self, layout: Layout) -> FlatMetric:
+        """The same with one weight and one scale for each value of the flat state."""
+        weights = [field.spread(product(self.weights[field.name])) for field in layout.fields]
+        scale = [field.spread(self.scale[field.name]) for field in layout.fields]
+        return FlatMetric(
+            self.kind,
+            np.concatenate(weights, dtype=np.float64),
+            np.concatenate(scale, dtype=np.float64),
+            tuple(field.span for field in layout.fields if self.by_term),
+        )
