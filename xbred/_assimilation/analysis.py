@@ -38,7 +38,7 @@ def picked(layout: Layout, fields: Fields, columns: Array) -> xr.Variable:
             batch = (slice(None),) * len(layout.batch)
             points = values.vindex[(*batch, *index)] if index else np.stack([values] * own.size)
             axis = list(layout.batch).index(str(layout.member))
-            whole = np.moveaxis(points, 0, -1).rechunk({axis: -1})  # type: ignore[attr-defined]
+            whole = np.moveaxis(points, 0, -1).rechunk({axis: -1})  # type: ignore[union-attr]
             check = partial(_checked, field.name, axis)
             parts.append(whole.map_blocks(check, meta=np.empty(0, whole.dtype)))
             places.append(own)

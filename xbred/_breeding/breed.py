@@ -123,7 +123,8 @@ class _Breeding:
         bound, sea = self.bound, self.bound.sea
         control = bound.states(self.time, *self.controls).reshape(bound.times.size, -1, sea.size)
         metric, rank = self.gauge.on(sea), self.members.values.argsort().argsort()
-        warn_if_lost(metric, control[0, 0], self.sizing.least)
+        spacing = float(metric.size(np.abs(np.spacing(control[0, 0]))))
+        warn_if_lost(spacing, control.dtype, self.sizing.least)
 
         def pushes(cycles: range) -> Array:
             return noise * self.directions(streams, range(cycles.start + 1, cycles.stop + 1))

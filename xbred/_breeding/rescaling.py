@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,7 +19,6 @@ from .._labels.roles import Dims
 from .._labels.trees import by_node
 from .._norms.directions import random_directions
 from .._norms.gauge import Gauge
-from .._norms.metric import Metric
 from .._norms.norm import Norm
 from .._state.algebra import multiplied, subtracted
 from .._state.blocks import OncePerSea, apply
@@ -33,13 +33,13 @@ from .schemes import How, Rescaler, failure
 from .sizing import Delta, Sizing
 
 
-def warn_if_lost(metric: Metric, state: Array, delta: float) -> None:
-    """Warn if adding a vector to this state would round away a hundredth of it."""
-    rounding = float(metric.size(np.abs(np.spacing(state)))) / 12**0.5
+def warn_if_lost(spacing: float, dtype: np.dtype[Any], delta: float) -> None:
+    """Warn if rounding takes 1% of a vector. ``spacing`` is the size of the floats' steps."""
+    rounding = spacing / 12**0.5
     if delta < 100 * rounding:
-        remedy = " or convert the states to float64" if state.dtype == np.float32 else ""
+        remedy = " or convert the states to float64" if dtype == np.float32 else ""
         warn(
-            f"delta={delta:g} is lost in rounding: adding it to a {state.dtype} state leaves an "
+            f"delta={delta:g} is lost in rounding: adding it to a {dtype} state leaves an "
             f"error of size {rounding:.1g}. Raise delta{remedy}."
         )
 

@@ -1,6 +1,8 @@
 """``xbred cycle``."""
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +15,21 @@ from .._breeding.rescaling import cycle, random_vectors, rescale, warn_if_lost
 from .._breeding.schemes import SCHEMES, How
 from .._breeding.spbv import spbv
 from .._conventions.land import valid_range
-from .._files.inputs import AnalysisFile
-from .._files.outputs import VECTORS, cycle_folder, write_cycle
-from .._files.reading import read_netcdf
+from .._files import streaming
+from .._files.inputs import AnalysisFile, Reading
+from .._files.outputs import VECTORS, cycle_folder, stage_vectors, write_cycle
+from .._files.reading import open_netcdf, read_netcdf
+from .._files.record import Outputs
 from .._forecasting.ensemble import Bounds, Center, ensemble
 from .._grid.description import Description
 from .._grid.weights import WEIGHT_NAMES
 from .._labels.variables import state_names
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm
-from .._state.land import ashore
 from .._state.seeds import Seed, generator
 from . import reading, summary
 
+_FIRST = "random.nc"  # a cold start's vectors before they are rescaled; never published
 _NORMS = ("euclidean", "rms", "geometric", "dry-energy", "moist-energy")
 
 
@@ -179,14 +183,21 @@ def _bounds(options: Namespace, analysis: AnalysisFile) -> Bounds:
     return bounds
 
 
-def _bred_vectors(options: Namespace, analysis: AnalysisFile, norm: Norm, rng: Seed) -> xr.Dataset:
+def _bred_vectors(
+    options: Namespace, analysis: AnalysisFile, outputs: Outputs, norm: Norm, rng: Seed
+) -> xr.Dataset:
     how, delta = _how(options), options.delta
+    mixes = how in ("orthogonal", "transform")
     if options.cold_start is None:
-        forecasts = analysis.members(options.forecasts, options.member_dim)
+        forecasts = analysis.members(options.forecasts, options.member_dim, together=mixes)
         control = analysis.control(options.control)
-        return cycle(forecasts, control, delta, norm=norm, how=how, noise=options.noise, rng=rng)
-    vectors = random_vectors(analysis.state, delta, options.cold_start, norm=norm, rng=rng)
-    return rescale(analysis.in_step(vectors), delta, norm=norm, how=how)
+        bred = cycle(forecasts, control, delta, norm=norm, how=how, noise=options.noise, rng=rng)
+        return stage_vectors(outputs, analysis, VECTORS, bred)
+    first = random_vectors(analysis.state, delta, options.cold_start, norm=norm, rng=rng)
+    first = stage_vectors(outputs, analysis, _FIRST, analysis.in_step(first), together=mixes)
+    bred = stage_vectors(outputs, analysis, VECTORS, rescale(first, delta, norm=norm, how=how))
+    outputs.discard(_FIRST)
+    return bred
 
 
 def _spbvs(options: Namespace, bred: xr.Dataset, norm: Norm, rng: Seed) -> xr.Dataset:
@@ -197,27 +208,47 @@ def _spbvs(options: Namespace, bred: xr.Dataset, norm: Norm, rng: Seed) -> xr.Da
 
 
 def _warn_if_lost(found: Description, norm: Norm, delta: float) -> None:
-    first = found.matrix.values[(0,) * len(found.layout.batch)]
-    sea, values = ashore(found.layout, first, "The analysis")
-    warn_if_lost(Gauge(norm, found.grid).on(sea), values, delta)
+    steps = {name: own.copy(data=abs(np.spacing(own.data))) for name, own in found.fields.items()}
+    spacing = Gauge(norm, found.grid).summation.sums(steps).size
+    warn_if_lost(float(spacing.values.flat[0]), found.layout.dtype, delta)
+
+
+def _is_large(options: Namespace) -> bool:
+    """Whether the states, as their files hold them unpacked, are too many for memory."""
+    copies = {options.analysis: 1 + (options.cold_start or 0)}
+    copies |= dict.fromkeys(options.forecasts or (), 1)
+    total = 0
+    for path, count in copies.items():
+        with open_netcdf(path, options.group) as data:
+            total += count * data.nbytes
+        if total > streaming.IN_MEMORY_BYTES:
+            return True
+    return False
+
+
+def _cycle(options: Namespace, how_to_read: Reading) -> None:
+    norm, rng, inputs = _norm(options), generator(options.seed), _inputs(options)
+    analysis = AnalysisFile.read(options.analysis, how_to_read)
+    with cycle_folder(options.out, inputs, options.overwrite) as outputs:
+        bred, vectors = _bred_vectors(options, analysis, outputs, norm, rng), [VECTORS]
+        _warn_if_lost(analysis.found, norm, options.delta)
+        bounds = _bounds(options, analysis)
+        states = {"member": ensemble(bred, analysis.state, center=None, bounds=bounds)}
+        if options.spbv is not None:
+            vectors.append("spbv.nc")
+            bred = stage_vectors(outputs, analysis, "spbv.nc", _spbvs(options, bred, norm, rng))
+        if options.pairs or options.spbv is not None:
+            center: Center = "pairs" if options.pairs else None
+            states["ensemble"] = ensemble(bred, analysis.state, center=center, bounds=bounds)
+        summary.of_limits(analysis, states, asked=list(dict(options.bounds or ())))
+        changed = write_cycle(outputs, inputs, analysis, states, vectors)
+    summary.of_variables(analysis, changed)
+    written = [f"{members.sizes['member']} {prefix}_*.nc" for prefix, members in states.items()]
+    print(f"Wrote {', '.join([*written, *vectors])} to {options.out}.")
 
 
 def _run(options: Namespace) -> None:
     _check(options)
-    norm, rng, inputs = _norm(options), generator(options.seed), _inputs(options)
-    analysis = AnalysisFile.read(options.analysis, reading.reading_of(options))
-    with cycle_folder(options.out, inputs, options.overwrite) as outputs:
-        bred = _bred_vectors(options, analysis, norm, rng)
-        _warn_if_lost(analysis.found, norm, options.delta)
-        bounds, vectors = _bounds(options, analysis), {VECTORS: bred}
-        states = {"member": ensemble(bred, analysis.state, center=None, bounds=bounds)}
-        if options.spbv is not None:
-            bred = vectors["spbv.nc"] = _spbvs(options, bred, norm, rng)
-        if options.pairs or options.spbv is not None:
-            center: Center = "pairs" if options.pairs else None
-            states["ensemble"] = ensemble(bred, analysis.state, center=center, bounds=bounds)
-        changed = write_cycle(outputs, inputs, analysis, states, vectors)
-    summary.of_limits(analysis, states, asked=list(dict(options.bounds or ())))
-    summary.of_variables(analysis, changed)
-    written = [f"{members.sizes['member']} {prefix}_*.nc" for prefix, members in states.items()]
-    print(f"Wrote {', '.join([*written, *vectors])} to {options.out}.")
+    large = _is_large(options)
+    with streaming.streaming() if large else nullcontext():
+        _cycle(options, replace(reading.reading_of(options), in_slabs=large))

@@ -1,7 +1,7 @@
 """Read the files of one breeding cycle onto the analysis's grid and time."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -24,6 +24,7 @@ from .._labels.roles import Roles
 from .._labels.variables import AUXILIARY, Variables
 from .._state.partners import align
 from .reading import group_names, read_netcdf
+from .streaming import open_in_slabs, stacked
 
 # Without a convention, these words in a name or in units keep a variable out of the default state.
 _POSITION = re.compile(
@@ -67,7 +68,7 @@ def _may_be_angle(variable: xr.Variable) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """How files are to be read: the arguments of `standardize`, and the group."""
+    """How files are to be read: the arguments of `standardize`, the group, and whether lazily."""
 
     convention: str | None = None
     variables: Sequence[str] | None = None
@@ -75,6 +76,13 @@ class Reading:
     masks: Masks = None
     standard_names: Mapping[str, str] = field(default_factory=dict)
     group: str | None = None
+    in_slabs: bool = False
+
+    def file(self, path: Path, numbers: Collection[str]) -> xr.Dataset:
+        """The content of a file. The variables ``numbers`` do not become durations."""
+        if self.in_slabs:
+            return open_in_slabs(path, self.group, numbers)
+        return read_netcdf(path, self.group, numbers=numbers)
 
     def default_state(self, data: xr.Dataset) -> list[str] | None:
         """What is perturbed unless the user says; None where a convention decides."""
@@ -119,6 +127,17 @@ def _has_own_type(variable: xr.Variable) -> bool:
     return ragged or variable.dtype.kind == "V" or bool(variable.dtype.metadata)
 
 
+def _only_member(variable: xr.Variable) -> xr.Variable:
+    """Without its first dimension. Dask cannot repeat a selection, and would keep its result."""
+    values = variable.data
+    if variable.chunks:
+        from dask.array import blockwise
+
+        axes = range(variable.ndim)
+        values = blockwise(lambda one: one[0][0, ...], axes[1:], values, axes, dtype=values.dtype)
+    return xr.Variable(variable.dims[1:], values if variable.chunks else values[0], variable.attrs)
+
+
 def _no_state(path: Path, data: xr.Dataset, family: Convention | None) -> ValueError:
     if not data.data_vars and (groups := group_names(path)):
         return ValueError(
@@ -150,7 +169,7 @@ class AnalysisFile:
     @classmethod
     def read(cls, path: Path, reading: Reading) -> "AnalysisFile":
         """Read it, and find its state."""
-        whole = read_netcdf(path, reading.group, numbers=reading.variables or ())
+        whole = reading.file(path, reading.variables or ())
         data, convention = _one_state(whole, path), find_convention(whole, reading.convention)
         family = convention.value if convention else None
         if not reading.variables and not (
@@ -181,7 +200,7 @@ class AnalysisFile:
         if self.family is None:
             return vectors
         for name, leader in self.family.leaders(self.names).items():
-            vectors = vectors.assign({name: vectors[name].copy(data=vectors[leader].values)})
+            vectors = vectors.assign({name: vectors[name].copy(data=vectors[leader].data)})
         first = {
             dim: [0] * vectors.sizes[dim] for dim in self.family.time_levels if dim in vectors.dims
         }
@@ -189,7 +208,7 @@ class AnalysisFile:
 
     def _read_like(self, path: Path, member_dim: str | None) -> xr.Dataset:
         """A file's state along ``member``, checked against the analysis and with its land."""
-        layout, raw = self.found.layout, read_netcdf(path, self.reading.group, numbers=self.names)
+        layout, raw = self.found.layout, self.reading.file(path, self.names)
         if missing := [name for name in self.names if name not in raw.data_vars]:
             raise ValueError(
                 f"{path} lacks the variables {listing(missing)}; it has {listing(raw.data_vars)}."
@@ -219,18 +238,30 @@ class AnalysisFile:
         )
         return fields.rename({member: "member"}) if member else fields.expand_dims("member")
 
-    def members(self, paths: Sequence[Path], member_dim: str | None = None) -> xr.Dataset:
-        """The states in these files, in order along ``member``, labelled like the analysis."""
+    def members(
+        self, paths: Sequence[Path], member_dim: str | None = None, *, together: bool = False
+    ) -> xr.Dataset:
+        """The states in these files, in order along ``member``, labelled like the analysis.
+
+        If they are read in slabs, ``together`` puts all the members in each.
+        """
         if len({path.resolve() for path in paths}) < len(paths):
             raise ValueError(f"A file is given twice among {listing(paths)}.")
-        fields = xr.concat([self._read_like(path, member_dim) for path in paths], "member")
-        data = self.state.assign_coords(member=member_labels(fields.sizes["member"]))
+        files = {path: self._read_like(path, member_dim) for path in paths}
+        count = sum(file.sizes["member"] for file in files.values())
+        data = self.state.assign_coords(member=member_labels(count))
         for name in self.names:
             template = self.state.variables[name]
-            values = fields.variables[name].set_dims(
-                {"member": fields.sizes["member"], **template.sizes}
-            )
-            data[name] = xr.Variable(values.dims, np.asarray(values), template.attrs)
+            parts = [
+                (path, file.variables[name].isel(member=number).set_dims(template.sizes))
+                for path, file in files.items()
+                for number in range(file.sizes["member"])
+            ]
+            if self.reading.in_slabs:
+                values = stacked(parts, together=together)
+            else:
+                values = np.stack([part.values for _, part in parts])
+            data[name] = xr.Variable(("member", *template.dims), values, template.attrs)
         return data
 
     def control(self, path: Path) -> xr.Dataset:
@@ -240,4 +271,5 @@ class AnalysisFile:
             raise ValueError(
                 f"{path} has {data.sizes['member']} members; the control is one state."
             )
-        return data.isel(member=0, drop=True)
+        alone = {name: _only_member(data.variables[name]) for name in self.names}
+        return data.drop_dims("member").assign(alone)

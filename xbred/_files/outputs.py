@@ -9,11 +9,13 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.errors import warn
+from .._common.progress import progress_bar
 from . import whole
 from .inputs import AnalysisFile
 from .packing import storage_holds
 from .record import Outputs, claim_outputs
 from .restart import write_like
+from .streaming import read_back, watched
 from .unrecorded import cycle_files
 
 VECTORS = "vectors.nc"
@@ -32,6 +34,26 @@ def cycle_folder(out: Path, inputs: Sequence[Path], overwrite: bool) -> Iterator
         yield outputs
 
 
+def stage_vectors(
+    outputs: Outputs,
+    analysis: AnalysisFile,
+    file: str,
+    vectors: xr.Dataset,
+    *,
+    together: bool = False,
+) -> xr.Dataset:
+    """Write vectors. Lazy ones come back as read from there, so that none is computed twice."""
+    if not analysis.reading.in_slabs:
+        outputs.stage_netcdf(file, vectors)
+        return vectors
+    with watched(file):
+        path = outputs.stage_netcdf(file, vectors)
+    fields, grid = analysis.found.layout.fields, analysis.found.grid
+    return read_back(
+        vectors, path, {field.name: grid.horizontal_dims(field) for field in fields}, together
+    )
+
+
 def _warn_of_lookalikes(out: Path, written: Sequence[str]) -> None:
     prefixes = {name.partition("_")[0] for name in written}
     matches = (_STATE_NAME.fullmatch(path.name) for path in sorted(out.iterdir()))
@@ -47,9 +69,9 @@ def write_cycle(
     inputs: Sequence[Path],
     analysis: AnalysisFile,
     states: Mapping[str, xr.Dataset],
-    vectors: Mapping[str, xr.Dataset],
+    vectors: Sequence[str],
 ) -> list[str]:
-    """Write ``<prefix>_000.nc`` and so on for each set of states, and then the vectors.
+    """Write ``<prefix>_000.nc`` and so on for each set of states, and publish all files.
 
     Returns the variables whose values differ from the analysis's in some file.
     """
@@ -74,15 +96,16 @@ def write_cycle(
     if unpack:
         warn(f"The packing of {listing(unpack)} cannot hold the perturbations; writing floats.")
     changed = set()
-    for file, state in files.items():
-        values = {
-            name: state.variables[name].transpose(*analysis.state[name].dims).values
-            for name in analysis.names
-        }
-        with whole.writing(outputs.folder / file, analysis.whole.nbytes):
-            changed.update(write_like(analysis, outputs.stage(file), values, unpack))
-    for file in sorted(vectors, key=lambda file: file == VECTORS):  # last: it marks the end
-        outputs.stage_netcdf(file, vectors[file])
+    with progress_bar("states", len(files), None) as tick:
+        for file, state in files.items():
+            values = {
+                name: state.variables[name].transpose(*analysis.state[name].dims)
+                for name in analysis.names
+            }
+            with whole.writing(outputs.folder / file, analysis.whole.nbytes):
+                changed.update(write_like(analysis, outputs.stage(file), values, unpack))
+            tick(1)
+    outputs.put_last(VECTORS)  # it marks the end
     outputs.publish()
     _warn_of_lookalikes(outputs.folder, list(files))
     return [name for name in analysis.names if name in changed]

@@ -20,7 +20,7 @@ QUANTIZERS = {
 }
 
 
-def packed(values: Array, attrs: Mapping[Any, Any], dtype: np.dtype[Any]) -> Array:
+def packed(values: Any, attrs: Mapping[Any, Any], dtype: np.dtype[Any]) -> Any:
     """Values as a variable of this type and with these attributes stores them."""
     raw = (values.astype(np.float64) - attrs.get("add_offset", 0)) / attrs.get("scale_factor", 1)
     return np.rint(raw) if dtype.kind in "iu" else raw
@@ -32,9 +32,7 @@ def _covers(coding: Mapping[Any, Any], dtype: np.dtype[Any], values: Array) -> b
         "valid_range", (coding.get("valid_min", limits.min), coding.get("valid_max", limits.max))
     )
     within = max(low, limits.min) <= raw.min() and raw.max() <= min(high, limits.max)
-    return (
-        within and "_Unsigned" not in coding and not np.isin(raw, fill_values(coding, dtype)).any()
-    )
+    return within and "_Unsigned" not in coding
 
 
 def _step(coding: Mapping[Any, Any], dtype: np.dtype[Any], values: Array) -> float:
@@ -54,10 +52,15 @@ def storage_holds(stored: xr.Variable, analysis: xr.Variable, states: xr.Variabl
     dtype = np.dtype(coding.get("dtype", stored.dtype))
     if dtype.kind == "f" and not QUANTIZERS.keys() & coding.keys():
         return True
-    values = states.values[states.notnull().values]
-    if not values.size:
+    stats = {
+        "ends": xr.Variable.concat([states.min(), states.max()], "end"),
+        "smallest": ((states - analysis) ** 2).mean(analysis.dims).min() ** 0.5,
+        "fills": xr.DataArray(packed(states, coding, dtype)).isin(fill_values(coding, dtype)).any(),
+    }
+    found = xr.Dataset(stats).compute()
+    ends, smallest = found["ends"].values, float(found["smallest"])
+    if np.isnan(ends).all():
         return True
-    if dtype.kind in "iu" and not _covers(coding, dtype, values):
+    if dtype.kind in "iu" and (found["fills"] or not _covers(coding, dtype, ends)):
         return False
-    smallest = float(((states - analysis) ** 2).mean(analysis.dims).min()) ** 0.5
-    return smallest == 0 or _step(coding, dtype, values) / 12**0.5 <= _ROUNDING_SHARE * smallest
+    return smallest == 0 or _step(coding, dtype, ends) / 12**0.5 <= _ROUNDING_SHARE * smallest

@@ -87,9 +87,18 @@ class Outputs:
         self._staged[name] = self._cleanup.enter_context(whole.partial_file(target))
         return self._staged[name]
 
-    def stage_netcdf(self, name: str, data: xr.Dataset) -> None:
+    def stage_netcdf(self, name: str, data: xr.Dataset) -> Path:
         """`stage` a NetCDF file."""
         whole.write_netcdf(data, self.stage(name), self.folder / name)
+        return self._staged[name]
+
+    def put_last(self, name: str) -> None:
+        """Count a staged file as the last."""
+        self._staged[name] = self._staged.pop(name)
+
+    def discard(self, name: str) -> None:
+        """Remove a staged file."""
+        self._staged.pop(name).unlink()
 
     def stage_bytes(self, name: str, content: bytes) -> None:
         """`stage` any other file."""

@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from .._kernels.arrays import Array
 from .inputs import AnalysisFile
 from .packing import packed
 from .rebuilding import rebuild
+from .streaming import slabs_of
 
 _CHECKSUM = "checksum"  # FMS stops if it is stale, and reads the variable if it is absent
 
@@ -26,13 +28,13 @@ class _NetcdfVariable:
         self.attrs = {key: variable.getncattr(key) for key in variable.ncattrs()}
         self.remove_attr = variable.delncattr
 
-    def write(self, values: Array) -> None:
+    def write(self, place: Any, values: Array) -> None:
         # The library will not write to a classic variable whose fill value has another type.
         fill = np.asarray(self.attrs.get("_FillValue", values.dtype.type(0)))
         hidden = fill.dtype != values.dtype and self.values.group().data_model.startswith("NETCDF3")
         if hidden:
             self.values.renameAttribute("_FillValue", "xFillValue")
-        self.values[...] = values
+        self.values[place] = values
         if hidden:
             self.values.renameAttribute("xFillValue", "_FillValue")
 
@@ -42,8 +44,8 @@ class _Hdf5Variable:
         self.values, self.attrs = variable, dict(variable.attrs)
         self.remove_attr = variable.attrs.pop
 
-    def write(self, values: Array) -> None:
-        self.values[...] = values
+    def write(self, place: Any, values: Array) -> None:
+        self.values[place] = values
 
 
 @contextmanager
@@ -63,24 +65,28 @@ def _editing(
             yield lambda name: _NetcdfVariable(file[name])
 
 
-def _replace(variable: _NetcdfVariable | _Hdf5Variable, values: Array) -> bool:
+def _replace(variable: _NetcdfVariable | _Hdf5Variable, values: xr.Variable) -> bool:
     """Store all values but the land's, and say whether that changed anything."""
-    old = np.asarray(variable.values[...])
-    values = values.reshape(old.shape)
-    new = np.where(np.isnan(values), old, packed(values, variable.attrs, old.dtype)).astype(
-        old.dtype
-    )
-    np.copyto(new, old, where=np.isnan(values))  # a NaN keeps even its payload
-    if new.tobytes() == old.tobytes():
-        return False
-    variable.write(new)
-    if _CHECKSUM in variable.attrs:
+    changed = False
+    for box, slab in slabs_of(values):
+        # The file may have more dimensions of length one.
+        cut = (at for at, size in zip(box, values.shape, strict=True) if size > 1)
+        place = tuple(next(cut) if size > 1 else slice(None) for size in variable.values.shape)
+        old = np.asarray(variable.values[place or ...])
+        land = np.isnan(slab).reshape(old.shape)
+        new = np.where(land, old, packed(slab.reshape(old.shape), variable.attrs, old.dtype))
+        new = new.astype(old.dtype)
+        np.copyto(new, old, where=land)  # a NaN keeps even its payload
+        if new.tobytes() != old.tobytes():
+            variable.write(place or ..., new)
+            changed = True
+    if changed and _CHECKSUM in variable.attrs:
         variable.remove_attr(_CHECKSUM)
-    return True
+    return changed
 
 
 def write_like(
-    analysis: AnalysisFile, target: Path, values: Mapping[str, Array], unpack: Collection[str]
+    analysis: AnalysisFile, target: Path, values: Mapping[str, xr.Variable], unpack: Collection[str]
 ) -> list[str]:
     """Copy the analysis with new values, and return the variables that changed.
 
