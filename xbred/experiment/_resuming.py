@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._common.fingerprint import fingerprint
 from .._kernels.arrays import Array
 from ._design import Design
-from ._fingerprint import fingerprint
 from ._folder import RunFolder
 from ._scheduling import Task, complete, log
 
