@@ -77,7 +77,7 @@ def field(members, levels, rows, seed=0):
         "lat": np.linspace(-89, 89, rows),
         "lon": np.linspace(0, 360, 2 * rows, endpoint=False),
     }
-    values = rng.standard_normal(shape, chunks=(1, 1, -1, -1)).astype("f4")
+    values = rng.standard_normal(shape, chunks=(1, 1, -1, -1), dtype="f4").astype("f4")
     return xr.DataArray(values, coords).to_dataset(name="t")
 
 
@@ -129,7 +129,8 @@ def chain(folder, levels, rows, *, lazy=True, midway=None):
     def stored(name, data):
         if not lazy:
             return data.compute()
-        data.to_zarr(folder / name, mode="w", consolidated=False)
+        plain = {"t": {"compressors": None}}  # noise does not compress
+        data.to_zarr(folder / name, mode="w", consolidated=False, encoding=plain)
         return xr.open_zarr(folder / name, consolidated=False)
 
     control = stored("control", field(1, levels, rows, 1).isel(member=0, drop=True))
