@@ -137,7 +137,10 @@ def assimilate(
     >>> bool(analysis.mean.bred.rmse(truth).x < 0.5)
     True
     """
-    (labels, start), model = _one_time(read_ensemble(ensemble, obs)), as_model(model)
+    (labels, start), model = (
+        _one_time(read_ensemble(ensemble, obs).with_state(dim)),
+        as_model(model),
+    )
     member = labels.roles.require_members(member_dim, least=2)
     found = describe_states(model, labels, dim=dim, member=member, along=member)
     series = read_observations(obs, found, operator)

@@ -164,6 +164,7 @@ def read_observations(obs: object, state: Description, operator: Operator | None
     names = state.layout.names
     named = isinstance(obs, xr.DataArray) and (operator or obs.name in names)
     labels = read_partner(from_numbers(obs, names), [] if named else names, "obs")
+    labels = labels.with_state(list(state.layout.state_sizes))
     variables = Variables.of(labels.data)
     whole = variables.whole_numbers
     if whole and variables.state:

@@ -31,8 +31,9 @@ def _is_library(module: ModuleType | None) -> bool:
     )
 
 
-def _names_in(code: CodeType) -> list[str]:
-    inner = [_names_in(item) for item in code.co_consts if isinstance(item, CodeType)]
+def names_in(code: CodeType) -> list[str]:
+    """The global names and the attributes that some code uses."""
+    inner = [names_in(item) for item in code.co_consts if isinstance(item, CodeType)]
     return sorted({*code.co_names}.union(*inner))
 
 
@@ -45,7 +46,7 @@ def _function_parts(function: FunctionType) -> list[Any]:
     parts = [function.__defaults__, function.__kwdefaults__, vars(function), captured]
     if _is_library(sys.modules.get(function.__module__)):
         return [function.__module__, function.__qualname__, *parts]
-    names = _names_in(function.__code__)
+    names = names_in(function.__code__)
     read = {name: function.__globals__[name] for name in names if name in function.__globals__}
     attributes = [
         {name: vars(module)[name] for name in names if name in vars(module)}

@@ -25,9 +25,12 @@ from ..models._protocol import Model, as_model, naming_rows
 
 def _bind(labels: Labels, model: object, dim: Dims, member_dim: str | None) -> Binding:
     """States that are ready to run from their own times, or from 0."""
-    roles = labels.roles
+    roles = (labels := labels.with_state(dim)).roles
     if lead := roles.dim("lead"):
-        raise ValueError(f"The states have a dimension {lead!r}. Select one lead first.")
+        raise ValueError(
+            f"The states have a dimension {lead!r}. Select one lead first; or if it holds the "
+            "model's input times, name it among the state dimensions in dim=."
+        )
     checked, member, axis = as_model(model), roles.members(member_dim), labels.time
     if axis is None:
         if unlabelled := roles.dim("time"):
@@ -127,7 +130,7 @@ def integrate(
     >>> model.initial_state(rng=0).bred.integrate(model, duration=0.3, every=0.1).time.values
     array([0. , 0.1, 0.2, 0.3])
     """
-    given = read(state)
+    given = read(state).with_state(dim)
     axis = given.time
     if every is not None and axis is not None and axis.dim:
         if axis.labels.size != 1:
@@ -204,6 +207,8 @@ def forecast(
     """
     start = _bind(read(ensemble), model, dim, member_dim)
     clock, axis, layout = start.clock, start.axis, start.layout
+    if "lead" in layout.state_sizes:
+        raise ValueError("The state has a dimension 'lead', which the result needs. Rename it.")
     offsets = clock.offsets("lead", lead)
     names = [variables] if isinstance(variables, str) else variables
     if names is not None:

@@ -11,7 +11,7 @@ from .._common.checks import listing
 from .arguments import as_dataset
 from .conversion import dequantified
 from .decoding import decoded
-from .roles import Roles
+from .roles import Dims, Roles
 from .times import Instants
 from .validity import Validity
 
@@ -27,6 +27,11 @@ class Labels:
     def of(cls, data: xr.Dataset) -> "Labels":
         """Read the labels of data whose values are known to be decoded."""
         return cls(data, Roles.of(data))
+
+    def with_state(self, dim: Dims) -> "Labels":
+        """The labels, where any leads along the state dimensions ``dim`` tell no time."""
+        leads = set(self.roles.dims["lead"]) & ({dim} if isinstance(dim, str) else set(dim or ()))
+        return Labels(self.data, self.roles.with_state(leads)) if leads else self
 
     @cached_property
     def validity(self) -> Validity:

@@ -1,6 +1,6 @@
 """Which dimension or coordinate plays which role."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -69,6 +69,14 @@ def _dims_of(data: xr.Dataset, role: Role, marked: Candidates, besides: Candidat
     return found | ({role: "its name"} if role in data.dims and role not in found else {})
 
 
+def _is_past(data: xr.Dataset, dim: str) -> bool:
+    """Whether leads run up to zero from below, as the input times of a learned model do."""
+    if dim == "lead" or dim not in data.variables or data.variables[dim].dtype.kind not in "fim":
+        return False
+    leads = data.variables[dim].values
+    return leads.size > 1 and bool(leads.max() == 0 * leads[0] > leads.min())
+
+
 @dataclass(frozen=True)
 class Roles:
     """The candidates for each role in a Dataset.
@@ -98,7 +106,24 @@ class Roles:
         if names["init"] and not names["lead"]:
             spans = [str(dim) for dim in data.indexes if data.variables[dim].dtype.kind == "m"]
             names["lead"] = dims["lead"] = dict.fromkeys(spans, "durations beside a start")
-        return cls({str(dim): size for dim, size in data.sizes.items()}, names, dims)
+        roles = cls({str(dim): size for dim, size in data.sizes.items()}, names, dims)
+        is_forecast = names["init"] and len(names["lead"]) == 1
+        return (
+            roles
+            if is_forecast
+            else roles.with_state([d for d in dims["lead"] if _is_past(data, d)])
+        )
+
+    def with_state(self, state: Collection[str]) -> "Roles":
+        """The roles, of which these dimensions have none."""
+
+        def others(found: dict[Role, Candidates]) -> dict[Role, Candidates]:
+            return {
+                role: {n: e for n, e in own.items() if n not in state}
+                for role, own in found.items()
+            }
+
+        return Roles(self.sizes, others(self.names), others(self.dims)) if state else self
 
     def dim(self, role: Role, given: str | None = None) -> str | None:
         """The dimension that plays ``role``, if any. Two candidates are an error."""

@@ -7,7 +7,7 @@ import numpy as np
 from .._common.memory import fits_in_memory
 from .._common.progress import Tick
 from .._kernels.arrays import Array
-from ..models._protocol import RowFailure, Stepper
+from ..models._protocol import Linear, RowFailure
 
 _LONGEST_STRIDE = 256
 _BLOCKS = 20
@@ -61,7 +61,7 @@ def _covariant(factors: dict[int, Array], backward: Array, slots: dict[int, int]
 
 
 def spectrum(
-    stepper: Stepper,
+    linear: Linear,
     states: Array,
     times: Array,
     *,
@@ -77,7 +77,7 @@ def spectrum(
     ``roots`` are the square roots of the norm's factors. QR is done as seldom as the accuracy
     of the tangent allows, which also bounds the memory that the backward pass needs.
     """
-    digits = -np.log(stepper.tangent_error)
+    digits = -np.log(linear.error)
     slots = {int(position): slot for slot, position in enumerate(keep)}
     stops = sorted({settled, *slots, len(times) - 1}, reverse=True)
     backward = np.empty((keep.size, *vectors.shape))
@@ -93,7 +93,7 @@ def spectrum(
         end, before = min(position + stride, stops[-1]), vectors.copy()
         for step in range(position, end):
             state = np.array(states[step], np.float64)
-            stepper.tangent(state, vectors, float(times[step]), times[step + 1] - times[step])
+            linear.tangent(state, vectors, float(times[step]), times[step + 1] - times[step])
         finite = np.isfinite(vectors).all()
         r, independence = _orthonormalise(vectors, roots) if finite else (np.eye(1), 0.0)
         if not independence > np.exp(-0.8 * digits):

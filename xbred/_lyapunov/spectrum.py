@@ -113,7 +113,7 @@ class _Tangents:
                 with bound.naming(partial(self._name_of, run)):
                     spectra.append(
                         spectrum(
-                            bound.stepper,
+                            bound.linear_along(states),
                             states,
                             times,
                             vectors=first.copy(),
@@ -217,7 +217,11 @@ def lyapunov(
     >>> round(float(run.bred.lyapunov(model, vectors=3, spinup=5).exponents.sum()), 2)
     -13.67
     """
-    labels, model, count = read(trajectory), as_model(model), checks.count("vectors", vectors)
+    labels, model, count = (
+        read(trajectory).with_state(dim),
+        as_model(model),
+        checks.count("vectors", vectors),
+    )
     remedy = "Make a trajectory with state.bred.integrate(model, duration=..., every=...)."
     time, axis = labels.series("The input", remedy, least=2)
     member = labels.roles.dim("member", member_dim)

@@ -80,6 +80,7 @@ class Layout:
         along: str | None = None,
     ) -> "Layout":
         """Lay the variables ``names`` end to end. ``along`` is a batch dimension in any case."""
+        labels = labels.with_state(dim)
         is_batch = labels.roles.batch(dim, member) | {along}
         fields, start = [], 0
         batch: dict[str, int] = {}
@@ -98,7 +99,9 @@ class Layout:
 
     def with_frame(self, frame: xr.Dataset, batch: dict[str, int], member: str | None) -> "Layout":
         """The same state among other labels."""
-        return Layout(self.fields, batch, member, Labels.of(frame))
+        return Layout(
+            self.fields, batch, member, Labels.of(frame).with_state(list(self.state_sizes))
+        )
 
     @property
     def frame(self) -> xr.Dataset:

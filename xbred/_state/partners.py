@@ -41,7 +41,7 @@ def on_grid(other: Labels, layout: Layout, what: str, *, difference: bool | None
         if difference is not None:
             changed = converted(field.name, variable, field.attrs, what, difference=difference)
             data = data if changed is variable else data.assign({field.name: changed})
-    return replace(other, data=data)
+    return replace(other, data=data).with_state(list(layout.state_sizes))
 
 
 def align(

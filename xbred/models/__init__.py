@@ -1,5 +1,6 @@
-"""Dynamical models: three built in, and two ways to bring your own."""
+"""Dynamical models: three built in, and three ways to bring your own."""
 
+from ._from_jax import from_jax
 from ._from_rhs import from_rhs
 from ._from_step import from_step
 from ._lorenz63 import Lorenz63
@@ -7,4 +8,4 @@ from ._lorenz96 import Lorenz96
 from ._protocol import Model
 from ._two_scale import TwoScaleLorenz96
 
-__all__ = ["Lorenz63", "Lorenz96", "Model", "TwoScaleLorenz96", "from_rhs", "from_step"]
+__all__ = ["Lorenz63", "Lorenz96", "Model", "TwoScaleLorenz96", "from_jax", "from_rhs", "from_step"]

@@ -17,7 +17,8 @@ from .._labels.times import Instants
 from .._labels.values import show
 from .._state.land import Sea
 from .._state.layout import STATE, Layout
-from ._protocol import Model, Stepper, naming_rows
+from ._differences import Differences, natural_scales
+from ._protocol import Linear, Model, Stepper, naming_rows
 
 
 def describe_states(
@@ -84,6 +85,16 @@ class Binding:
     def stepper(self) -> Stepper:
         """The stepper on that sea."""
         return self.stepper_on(self.sea)
+
+    def linear_along(self, run: Array) -> Linear:
+        """The model's exact derivative, or else finite differences that suit this run."""
+        if exact := self.stepper.linear:
+            return exact
+        fields = self.layout.fields
+        precision = np.repeat([np.finfo(f.dtype).eps for f in fields], [f.size for f in fields])
+        return Differences(
+            self.stepper, natural_scales(run), precision[self.sea.index].astype(float)
+        )
 
     def states(self, *dims: str) -> Array:
         """The states without their land, along the batch dimensions in this order."""

@@ -7,43 +7,93 @@ import numpy as np
 import xarray as xr
 
 from .._common import checks
-from .._grid.description import describe
+from .._common.fingerprint import fingerprint
 from .._kernels import user_rhs
 from .._kernels.arrays import Array
 from .._kernels.user_rhs import Function
-from .._labels.arguments import as_dataset
 from .._labels.metadata import as_attribute
 from .._state.layout import Layout
-from ._ode import Ode
+from .._tracing.graph import Untraceable
+from .._tracing.tracer import random_state, trace
+from ._compiling import Machine
+from ._ode import Ode, read_like
 from ._protocol import Compiled, Model
 from ._stepping import KernelStepper
 
+_LARGEST_STATE = 50_000  # beyond this, NumPy is fast by itself and tracing is slow
+
 
 class _FromRhs(Ode):
-    def __init__(self, f: Function, layout: Layout, dt: float, jacobian: Function | None) -> None:
-        self._f, self._like, self.dt, self._jacobian = f, layout, dt, jacobian
+    """``refusal`` says why ``f`` is never traced, and ``first`` has the time and state of like."""
 
-    def __repr__(self) -> str:
+    def __init__(
+        self,
+        f: Function,
+        layout: Layout,
+        dt: float,
+        jacobian: Function | None,
+        first: tuple[float, Array] | None = None,
+        refusal: str | None = "is from an earlier version",
+        required: bool = False,
+    ) -> None:
+        self._f, self._like, self.dt, self._jacobian = f, layout, dt, jacobian
+        self._first, self._refusal, self._required = first, refusal, required
+        self._machine: Machine | None = None
+
+    def __str__(self) -> str:
         return f"from_rhs({as_attribute(self._f)}, dt={self.dt})"
 
+    def __repr__(self) -> str:
+        found = self._compiled()
+        return f"<{self}, {f'not compiled: f {found}' if isinstance(found, str) else 'compiled'}>"
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return _FromRhs, (self._f, self._like, self.dt, self._jacobian)
+        settings = self._first, self._refusal, self._required
+        return _FromRhs, (self._f, self._like, self.dt, self._jacobian, *settings)
 
     @property
     def _template(self) -> Layout:
         return self._like
 
+    def _compiled(self) -> Machine | str:
+        """The machine code of ``f`` as it is now, or why there is none.
+
+        It is traced for every call of a verb, since the user may have changed a parameter.
+        """
+        if self._refusal or not self._first:
+            return str(self._refusal)
+        try:
+            found, machine = trace(self._f, self._like.size), self._machine
+            if machine is None or (machine.trace, machine.dt) != (found, self.dt):
+                if trace(self._f, self._like.size) != found:
+                    raise Untraceable("draws random numbers, or changes from call to call")
+                machine = Machine(found, self.dt)
+                machine.check(self._f, *self._first)
+                self._machine = machine
+        except Untraceable as reason:
+            return str(reason)
+        return machine
+
+    def _check_compiled(self, found: Machine | str) -> None:
+        if self._required and isinstance(found, str):
+            raise ValueError(
+                f"f cannot be compiled: it {found}. Change f, or leave out compile=True."
+            )
+
     @cached_property
-    def _kernels(self) -> Compiled:
+    def _plain(self) -> Compiled:
         tangent = user_rhs.make_tangent(self._f, self._jacobian) if self._jacobian else None
         return Compiled(user_rhs.make_advance(self._f), np.array([self.dt]), tangent)
 
     def _kernel_stepper(self) -> KernelStepper:
+        self._check_compiled(found := self._compiled())
+        if isinstance(found, Machine):
+            return KernelStepper(found.kernels, in_lanes=True)
         # numba's own threads must not be started from ours.
         functions = [self._f, self._jacobian or self._f]
         parallel = any(getattr(f, "targetoptions", {}).get("parallel") for f in functions)
         threaded = user_rhs.is_compiled(self._f) and not parallel
-        return KernelStepper(self._kernels, in_lanes=False, threaded=threaded)
+        return KernelStepper(self._plain, in_lanes=False, threaded=threaded)
 
 
 def _try_once(name: str, function: Any, time: float, state: Array, shape: tuple[int, ...]) -> None:
@@ -59,7 +109,12 @@ def _try_once(name: str, function: Any, time: float, state: Array, shape: tuple[
 
 
 def from_rhs(
-    f: Function, like: xr.Dataset | xr.DataArray, dt: float, *, jacobian: Function | None = None
+    f: Function,
+    like: xr.Dataset | xr.DataArray,
+    dt: float,
+    *,
+    jacobian: Function | None = None,
+    compile: bool | None = None,
 ) -> Model:
     r"""Make a model of :math:`\dot y = f(t, y)`, stepped with classical Runge-Kutta.
 
@@ -67,14 +122,17 @@ def from_rhs(
     ----------
     f : callable
         ``f(t, y)`` gives the tendency of a flat float64 vector, as for SciPy's ``solve_ivp``.
-        If it is a numba function, the whole loop is compiled and runs on all cores.
     like : Dataset or DataArray
         One state. Its variables, in order and each flattened in C order, make up ``y``.
     dt : float
         Time step.
     jacobian : callable, optional
-        ``jacobian(t, y)`` gives the dense matrix :math:`\partial f_i / \partial y_j`. Without
-        it, `lyapunov` uses finite differences.
+        ``jacobian(t, y)`` gives the dense matrix :math:`\partial f_i / \partial y_j`. It
+        serves where ``f`` is not compiled; without it, `lyapunov` then takes finite differences.
+    compile : bool, optional
+        Trace ``f`` into machine code that steps several members at once, with exact tangents and
+        adjoints. By default that is done where ``f`` allows it, and the model's repr says why not.
+        True makes a failure an error, and False never traces.
 
     Returns
     -------
@@ -87,23 +145,21 @@ def from_rhs(
     >>> round(float(state.bred.integrate(decay, duration=1).y), 6)
     0.367879
     """
-    data = as_dataset(like, "like")
-    if whole := [name for name in data.data_vars if data[name].dtype.kind in "iub"]:
-        raise ValueError(
-            f"like has integers in {checks.listing(whole)}, which would be left out of y. "
-            "Make them floating (1.0, not 1), or drop them."
-        )
-    found = describe(data)
-    layout = found.layout
-    if layout.batch:
-        raise ValueError(
-            f"like must be one state, but it has the dimension {checks.listing(layout.batch)}. "
-            "Select one with .isel."
-        )
-    state = found.matrix.values.astype(np.float64)
-    axis = layout.labels.time
+    found, dt = read_like(like), checks.positive("dt", dt)
+    state, axis = found.matrix.values.astype(np.float64), found.layout.labels.time
     time = float(axis.labels) if axis and axis.labels.dtype.kind in "fiu" else 0.0
+    before = fingerprint(f), random_state()
     _try_once("f", f, time, state, state.shape)
+    refusal = None
+    if compile is not None and not compile:
+        refusal = "was given with compile=False"
+    elif (fingerprint(f), random_state()) != before:
+        refusal = "draws random numbers, or changes something outside itself"
+    elif compile is None and state.size > _LARGEST_STATE:
+        refusal = f"has more than {_LARGEST_STATE:,} variables; compile=True tries anyway"
     if jacobian is not None:
         _try_once("jacobian", jacobian, time, state, state.shape * 2)
-    return _FromRhs(f, layout, checks.positive("dt", dt), jacobian)
+    model = _FromRhs(f, found.layout, dt, jacobian, (time, state), refusal, bool(compile))
+    if compile:
+        model._check_compiled(model._compiled())
+    return model

@@ -20,7 +20,6 @@ from .._labels.variables import THICKNESSES, state_names
 from .._state.land import Sea
 from .._state.layout import STATE
 from .._state.partners import align
-from ._differences import tangent_by_differences
 from ._protocol import Model, RowFailure, Stepper
 from ._stepping import whole_steps
 
@@ -30,7 +29,7 @@ _RESULT = "What the model's step returned"
 
 
 class _DatasetStepper:
-    compiled = None
+    compiled = linear = None
 
     def __init__(self, step: Step, dt: float | None, sea: Sea, clock: Clock) -> None:
         self._step, self._dt, self._sea, self._clock = step, dt, sea, clock
@@ -38,7 +37,6 @@ class _DatasetStepper:
         stale = {*layout.labels.time_names, *layout.labels.roles.names["member"], "delta"}
         self._grid = layout.fixed.drop_vars(stale, errors="ignore")
         self._layout = replace(layout, fields=tuple(replace(f, order=()) for f in layout.fields))
-        self.tangent_error = max(float(np.finfo(f.dtype).eps) for f in layout.fields) ** (2 / 3)
 
     def steps(self, durations: Array, what: str) -> Array:
         if self._dt is None:
@@ -98,9 +96,6 @@ class _DatasetStepper:
         if flat := [name for name in layout.names if "member" not in result[name].dims]:
             raise ValueError(f"{_RESULT} lacks the dimension 'member' in {listing(flat)}.")
         return self._sea.select(layout.stack(result).transpose("member", STATE).values)
-
-    def tangent(self, state: Array, vectors: Array, start: float, duration: float) -> None:
-        tangent_by_differences(self, state, vectors, start, duration)
 
 
 @dataclass(frozen=True, repr=False)

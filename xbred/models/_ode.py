@@ -1,4 +1,4 @@
-"""What models share that are differential equations on a fixed set of variables."""
+"""What models share that have a fixed set of variables."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -12,8 +12,9 @@ from .._common import checks
 from .._common.memory import fits_in_memory
 from .._grid.description import Description, describe
 from .._kernels.arrays import Array
+from .._labels.arguments import as_dataset
 from .._labels.clock import Clock
-from .._labels.labels import Labels
+from .._labels.labels import Labels, read
 from .._labels.metadata import member_labels, stamp
 from .._labels.roles import Dims
 from .._labels.variables import Variables
@@ -25,16 +26,32 @@ from ._protocol import Compiled, Stepper, naming_rows
 from ._stepping import KernelStepper
 
 
-class Ode(ABC):
+def read_like(like: object) -> Description:
+    """The ``like`` argument of a model: one state. A dimension of leads is one of input times."""
+    data = as_dataset(like, "like")
+    if whole := [name for name in data.data_vars if data[name].dtype.kind in "iub"]:
+        raise ValueError(
+            f"like has integers in {checks.listing(whole)}, which would be left out of the state. "
+            "Make them floating (1.0, not 1), or drop them."
+        )
+    labels = read(data)
+    labels = labels.with_state(list(labels.roles.dims["lead"]))
+    found = Description.of(labels, member=labels.roles.members())
+    if batch := found.layout.batch:
+        raise ValueError(
+            f"like must be one state, but it has the dimension {checks.listing(batch)}. "
+            "Select one with .isel."
+        )
+    return found
+
+
+class Templated(ABC):
     """A model whose flat state is laid out like a template."""
 
     @property
     @abstractmethod
     def _template(self) -> Layout:
         """The layout of one state."""
-
-    @abstractmethod
-    def _kernel_stepper(self) -> KernelStepper: ...
 
     def _describe(
         self, labels: Labels, *, dim: Dims, member: str | None, along: str | None
@@ -50,12 +67,12 @@ class Ode(ABC):
                 )
             data = on_grid(labels, template, "It", difference=False).data
         except ValueError as error:
-            raise ValueError(f"The input is no state of {self!r}. {error}") from None
+            raise ValueError(f"The input is no state of {self}. {error}") from None
         for field in template.fields:
             variable = data.variables[field.name]
             if foreign := set(variable.dims) & set(template.state_sizes) - set(field.sizes):
                 raise ValueError(
-                    f"The input is no state of {self!r}. {field.name!r} must not have the "
+                    f"The input is no state of {self}. {field.name!r} must not have the "
                     f"dimension {checks.listing(foreign)}."
                 )
             if variable.dims[variable.ndim - len(field.sizes) :] != tuple(field.sizes):
@@ -64,16 +81,23 @@ class Ode(ABC):
         layout = Layout.of(labels, template.names, dim=dims, member=member)
         return Description(data, variables, layout)
 
+
+class Ode(Templated):
+    """A differential equation, in plain time and without land."""
+
+    @abstractmethod
+    def _kernel_stepper(self) -> KernelStepper: ...
+
     def _stepper(self, sea: Sea, clock: Clock) -> Stepper:
         if clock.dates:
             raise TypeError(
-                f"{self!r} counts time in plain numbers, but the times are dates. Label them "
+                f"{self} counts time in plain numbers, but the times are dates. Label them "
                 "with numbers, or wrap the model with from_step."
             )
         if not sea.whole:
             land = np.isnan(sea.expand(np.zeros(sea.size)))
             raise ValueError(
-                f"{sea.layout.name_at(int(land.argmax()))!r} has NaN, which {self!r} cannot "
+                f"{sea.layout.name_at(int(land.argmax()))!r} has NaN, which {self} cannot "
                 "advance. Fill it, or wrap a model that knows land with from_step."
             )
         return self._kernel_stepper()

@@ -28,12 +28,26 @@ class RowFailure(Exception):
 class Compiled:
     """A model's kernels, for loops that are compiled themselves.
 
-    ``advance`` is described in `_kernels.rk4`, and ``tangent`` in `_kernels.tangent`.
+    ``advance`` is described in `_kernels.rk4`, and ``tangent`` in `_kernels.tangent`; ``adjoint``
+    is its transpose. ``lanes`` rows are stepped together, or by default 32 bytes' worth.
     """
 
     advance: Any
     parameters: Array
     tangent: Any = None
+    adjoint: Any = None
+    lanes: int | None = None
+
+
+class Linear(Protocol):
+    """The derivative of a model's run. Some also have an ``adjoint``, of the form of `tangent`."""
+
+    @property
+    def error(self) -> float:
+        """The relative error of `tangent`."""
+
+    def tangent(self, state: Array, vectors: Array, start: float, duration: float) -> None:
+        """Advance the rows of ``vectors`` in place, linearly about the run from ``state``."""
 
 
 class Stepper(Protocol):
@@ -44,8 +58,8 @@ class Stepper(Protocol):
         """The compiled kernel, if there is one."""
 
     @property
-    def tangent_error(self) -> float:
-        """The relative error of `tangent`."""
+    def linear(self) -> Linear | None:
+        """The exact derivative of the steps, if there is one."""
 
     def steps(self, durations: Array, what: str) -> Array:
         """The number of time steps in each duration; an error where it is no whole number."""
@@ -55,13 +69,10 @@ class Stepper(Protocol):
     ) -> None:
         """Advance the rows of ``states`` in place; ``tick`` gets rows times duration done."""
 
-    def tangent(self, state: Array, vectors: Array, start: float, duration: float) -> None:
-        """Advance the rows of ``vectors`` in place, linearly about the run from ``state``."""
-
 
 @runtime_checkable
 class Model(Protocol):
-    """The type of every model, for annotations. Make one with `from_rhs` or `from_step`.
+    """The type of every model. Make one with `from_rhs`, `from_step` or `from_jax`.
 
     Examples
     --------

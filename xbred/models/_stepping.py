@@ -1,14 +1,15 @@
 """Drive a Runge-Kutta kernel: in short slices, on all cores, and watching for a blow-up."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from .._common.progress import Pacer, Tick, no_tick
 from .._kernels.arrays import Array
 from .._kernels.threads import run_parallel, split, thread_count
-from ._differences import tangent_by_differences
-from ._protocol import Compiled, RowFailure
+from ._protocol import Compiled, Linear, RowFailure
 
 _SIMD_BYTES = 32
 _ROWS_PER_THREAD = 256  # so that a slice has many steps for each trip through memory
@@ -31,6 +32,8 @@ def whole_steps(durations: Array, dt: float, what: str) -> Array:
 class KernelStepper:
     """The `Stepper` of every model that has a kernel."""
 
+    error = float(np.finfo(np.float64).eps)
+
     def __init__(self, kernels: Compiled, *, in_lanes: bool, threaded: bool = True) -> None:
         self._kernels, self._in_lanes, self._threaded = kernels, in_lanes, threaded
         self._dt = float(kernels.parameters[0])
@@ -42,10 +45,9 @@ class KernelStepper:
         return self._kernels if self._threaded else None
 
     @property
-    def tangent_error(self) -> float:
-        """The relative error of `tangent`."""
-        eps = float(np.finfo(np.float64).eps)
-        return eps if self._kernels.tangent else eps ** (2 / 3)
+    def linear(self) -> Linear | None:
+        """Itself, if its kernels have a tangent."""
+        return self if self._kernels.tangent else None
 
     def steps(self, durations: Array, what: str) -> Array:
         """The number of time steps in each duration."""
@@ -57,7 +59,7 @@ class KernelStepper:
         """Advance the rows of ``states`` in place."""
         starts = np.full(len(states), starts, dtype=np.float64)
         threads = thread_count() if self._threaded else 1
-        lanes = _SIMD_BYTES // states.itemsize if self._in_lanes else 1
+        lanes = self._lanes(states)
         for offset in range(0, len(states), _ROWS_PER_THREAD * threads):
             block = states[offset : offset + _ROWS_PER_THREAD * threads]
             units = max(len(block), lanes) * block.shape[1]
@@ -66,6 +68,9 @@ class KernelStepper:
                 run = partial(self._run, block, starts[offset:], offset, steps)
                 run_parallel(run, split(len(block), shares, lanes))
                 tick(len(block) * len(steps) * self._dt)
+
+    def _lanes(self, rows: Array) -> int:
+        return self._kernels.lanes or (_SIMD_BYTES // rows.itemsize if self._in_lanes else 1)
 
     def _run(self, block: Array, starts: Array, offset: int, steps: range, rows: slice) -> None:
         advance, parameters = self._kernels.advance, self._kernels.parameters
@@ -82,14 +87,20 @@ class KernelStepper:
 
     def tangent(self, state: Array, vectors: Array, start: float, duration: float) -> None:
         """Advance the rows of ``vectors`` in place with the derivative of the steps."""
-        tangent, parameters = self._kernels.tangent, self._kernels.parameters
-        if tangent is None:
-            tangent_by_differences(self, state, vectors, start, duration)
-            return
-        steps = round(duration / self._dt)
+        self._linear(self._kernels.tangent, state, vectors, start, duration)
+
+    @property
+    def adjoint(self) -> Callable[[Array, Array, float, float], None] | None:
+        """The transpose of `tangent`, if the kernels have one."""
+        return self._kernels.adjoint and partial(self._linear, self._kernels.adjoint)
+
+    def _linear(
+        self, kernel: Any, state: Array, vectors: Array, start: float, duration: float
+    ) -> None:
+        steps, parameters = round(duration / self._dt), self._kernels.parameters
         # A user's Jacobian goes through BLAS, whose bits depend on how the rows are split.
         worth_it = self._in_lanes and vectors.size * steps > _WORTH_A_THREAD
         run_parallel(
-            lambda rows: tangent(parameters, state, vectors[rows], start, steps),
-            split(len(vectors), thread_count() if worth_it else 1, _SIMD_BYTES // 8),
+            lambda rows: kernel(parameters, state, vectors[rows], start, steps),
+            split(len(vectors), thread_count() if worth_it else 1, self._lanes(vectors)),
         )

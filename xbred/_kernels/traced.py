@@ -1,0 +1,181 @@
+"""The Runge-Kutta method around the machine code of a traced function, in float64.
+
+The parameters are dt and then, for the function and for any linear form of it: the addresses of
+its stage, its indices and its constants, its lanes and its spare values. So one cached kernel
+serves every model.
+
+A stage evaluates the slope at ``state``, and sets ``total_out = total_in + weight * slope`` and
+``next = start + reach * slope``. A linear stage also reads the flat state ``base``.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from .arrays import Array
+from .compiler import inline, kernel
+from .lanes import keep_alive
+
+_STEPS_AT_ONCE = 32  # their stage states are kept for the linear steps
+_NUMBERS = 5  # parameters of one function
+# For each stage: the parts of the work space that it reads and writes, its time, weight and reach.
+_START, _TOTAL, _EVEN, _ODD, _SPARE = range(5)
+_PLANS = (
+    (_START, _START, _TOTAL, _EVEN, 0.0, 1 / 6, 0.5),
+    (_EVEN, _TOTAL, _TOTAL, _ODD, 0.5, 1 / 3, 0.5),
+    (_ODD, _TOTAL, _TOTAL, _EVEN, 0.5, 1 / 3, 1.0),
+    (_EVEN, _TOTAL, _START, _ODD, 1.0, 1 / 6, 0.0),
+)
+
+
+@intrinsic
+def _call(_: Any, code: Any, addresses: Any, weight: Any, reach: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        own = [builder.extract_value(arguments[1], number) for number in range(len(addresses))]
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in (*own, *arguments[2:])])
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), [*own, *arguments[2:]])
+        return context.get_dummy_value()
+
+    return types.none(types.int64, addresses, types.float64, types.float64), emit
+
+
+@kernel
+def _work_space(numbers: Array, size: int) -> Array:
+    """(slot, lane), aligned to a cache line. The last slot has the times."""
+    lanes = int(numbers[3])
+    count = (_SPARE * size + int(numbers[4]) + 1) * lanes
+    memory = np.zeros(count + 8)
+    first = -np.int64(memory.ctypes.data) % 64 // 8
+    return memory[first : first + count].reshape(-1, lanes)
+
+
+@inline
+def _stage(numbers: Array, work: Array, size: int, number: int, dt: float, base: int) -> None:
+    source, total_in, total_out, following, _, weight, reach = _PLANS[number]
+    origin, slot = np.int64(work.ctypes.data), 8 * work.shape[1]
+    addresses = (
+        origin + source * size * slot,
+        origin,
+        origin + total_in * size * slot,
+        origin + total_out * size * slot,
+        origin + following * size * slot,
+        origin + _SPARE * size * slot,
+        base,
+        origin + (len(work) - 1) * slot,
+        np.int64(numbers[1]),
+        np.int64(numbers[2]),
+    )
+    _call(np.int64(numbers[0]), addresses, weight * dt, reach * dt)
+
+
+@kernel
+def _gather(rows: Array, first: int, work: Array) -> None:
+    """Put rows across the lanes. Lanes past the last row repeat it."""
+    for lane in range(work.shape[1]):
+        row = min(first + lane, len(rows) - 1)
+        for index in range(rows.shape[1]):
+            work[index, lane] = rows[row, index]
+
+
+@kernel
+def _scatter(work: Array, rows: Array, first: int) -> None:
+    for lane in range(min(work.shape[1], len(rows) - first)):
+        for index in range(rows.shape[1]):
+            rows[first + lane, index] = work[index, lane]
+
+
+@kernel
+def advance(parameters: Array, states: Array, starts: Array, first: int, steps: int) -> int:
+    """A kernel of the form described in `rk4`."""
+    (rows, size), dt, numbers = states.shape, parameters[0], parameters[1:]
+    work, largest = _work_space(numbers, size), np.finfo(states.dtype).max
+    lanes, times = work.shape[1], work[-1]
+    begins = np.empty(lanes)
+    for row in range(0, rows, lanes):
+        _gather(states, row, work)
+        for lane in range(lanes):
+            begins[lane] = starts[min(row + lane, rows - 1)]
+        for step in range(first, first + steps):
+            for number in range(4):
+                elapsed = (step + _PLANS[number][4]) * dt
+                for lane in range(lanes):
+                    times[lane] = begins[lane] + elapsed
+                _stage(numbers, work, size, number, dt, 0)
+        for lane in range(lanes):
+            for index in range(size):
+                if not abs(work[index, lane]) <= largest:
+                    return row + lane
+        _scatter(work, states, row)
+    return -1
+
+
+@kernel
+def slope(parameters: Array, state: Array, time: float) -> Array:
+    """The function itself."""
+    work, result = _work_space(parameters[1:], state.size), np.empty(state.size)
+    for lane in range(work.shape[1]):
+        work[-1, lane] = time
+        for index in range(state.size):
+            work[_ODD * state.size + index, lane] = state[index]
+    _stage(parameters[1:], work, state.size, 2, 1.0, 0)  # which adds the slope to zeros
+    for index in range(state.size):
+        result[index] = work[_EVEN * state.size + index, 0]
+    return result
+
+
+@kernel
+def _run(parameters: Array, work: Array, state: Array, start: float, bases: Array) -> None:
+    """Step ``state`` in place, and keep the state of each stage in a row of ``bases``."""
+    dt, size = parameters[0], state.size
+    _gather(state.reshape(1, size), 0, work)
+    for stage in range(len(bases)):
+        source, time = _PLANS[stage % 4][0], start + (stage // 4 + _PLANS[stage % 4][4]) * dt
+        for index in range(size):
+            bases[stage, index] = work[source * size + index, 0]
+        for lane in range(work.shape[1]):
+            work[-1, lane] = time
+        _stage(parameters[1:], work, size, stage % 4, dt, 0)
+    _scatter(work, state.reshape(1, size), 0)
+
+
+@kernel
+def linear(
+    parameters: Array, state: Array, vectors: Array, start: float, steps: int, backward: bool
+) -> None:
+    """Advance ``vectors`` in place with the tangent of the steps from ``state``, or its adjoint.
+
+    The adjoint of a Runge-Kutta step is the same step, with the transposed Jacobians of its
+    stages in reverse order.
+    """
+    dt, size, numbers = parameters[0], state.size, parameters[1 + _NUMBERS :]
+    run, work = _work_space(parameters[1:], size), _work_space(numbers, size)
+    legs, moving = -(-steps // _STEPS_AT_ONCE), state.copy()
+    bases, checkpoints = (
+        np.empty((4 * min(steps, _STEPS_AT_ONCE), size)),
+        np.empty((legs * backward, size)),
+    )
+    for leg in range(len(checkpoints)):
+        for index in range(size):
+            checkpoints[leg, index] = moving[index]
+        if leg < legs - 1:
+            _run(parameters, run, moving, start + leg * _STEPS_AT_ONCE * dt, bases)
+    for count in range(legs):
+        leg = legs - 1 - count if backward else count
+        stages, begin = (
+            4 * min(_STEPS_AT_ONCE, steps - leg * _STEPS_AT_ONCE),
+            start + leg * _STEPS_AT_ONCE * dt,
+        )
+        _run(parameters, run, checkpoints[leg] if backward else moving, begin, bases[:stages])
+        for row in range(0, len(vectors), work.shape[1]):
+            _gather(vectors, row, work)
+            for number in range(stages):
+                stage = stages - 1 - number if backward else number
+                for lane in range(work.shape[1]):
+                    work[-1, lane] = begin + (stage // 4 + _PLANS[stage % 4][4]) * dt
+                base = np.int64(bases.ctypes.data) + 8 * size * stage
+                _stage(numbers, work, size, number % 4, dt, base)
+            _scatter(work, vectors, row)
+    keep_alive((bases, work))
