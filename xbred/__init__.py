@@ -15,6 +15,7 @@ from ._breeding.measures import dimension, norm
 from ._breeding.rdbv import rdbv
 from ._breeding.regional import Regional
 from ._breeding.rescaling import cycle, random_vectors, rescale
+from ._breeding.separately import Separately
 from ._breeding.spbv import spbv
 from ._common.errors import BlowUpError, XbredWarning
 from ._conventions.standardize import standardize
@@ -42,6 +43,7 @@ __all__ = [
     "Norm",
     "Regional",
     "ScaleSeparation",
+    "Separately",
     "XbredWarning",
     "__version__",
     "add_noise",

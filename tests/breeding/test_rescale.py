@@ -180,3 +180,32 @@ def test_amplitudes_go_with_other_schemes_and_verbs(model, run):
     ):
         for name, size in sizes.items():
             assert_allclose(vectors[name].bred.norm(), size)
+
+
+@pytest.mark.parametrize("by", [["variable"], ["level"], ["variable", "level"], ["lon", "level"]])
+def test_separately_gives_each_part_the_size(by):
+    vectors = globe(land=True, member=2, level=3)
+    result = vectors.bred.rescale(2, how=xbred.Separately(*by)).to_dataarray()
+    whole = vectors.to_dataarray()
+    others = [dim for dim in whole.dims if dim not in (*by, "member")]
+    assert_close(result, 2 * whole / np.sqrt((whole**2).sum(others)).where(lambda size: size > 0))
+
+
+def test_separately_by_hemisphere_with_an_amplitude_for_each_variable_and_level():
+    vectors = globe(member=2, z=2).assign_coords(z=("z", [500, 850], {"units": "hPa"}))
+    vectors["ps"] = vectors.u.isel(z=0, drop=True).assign_attrs(units="Pa") ** 2
+    delta = xr.Dataset({"u": ("z", [1.0, 2]), "v": ("z", [3.0, 4]), "ps": 50}, {"z": vectors.z})
+    how = xbred.Separately("variable", "level", "hemisphere")
+    result = vectors.bred.rescale(delta, how=how, norm=xbred.Norm("rms", weights="area"))
+    north, south = (
+        np.sqrt(
+            (vectors**2).where(side).weighted(np.cos(np.deg2rad(vectors.lat))).mean(["lat", "lon"])
+        )
+        for side in (vectors.lat >= 20, vectors.lat <= -20)
+    )
+    share = ((vectors.lat + 20) / 40).clip(0, 1)
+    assert_close(result, vectors * delta * (share / north + (1 - share) / south))
+    with pytest.raises(ValueError, match="names 'height', which is none of"):
+        vectors.bred.rescale(1, how=xbred.Separately("height"))
+    with pytest.raises(ValueError, match="no vertical dimension"):
+        globe().bred.rescale(1, how=xbred.Separately("level"))

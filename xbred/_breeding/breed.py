@@ -258,7 +258,7 @@ def breed(
     >>> round(float(vectors.bred.dimension()), 2)
     1.0
     """
-    labels, model = read(trajectory), as_model(model)
+    labels, model = read(trajectory).with_state(dim), as_model(model)
     noise = checks.positive("noise", noise, or_zero=True)
     time, axis = labels.series("The input", _NEEDS_TRAJECTORY, least=2)
     member = labels.roles.dim("member", member_dim)

@@ -119,7 +119,8 @@ def hemisphere_parts(latitude: Any) -> list[tuple[Any, Any]]:
     return [(latitude >= _TROPIC, northness), (latitude <= -_TROPIC, 1 - northness)]
 
 
-def _hemispheres(grid: Grid, sea: Sea, metric: FlatMetric) -> list[tuple[Array, Array]]:
+def sides_of(grid: Grid, sea: Sea, metric: FlatMetric) -> list[tuple[Array, Array]]:
+    """`hemisphere_parts` for each value at sea."""
     by_field = [f.spread(grid.latitude(f, "how='hemisphere'")) for f in sea.layout.fields]
     parts = hemisphere_parts(np.concatenate(by_field)[sea.index])
     if not all(metric.weights[part].any() for part, _ in parts):
@@ -154,7 +155,7 @@ SCHEMES: dict[str, Scheme] = {
     "orthogonal": _Kernel("orthogonal", lost_directions=0),
     "transform": _Kernel("transform", lost_directions=1),
     "variable": _ByParts(_variables, _sums_variables=False),
-    "hemisphere": _ByParts(_hemispheres),
+    "hemisphere": _ByParts(sides_of),
 }
 
 
@@ -166,7 +167,8 @@ def as_scheme(how: object) -> Scheme:
         return _UserFunction(how)
     if not isinstance(how, str) or how not in SCHEMES:
         raise ValueError(
-            f"how must be one of {listing(SCHEMES)}, an xbred.Regional or a function, not {how!r}."
+            f"how must be one of {listing(SCHEMES)}, an xbred.Separately, an xbred.Regional or a "
+            f"function, not {how!r}."
         )
     return SCHEMES[how]
 

@@ -1,99 +1,22 @@
 """The ``delta=`` argument: a sweep of sizes, or an amplitude for each part of the state."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from .._common.checks import Numbers, listing
-from .._grid.grid import Grid
-from .._kernels import status
 from .._kernels.arrays import Array
 from .._norms.gauge import Gauge
-from .._norms.metric import FlatMetric
-from .._state.blocks import numbered
-from .._state.land import Sea
 from .._state.layout import Layout
 from .._state.partners import ByVariable, by_variable
-from .schemes import SCHEMES, Rescaler, Scheme, as_scheme
+from .groups import InGroups, group_numbers
+from .schemes import SCHEMES, Scheme, as_scheme
+from .separately import Separately
 
 Delta: TypeAlias = Numbers | xr.Dataset | Mapping[str, float | xr.DataArray]
-
-
-def _group_sizes(metric: FlatMetric, groups: Array, vector: Array) -> Array:
-    """The size of each group of a vector's values, measured alone."""
-    scaled, weights = vector / metric.scale, metric.weights
-    if metric.kind == "geometric":
-        weights = weights * (scaled != 0)
-        totals = np.bincount(groups, weights)
-        logs = np.bincount(groups, weights * np.log(np.abs(np.where(weights > 0, scaled, 1))))
-        return np.where(totals > 0, np.exp(logs / np.where(totals > 0, totals, 1)), 0)
-    squares = np.bincount(groups, weights * scaled**2)
-    return np.sqrt(
-        squares if metric.kind == "euclidean" else squares / np.bincount(groups, weights)
-    )
-
-
-@dataclass(frozen=True)
-class InGroups(Scheme):
-    """Applies a scheme to each group of values on its own, and then multiplies by ``amplitude``.
-
-    ``groups`` and ``amplitude`` have one entry for each value of the flat state.
-    """
-
-    inner: Scheme
-    groups: Array
-    amplitude: Array
-    _sums_variables: bool
-
-    def _prepare(self, grid: Grid, sea: Sea, metric: FlatMetric, members: int) -> Rescaler:
-        _, groups = np.unique(self.groups[sea.index], return_inverse=True)
-        amplitude = self.amplitude[sea.index]
-        if not (amplitude > 0).all():
-            raise ValueError("delta must be positive wherever the state is not land.")
-        if not (measured := np.bincount(groups, metric.weights) > 0).all():
-            name = sea.name_at(int(np.argmin(measured[groups])))
-            raise ValueError(
-                f"A part of {name!r} is to get a size of its own, but the norm does not measure "
-                "it. Use a norm with no region and no zero weights."
-            )
-        if self.inner is SCHEMES["each"]:
-            return Rescaler(partial(_each_group, metric, groups, amplitude))
-        parts = []
-        for columns in np.split(
-            np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1]
-        ):
-            own = FlatMetric(metric.kind, metric.weights[columns], metric.scale[columns])
-            parts.append((columns, own, self.inner._prepare(grid, sea, own, members)))
-        return Rescaler(partial(_part_by_part, parts, amplitude))
-
-
-def _each_group(
-    metric: FlatMetric, groups: Array, amplitude: Array, vectors: Array, delta: float, *_: Array
-) -> int:
-    for vector in vectors:
-        if not (sizes := _group_sizes(metric, groups, vector)).all():
-            return status.ZERO_VECTOR
-        vector *= delta * amplitude / sizes[groups]
-    return status.DONE
-
-
-def _part_by_part(
-    parts: list[tuple[Array, FlatMetric, Rescaler]],
-    amplitude: Array,
-    vectors: Array,
-    delta: float,
-    *_: Array,
-) -> int:
-    for columns, metric, rescaler in parts:
-        own = np.ascontiguousarray(vectors[:, columns])
-        if (code := rescaler.run(own, delta, metric.factors, metric.powers)) != status.DONE:
-            return code
-        vectors[:, columns] = own * amplitude[columns]
-    return status.DONE
 
 
 def _lies_on(delta: object, layout: Layout) -> bool:
@@ -105,18 +28,15 @@ def _lies_on(delta: object, layout: Layout) -> bool:
 
 def _groups(layout: Layout, maps: Mapping[str, xr.Variable], by_variable: bool) -> Array:
     """For each value of the flat state, the number of the part that shares its amplitude."""
-    parts, first = [], 0
+    dims = {}
     for field in layout.fields:
-        dims = [str(dim) for dim in maps[field.name].dims if dim not in layout.batch]
-        if lacking := [dim for dim in dims if dim not in field.sizes]:
+        dims[field.name] = [str(dim) for dim in maps[field.name].dims if dim not in layout.batch]
+        if lacking := [dim for dim in dims[field.name] if dim not in field.sizes]:
             raise ValueError(
                 f"delta lies along {listing(lacking)}, which {field.name!r} lacks. Give a mapping "
                 "with a delta for each variable."
             )
-        numbers = numbered({dim: field.sizes[dim] for dim in dims})
-        parts.append(field.spread(numbers) + first)
-        first += numbers.size * by_variable
-    return np.concatenate(parts)
+    return group_numbers(layout, dims, by_variable)
 
 
 @dataclass(frozen=True)
@@ -141,7 +61,12 @@ class Sizing:
     def of(cls, delta: Delta, how: object, gauge: Gauge) -> "Sizing":
         """Tell a sweep from amplitudes, and warn if the norm then sums different units."""
         scheme, layout = as_scheme(how), gauge.grid.layout
-        if _lies_on(delta, layout):
+        has_amplitudes = _lies_on(delta, layout)
+        if has_amplitudes and scheme in (SCHEMES["variable"], SCHEMES["hemisphere"]):
+            scheme = Separately(str(how))
+        if isinstance(scheme, Separately):
+            scheme = scheme.in_groups(gauge.grid)
+        if has_amplitudes:
             sizing = cls._of_amplitudes(delta, scheme, gauge)  # type: ignore[arg-type]
         else:
             deltas = gauge.deltas(delta)
@@ -154,13 +79,12 @@ class Sizing:
         layout = gauge.grid.layout
         if "delta" in layout.batch:
             raise ValueError("The input already has a dimension 'delta'. Select one delta first.")
-        by_name = scheme is SCHEMES["variable"]
-        if scheme._needs_whole_state and not by_name:
+        if scheme._needs_whole_state:
             raise ValueError(
                 "This how= sizes the regions itself, so it takes no delta on the data's own "
                 "dimensions. Pass one number, and give the norm a scale= instead."
             )
-        separate = by_name or isinstance(delta, Mapping)
+        separate = not scheme._sums_variables or isinstance(delta, Mapping)
         in_own_units = True if separate and gauge.norm.scale is None else None
         maps = by_variable(delta, layout, "delta", difference=in_own_units)
         groups, amplitudes = _groups(layout, maps, separate), layout.stack(maps).compute()
@@ -172,7 +96,10 @@ class Sizing:
         if isinstance(delta, xr.DataArray):
             first = maps[layout.names[0]]
             label = xr.Variable(first.dims, first.values, gauge.attrs("perturbation size"))
-        grouped = InGroups(SCHEMES["each"] if by_name else scheme, groups, fixed, not separate)
+        grouped = InGroups(scheme, groups, fixed, not separate)
+        if isinstance(scheme, InGroups):
+            both = scheme.groups * (groups.max() + 1) + groups
+            grouped = replace(scheme, groups=both, amplitude=fixed, _sums_variables=not separate)
         return cls(grouped, xr.Variable((), 1.0), label, by_case, float(amplitudes.min()))
 
     @property
