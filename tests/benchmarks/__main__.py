@@ -3,9 +3,19 @@ import os
 import platform
 from importlib.metadata import version
 
-from . import peers, resources
+from . import gridded, peers, resources
 
-OWN = {task.__name__: task for task in (resources.start, resources.scaling, resources.memory)}
+OWN = {
+    task.__name__: task
+    for task in (
+        resources.start,
+        resources.scaling,
+        resources.memory,
+        gridded.gridded,
+        gridded.grids,
+        gridded.tenfold,
+    )
+}
 AGAINST = [case.__name__ for case in peers.CASES]
 
 parser = argparse.ArgumentParser(prog="python -m tests.benchmarks")

@@ -109,16 +109,16 @@ print(json.dumps([seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 
     return f"{duration(seconds)}, {peak:.1f} GB"
 
 
-def gridded(cases=CASES):
+def gridded(cases=tuple(CASES)[:-1]):
     v = vectors()
 
     def row(name):
         prepare, rival, rivals_name, target = CASES[name]
-        rounds = 7 if name not in SPATIAL else 2 if target else 1
+        rounds = 7 if name not in SPATIAL else 1 if name == "etkf" else 3
         ours, theirs = race(prepare(v), lambda: rival(v), rounds=rounds)
-        verdict = "" if not target else "met" if ours / theirs <= target else "**missed**"
+        verdict = "met" if ours / theirs <= target else "**missed**"
         times = duration(ours), f"{rivals_name}, {duration(theirs)}"
-        return f"`{name}`", *times, f"{ours / theirs:.2g}", str(target or "runs"), verdict
+        return f"`{name}`", *times, f"{ours / theirs:.2g}", str(target), verdict
 
     table(["Case", "xbred", "Other", "Ratio", "Target", ""], map(row, cases))
 
@@ -129,7 +129,16 @@ def grids():
     table(["Case", *map(str.capitalize, kinds)], rows)
 
 
-def tenfold(cases=CASES):
-    sizes = {"As above": {}, "10 × points": {"rows": 2278}, "10 × members": {"members": 200}}
-    rows = ((f"`{case}`", *(alone(case, **size) for size in sizes.values())) for case in cases)
-    table(["Case", *sizes], rows)
+def tenfold():
+    def row(case):
+        rows = (
+            91 if case.startswith(("etkf", "local")) else 721
+        )  # their cost is cubic in the members
+        sizes = (
+            {"rows": rows},
+            {"rows": round((rows - 1) * 10**0.5) + 1},
+            {"rows": rows, "members": 200},
+        )
+        return f"`{case}`", f"{180 / (rows - 1):g}°", *(alone(case, **size) for size in sizes)
+
+    table(["Case", "Grid", "20 members", "10 × points", "10 × members"], map(row, CASES))

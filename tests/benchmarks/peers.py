@@ -12,32 +12,14 @@ import xbred
 from tests.reference import models as reference
 from tests.reference.models import flat
 
-from .timing import duration, python, race, table
+from . import own_models
+from .timing import faster, on_one_thread, overhead, python, race, table
 
 os.environ["TQDM_DISABLE"] = "1"  # clvlib's own bar
 MODEL = xbred.models.TwoScaleLorenz96()
 NOISE = {"X": 0.281, "Y": 0.0326}
 # Each of 4 stages costs a fast variable 10 flops (8 in the last) and a slow one 12, as executed.
 FLOPS_PER_STEP = 38 * 288 + 46 * 12
-
-
-def faster(case, ours, theirs, target):
-    ratio = theirs / ours
-    verdict = "met" if ratio >= target else "**missed**"
-    return (
-        case,
-        duration(ours),
-        duration(theirs),
-        f"{ratio:.3g} times as fast",
-        f"{target}",
-        verdict,
-    )
-
-
-def overhead(case, ours, theirs, limit):
-    ratio = ours / theirs
-    verdict = "met" if ratio <= limit else "**missed**"
-    return case, duration(ours), duration(theirs), f"{ratio:.2f} of the time", f"{limit}", verdict
 
 
 def ensemble(members):
@@ -51,32 +33,8 @@ def dapper_step():
     return with_rk4(model_instance(12, 24, 20, 1, 10, 10).dxdt, autonom=True)
 
 
-def jax_steppers():
-    """Jitted JAX in three layouts: members first, members last, and mapped one by one."""
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
-    tendency = reference.two_scale(xp=jax.numpy)
-
-    def by_columns(state):
-        X, Y, at = state[:12], state[12:], lambda v, n: jax.numpy.roll(v, -n, axis=0)
-        dX = -at(X, -1) * (at(X, -2) - at(X, 1)) - X + 20 - Y.reshape(12, 24, -1).sum(axis=1)
-        dY = -100 * at(Y, 1) * (at(Y, 2) - at(Y, -1)) - 10 * Y + jax.numpy.repeat(X, 24, axis=0)
-        return jax.numpy.concatenate([dX, dY])
-
-    def run(f, states, steps):
-        return jax.lax.fori_loop(0, steps, lambda _, x: reference.rk4(f, x, MODEL.dt), states)
-
-    layouts = [
-        partial(run, tendency),
-        lambda states, steps: run(by_columns, states.T, steps).T,
-        lambda states, steps: jax.lax.map(lambda x: run(tendency, x, steps), states),
-    ]
-    return [lambda x, n, f=f: np.asarray(f(x, n)) for f in map(jax.jit, layouts)]
-
-
 def stepping():
-    step, layouts = dapper_step(), jax_steppers()
+    step, layouts = dapper_step(), own_models.jax_layouts(own_models.two_scale, MODEL.dt)
 
     def with_dapper(states, steps):
         for _ in range(steps):
@@ -91,14 +49,16 @@ def stepping():
         )
         for peer in (with_dapper, *layouts):
             assert_allclose(peer(matrix, 100), expected, atol=1e-10)
-        ours, dapper, *jax = race(
-            partial(states.bred.integrate, MODEL, 10),
+        run = partial(states.bred.integrate, MODEL, 10)
+        ours, one, dapper, *jax = race(
+            run,
+            on_one_thread(run),
             partial(with_dapper, matrix, 200),
             *(partial(layout, matrix, 1000) for layout in layouts),
-            rounds=5,
-        ) / (members * np.array([20_000, 200, 1000, 1000, 1000]))
-        yield faster(f"A step of one of {members} members, against DAPPER", ours, dapper, 30)
-        yield faster(f"A step of one of {members} members, against JAX", ours, min(jax), 5)
+            rounds=3,
+        ) / (members * np.array([20_000, 20_000, 200, 1000, 1000, 1000]))
+        yield faster(f"A step of one of {members} members, against DAPPER", ours, dapper, 30, one)
+        yield faster(f"A step of one of {members} members, against JAX", ours, min(jax), 5, one)
 
 
 def processor():
@@ -117,7 +77,7 @@ def processor():
     ours, peak = FLOPS_PER_STEP * 2e6 / one, 2 * 1500**3 / product
     rates = (f"{rate / 1e9:.1f} Gflop/s" for rate in (ours, peak))
     verdict = "met" if ours / peak >= 0.55 else "**missed**"
-    yield "Flops on one thread, against dgemm", *rates, f"{ours / peak:.0%}", "55%", verdict
+    yield "Flops on one thread, against dgemm", *rates, f"{ours / peak:.0%}", "", "55%", verdict
     yield faster("A step on two threads, against one", two / 2e6, one / 2e6, 1.7)
 
 
@@ -141,10 +101,9 @@ def _cycle_times(prior, model, obs, noise, steps, peer_cycle, cycles, **settings
             theirs(cycles[1])
 
     assert_allclose(flat(ours(5).ensemble, "member"), theirs(5), atol=1e-9)
-    times = race(
-        partial(ours, cycles[0]), partial(theirs, cycles[1]), theirs_on_one_blas_thread, rounds=4
-    )
-    return times[0] / cycles[0], min(times[1:]) / cycles[1]
+    run, peers = partial(ours, cycles[0]), (partial(theirs, cycles[1]), theirs_on_one_blas_thread)
+    two, one, *others = race(run, on_one_thread(run), *peers, rounds=3)
+    return {"ours": two / cycles[0], "theirs": min(others) / cycles[1], "one": one / cycles[0]}
 
 
 def assimilation():
@@ -165,7 +124,7 @@ def assimilation():
     times = _cycle_times(
         ensemble(100), MODEL, obs, NOISE, (dapper_step(), 10), analyse, (1000, 40), inflation=1.1
     )
-    yield faster("A cycle of `assimilate`, against DAPPER", *times, 10)
+    yield faster("A cycle of `assimilate`, against DAPPER", target=20, **times)
 
 
 def letkf():
@@ -192,7 +151,7 @@ def letkf():
             localization=xbred.GaspariCohn(4),
         )
         yield faster(
-            f"An LETKF cycle of 7 members and {size} variables, against DAPPER", *times, 10
+            f"An LETKF cycle of 7 members and {size} variables, against DAPPER", target=10, **times
         )
 
 
@@ -214,6 +173,7 @@ def covariant_vectors():
     import clvlib.numpy as clvlib
     import lyapynov
     import numba
+    from scipy.sparse import csr_array
 
     @numba.njit
     def f(t, s):
@@ -244,31 +204,46 @@ def covariant_vectors():
             m[row, back], m[row, row], m[row, j // 24] = 100 * s[ahead], -10, 1
         return m
 
-    def with_clvlib(run, vectors):
+    def with_clvlib(run, vectors, form=jacobian):
         times = run.time.values
-        return clvlib.lyap_analysis(
-            f, jacobian, flat(run, "time"), times, k_step=100, n_lyap=vectors
-        )
+        return clvlib.lyap_analysis(f, form, flat(run, "time"), times, k_step=100, n_lyap=vectors)
+
+    swapped = numba.njit(lambda x, t: f(t, x)), numba.njit(lambda x, t: jacobian(t, x))
+
+    def sparse_jacobian(t, s):
+        """Values in a fixed pattern, so that the peers' products skip the zeros."""
+        pattern.data = jacobian(t, s).ravel()[places]
+        return pattern
+
+    pattern = csr_array(jacobian(0.0, np.random.default_rng(0).normal(size=300)))
+    places = np.flatnonzero(pattern.toarray())
 
     def with_lyapynov(steps):
-        system = lyapynov.ContinuousDS(
-            flat(state), 0, lambda x, t: f(t, x), lambda x, t: jacobian(t, x), MODEL.dt
-        )
+        system = lyapynov.ContinuousDS(flat(state), 0, *swapped, MODEL.dt)
         return lyapynov.CLV(system, 100, 0, steps // 2, 1, steps // 2, traj=False)
 
-    # The first vectors differ, so the check is on the leading one, once both have converged.
+    # The vectors are compared on Lorenz 63, where all three converge within a short run.
+    small = xbred.models.Lorenz63(dt=0.002)
+    orbit = small.initial_state(rng=0).bred.integrate(small, 60, every=small.dt)
+    found = flat(orbit.bred.lyapunov(small, 3, 30, covariant=True).covariant, "lyapunov_index")
+    expected = clvlib.lyap_analysis(
+        lambda t, s: reference.lorenz63(s),
+        lambda t, s: np.array([[-10, 10, 0], [28 - s[2], -1, -s[0]], [s[1], s[0], -8 / 3]]),
+        flat(orbit, "time"),
+        orbit.time.values,
+    )[4][15_000]
+    assert_allclose(abs((found * expected.T).sum(axis=1)), 1, atol=1e-6)
     state = MODEL.initial_state(rng=0)
-    fine = state.bred.integrate(MODEL, 15, every=MODEL.dt)
-    leading = flat(fine.bred.lyapunov(MODEL, 1, spinup=14).backward.isel(lyapunov_index=0))
-    assert abs(leading @ with_clvlib(fine, 1)[2][-1, :, 0]) > 0.999
+    fine = state.bred.integrate(MODEL, 0.5, every=MODEL.dt)
     run, short = state.bred.integrate(MODEL, 20, every=0.005), fine.isel(time=slice(1001))
     ours, *peers = race(
         partial(run.bred.lyapunov, MODEL, 100, spinup=10, covariant=True),
         partial(with_clvlib, short, 100),
+        partial(with_clvlib, short, 100, sparse_jacobian),
         partial(with_lyapynov, 400),
-        rounds=3,
-    ) / [40_000, 1000, 400]
-    name = ("clvlib", "lyapynov")[np.argmin(peers)]
+        rounds=2,
+    ) / [40_000, 1000, 1000, 400]
+    name = ("clvlib", "clvlib with a sparse Jacobian", "lyapynov")[np.argmin(peers)]
     yield faster(f"A step of 100 covariant vectors, against {name}", ours, min(peers), 10)
 
 
@@ -288,6 +263,18 @@ def scores():
         )
         assert_allclose(ours(), theirs())
         yield overhead(f"`{name}` of 10⁷ values, against xskillscore", *race(ours, theirs), 1.15)
+    import scoringrules
+
+    ours = partial(xbred.crps, forecast, truth)
+    forms = [
+        lambda form=form: scoringrules.crps_ensemble(
+            truth.values, forecast.values, estimator=form, backend="numba"
+        ).mean()
+        for form in ("qd", "nrg")
+    ]
+    assert_allclose([form() for form in forms], float(ours()))
+    two, one, *theirs = race(ours, on_one_thread(ours), *forms, rounds=3)
+    yield overhead("`crps` of 10⁷ values, against scoringrules", two, min(theirs), None, one)
 
 
 def importing():
@@ -295,9 +282,21 @@ def importing():
     yield overhead("`import xbred`, against `import xarray`", *times, 1.5)
 
 
-CASES = [stepping, processor, assimilation, letkf, breeding, covariant_vectors, scores, importing]
+CASES = [
+    stepping,
+    own_models.own_models,
+    own_models.compilation,
+    own_models.taylor,
+    processor,
+    assimilation,
+    letkf,
+    breeding,
+    covariant_vectors,
+    scores,
+    importing,
+]
 
 
 def report(names=()):
     rows = [row for case in CASES if not names or case.__name__ in names for row in case()]
-    table(["Case", "xbred", "Other", "Ratio", "Target", ""], rows)
+    table(["Case", "xbred", "Other", "Ratio", "On one thread", "Target", ""], rows)

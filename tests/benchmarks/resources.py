@@ -69,18 +69,6 @@ def _lorenz_task(verb, members=20, K=12, length=5):
     }[verb]
 
 
-def _grid_task(verb, size):
-    generator = np.random.default_rng(0)
-    fields = {name: (("member", "x"), generator.normal(size=(20, size // 2))) for name in "ab"}
-    data = xr.Dataset(fields, {"x": np.arange(size // 2)})
-    obs = data.isel(member=0, x=slice(None, None, 100))
-    return {
-        "spbv": partial(data.bred.spbv, fast="b", rng=0),
-        "dimension": data.bred.dimension,
-        "etkf": partial(data.bred.etkf, obs, 10.0),
-    }[verb]
-
-
 def scaling():
     import warnings
 
@@ -91,13 +79,6 @@ def scaling():
         (
             (f"`{verb}`", *_measured([_lorenz_task(verb, **size) for size in sizes]))
             for verb in ("forecast", "breed", "assimilate", "lyapunov")
-        ),
-    )
-    table(
-        ["Verb, 20 members", "State of 10⁵ values", "State of 10⁶ values"],
-        (
-            (f"`{verb}`", *_measured([_grid_task(verb, size) for size in (10**5, 10**6)]))
-            for verb in ("spbv", "dimension", "etkf")
         ),
     )
 

@@ -4,6 +4,8 @@ import time
 
 import numpy as np
 
+import xbred
+
 
 def race(*tasks, rounds=7):
     """The best time of each task. They take turns, so that drift of the machine hits all."""
@@ -26,8 +28,8 @@ def python(code, **options):
 
 
 def duration(seconds):
-    for unit, factor in (("s", 1), ("ms", 1e3), ("µs", 1e6)):
-        if seconds * factor >= 1 or unit == "µs":
+    for unit, factor in (("s", 1), ("ms", 1e3), ("µs", 1e6), ("ns", 1e9)):
+        if seconds * factor >= 1 or unit == "ns":
             return f"{seconds * factor:.3g} {unit}"
 
 
@@ -35,3 +37,34 @@ def table(header, rows):
     print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
     for row in rows:
         print("| " + " | ".join(row) + " |", flush=True)
+
+
+def on_one_thread(task):
+    def run():
+        with xbred.threads(1):
+            return task()
+
+    return run
+
+
+def _verdict(met, target):
+    return ("", "") if target is None else (f"{target}", "met" if met else "**missed**")
+
+
+def faster(case, ours, theirs, target, one=None):
+    """A row of the table. `one` is our time on one thread."""
+    ratio, alone = theirs / ours, "" if one is None else f"{theirs / one:.3g}"
+    times = duration(ours), duration(theirs)
+    return (
+        case,
+        *times,
+        f"{ratio:.3g} times as fast",
+        alone,
+        *_verdict(ratio >= (target or 0), target),
+    )
+
+
+def overhead(case, ours, theirs, limit, one=None):
+    ratio, alone = ours / theirs, "" if one is None else f"{one / theirs:.2f}"
+    times = duration(ours), duration(theirs)
+    return case, *times, f"{ratio:.2f} of the time", alone, *_verdict(ratio <= (limit or 0), limit)
