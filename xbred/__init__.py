@@ -7,6 +7,7 @@ a typed function here.
 from . import _accessor, experiment, models, plot  # noqa: F401  # importing _accessor registers .bred
 from ._assimilation.assimilate import Analysis, assimilate
 from ._assimilation.etkf import etkf
+from ._assimilation.interpolation import Interpolate
 from ._assimilation.localization import GaspariCohn
 from ._breeding.breed import breed
 from ._breeding.fast import ScaleSeparation
@@ -37,6 +38,7 @@ __all__ = [
     "Analysis",
     "BlowUpError",
     "GaspariCohn",
+    "Interpolate",
     "LabelSeed",
     "Lyapunov",
     "Metric",

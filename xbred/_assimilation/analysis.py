@@ -13,10 +13,14 @@ from .._state.blocks import OncePerSea, apply
 from .._state.chunks import read_apart
 from .._state.land import Sea, check_piece
 from .._state.layout import STATE, Field, Fields, Layout
-from .._state.pieces import OWN
+from .._state.pieces import OWN, finalize
 from .._state.streams import Streams
-from .filter import PURPOSE, Filter, FilterMaker, check_predictions, warn_if_unpredicted
+from .filter import Filter, FilterMaker, Settings, check_predictions, warn_if_unpredicted
+from .interpolation import Stencil
+from .localization import Spots
 from .observations import OBSERVED, Observations
+from .placement import PURPOSE
+from .screening import FINDING, screened
 
 _MEMBER, _ROW, _AXIS = f"{OWN}_member", f"{OWN}_row", f"{OWN}_axis"
 
@@ -26,7 +30,34 @@ def _checked(name: str, member_axis: int, values: Array) -> Array:
     return values
 
 
-def picked(layout: Layout, fields: Fields, columns: Array) -> xr.Variable:
+def predictions(found: Description, stencil: Stencil) -> xr.Variable:
+    """What a stencil makes of each state, along `OBSERVED`."""
+    values = _picked(found.layout, found.fields, stencil.columns.ravel())
+    result = finalize(
+        stencil.combine, renamed(values, OBSERVED, _AXIS), out={_ROW: len(stencil.columns)}
+    )
+    return renamed(result, _ROW, OBSERVED)
+
+
+def findings_of(
+    predicted: xr.Variable, obs: Observations, member: str, settings: Settings
+) -> xr.Variable:
+    """The background check, along `FINDING` and `OBSERVED`."""
+    result = finalize(
+        partial(screened, inflation=settings.inflation, reject=settings.reject),
+        *_as_own(predicted, obs, member),
+        out={FINDING: 3, _ROW: obs.layout.size},
+    )
+    return renamed(result, _ROW, OBSERVED)
+
+
+def _as_own(predicted: xr.Variable, obs: Observations, member: str) -> list[xr.Variable]:
+    """The predictions, the values and their errors, of which a piece gets all."""
+    own = renamed(predicted, member, _MEMBER).transpose(..., _MEMBER, OBSERVED)
+    return [renamed(item, OBSERVED, _ROW) for item in (own, obs.values, obs.std)]
+
+
+def _picked(layout: Layout, fields: Fields, columns: Array) -> xr.Variable:
     """Some columns of the flat state, along `OBSERVED`."""
     if not layout.is_too_large_to_join(fields):
         return renamed(layout.stack(fields).isel({STATE: columns}), STATE, OBSERVED)
@@ -59,8 +90,7 @@ class Analysis:
         layout, member = found.layout, found.member
         numbers = self.rotations.of_ensembles(layout) if self.rotations else xr.Variable((), 0)
         if layout.is_too_large_to_join(found.fields) and not layout.moving:
-            own = renamed(predicted, member, _MEMBER).transpose(..., _MEMBER, OBSERVED)
-            operands = [renamed(item, OBSERVED, _ROW) for item in (own, obs.values, obs.std)]
+            operands = _as_own(predicted, obs, member)
             return {
                 field.name: self._in_chunks(field, found.fields[field.name], *operands, numbers)
                 for field in layout.fields
@@ -96,33 +126,49 @@ class Analysis:
     def _in_chunks(self, field: Field, values: xr.Variable, *operands: xr.Variable) -> xr.Variable:
         """Each chunk, with all members, is analysed alone; a site needs no neighbour's state."""
         grid, member = self.maker.grid, str(self.maker.grid.layout.member)
-        points, observed = xr.Variable(_AXIS, np.zeros(1)), np.zeros((1, 1))
-        if self.maker.localization:
-            sites = grid.sites(PURPOSE)
-            own, observed = sites.of_field[field.name], self.maker.observed(sites)
-            points = xr.Variable((*own.dims, _AXIS), sites.points[own.values])
+        nowhere = xr.Variable(_AXIS, np.zeros(1))
+        places = [nowhere, nowhere[0], nowhere, nowhere]
+        if placement := self.maker.placement:
+            sites, observed = grid.sites(PURPOSE), placement.observed(grid)
+            own = sites.of_field[field.name]
+            places = [
+                xr.Variable((*own.dims, _AXIS), sites.points[own.values]),
+                placement.heights(grid, field),
+                xr.Variable((_ROW, _AXIS), observed.points),
+                xr.Variable(_ROW, observed.heights),
+            ]
         pieces = replace(
             grid.layout.pieces(field), whole=[member], most_points=2**62, most_values=0
         )
         return pieces.map(
             partial(self._chunk, field),
             values.transpose(..., member, *field.sizes),
-            points,
-            xr.Variable((f"{_ROW}_place", _AXIS), observed),
+            *places,
             *operands,
         ).transpose(*values.dims)
 
     def _chunk(
-        self, field: Field, out: Array, values: Array, points: Array, observed: Array, *given: Array
+        self, field: Field, out: Array, values: Array, points: Array, heights: Array, *given: Array
     ) -> None:
         """Analyse a piece of one ensemble."""
         axis = values.ndim - len(field.sizes) - 1
         check_piece(values, field.name, "The input", member_axis=axis)
-        states = np.array(values.reshape(values.shape[axis], -1), order="C")
-        sites = points.reshape(-1, points.shape[-1])
-        numbers = np.arange(len(sites)).reshape(points.shape[axis + 1 : -1])
-        site = np.broadcast_to(numbers, values.shape[axis + 1 :]).ravel()
-        first = (0,) * values.ndim
-        filter_ = self.maker.for_columns(site, sites, observed[first])
-        self._update(filter_, states, *(array[first] for array in given))
+        states, shape = (
+            np.array(values.reshape(values.shape[axis], -1), order="C"),
+            values.shape[axis + 1 :],
+        )
+        observed_points, observed_heights, *operands = (
+            array[(0,) * values.ndim] for array in given
+        )
+        own = observed = None
+        if self.maker.placement:
+            sites = points.reshape(-1, points.shape[-1])
+            site = np.broadcast_to(
+                np.arange(len(sites)).reshape(points.shape[axis + 1 : -1]), shape
+            )
+            own = Spots.of(
+                sites, site.ravel(), np.broadcast_to(heights[(0,) * (axis + 1)], shape).ravel()
+            )
+            observed = Spots(observed_points, observed_heights, np.arange(observed_heights.size))
+        self._update(self.maker.for_columns(states.shape[1], own, observed), states, *operands)
         out[...] = states.reshape(out.shape)

@@ -3,23 +3,27 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
+from .._kernels.arrays import Array
 from .._labels.arguments import Labelled
-from .._labels.clock import Times
+from .._labels.clock import Duration, Times
 from .._labels.labels import Labels
 from .._labels.metadata import derived_attrs, stamp
 from .._labels.roles import Dims
 from .._labels.times import Instants, kept_times
 from .._labels.trees import by_node
-from .._state.partners import ByVariable
 from .._state.seeds import Seed, streams_of
-from ..models._binding import Binding, describe_states
+from ..models._binding import describe_states
 from ..models._protocol import Model, as_model
 from .cycling import Cycling, History
-from .innovations import statistics, warn_if_diverged
+from .filter import Inflation, Settings
+from .innovations import divergence, statistics
 from .localization import GaspariCohn
-from .observations import Operator, line_up, read_ensemble, read_observations
+from .observations import OBSERVED, Errors, Operator, line_up, read_ensemble, read_observations
+from .schedule import observation_times, plan
+from .screening import FINDING, report, warn_if_unused
 
 
 class _Fields(NamedTuple):
@@ -41,10 +45,17 @@ class Analysis(_Fields):
         Not part of the tuple. Along time and ``observed``, with observation minus forecast mean
         in units of ``error_std``: their number ``observations``, their ``bias`` and ``rms``, the
         rms ``expected`` from the forecast spread, and ``ratio``, which is ``(rms / expected)**2``
-        and averages 1 in a healthy filter.
+        and averages 1 in a healthy filter. With ``reject`` it has the number ``rejected``, and
+        with adaptive inflation the ``inflation``, averaged over the grid if that is local.
+    observations : Dataset or None
+        With ``reject`` or `Interpolate`: the status and the innovation of each, as for `etkf`.
+    diverged : DataArray
+        Along time, 1 from when the filter is found to have diverged, and else 0.
     """
 
     innovations: xr.Dataset
+    observations: xr.Dataset | None
+    diverged: xr.DataArray
 
 
 def _one_time(labels: Labels) -> tuple[Labels, Instants | None]:
@@ -60,7 +71,9 @@ def _one_time(labels: Labels) -> tuple[Labels, Instants | None]:
     return Labels.of(labels.data.drop_vars(labels.time_names)), start
 
 
-def _analysis(cycling: Cycling, history: History, settings: Mapping[str, object]) -> Analysis:
+def _analysis(
+    cycling: Cycling, history: History, row_times: Instants | None, settings: Mapping[str, object]
+) -> Analysis:
     """Label what the filter left."""
     bound, time, keep = cycling.bound, cycling.time, cycling.keep
     layout, labels = bound.layout, bound.axis.labels
@@ -77,11 +90,37 @@ def _analysis(cycling: Cycling, history: History, settings: Mapping[str, object]
     innovations = statistics(sums, cycling.observations.layout.names).assign_coords(
         summary.drop_dims(layout.state_sizes, errors="ignore").coords
     )
+    if settings["reject"] is not None:
+        attrs = {"long_name": "number of observations rejected", "units": "1"}
+        innovations["rejected"] = sums.dims[:-1], history.rejected, attrs
+    if isinstance(settings["inflation"], str):
+        attrs = {"long_name": "inflation of the forecast covariance", "units": "1"}
+        innovations["inflation"] = tuple(by_time), history.inflation, attrs
     analysis = Analysis(
         *(stamp(part, "assimilate", **settings) for part in (mean, spread, ensemble))
     )
     analysis.innovations = stamp(innovations, "assimilate", **settings)
+    diverged = divergence(history.sums, history.rejected, cycling.observations.layout.names, labels)
+    attrs = {"long_name": "whether the filter has diverged", "units": "1"}
+    flags = tuple(by_time), diverged.astype(np.int8), attrs
+    analysis.diverged = innovations.assign(diverged=flags)["diverged"]
+    analysis.observations = None
+    if history.findings is not None:
+        warn_if_unused(history.findings[..., 0, :])
+        analysis.observations = stamp(
+            _report(cycling, history.findings, row_times), "assimilate", **settings
+        )
     return analysis
+
+
+def _report(cycling: Cycling, findings: Array, row_times: Instants | None) -> xr.Dataset:
+    labelled = xr.Variable((*cycling.cases, cycling.time, FINDING, OBSERVED), findings)
+    if row_times is None:
+        return report(labelled, cycling.converted.layout)
+    found = report(labelled.isel({cycling.time: 0}), cycling.converted.layout)
+    return found.assign_coords(
+        {cycling.time: (tuple(cycling.converted.layout.state_sizes), row_times.labels)}
+    )
 
 
 @by_node
@@ -89,11 +128,14 @@ def assimilate(
     ensemble: Labelled,
     model: Model,
     obs: Labelled,
-    error_std: ByVariable,
+    error_std: Errors,
     *,
-    inflation: float = 1.0,
+    inflation: Inflation = 1.0,
     operator: Operator | None = None,
     localization: GaspariCohn | None = None,
+    reject: float | None = None,
+    relaxation: float | None = None,
+    window: Duration | None = None,
     rotate: bool = False,
     rng: Seed = None,
     at: Times | None = None,
@@ -113,9 +155,14 @@ def assimilate(
     model : Model
         From `xbred.models`.
     obs : Dataset or DataArray
-        As for `etkf`, along increasing times that need not be evenly spaced.
-    error_std, inflation, operator, localization, rotate, rng
+        As for `etkf`, along increasing times that need not be evenly spaced; or a table with a
+        column of times, in any order.
+    error_std, inflation, operator, localization, reject, relaxation, rotate, rng
         As for `etkf`.
+    window : float or duration, optional
+        Analyse at this spacing from the ensemble's time on, each time with all the observations
+        since the last. Each is compared with the forecast at its own time (Hunt et al. 2004),
+        which is interpolated linearly between the model's steps.
     at : time or sequence of times, optional
         When to keep the whole ensemble. By default only at the last time.
     progress : bool, optional
@@ -143,15 +190,15 @@ def assimilate(
     )
     member = labels.roles.require_members(member_dim, least=2)
     found = describe_states(model, labels, dim=dim, member=member, along=member)
-    series = read_observations(obs, found, operator)
-    time, axis = series.series("obs", "For a single analysis, use etkf.")
-    observations = line_up(series, found.layout, error_std, time=time)
-    bound = Binding(model, found, axis, "The ensemble")
-
-    cycling = Cycling(bound, start, time, kept_times(axis, at), observations, operator)
-    filter_ = cycling.make_filter(inflation, localization)
-    history = cycling.run(filter_, streams_of(rng) if rotate else None, progress)
-    warn_if_diverged(history.sums, observations.layout.names, axis.labels)
+    options = Settings.of(inflation, localization, reject, relaxation)
+    given = read_observations(obs, error_std, found, operator)
+    time, _ = observation_times(given)
+    observations = line_up(given, found.layout, cycling=True)
+    bound, legs = plan(model, found, start, given, observations, window)
+    cycling = Cycling(bound, legs, time, kept_times(bound.axis, at), observations, operator)
+    history = cycling.run(
+        cycling.make_filter(options), streams_of(rng) if rotate else None, progress
+    )
 
     settings = {
         "model": model,
@@ -161,5 +208,8 @@ def assimilate(
         "localization": localization,
         "operator": operator,
         "rotate": rotate,
+        "reject": reject,
+        "relaxation": relaxation,
+        "window": window,
     }
-    return _analysis(cycling, history, settings)
+    return _analysis(cycling, history, given.row_times, settings)

@@ -1,10 +1,11 @@
 """Cycle a filter: forecast to each observation time, analyse, and keep the history."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,14 +14,14 @@ from .._common.memory import fits_in_memory
 from .._common.progress import Tick, progress_bar
 from .._kernels.arrays import Array
 from .._kernels.threads import serial_blas
-from .._labels.times import Instants
-from .._labels.values import show
 from .._state.layout import Layout
 from .._state.streams import Streams
 from ..models._binding import Binding, name_case
-from .filter import Filter, FilterMaker, check_predictions, pick, warn_if_unpredicted
-from .localization import GaspariCohn
+from .filter import Filter, FilterMaker, Settings, check_predictions, warn_if_unpredicted
+from .interpolation import Interpolate, Stencil
 from .observations import OBSERVED, Observations, Operator
+from .schedule import Leg
+from .screening import MISSING, OUTSIDE, REJECTED, screened
 
 Case = tuple[int, ...]
 
@@ -34,23 +35,29 @@ class History:
     mean, spread : (time, value).
     kept : (kept time, member, value).
     sums : (time, observed variable, sum), as `Filter.analyse` gives them.
+    rejected : (time, observed variable).
+    inflation : (time).
+    findings : (time of the observations, finding, observation), if they are asked for.
     """
 
     mean: Array
     spread: Array
     kept: Array
     sums: Array
+    rejected: Array
+    inflation: Array
+    findings: Array | None
 
 
 @dataclass(frozen=True)
 class Cycling:
-    """Ensembles that are valid at ``start``, and the observations that they are to follow.
+    """Ensembles, and the observations that they are to follow along ``legs``.
 
     A case is one combination of the ensembles' batch dimensions besides the members.
     """
 
     bound: Binding
-    start: Instants | None
+    legs: list[Leg]
     time: str
     keep: Array
     observations: Observations
@@ -77,40 +84,32 @@ class Cycling:
         return self.bound.states(*self.cases, *self.members)
 
     @cached_property
-    def _observed(self) -> tuple[Array, Array]:
-        """The values and their errors, as (case, time, observation)."""
+    def converted(self) -> Observations:
+        """The observations in the units of what is predicted."""
         _, seen = self._trial
-        observations = self.observations.in_units_of(seen or self.bound.layout)
-        return self._by_cycle(observations.values), self._by_cycle(observations.std)
-
-    def _by_cycle(self, variable: xr.Variable) -> Array:
-        sizes = {self.time: self.bound.times.size, OBSERVED: self.observations.layout.size}
-        return variable.set_dims(self.cases | sizes).values
+        return self.observations.in_units_of(seen or self.bound.layout)
 
     @cached_property
-    def _legs(self) -> list[tuple[float, float]]:
-        """The start and the length of the forecast that leads to each observation time."""
-        start, axis, times = self.start, self.bound.axis, self.bound.times
-        first = times[0]
-        if start is not None:
-            first = axis.count(start, "obs")
-            if abs(first - times[0]) <= 1e-11 * abs(first):
-                first = times[0]
-            if first > times[0]:
-                raise ValueError(
-                    f"The ensemble is valid at time {show(start.labels)}, after the first "
-                    f"observation at {show(axis.labels[0])}. Drop the earlier observations."
-                )
-        gaps = np.diff(times, prepend=first)
-        self.bound.stepper.steps(gaps, "The time between observations")
-        return list(zip([float(first), *times[:-1].tolist()], gaps.tolist(), strict=True))
+    def _observed(self) -> tuple[Array, Array]:
+        """The values and their errors, as (case, time, observation)."""
+        return self._by_cycle(self.converted.values), self._by_cycle(self.converted.std)
 
-    def _operate(self, states: Array, case: Case, cycle: int) -> tuple[Array, Layout]:
+    def _by_cycle(self, variable: xr.Variable) -> Array:
+        times = self.observations.values.sizes.get(self.time, 1)
+        sizes = {self.time: times, OBSERVED: self.observations.layout.size}
+        return variable.set_dims(self.cases | sizes).values
+
+    def _label(self, time: float) -> Any:
+        """A time as the user's data have it."""
+        (found,) = np.nonzero(self.bound.times == time)
+        return self.bound.axis.labels[found[0]] if found.size else self.bound.clock.labels(time)
+
+    def _operate(self, states: Array, case: Case, time: float) -> tuple[Array, Layout]:
         """What the user's operator makes of one ensemble, and the layout of all that it gave."""
-        assert self.operator is not None
+        assert callable(self.operator)
         at = dict(zip(self.cases, case, strict=True))
         frame = self.bound.layout.frame.isel(at, missing_dims="ignore")
-        frame = frame.assign_coords({self.time: self.bound.axis.labels[cycle]})
+        frame = frame.assign_coords({self.time: self._label(time)})
         labelled = self.bound.labelled(states, self.members, frame)
         member = self.bound.found.member
         predicted, seen = self.observations.predict(self.operator, labelled, member, self.members)
@@ -118,41 +117,77 @@ class Cycling:
         return predicted.values, seen
 
     @cached_property
-    def _pick(self) -> Callable[[Array], Array]:
-        return pick(self.bound.sea, self.observations.columns(self.bound.layout))
+    def _stencil(self) -> Stencil | None:
+        """With the columns among those at sea, and -1 for land."""
+        if not (stencil := self.observations.stencil(self.bound.found.grid, self.operator)):
+            return None
+        place = np.full(self.bound.layout.size, -1)
+        place[self.bound.sea.index] = np.arange(self.bound.sea.size)
+        return replace(stencil, columns=place[stencil.columns])
 
-    def _predict(self, states: Array, case: Case, cycle: int) -> Array:
-        if self.operator is None:
-            return self._pick(states)
-        predicted, _ = self._operate(states, case, cycle)
+    @cached_property
+    def _sees_all(self) -> bool:
+        whole = np.arange(self.bound.sea.size)
+        return bool(self._stencil and np.array_equal(self._stencil.columns, whole))
+
+    def _predict(self, states: Array, case: Case, time: float, columns: Array | slice) -> Array:
+        if self._stencil is None:
+            return self._operate(states, case, time)[0][:, columns]
+        if self._sees_all:
+            return states[:, columns]
+        stencil = self._stencil.part(columns)
+        wanted = stencil.columns.ravel()
+        return stencil.combine(np.where(wanted < 0, np.nan, states.take(wanted, axis=1)))
+
+    def _forecast(self, states: Array, case: Case, leg: Leg) -> Array:
+        """Advance to the end of a leg, and give what the members predict for its observations."""
+        advance, now = self.bound.stepper.advance, leg.start
+        if isinstance(leg.columns, slice):
+            advance(states, now, leg.end - now)
+            return self._predict(states, case, leg.end, leg.columns)
+        predicted = np.zeros((len(states), leg.columns.size))
+        for stop in leg.stops:
+            advance(states, now, stop.time - now)
+            now, columns = stop.time, leg.columns[stop.some]
+            predicted[:, stop.some] += stop.weights * self._predict(states, case, now, columns)
+        if leg.end - now > 1e-9 * (leg.end - leg.start):
+            advance(states, now, leg.end - now)
         return predicted
 
     @cached_property
     def _trial(self) -> tuple[Array, Layout | None]:
-        """What the first ensemble predicts, and the layout of any operator's result."""
+        """What the user's operator makes of the first ensemble, and its layout."""
         first = (0,) * len(self.cases)
-        states = self._ensembles[first]
-        return self._operate(states, first, 0) if self.operator else (self._pick(states), None)
+        if self._stencil:
+            return np.empty(0), None
+        return self._operate(self._ensembles[first], first, self.legs[0].end)
 
-    def make_filter(self, inflation: float, localization: GaspariCohn | None) -> Filter:
+    def make_filter(self, settings: Settings) -> Filter:
         """The filter, after trying the observations on the first ensemble."""
         (predicted, seen), (values, _) = self._trial, self._observed
-        if self.operator:
+        if seen:
             warn_if_unpredicted(predicted, values)
-        make = FilterMaker.of(
-            self.bound.found.grid, self.observations, seen, inflation, localization
+        return FilterMaker.of(self.bound.found.grid, self.observations, seen, settings)(
+            self.bound.sea
         )
-        return make(self.bound.sea)
 
     def run(self, filter_: Filter, rotations: Streams | None, progress: bool | None) -> History:
         """Cycle each case in turn. With ``rotations``, mix the members after each analysis."""
         shape, (members, size) = tuple(self.cases.values()), self._ensembles.shape[-2:]
-        cycles, dtype = len(self._legs), self._ensembles.dtype
+        cycles, dtype, findings = len(self.legs), self._ensembles.dtype, None
+        if filter_.settings.reject or isinstance(self.operator, Interpolate):
+            values, _ = self._observed
+            unmet = np.where(np.isnan(values), MISSING, OUTSIDE)  # as a row without a time stays
+            findings = np.stack(np.broadcast_arrays(unmet, np.nan, np.nan), axis=-2)
+        variables = len(self.observations.layout.fields)
         history = History(
             mean=np.empty((*shape, cycles, size), dtype),
             spread=np.empty((*shape, cycles, size), dtype),
             kept=np.empty((*shape, self.keep.size, members, size), dtype),
-            sums=np.empty((*shape, cycles, len(self.observations.layout.fields), 4)),
+            sums=np.empty((*shape, cycles, variables, 4)),
+            rejected=np.zeros((*shape, cycles, variables), np.int32),
+            inflation=np.empty((*shape, cycles)),
+            findings=findings,
         )
         with (
             progress_bar("assimilate", math.prod(shape) * cycles, progress) as tick,
@@ -184,14 +219,20 @@ class Cycling:
     ) -> None:
         from .._kernels.etkf import moments
 
-        states, stepper = self._ensembles[case].copy(), self.bound.stepper
-        values, std = (array[case] for array in self._observed)
+        states, settings = self._ensembles[case].copy(), filter_.settings
         slots = {int(cycle): slot for slot, cycle in enumerate(self.keep.ravel())}
-        for cycle, (begin, gap) in enumerate(self._legs):
-            stepper.advance(states, begin, gap)
-            predicted, now = self._predict(states, case, cycle), (*case, cycle)
+        for cycle, leg in enumerate(self.legs):
+            predicted, now = self._forecast(states, case, leg), (*case, cycle)
+            values, std = (array[case][leg.rows, leg.columns] for array in self._observed)
+            if history.findings is not None:
+                found = screened(predicted, values, std, settings.inflation, settings.reject)
+                history.findings[case].swapaxes(1, 2)[leg.rows, leg.columns] = found.T
+                gross = found[0] == REJECTED
+                np.add.at(history.rejected[now], filter_.groups[leg.columns][gross], 1)
+                values = np.where(gross, np.nan, values)
             with serial_blas():
-                history.sums[now] = filter_.analyse(states, predicted, values[cycle], std[cycle])
+                outcome = filter_.analyse(states, predicted, values, std, leg.columns)
+                history.sums[now], history.inflation[now] = outcome
                 if mixers:
                     filter_.rotate(states, next(mixers))
             moments(states, history.mean[now], history.spread[now])

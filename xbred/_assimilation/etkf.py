@@ -1,27 +1,32 @@
 """The verb `etkf`."""
 
+from dataclasses import replace
+
 from .._grid.description import Description
 from .._labels.arguments import Data, Labelled
 from .._labels.metadata import finish
 from .._labels.roles import Dims
 from .._labels.trees import by_node
-from .._state.partners import ByVariable
 from .._state.seeds import Seed, streams_of
-from .analysis import Analysis, picked
-from .filter import FilterMaker
+from .analysis import Analysis, findings_of, predictions
+from .filter import FilterMaker, Inflation, Settings
+from .interpolation import Interpolate
 from .localization import GaspariCohn
-from .observations import Operator, line_up, read_ensemble, read_observations
+from .observations import Errors, Operator, line_up, read_ensemble, read_observations
+from .screening import FINDING, REJECTED, beside_state, counted, report, warn_if_unused
 
 
 @by_node
 def etkf(
     ensemble: Data,
     obs: Labelled,
-    error_std: ByVariable,
+    error_std: Errors,
     *,
-    inflation: float = 1.0,
+    inflation: Inflation = 1.0,
     operator: Operator | None = None,
     localization: GaspariCohn | None = None,
+    reject: float | None = None,
+    relaxation: float | None = None,
     rotate: bool = False,
     rng: Seed = None,
     dim: Dims = None,
@@ -41,16 +46,25 @@ def etkf(
     ensemble : Dataset or DataArray
         The forecast, with at least two members.
     obs : Dataset or DataArray
-        Some of the state's variables at some of its labels. NaN means not observed, and
-        observations over land are skipped. With none left, the forecast is returned uninflated.
-    error_std : float, mapping or Dataset
+        Some of the state's variables at some of its labels, or a table with a row for each
+        place, as ``DataFrame.to_xarray()`` gives it. NaN means not observed, and observations
+        over land are skipped. With none left, the forecast is returned uninflated.
+    error_std : float, str, mapping or Dataset
         Standard deviations of the independent observation errors, in the units of ``obs``.
-    inflation : float
-        :math:`\rho`, which multiplies the forecast covariance.
-    operator : callable, optional
-        Takes the ensemble as a Dataset and returns what its members predict for ``obs``.
+        A string names a column.
+    inflation : float or "adaptive"
+        :math:`\rho`, which multiplies the forecast covariance. With ``"adaptive"``, each analysis
+        finds its own from the innovations, as in the EnKF-N (Bocquet, Raanes and Hannart 2015).
+    operator : Interpolate or callable, optional
+        A function takes the ensemble and returns what its members predict for ``obs``.
     localization : GaspariCohn, optional
         Analyse each column with the observations near it: the LETKF.
+    reject : float, optional
+        Leave out an observation whose innovation exceeds this many times
+        :math:`\sqrt{\sigma_f^2 + R}`. 3 is usual.
+    relaxation : float, optional
+        :math:`\alpha`: multiply the analysis anomalies by
+        :math:`1 + \alpha (\sigma_f - \sigma_a) / \sigma_a` (Whitaker and Hamill 2012).
     rotate : bool
         Mix the members at random afterwards, keeping mean and covariance.
     rng : int, Generator or LabelSeed, optional
@@ -61,7 +75,9 @@ def etkf(
     Returns
     -------
     Dataset or DataArray
-        The analysis ensemble.
+        The analysis ensemble. With ``reject`` or `Interpolate`, a Dataset also has for each
+        observed variable the coordinates ``<name>_status`` (0 missing, 1 used, 2 rejected,
+        3 outside), ``<name>_innovation`` and ``<name>_expected_innovation``.
 
     Examples
     --------
@@ -75,26 +91,39 @@ def etkf(
         labels, dim=dim, member=labels.roles.require_members(member_dim, least=2)
     )
     layout, member, streams = found.layout, found.member, streams_of(rng if rotate else 0)
-    observations = line_up(read_observations(obs, found, operator), layout, error_std)
-    predicted, seen = None, None
-    if operator is not None:
+    settings = Settings.of(inflation, localization, reject, relaxation)
+    observations = line_up(read_observations(obs, error_std, found, operator), layout)
+    if stencil := observations.stencil(found.grid, operator):
+        predicted, seen = predictions(found, stencil), None
+    else:
+        assert callable(operator)
         predicted, seen = observations.predict(operator, found.data, member, layout.batch)
-    columns = observations.columns(layout) if seen is None else None
     observations = observations.in_units_of(seen or layout)
-    maker = FilterMaker.of(found.grid, observations, seen, inflation, localization)
+    maker, frame, counts = (
+        FilterMaker.of(found.grid, observations, seen, settings),
+        layout.frame,
+        {},
+    )
+    if reject is not None or isinstance(operator, Interpolate):
+        findings = findings_of(predicted, observations, member, settings)
+        status = findings.isel({FINDING: 0})
+        observations = replace(observations, values=observations.values.where(status != REJECTED))
+        frame = frame.assign_coords(beside_state(report(findings, observations.layout), layout))
+        if status.chunks is None:
+            warn_if_unused(status.values)
+            counts = counted(status.values)
     analysis = Analysis(maker, streams if rotate else None, by_operator=seen is not None)
-    if columns is not None:
-        predicted = picked(layout, found.fields, columns)
-    assert predicted is not None
-    result = analysis.of(found, predicted, observations)
     return finish(
         ensemble,
-        layout.label(result),
+        layout.label(analysis.of(found, predicted, observations), frame),
         "etkf",
         error_std=error_std,
         inflation=inflation,
         localization=localization,
         operator=operator,
+        reject=reject,
+        relaxation=relaxation,
         rotate=rotate,
         rng=rng,
+        **counts,
     )

@@ -1,8 +1,8 @@
 """One analysis on plain arrays."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from typing import Literal, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -10,42 +10,100 @@ import xarray as xr
 from .._common import checks
 from .._common.errors import warn
 from .._grid.grid import Grid
-from .._grid.sites import Sites
 from .._kernels.arrays import Array
 from .._state.land import Sea
 from .._state.layout import Layout
-from .localization import GaspariCohn, Neighbourhoods
+from .localization import GaspariCohn, Neighbourhoods, Spots
 from .observations import Observations
+from .placement import Placement
 
-PURPOSE = "Localization"
+Inflation: TypeAlias = float | Literal["adaptive"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of a filter. ``inflation`` is 1 where it is ``adaptive``."""
+
+    inflation: float
+    adaptive: bool
+    localization: GaspariCohn | None
+    reject: float | None
+    relaxation: float
+
+    @classmethod
+    def of(
+        cls,
+        inflation: Inflation,
+        localization: GaspariCohn | None,
+        reject: float | None,
+        relaxation: float | None,
+    ) -> "Settings":
+        """Check them."""
+        if not isinstance(localization, GaspariCohn | None):
+            raise TypeError(f"localization must be xbred.GaspariCohn(...), not {localization!r}.")
+        if (adaptive := isinstance(inflation, str)) and inflation != "adaptive":
+            raise TypeError(
+                f"inflation must be a positive number or 'adaptive', not {inflation!r}."
+            )
+        relaxation = checks.positive("relaxation", relaxation or 0.0, or_zero=True)
+        if relaxation > 2:
+            raise ValueError(
+                f"relaxation is a share of the lost spread, such as 0.9, not {relaxation}."
+            )
+        return cls(
+            1.0 if adaptive else checks.positive("inflation", inflation),
+            adaptive,
+            localization,
+            None if reject is None else checks.positive("reject", reject),
+            relaxation,
+        )
 
 
 @dataclass(frozen=True)
 class Filter:
-    """The filter's settings, worked out for one grid."""
+    """The filter's settings, worked out for one grid and one network of observations."""
 
-    inflation: float
+    settings: Settings
     groups: Array
     columns: Array
     member_rank: Array
     local: Neighbourhoods | None
 
-    def analyse(self, states: Array, predicted: Array, observed: Array, std: Array) -> Array:
-        """Update ``states`` in place, and return the sums of `_kernels.etkf.whiten`."""
+    def analyse(
+        self,
+        states: Array,
+        predicted: Array,
+        observed: Array,
+        std: Array,
+        some: Array | slice = slice(None),
+    ) -> tuple[Array, float]:
+        """Update ``states`` in place with ``some`` of the network's observations.
+
+        Returns the sums of `_kernels.etkf.whiten`, and the mean of the inflation that was used.
+        """
         from .._kernels import etkf
 
-        sums = np.zeros((self.groups[-1] + 1, 4))
+        settings, sums = self.settings, np.zeros((self.groups[-1] + 1, 4))
         inputs = (np.require(array, np.float64, ["C", "W"]) for array in (predicted, observed, std))
-        anomalies, innovations = etkf.whiten(*inputs, self.inflation, self.groups, sums)
+        anomalies, innovations = etkf.whiten(*inputs, settings.inflation, self.groups[some], sums)
         if not sums[:, 0].any():
-            return sums
-        stretch = self.inflation**0.5
-        if self.local is None:
-            matrix = etkf.transform(anomalies, innovations)
+            return sums, 1.0
+        stretch, found = settings.inflation**0.5, 1.0
+        before = states.std(axis=0, dtype=np.float64) * stretch if settings.relaxation else None
+        if self.local:
+            local = self.local.with_only(some)
+            found = local.analyse(states, anomalies, innovations, stretch, settings.adaptive)
+        elif settings.adaptive:
+            matrix, found = etkf.adaptive_transform(anomalies, innovations)
             etkf.apply_transform(states, self.columns, matrix, stretch)
         else:
-            self.local.analyse(states, anomalies, innovations, stretch)
-        return sums
+            etkf.apply_transform(
+                states, self.columns, etkf.transform(anomalies, innovations), stretch
+            )
+        if before is not None:
+            _relax(states, before, settings.relaxation)
+        sums[:, 3] *= found
+        return sums, found * settings.inflation
 
     def rotate(self, states: Array, generator: np.random.Generator) -> None:
         """Mix the members with a random orthogonal matrix that keeps mean and covariance."""
@@ -65,53 +123,52 @@ class Filter:
         return helmert(self.member_rank.size)[:, self.member_rank]
 
 
+def _relax(states: Array, before: Array, share: float) -> None:
+    """Give back a share of the spread that the analysis took (Whitaker and Hamill 2012)."""
+    mean, after = states.mean(axis=0, dtype=np.float64), states.std(axis=0, dtype=np.float64)
+    gain = share * (before - after) / np.where(after > 0, after, np.inf)
+    for member in states:
+        member += gain * (member - mean)
+
+
 @dataclass(frozen=True)
 class FilterMaker:
-    """A filter's checked settings. Called with a sea, it gives the filter of the whole state.
-
-    ``observed`` gives the observations' positions among the sites of any moment.
-    """
+    """A filter's checked settings. Called with a sea, it gives the filter of the whole state."""
 
     grid: Grid
-    inflation: float
+    settings: Settings
     groups: Array
-    localization: GaspariCohn | None
-    observed: Callable[[Sites], Array]
+    placement: Placement | None
 
     @classmethod
     def of(
-        cls,
-        grid: Grid,
-        observations: Observations,
-        predicted: Layout | None,
-        inflation: float,
-        localization: GaspariCohn | None,
+        cls, grid: Grid, observations: Observations, predicted: Layout | None, settings: Settings
     ) -> "FilterMaker":
-        """Check the settings."""
-        if not isinstance(localization, GaspariCohn | None):
-            raise TypeError(f"localization must be xbred.GaspariCohn(...), not {localization!r}.")
-        nothing = xr.Variable((), 0.0)  # the values stay out of tasks
-        placed = replace(observations, values=nothing, std=nothing)
-        observed = partial(placed.positions, grid, predicted=predicted)
-        if localization:
-            observed(grid.sites(PURPOSE))
-        inflation = checks.positive("inflation", inflation)
-        return cls(grid, inflation, observations.groups, localization, observed)
+        """``predicted`` is the layout of what the user's operator gives, if there is one."""
+        placement = None
+        if settings.localization:
+            nothing = xr.Variable((), 0.0)  # the values stay out of tasks
+            placed = replace(observations, values=nothing, std=nothing)
+            placement = Placement.of(grid, placed, predicted, settings.localization)
+            placement.observed(grid)
+        return cls(grid, settings, observations.groups, placement)
 
-    def for_columns(self, site: Array, points: Array, observed: Array) -> Filter:
-        """The filter for columns that lie at ``points[site]``."""
-        layout, local = self.grid.layout, None
-        if self.localization:
-            local = Neighbourhoods.of(self.localization, self.grid.surface, points, site, observed)
+    def for_columns(self, count: int, own: Spots | None, observed: Spots | None) -> Filter:
+        """The filter for so many columns, which lie at ``own`` if that matters."""
+        layout, taper, local = self.grid.layout, self.settings.localization, None
+        if taper and own and observed:
+            local = Neighbourhoods.of(taper, self.grid.surface, own, observed)
         rank = layout.label_rank([str(layout.member)]).values
-        return Filter(self.inflation, self.groups, np.arange(site.size), rank, local)
+        return Filter(self.settings, self.groups, np.arange(count), rank, local)
 
     def __call__(self, sea: Sea) -> Filter:
         """The filter of the whole state."""
-        if not self.localization:
-            return self.for_columns(np.empty(sea.size, bool), np.empty(0), np.empty(0))
-        sites = self.grid.at(sea.moment).sites(PURPOSE)
-        return self.for_columns(sites.of_value[sea.index], sites.points, self.observed(sites))
+        if not self.placement:
+            return self.for_columns(sea.size, None, None)
+        grid = self.grid.at(sea.moment)
+        return self.for_columns(
+            sea.size, self.placement.at_sea(grid, sea), self.placement.observed(grid)
+        )
 
 
 def check_predictions(predicted: Array) -> None:
@@ -129,13 +186,3 @@ def warn_if_unpredicted(predicted: Array, observed: Array) -> None:
             f"{skipped} of {given.sum()} observations are skipped, because the operator gives NaN "
             "for them. They lie over land or off the grid; check the range of their longitudes."
         )
-
-
-def pick(sea: Sea, columns: Array) -> Callable[[Array], Array]:
-    """The operator that reads these columns of the whole state; NaN over land."""
-    if sea.whole and np.array_equal(columns, np.arange(sea.size)):
-        return lambda states: states
-    place = np.full(sea.layout.size, -1)
-    place[sea.index] = np.arange(sea.size)
-    place = place[columns]
-    return lambda states: np.where(place < 0, np.nan, states.take(place, axis=1))

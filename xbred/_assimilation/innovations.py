@@ -1,5 +1,7 @@
 """Innovation statistics, which judge a filter without the truth."""
 
+import itertools
+
 import numpy as np
 import xarray as xr
 
@@ -32,7 +34,7 @@ def statistics(sums: xr.Variable, names: list[str]) -> xr.Dataset:
     )
 
 
-def _worst_window(sums: Array, times: Array) -> tuple[float, object] | None:
+def _worst_window(sums: Array, times: Array) -> tuple[float, int] | None:
     """The ratio and the time of the first window of (time, sum) that has diverged."""
     observed = sums[:, 0] > 0
     if not observed.any():
@@ -50,15 +52,24 @@ def _worst_window(sums: Array, times: Array) -> tuple[float, object] | None:
     return float(ratios.max()), times[len(times) - len(ratios) + int(np.argmax(ratios > limit))]
 
 
-def warn_if_diverged(sums: Array, names: list[str], times: Array) -> None:
-    """Warn once if innovations, as (..., time, variable, sum), outgrow their expectation."""
-    for case in sums.reshape(-1, *sums.shape[-3:]):
-        for number, name in enumerate(names):
-            if found := _worst_window(case[:, number], times):
+def divergence(sums: Array, rejected: Array, names: list[str], times: Array) -> Array:
+    """Whether the filter has diverged by each time, with one warning if it has.
+
+    ``sums`` is (..., time, variable, sum). A filter that has lost the truth may reject what would
+    show it, so a rejected observation counts as an innovation of twice the expected size.
+    """
+    sums, diverged = sums.copy(), np.zeros(sums.shape[:-2], bool)
+    weight = rejected * (1 + sums[..., 3] / np.maximum(sums[..., 0], 1))
+    sums += np.stack([rejected, 0 * weight, 4 * weight, weight - rejected], axis=-1)
+    for case, number in itertools.product(np.ndindex(diverged.shape[:-1]), range(len(names))):
+        if found := _worst_window(sums[case][:, number], np.arange(times.size)):
+            ratio, first = found
+            if not diverged.any():
                 warn(
-                    f"The filter has diverged by time {show(found[1])}: the squared innovations "
-                    f"of {name!r} reach {found[0]:.1f} times what its spread and error_std "
-                    "explain. Raise inflation=, add members or localization=, or check error_std. "
-                    "See the result's .innovations."
+                    f"The filter has diverged by time {show(times[first])}: the squared "
+                    f"innovations of {names[number]!r} reach {ratio:.1f} times what its spread and "
+                    "error_std explain. Raise inflation=, add members or localization=, or check "
+                    "error_std. See the result's .innovations."
                 )
-                return
+            diverged[case][first:] = True
+    return diverged

@@ -1,6 +1,6 @@
 """Localization of the filter."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,11 @@ class GaspariCohn:
     ----------
     half_width : float
         :math:`c` in the grid's unit of length: kilometres on the sphere, sectors on a ring, and
-        on a plane kilometres or the coordinates' own units. There is no vertical localization.
+        on a plane kilometres or the coordinates' own units.
+    vertical : float, optional
+        The half-width of a second taper that multiplies the first: in the natural logarithm of
+        pressure on pressure levels, and else in the vertical coordinate's units. Each level is
+        then analysed on its own. It spares what has no level, such as a surface field.
 
     Examples
     --------
@@ -34,9 +38,35 @@ class GaspariCohn:
     """
 
     half_width: float
+    vertical: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         checks.positive("half_width", self.half_width)
+        if self.vertical is not None:
+            checks.positive("vertical", self.vertical)
+
+    def __repr__(self) -> str:
+        vertical = "" if self.vertical is None else f", vertical={self.vertical!r}"
+        return f"GaspariCohn(half_width={self.half_width!r}{vertical})"
+
+
+@dataclass(frozen=True)
+class Spots:
+    """Places, each with a height or NaN, and the place of each column or observation."""
+
+    points: Array
+    heights: Array
+    of_column: Array
+
+    @classmethod
+    def of(cls, points: Array, site: Array, heights: Array | None) -> "Spots":
+        """For columns at ``points[site]``. Those at one site and one height share a spot."""
+        if heights is None or np.isnan(heights).all():
+            used = np.bincount(site, minlength=len(points)) > 0
+            return cls(points[used], np.full(used.sum(), np.nan), (np.cumsum(used) - 1)[site])
+        levels, level = np.unique(heights, return_inverse=True)
+        pairs, spot = np.unique(site * levels.size + level, return_inverse=True)
+        return cls(points[pairs // levels.size], levels[pairs % levels.size], spot)
 
 
 _PATCH = 48  # sites
@@ -46,27 +76,42 @@ _FEW_PAIRS = 2**22  # of a patch and an observation
 
 @dataclass(frozen=True)
 class Neighbourhoods:
-    """The sites of a state in patches, their columns, and a tree of the observations."""
+    """The spots of a state in patches, their columns, and a tree of the observations.
+
+    ``heights`` are those of the spots, as the patches have them, and those of the observations.
+    """
 
     patches: Patches
     columns: Lists
     tree: Any
+    heights: tuple[Array, Array]
     taper: Taper
     _kept: dict[tuple[int, int], Lists] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, settings: GaspariCohn, surface: Surface, points: Array, site: Array, observed: Array
+        cls, settings: GaspariCohn, surface: Surface, own: Spots, observed: Spots
     ) -> "Neighbourhoods":
-        """For columns that lie at ``points[site]``, and observations at ``observed``."""
-        used = np.bincount(site, minlength=len(points)) > 0
-        patches = Patches.of(points[used], surface.period, _PATCH)
-        place = np.zeros(len(points), np.intp)
-        place[np.flatnonzero(used)[patches.order]] = np.arange(patches.order.size)
-        width = float(settings.half_width)
-        taper = Taper(width, surface.straight(2 * width), surface.radius)
-        tree = tree_of(in_space(observed), patches.period)
-        return cls(patches, columns_by_site(place[site], patches.order.size), tree, taper)
+        """For a state and observations at these spots."""
+        patches, width = Patches.of(own.points, surface.period, _PATCH), float(settings.half_width)
+        place = np.empty_like(patches.order)
+        place[patches.order] = np.arange(place.size)
+        return cls(
+            patches,
+            columns_by_site(place[own.of_column], place.size),
+            tree_of(in_space(observed.points), patches.period),
+            (own.heights[patches.order], np.array(observed.heights)),
+            Taper(
+                width, surface.straight(2 * width), surface.radius, float(settings.vertical or 0)
+            ),
+        )
+
+    def with_only(self, some: Array | slice) -> "Neighbourhoods":
+        """With some of the observations, which may repeat; a slice stands for all."""
+        if isinstance(some, slice):
+            return self
+        tree = tree_of(self.tree.data[some], self.patches.period)
+        return replace(self, tree=tree, heights=(self.heights[0], self.heights[1][some]), _kept={})
 
     def _near(self, some: slice) -> Lists:
         """The observations that some patches may feel. Few are kept for the next cycle."""
@@ -76,16 +121,22 @@ class Neighbourhoods:
                 self._kept[some.start, some.stop] = found
         return found
 
-    def analyse(self, states: Array, anomalies: Array, innovations: Array, stretch: float) -> None:
-        """Update ``states`` in place, site by site."""
+    def analyse(
+        self, states: Array, anomalies: Array, innovations: Array, stretch: float, adaptive: bool
+    ) -> float:
+        """Update ``states`` in place, spot by spot, and give the mean of any adaptive inflation."""
         from .._kernels.letkf import local_analyses
 
+        found = np.ones(self.patches.order.size if adaptive else 0)
+
         def work(some: slice) -> None:
-            neighbours = self.patches, some.start, self._near(some), self.tree.data, self.taper
-            local_analyses(states, self.columns, anomalies, innovations, stretch, *neighbours)
+            neighbours = self.patches, some.start, self._near(some), self.tree.data, self.heights
+            given = states, self.columns, anomalies, innovations, stretch
+            local_analyses(*given, *neighbours, self.taper, found)
 
         sites, members = self.patches.order.size, max(8, len(states))
         batches = max(sites * members**3 // _BATCH_WORK, sites * self.tree.n // 2**30)
         if sites * (members // 8) ** 2 >= 64:  # worth a thread
             batches = max(batches, thread_count())
         for_each(work, split(self.patches.radii.size, batches))
+        return float(found.mean()) if adaptive else 1.0

@@ -1,8 +1,9 @@
 """Observations as flat vectors, and what each member predicts for them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from functools import cache
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -10,19 +11,24 @@ import xarray as xr
 from .._common.checks import listing
 from .._grid.description import Description
 from .._grid.grid import Grid
-from .._grid.sites import Sites
 from .._kernels.arrays import Array
 from .._labels.arguments import as_dataset, from_numbers
 from .._labels.conversion import Conversion, conversion
 from .._labels.decoding import written
 from .._labels.labels import Labels, read, read_partner
 from .._labels.matching import find_labels, match_grid, match_scalars, refuse_extra_dims
+from .._labels.times import Instants
 from .._labels.timing import match_batch
 from .._labels.variables import Variables, as_floats
 from .._state.layout import STATE, Field, Layout
 from .._state.partners import ByVariable, by_variable
+from .interpolation import Interpolate, Stencil, stencil_of
+from .screening import without_report
+from .tables import at_times_of, error_columns, numbers_of, row_dim, tidy_table, with_columns
 
-Operator: TypeAlias = Callable[[xr.Dataset], xr.Dataset]
+Function: TypeAlias = Callable[[xr.Dataset], xr.Dataset]
+Operator: TypeAlias = Function | Interpolate
+Errors: TypeAlias = ByVariable | str | Mapping[str, float | str | xr.DataArray]
 
 OBSERVED = "_observed"
 _PREDICTED = "The operator's result"
@@ -46,7 +52,7 @@ def _columns_of(observed: Field, obs: xr.Dataset, source: Layout, what: str) -> 
         else:
             raise ValueError(
                 f"{_WHAT} of {field.name!r} does not say where it lies along {dim!r}. Give it "
-                "that coordinate, or pass an operator= that maps the state to it."
+                "that coordinate, or pass operator=xbred.Interpolate() or a function."
             )
         column = column * size + index
     refuse_extra_dims(observed.sizes, column.dims, f"The observed {field.name!r}")
@@ -96,13 +102,16 @@ class Observations:
         sizes = [field.size for field in self.layout.fields]
         return np.repeat(np.arange(len(sizes)), sizes)
 
-    def columns(self, source: Layout, what: str = "The state") -> Array:
-        """Where the observed values lie in the flat state of ``source``."""
+    def _check_names(self, source: Layout, what: str) -> None:
         if unknown := [name for name in self.layout.names if name not in source.names]:
             raise ValueError(
                 f"{what} lacks the observed variables {listing(unknown)}; it has "
                 f"{listing(source.names)}. Drop them, or pass an operator= that makes them."
             )
+
+    def columns(self, source: Layout, what: str = "The state") -> Array:
+        """Where the observed values lie in the flat state of ``source``."""
+        self._check_names(source, what)
         frame, fixed = self.layout.frame, Labels.of(source.fixed)
         match_scalars(frame.drop_vars(source.state_sizes, errors="ignore"), fixed, _WHAT)
         return np.concatenate([_columns_of(f, frame, source, what) for f in self.layout.fields])
@@ -119,9 +128,15 @@ class Observations:
             return self
         factor = xr.Variable(OBSERVED, np.array([item.factor for item in found])[self.groups])
         offset = xr.Variable(OBSERVED, np.array([item.offset for item in found])[self.groups])
-        return replace(self, values=self.values * factor + offset, std=self.std * factor)
+        fields = tuple(
+            replace(own, attrs=own.attrs | {"units": attrs[own.name].get("units", "1")})
+            for own in self.layout.fields
+        )
+        layout = replace(self.layout, fields=fields)
+        return Observations(layout, self.values * factor + offset, self.std * factor)
 
-    def _predicted_columns(self, predicted: Layout) -> Array:
+    def predicted_columns(self, predicted: Layout) -> Array:
+        """Where the observed values lie in what an operator gave."""
         # An operator may take the nearest grid point, whose position is not the station's.
         frame = predicted.frame
         places = [name for name in frame.coords if name not in frame.dims and frame[name].ndim]
@@ -129,7 +144,7 @@ class Observations:
         return self.columns(replace(predicted, labels=placeless), _PREDICTED)
 
     def predict(
-        self, operator: Operator, ensemble: xr.Dataset, member: str, batch: dict[str, int]
+        self, operator: Function, ensemble: xr.Dataset, member: str, batch: dict[str, int]
     ) -> tuple[xr.Variable, Layout]:
         """What the operator gives for each observation, and the layout of all that it gave."""
         what = _PREDICTED
@@ -141,59 +156,103 @@ class Observations:
         dims = [str(dim) for dim in result.dims if dim not in batch]
         result = as_floats(result, self.layout.names)
         layout = Description.of(replace(labels, data=result), dim=dims, member=member).layout
-        matrix = layout.stack(result).isel({STATE: self._predicted_columns(layout)})
+        matrix = layout.stack(result).isel({STATE: self.predicted_columns(layout)})
         return xr.Variable((*matrix.dims[:-1], OBSERVED), matrix.data), layout
 
-    def positions(self, grid: Grid, sites: Sites, predicted: Layout | None) -> Array:
-        """Where each observation lies, in the coordinates of the state's ``sites``."""
-        if predicted is None:
-            return sites.points[sites.at(self.columns(grid.layout))]
-        # Interpolation leaves the stations' coordinates on its result; else the user has them.
-        try:
-            own = grid.sites_of(predicted, "Localization")
-            return own.points[own.of_value[self._predicted_columns(predicted)]]
-        except ValueError:
-            own = grid.sites_of(self.layout, "Localization")
-            return own.points[own.of_value]
+    def stencil(self, grid: Grid, operator: Operator | None) -> Stencil | None:
+        """The columns that each observation sees; None if the user's operator decides that."""
+        if operator is None:
+            return Stencil(self.columns(grid.layout))
+        if not isinstance(operator, Interpolate):
+            return None
+        self._check_names(grid.layout, "The state")
+        return stencil_of(grid, self.layout)
 
 
-def read_observations(obs: object, state: Description, operator: Operator | None) -> Labels:
-    """Read the ``obs`` argument. Its integers count if the state or the operator has them."""
-    if operator is not None and not callable(operator):
-        raise TypeError(f"operator must be a function from Dataset to Dataset, not {operator!r}.")
-    names = state.layout.names
-    named = isinstance(obs, xr.DataArray) and (operator or obs.name in names)
-    labels = read_partner(from_numbers(obs, names), [] if named else names, "obs")
-    labels = labels.with_state(list(state.layout.state_sizes))
-    variables = Variables.of(labels.data)
+@dataclass(frozen=True)
+class Given:
+    """The arguments ``obs`` and ``error_std``. A table's times, one for each row, stand apart."""
+
+    labels: Labels
+    error_std: ByVariable
+    row_times: Instants | None
+
+
+def read_observations(
+    obs: object, error_std: Errors, state: Description, operator: Operator | None
+) -> Given:
+    """Read the observations. Their integers count if the state or the operator has them."""
+    if not (callable(operator) or isinstance(operator, Interpolate | None)) or isinstance(
+        operator, type
+    ):
+        raise TypeError(
+            "operator must be xbred.Interpolate() or a function from Dataset to Dataset, not "
+            f"{operator!r}."
+        )
+
+    @cache
+    def made() -> list[Hashable]:
+        predicted = operator(state.data.copy(deep=True)) if callable(operator) else state.data
+        return list(as_dataset(predicted, _PREDICTED).data_vars)
+
+    layout, times = state.layout, None
+    named = isinstance(obs, xr.DataArray) and (callable(operator) or obs.name in layout.names)
+    labels = read_partner(from_numbers(obs, layout.names), [] if named else layout.names, "obs")
+    errors, data = with_columns(error_std, labels.data), labels.data
+    dim = row_dim(data, layout)
+    if dim and not (callable(operator) and _is_track(labels, dim)):
+        columns = error_columns(error_std)
+        used = None if callable(operator) else columns
+        data, times = tidy_table(data, dim, layout, used, made())
+        data = data.drop_vars(
+            [name for name in columns if name in data.data_vars and name not in layout.names]
+        )
+        errors = _along(errors, dim, str(next(iter(data.dims))))
+    variables = Variables.of(data)
     whole = variables.whole_numbers
     if whole and variables.state:
-        predicted = (
-            as_dataset(operator(state.data.copy(deep=True)), _PREDICTED) if operator else state.data
-        )
-        whole = [name for name in whole if name in predicted.data_vars]
-    return replace(labels, data=as_floats(labels.data, whole))
+        whole = [name for name in whole if name in made()]
+    labels = Labels.of(as_floats(data, whole)).with_state(list(layout.state_sizes))
+    return Given(labels, errors, times)
+
+
+def _is_track(labels: Labels, dim: str) -> bool:
+    """Whether the rows are the times of one platform, for which an operator gives one value."""
+    return dim in labels.roles.dims["time"]
+
+
+def _along(errors: Any, old: str, new: str) -> Any:
+    """Errors for each row, without the columns that came with them, along the table's rows."""
+    if isinstance(errors, Mapping):
+        return {name: _along(item, old, new) for name, item in errors.items()}
+    if not isinstance(errors, xr.DataArray) or old not in errors.dims:
+        return errors
+    errors = errors.reset_coords(drop=True)
+    errors = errors.copy(data=numbers_of(errors.variable).data)
+    return errors if old == new else errors.drop_vars(old, errors="ignore").rename({old: new})
 
 
 def read_ensemble(ensemble: object, obs: object) -> Labels:
     """Read the ensemble. Its integers are state if they are observed, or if it has nothing else."""
     labels = read(ensemble)
+    labels = Labels.of(without_report(labels.data))
     variables = Variables.of(labels.data)
     observed = list(obs.data_vars) if isinstance(obs, xr.Dataset) else [getattr(obs, "name", None)]
     whole = [name for name in variables.whole_numbers if name in observed or not variables.state]
     return replace(labels, data=as_floats(labels.data, whole)) if whole else labels
 
 
-def line_up(
-    obs: Labels, state: Layout, error_std: ByVariable, *, time: str | None = None
-) -> Observations:
-    """Observations at the ensemble's batch labels; with ``time``, at all their own times."""
-    dims = [dim for dim in state.batch if dim != state.member]
-    if time:
+def line_up(given: Given, state: Layout, *, cycling: bool = False) -> Observations:
+    """Observations at the ensemble's batch labels; for ``cycling``, at all their own times."""
+    obs, dims = given.labels, [dim for dim in state.batch if dim != state.member]
+    time = obs.time.dim if cycling and obs.time else None
+    if given.row_times and not cycling:
+        obs = at_times_of(obs, given.row_times, state)
+    if cycling or given.row_times:
         data = match_grid(obs.data, state.frame, dims, _WHAT, superset=True)
     else:
         data = match_batch(obs, state.labels, dims, _WHAT, member=state.member)
     batch = obs.roles.batch() - set(state.state_sizes) | set(dims)
-    observations = Observations.of(data, error_std, batch)
+    observations = Observations.of(data, given.error_std, batch)
     refuse_extra_dims(observations.values.dims, [*dims, time or OBSERVED, OBSERVED], "obs")
     return observations

@@ -27,7 +27,8 @@ _HEIGHTS = (
 )
 
 
-def _is_pressure(variable: xr.Variable) -> bool:
+def is_pressure(variable: xr.Variable) -> bool:
+    """Whether a coordinate is a pressure."""
     attrs = variable.attrs
     return bool(in_pascals(attrs.get("units"))) or attrs.get("standard_name") == "air_pressure"
 
@@ -84,7 +85,7 @@ def find_vertical(survey: Survey, field: Field, horizontal: Collection[str]) -> 
 def _counts_levels(survey: Survey, name: str) -> bool:
     """Whether a coordinate merely numbers the levels."""
     variable = survey.variables[name]
-    if _is_pressure(variable) or _is_length(variable):
+    if is_pressure(variable) or _is_length(variable):
         return False
     levels = np.sort(survey.read(name).values)
     told = " ".join(
@@ -113,9 +114,9 @@ def _from_levels(survey: Survey, name: str, dim: str) -> Fact[xr.Variable]:
     return Fact(_spacing(survey.read(name), dim), f"the spacing of {name!r}")
 
 
-def _find_levels(survey: Survey, field: Field, dim: str, by_mass: bool) -> str | None:
-    """The coordinate that says how high each level is: the dimension's own, or one beside it."""
-    beside = [
+def level_coordinates(survey: Survey, field: Field, dim: str) -> list[str]:
+    """The labels of a vertical dimension, if it has any, and the heights or pressures beside it."""
+    return [dim] * (dim in survey.variables) + [
         name
         for name, variable in survey.on(field).items()
         if name != dim
@@ -127,11 +128,16 @@ def _find_levels(survey: Survey, field: Field, dim: str, by_mass: bool) -> str |
             )
         )
     ]
-    pressures = [name for name in beside if _is_pressure(survey.variables[name])]
+
+
+def _find_levels(survey: Survey, field: Field, dim: str, by_mass: bool) -> str | None:
+    """The coordinate that says how high each level is: the dimension's own, or one beside it."""
+    beside = [name for name in level_coordinates(survey, field, dim) if name != dim]
+    pressures = [name for name in beside if is_pressure(survey.variables[name])]
     if dim in survey.variables:
         numbered = survey.variables[dim].attrs.get("standard_name") == "model_level_number"
         usable = (survey.linked(dim, "bounds") and not numbered) or not _counts_levels(survey, dim)
-        if usable and not (by_mass and pressures and not _is_pressure(survey.variables[dim])):
+        if usable and not (by_mass and pressures and not is_pressure(survey.variables[dim])):
             return dim
     return next(iter(pressures or beside), None)
 

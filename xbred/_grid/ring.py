@@ -48,7 +48,9 @@ class Ring(Surface):
         if sector is None:
             sector = xr.Variable("sector", np.arange(field.sizes["sector"]))
         count = self.labels.size
-        place = xr.Variable(sector.dims, np.interp(sector.values, self.labels, np.arange(count)))
+        step = np.ptp(self.labels) / max(1, count - 1) or 1  # for places beyond the last label
+        labels = [self.labels[0] - step, *self.labels, self.labels[-1] + step]
+        place = xr.Variable(sector.dims, np.interp(sector.values, labels, np.arange(-1, count + 1)))
         if "fast" in names:
             place = place + (survey.layout.label_rank(["fast"]) + 0.5) / field.sizes["fast"] - 0.5
         sizes, (places,) = together(place)

@@ -106,6 +106,41 @@ def transform(anomalies: Array, innovations: Array) -> Array:
 
 
 @kernel
+def adaptive_transform(anomalies: Array, innovations: Array) -> tuple[Array, float]:
+    """`transform` for anomalies that are not inflated, with the inflation of the EnKF-N; and that.
+
+    This is the dual form of Bocquet, Raanes and Hannart (2015), with their correction that lets
+    the inflation go to 1 where the observations say nothing.
+    """
+    members = anomalies.shape[1]
+    values, axes = np.linalg.eigh(np.dot(anomalies.T, anomalies))
+    projected, pulls, kept = np.dot(innovations, anomalies), np.zeros(members), 0.0
+    for mode in range(members):
+        values[mode] = max(values[mode], 0)
+        kept += 1 / (1 + values[mode]) / members
+        for member in range(members):
+            pulls[mode] += axes[member, mode] * projected[member]
+    base, weight = (members + 1) / members, members / (members - 1)
+    correction = (base / weight) ** (kept / 2)
+    base, weight = base / correction, weight * correction
+    # This rises to the first minimum of sum d^2/(1 + rho s^2) + base/rho + weight ln rho.
+    inflation = base / weight
+    for _ in range(500):
+        previous, total = inflation, base
+        for mode in range(members):
+            total += (inflation * pulls[mode] / (1 + inflation * values[mode])) ** 2
+        inflation = total / weight
+        if inflation - previous < 1e-12 * inflation:
+            break
+    shrunk = np.empty((members, members))
+    for mode in range(members):
+        gain = inflation / (1 + inflation * values[mode])
+        for member in range(members):
+            shrunk[member, mode] = axes[member, mode] * np.sqrt(gain) + gain * pulls[mode]
+    return np.dot(shrunk, axes.T), inflation
+
+
+@kernel
 def _by_svd(anomalies: Array, innovations: Array) -> tuple[Array, Array]:
     right, values, left = np.linalg.svd(anomalies.T, full_matrices=False)
     modes, members = values.size, len(right)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .arrays import Array
 from .compiler import kernel
-from .etkf import apply_transform, transform
+from .etkf import adaptive_transform, apply_transform, transform
 from .neighbours import gaspari_cohn, squared_distances
 from .patches import Lists, Patches, Taper
 
@@ -43,9 +43,14 @@ def local_analyses(
     first: int,
     near: Lists,
     observed: Array,
+    heights: tuple[Array, Array],
     taper: Taper,
+    inflations: Array,
 ) -> None:
-    """Analyse the columns of each site, in the patches from ``first`` on that ``near`` lists."""
+    """Analyse the columns of each site, in the patches from ``first`` on that ``near`` lists.
+
+    Unless ``inflations`` is empty, each site finds its own inflation and notes it there.
+    """
     members = len(states)
     for number in range(near.starts.size - 1):
         sources = near.entries[near.starts[number] : near.starts[number + 1]]
@@ -62,7 +67,10 @@ def local_analyses(
             for index in range(sources.size):
                 square = squares[index]
                 squares[count], chosen[count] = square, sources[index]
-                count += square < taper.reach**2
+                apart = (
+                    abs(heights[0][site] - heights[1][sources[index]]) if taper.vertical else np.nan
+                )
+                count += (square < taper.reach**2) & (not apart >= 2 * taper.vertical)
             if count == 0:
                 if stretch != 1:
                     apply_transform(states, own, np.eye(members), stretch)
@@ -70,7 +78,14 @@ def local_analyses(
             _root_tapers(taper, squares[:count])
             for index in range(count):
                 root, source, row = squares[index], anomalies[chosen[index]], local[index]
+                apart = abs(heights[0][site] - heights[1][chosen[index]])
+                if taper.vertical and apart > 0:
+                    root *= np.sqrt(gaspari_cohn(apart / taper.vertical))
                 misfit[index] = root * innovations[chosen[index]]
                 for member in range(members):
                     row[member] = root * source[member]
-            apply_transform(states, own, transform(local[:count], misfit[:count]), stretch)
+            if inflations.size:
+                matrix, inflations[site] = adaptive_transform(local[:count], misfit[:count])
+            else:
+                matrix = transform(local[:count], misfit[:count])
+            apply_transform(states, own, matrix, stretch)

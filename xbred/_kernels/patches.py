@@ -38,6 +38,7 @@ class Taper(NamedTuple):
     half_width: float
     reach: float
     radius: float  # of the surface; infinite if it is flat
+    vertical: float  # the half-width in height, or 0 for none
 
 
 class Patches(NamedTuple):

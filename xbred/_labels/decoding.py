@@ -63,6 +63,7 @@ def decoded(data: xr.Dataset, *, unpack: bool) -> xr.Dataset:
         name: _decode(variable)
         for name, variable in variables.items()
         if variable.dtype.kind in ("fiu" if unpack else "f")
+        and isinstance(variable.dtype, np.dtype)  # those of pandas know their gaps
         and (name in packed or _has_fill(variable))
     }
     return data.assign(raw) if raw else data

@@ -55,6 +55,10 @@ def find_labels(have: xr.Variable, wanted: xr.Variable, dim: str, what: str) -> 
     own, needed = _on_one_scale(dim, have, wanted, what)
     own = np.atleast_1d(own)
     if pd.Index(own.astype(own.dtype.newbyteorder("="))).has_duplicates:
+        if (
+            pd.Index(own).equals(pd.Index(np.ravel(needed))) and needed.ndim == 1
+        ):  # as the ids of stations that report twice
+            return np.arange(own.size)
         raise ValueError(f"{what} has repeated labels in {dim!r}, so they cannot be matched.")
     found = positions(own, needed)
     for turn in (360, -360) if _is_longitude(dim, have, wanted) else ():

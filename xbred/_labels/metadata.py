@@ -52,7 +52,11 @@ def as_attribute(value: Any) -> str | float:
     """A parameter as a value that NetCDF can store."""
     if isinstance(value, float):
         return value
-    if isinstance(value, Integral) and not isinstance(value, bool) and abs(int(value)) < 2**31:
+    if (
+        isinstance(value, Integral)
+        and not isinstance(value, bool | np.timedelta64)
+        and abs(int(value)) < 2**31
+    ):
         return np.int32(value)  # type: ignore[return-value]
     if callable(value) and hasattr(value, "__name__"):
         return str(value.__name__)

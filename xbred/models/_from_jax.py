@@ -76,11 +76,11 @@ class _JaxStepper:
     compiled = None
 
     def __init__(self, jitted: _Jitted, dt: float, sea: Sea, dtype: np.dtype[Any]) -> None:
-        self._jitted, self._dt, self._sea, self._dtype = jitted, dt, sea, dtype
+        self._jitted, self.dt, self._sea, self._dtype = jitted, dt, sea, dtype
         self.linear, self.error, self._pacer = self, float(np.finfo(dtype).eps), Pacer(1e-2)
 
     def steps(self, durations: Array, what: str) -> Array:
-        return whole_steps(durations, self._dt, what)
+        return whole_steps(durations, self.dt, what)
 
     def _whole(self, states: Array) -> Array:
         return self._sea.expand(states).astype(self._dtype)
@@ -89,27 +89,27 @@ class _JaxStepper:
         self, states: Array, starts: Array | float, duration: float, tick: Tick = no_tick
     ) -> None:
         with self._jitted.precision():
-            for steps in self._pacer.slices(round(duration / self._dt)):
+            for steps in self._pacer.slices(round(duration / self.dt)):
                 advanced = self._sea.select(
                     np.asarray(self._jitted.advance(self._whole(states), len(steps)))
                 )
                 if not np.isfinite(advanced).all():
                     row, column = np.argwhere(~np.isfinite(advanced))[0]
-                    time = np.full(len(states), starts)[row] + steps.stop * self._dt
+                    time = np.full(len(states), starts)[row] + steps.stop * self.dt
                     raise RowFailure(row, time, self._sea.name_at(column))
                 states[:] = advanced
-                tick(len(states) * len(steps) * self._dt)
+                tick(len(states) * len(steps) * self.dt)
 
     def tangent(self, state: Array, vectors: Array, start: float, duration: float) -> None:
         with self._jitted.precision():
             given = self._whole(state), np.nan_to_num(self._whole(vectors))
-            result = self._jitted.tangent(*given, round(duration / self._dt))
+            result = self._jitted.tangent(*given, round(duration / self.dt))
             vectors[:] = self._sea.select(np.asarray(result))
 
     def adjoint(self, state: Array, vectors: Array, start: float, duration: float) -> None:
         with self._jitted.precision():
             run, pulled = [self._whole(state[None])], np.nan_to_num(self._whole(vectors))
-            for _ in range(round(duration / self._dt)):
+            for _ in range(round(duration / self.dt)):
                 run.append(self._jitted.advance(run[-1], 1))
             for own in reversed(run[:-1]):
                 pulled = self._jitted.adjoint(own[0], pulled)

@@ -33,7 +33,7 @@ class _FromRhs(Ode):
         dt: float,
         jacobian: Function | None,
         first: tuple[float, Array] | None = None,
-        refusal: str | None = "is from an earlier version",
+        refusal: str | None = "runs as it did in an earlier version",
         required: bool = False,
     ) -> None:
         self._f, self._like, self.dt, self._jacobian = f, layout, dt, jacobian
@@ -94,6 +94,13 @@ class _FromRhs(Ode):
         parallel = any(getattr(f, "targetoptions", {}).get("parallel") for f in functions)
         threaded = user_rhs.is_compiled(self._f) and not parallel
         return KernelStepper(self._plain, in_lanes=False, threaded=threaded)
+
+
+def untraced(model: Model) -> Model:
+    """The same model, with any right-hand side called as it is."""
+    if isinstance(model, _FromRhs):
+        return _FromRhs(model._f, model._like, model.dt, model._jacobian)
+    return model
 
 
 def _try_once(name: str, function: Any, time: float, state: Array, shape: tuple[int, ...]) -> None:

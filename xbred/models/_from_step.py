@@ -32,16 +32,16 @@ class _DatasetStepper:
     compiled = linear = None
 
     def __init__(self, step: Step, dt: float | None, sea: Sea, clock: Clock) -> None:
-        self._step, self._dt, self._sea, self._clock = step, dt, sea, clock
+        self._step, self.dt, self._sea, self._clock = step, dt, sea, clock
         layout = sea.layout
         stale = {*layout.labels.time_names, *layout.labels.roles.names["member"], "delta"}
         self._grid = layout.fixed.drop_vars(stale, errors="ignore")
         self._layout = replace(layout, fields=tuple(replace(f, order=()) for f in layout.fields))
 
     def steps(self, durations: Array, what: str) -> Array:
-        if self._dt is None:
+        if self.dt is None:
             return np.ones(np.shape(durations), np.int64)
-        return whole_steps(durations, self._dt, what)
+        return whole_steps(durations, self.dt, what)
 
     def advance(
         self, states: Array, starts: Array | float, duration: float, tick: Tick = no_tick

@@ -58,6 +58,10 @@ class Stepper(Protocol):
         """The compiled kernel, if there is one."""
 
     @property
+    def dt(self) -> float | None:
+        """The time step, if only its multiples can be reached."""
+
+    @property
     def linear(self) -> Linear | None:
         """The exact derivative of the steps, if there is one."""
 

@@ -36,7 +36,7 @@ class KernelStepper:
 
     def __init__(self, kernels: Compiled, *, in_lanes: bool, threaded: bool = True) -> None:
         self._kernels, self._in_lanes, self._threaded = kernels, in_lanes, threaded
-        self._dt = float(kernels.parameters[0])
+        self.dt = float(kernels.parameters[0])
         self._pacer = Pacer(2e-9 if in_lanes else 1e-5)
 
     @property
@@ -51,7 +51,7 @@ class KernelStepper:
 
     def steps(self, durations: Array, what: str) -> Array:
         """The number of time steps in each duration."""
-        return whole_steps(durations, self._dt, what)
+        return whole_steps(durations, self.dt, what)
 
     def advance(
         self, states: Array, starts: Array | float, duration: float, tick: Tick = no_tick
@@ -63,11 +63,11 @@ class KernelStepper:
         for offset in range(0, len(states), _ROWS_PER_THREAD * threads):
             block = states[offset : offset + _ROWS_PER_THREAD * threads]
             units = max(len(block), lanes) * block.shape[1]
-            for steps in self._pacer.slices(round(duration / self._dt), units=units):
+            for steps in self._pacer.slices(round(duration / self.dt), units=units):
                 shares = threads if units * len(steps) > _WORTH_A_THREAD else 1
                 run = partial(self._run, block, starts[offset:], offset, steps)
                 run_parallel(run, split(len(block), shares, lanes))
-                tick(len(block) * len(steps) * self._dt)
+                tick(len(block) * len(steps) * self.dt)
 
     def _lanes(self, rows: Array) -> int:
         return self._kernels.lanes or (_SIMD_BYTES // rows.itemsize if self._in_lanes else 1)
@@ -83,7 +83,7 @@ class KernelStepper:
             (step for step in steps if advance(parameters, state, starts[row], step, 1) >= 0),
             steps[-1],
         )
-        raise RowFailure(offset + row.start, starts[row.start] + (step + 1) * self._dt)
+        raise RowFailure(offset + row.start, starts[row.start] + (step + 1) * self.dt)
 
     def tangent(self, state: Array, vectors: Array, start: float, duration: float) -> None:
         """Advance the rows of ``vectors`` in place with the derivative of the steps."""
@@ -97,7 +97,7 @@ class KernelStepper:
     def _linear(
         self, kernel: Any, state: Array, vectors: Array, start: float, duration: float
     ) -> None:
-        steps, parameters = round(duration / self._dt), self._kernels.parameters
+        steps, parameters = round(duration / self.dt), self._kernels.parameters
         # A user's Jacobian goes through BLAS, whose bits depend on how the rows are split.
         worth_it = self._in_lanes and vectors.size * steps > _WORTH_A_THREAD
         run_parallel(

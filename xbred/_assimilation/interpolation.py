@@ -1,0 +1,188 @@
+"""The observation operator that interpolates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from .._common.checks import listing
+from .._grid import corners
+from .._grid.corners import Corners
+from .._grid.grid import Grid
+from .._grid.heights import heights_of
+from .._grid.plane import Plane
+from .._grid.sphere import Sphere, position
+from .._grid.survey import Survey
+from .._kernels.arrays import Array
+from .._labels.matching import find_labels
+from .._labels.variables import POSITIONS
+from .._state.blocks import numbered
+from .._state.layout import Field, Layout
+
+_PURPOSE = "Interpolate"
+
+
+@dataclass(frozen=True)
+class Interpolate:
+    r"""An ``operator=`` that interpolates the state linearly to each observation.
+
+    .. math:: H x = \sum_c w_c\, x_c \Big/ \sum_c w_c
+
+    The sums are over the corners :math:`c` that are at sea: four on a regular grid, and else the
+    three of a Delaunay triangle. Each corner's column is first interpolated in the logarithm of
+    pressure, in height or in depth. Nothing is extrapolated: rows outside the grid are skipped.
+
+    Examples
+    --------
+    >>> forecast = xr.Dataset({"t": (("member", "x"), [[0.0, 2], [2, 4]])}, {"x": [0, 10]})
+    >>> rows = xr.Dataset({"t": ("row", [4.0]), "x": ("row", [5])})
+    >>> analysis = forecast.bred.etkf(rows, 1.0, operator=xbred.Interpolate())
+    >>> float(analysis.t_innovation[0])
+    2.0
+    """
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """For each observation, the columns of the flat state that it sees.
+
+    Attributes
+    ----------
+    columns : (observation, corner, level).
+    across, up : The weights of the corners and of their levels; None if there is just one column.
+    """
+
+    columns: Array
+    across: Array | None = None
+    up: Array | None = None
+
+    def part(self, some: Array | slice) -> "Stencil":
+        """For some of the observations."""
+        arrays = (None if own is None else own[some] for own in (self.across, self.up))
+        return Stencil(self.columns[some], *arrays)
+
+    def combine(self, values: Array) -> Array:
+        """The predictions, from the values of all the ``columns`` along the last axis."""
+        if self.across is None or self.up is None:
+            return values
+        at_corners = (values.reshape(*values.shape[:-1], *self.columns.shape) * self.up).sum(
+            axis=-1
+        )
+        wet = self.across * ~np.isnan(at_corners)
+        total = wet.sum(axis=-1)
+        return (wet * np.nan_to_num(at_corners)).sum(axis=-1) / np.where(
+            total > 1e-6, total, np.nan
+        )
+
+
+def _rows(variable: xr.Variable, observed: Field) -> Array:
+    return observed.spread(variable).astype(np.float64)
+
+
+def _horizontal(grid: Grid, field: Field, survey: Survey, observed: Field) -> Corners:
+    """The corners among the variable's own places."""
+    surface = grid.surface
+    places, wanted = (
+        surface.places(grid.survey, field, _PURPOSE),
+        surface.places(survey, observed, _PURPOSE),
+    )
+    points = wanted.points[observed.spread(numbered(wanted.sizes))]
+    dims = [grid.survey.dims(name) for name in places.names]
+    is_regular = [(dim,) for dim in places.sizes] == dims
+    period = np.zeros(points.shape[1]) if surface.period is None else surface.period
+    if isinstance(surface, Sphere) and is_regular:
+        axes = (position(grid.survey, field, key, _PURPOSE).values for key in POSITIONS)
+        rows = (_rows(position(survey, observed, key, _PURPOSE), observed) for key in POSITIONS)
+        found = corners.on_meridians(*axes, *rows)
+    elif isinstance(surface, Sphere):
+        found = corners.on_sphere(places.points, points)
+    elif points.shape[1] == 1:
+        found = corners.on_axis(places.points[:, 0], points[:, 0], period[0])
+    elif isinstance(surface, Plane) and is_regular:
+        cells = places.points.reshape(*places.sizes.values(), 2)
+        along_x = corners.on_axis(cells[:, 0, 0], points[:, 0], period[0])
+        along_y = corners.on_axis(cells[0, :, 1], points[:, 1], period[1])
+        found = along_x.times(along_y, cells.shape[1])
+    else:
+        found = corners.on_plane(places.points, points, surface.period)
+    given = [name for name in wanted.names if name in survey.variables]
+    known = np.all([~np.isnan(_rows(survey.read(name), observed)) for name in given], axis=0)
+    return Corners(found.points, found.weights * np.reshape(known, (-1, 1)))
+
+
+def _between_levels(levels: Array, wanted: Array) -> tuple[Array, Array]:
+    """For columns of (..., level), the two levels round ``wanted`` and their weights, or NaN."""
+    slack = 1e-6 * np.nanmax(np.abs(levels), initial=0)
+    rise = np.where(np.abs(levels - wanted) <= slack, 0, levels - wanted)
+    gaps = np.stack([np.where(rise <= 0, -rise, np.inf), np.where(rise >= 0, rise, np.inf)], -2)
+    gap = gaps.min(axis=-1)
+    with np.errstate(invalid="ignore"):
+        total = gap.sum(axis=-1, keepdims=True)
+        weights = np.where(total == 0, 0.5, gap[..., ::-1] / total)
+    return gaps.argmin(axis=-1), np.where(np.isfinite(total), weights, np.nan)
+
+
+def _vertical(
+    grid: Grid, field: Field, survey: Survey, observed: Field, at: dict[str, Array]
+) -> tuple[dict[str, Array], Array]:
+    """The index along any vertical dimension, and its weights, for the corners ``at``."""
+    options = heights_of(grid, field)
+    for heights in options:
+        if (wanted := heights.among(survey, observed)) is not None:
+            own, dim = heights.scaled(heights.levels), heights.dim
+            index = at | {str(dim): np.arange(field.sizes.get(str(dim), 1))}
+            levels = np.asarray(own.values[tuple(index[str(name)] for name in own.dims)])
+            rows = _rows(wanted, observed)[:, None, None]
+            if dim is None:  # a row without a level is of the surface, as the field may be
+                rows = np.where(np.isnan(rows), levels, rows)
+            found, weights = _between_levels(np.atleast_1d(levels), rows)
+            return ({dim: found} if dim else {}), weights
+    if options and field.sizes.get(str(options[0].dim), 1) > 1:
+        raise ValueError(
+            f"obs does not say at which level {field.name!r} is observed. Give it a column "
+            f"{options[0].name!r}, or select one level of the state."
+        )
+    return {}, np.full((1, 1, 2), 0.5)
+
+
+def _of_field(grid: Grid, field: Field, survey: Survey, observed: Field) -> Stencil:
+    sizes = grid.site_sizes(field, _PURPOSE)
+    index, across = _horizontal(grid, field, survey, observed)
+    # NumPy 2.4 unravels an array with a last axis of length one wrongly beyond 8192 values.
+    places = np.unravel_index(index.ravel(), tuple(sizes.values()))
+    at = {dim: own.reshape(*index.shape, 1) for dim, own in zip(sizes, places, strict=True)}
+    levels, up = _vertical(grid, field, survey, observed, at)
+    at |= levels
+    for dim in (dim for dim, size in field.sizes.items() if dim not in at and size > 1):
+        ours, theirs = grid.layout.frame.variables.get(dim), survey.layout.frame.variables.get(dim)
+        if ours is None or theirs is None:
+            raise ValueError(
+                f"obs of {field.name!r} does not say where it lies along {dim!r}. Give it and the "
+                "state that coordinate."
+            )
+        found = xr.Variable(theirs.dims, find_labels(ours, theirs, dim, "The state"))
+        at[dim] = observed.spread(found)[:, None, None]
+    column = np.zeros((*across.shape, 2), np.intp)
+    for dim, size in field.sizes.items():
+        column = column * size + at.get(dim, 0)
+    up = np.broadcast_to(up, column.shape)
+    missing = ((0, 0), (0, 4 - across.shape[1]))  # all variables get four corners
+    return Stencil(
+        np.pad(column + field.span.start, (*missing, (0, 0)), "edge"),
+        np.pad(across, missing),
+        np.pad(up, (*missing, (0, 0))),
+    )
+
+
+def stencil_of(grid: Grid, observed: Layout) -> Stencil:
+    """The weights for a whole network of observations."""
+    layout, survey = grid.layout, Survey(observed)
+    if layout.moving or observed.moving:
+        raise ValueError(
+            f"Interpolate needs places that stay, and they move along "
+            f"{listing(layout.moving or observed.moving)}. Select one, or give obs as a table."
+        )
+    fields = {field.name: field for field in layout.fields}
+    parts = [_of_field(grid, fields[own.name], survey, own) for own in observed.fields]
+    names = "columns", "across", "up"
+    return Stencil(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
