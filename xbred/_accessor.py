@@ -62,6 +62,7 @@ class PlotAccessor(_Holder):
     spectrum = _method(plot.spectrum)
     projection = _method(plot.projection)
     mvl = _method(plot.mvl)
+    health = _method(plot.health)
 
 
 @xr.register_dataset_accessor("bred")

@@ -6,9 +6,11 @@ Every function takes ``ax=``, returns Matplotlib Axes and never calls ``show``. 
 
 from ._dynamics import mvl, projection, spectrum
 from ._fields import hovmoeller, snapshot, spaghetti
+from ._filter import health
 from ._scores import rank_histogram, reliability, score, spread_error
 
 __all__ = [
+    "health",
     "hovmoeller",
     "mvl",
     "projection",

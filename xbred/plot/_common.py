@@ -129,7 +129,10 @@ def one_axes(ax: Axes | None) -> Axes:
 
 
 def panels(
-    ax: Axes | Sequence[Axes] | None, count: int, size: tuple[float, float] = (5.6, 3.8)
+    ax: Axes | Sequence[Axes] | None,
+    count: int,
+    size: tuple[float, float] = (5.6, 3.8),
+    sharey: bool = True,
 ) -> list[Axes]:
     """``count`` Axes side by side: the given ones, or new ones."""
     if ax is None:
@@ -137,7 +140,7 @@ def panels(
 
         width = size[0] * (1 if count == 1 else 0.72 * count)
         figure = plt.figure(figsize=(width, size[1]), layout="constrained")
-        return list(figure.subplots(1, count, sharey=True, squeeze=False).flat)
+        return list(figure.subplots(1, count, sharey=sharey, squeeze=False).flat)
     axes = list(np.ravel(np.asarray(ax, dtype=object)))
     if len(axes) != count:
         raise ValueError(f"This plot needs {count} Axes, one for each scheme; ax= has {len(axes)}.")
