@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from .._assimilation.filter import Inflation, Settings
 from .._assimilation.localization import GaspariCohn
 from .._assimilation.observations import Operator
 from .._breeding.fast import Fast
@@ -31,15 +32,16 @@ class Observing:
     error_std : float, mapping or Dataset
         Observation errors. A mapping also says which variables are observed.
     every : float or duration
-        Time between observations, which is the breeding cycle too.
+        Time between observations. Without a ``window``, it is the breeding cycle too.
     members : int
         Size of the filter's ensemble.
     select : mapping, optional
-        The observed labels, as for ``Dataset.sel``. By default all.
+        The observed labels, as for ``Dataset.sel``. By default all. With `xbred.Interpolate`,
+        the columns of a table of places, as in ``{"lat": [...], "lon": [...]}``.
     prior_std : float, mapping or Dataset, optional
         Spread of the first ensemble. By default ``error_std``, if that covers the state.
-    inflation, operator, localization, rotate
-        As for `xbred.etkf`.
+    inflation, operator, localization, rotate, reject, relaxation, window
+        As for `xbred.assimilate`. A window is a multiple of ``every``.
 
     Examples
     --------
@@ -52,14 +54,17 @@ class Observing:
     members: int
     select: Mapping[str, Any] | None = None
     prior_std: ByVariable | None = None
-    inflation: float = 1.0
+    inflation: Inflation = 1.0
     operator: Operator | None = None
     localization: GaspariCohn | None = None
     rotate: bool = False
+    reject: float | None = None
+    relaxation: float | None = None
+    window: Duration | None = None
 
     def __post_init__(self) -> None:
         checks.count("members of the filter", self.members, least=2)
-        checks.positive("inflation", self.inflation)
+        Settings.of(self.inflation, self.localization, self.reject, self.relaxation)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -167,15 +172,34 @@ class Design:
 
     @cached_property
     def cycle(self) -> float:
-        """The time between observations."""
-        return checks.positive("every", self.clock.offset("every", self.observing.every))
+        """The time between analyses."""
+        return (
+            checks.positive("every", self.clock.offset("every", self.observing.every))
+            * self.per_cycle
+        )
+
+    @cached_property
+    def per_cycle(self) -> int:
+        """The number of observation times in a cycle."""
+        every, window = self.observing.every, self.observing.window
+        if window is None:
+            return 1
+        exact = self.clock.offset("window", window) / self.clock.offset("every", every)
+        if exact < 0.5 or abs(exact - round(exact)) > 1e-6:
+            raise ValueError(f"window={window} must be a multiple of every={every}.")
+        return round(exact)
+
+    @property
+    def _cycle_name(self) -> str:
+        every, window = self.observing.every, self.observing.window
+        return f"every={every}" if window is None else f"window={window}"
 
     def cycles(self, name: str, durations: Any) -> Any:
         """Durations as whole numbers of observation cycles."""
         exact = self.clock.offsets(name, durations) / self.cycle
         if not np.allclose(exact, np.rint(exact), rtol=0, atol=1e-6):
             raise ValueError(
-                f"{name}={durations} must be a multiple of every={self.observing.every}, since "
+                f"{name}={durations} must be a multiple of {self._cycle_name}, since "
                 "the truth is known only at the observation times."
             )
         return np.rint(exact).astype(int).tolist()

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._assimilation.analysis import predictions
 from .._assimilation.assimilate import Analysis, assimilate
+from .._assimilation.interpolation import Interpolate, stencil_of
+from .._assimilation.observations import OBSERVED
 from .._breeding.breed import breed
 from .._breeding.measures import dimension, norm
 from .._breeding.rdbv import rdbv
@@ -15,14 +18,32 @@ from .._breeding.spbv import spbv
 from .._forecasting.ensemble import ensemble
 from .._forecasting.noise import add_noise
 from .._forecasting.runs import forecast, integrate
+from .._grid.description import describe
 from .._labels.metadata import stamp
 from .._labels.variables import state_names
 from .._lyapunov.spectrum import lyapunov
+from .._state.algebra import renamed
+from .._state.layout import STATE
 from .._verification.continuous import crps, spread_error
 from .._verification.ranks import rank_histogram
 from ._design import LIBRARY_TIMES, Design, Scheme
 
 _PURPOSES = ("truth", "obs", "prior", "rotate", "vectors", "controls", "library", "perturb")
+
+
+def _at_places(truth: xr.Dataset, places: Mapping[str, Any] | None) -> xr.Dataset:
+    """A run, interpolated to the rows of a table."""
+    if not places:
+        raise ValueError("With Interpolate, Observing needs the places in select=, by coordinate.")
+    found = describe(truth)
+    rows = xr.Dataset(coords={name: ("station", np.ravel(places[name])) for name in places})
+    empty = rows.assign(
+        {name: ("station", np.zeros(rows.sizes["station"])) for name in found.layout.names}
+    )
+    layout = describe(empty).layout
+    values = predictions(found, stencil_of(found.grid, layout))
+    frame = rows.assign_coords(time=truth["time"])
+    return layout.unstack(renamed(values, OBSERVED, STATE), frame)
 
 
 class Piece:
@@ -34,9 +55,10 @@ class Piece:
         self._interval = design.cycles("interval", design.interval)
         starts = 2 * self._spinup + self._interval * np.arange(forecasts)
         longest = max(design.cycles("lead", design.lead))
-        self.truth = self._free_run(starts[-1] + longest, "truth")
+        observed = self._free_run(starts[-1] + longest, "truth", parts=design.per_cycle)
+        self.truth = observed.isel(time=slice(None, None, design.per_cycle))
         self.starts = self.truth["time"].values[starts]
-        self.analysis = self._analyse(self.truth.isel(time=slice(starts[-1] + 1)))
+        self.analysis = self._analyse(observed.isel(time=slice(starts[-1] * design.per_cycle + 1)))
         self._parents: dict[tuple[Any, ...], xr.Dataset] = {}
 
     def _rng(self, purpose: str) -> list[int]:
@@ -50,20 +72,26 @@ class Piece:
         except ValueError as error:
             raise ValueError(f"Observing needs a prior_std= that fits the state. {error}") from None
 
-    def _free_run(self, cycles: int, purpose: str, members: int | None = None) -> xr.Dataset:
+    def _free_run(
+        self, cycles: int, purpose: str, members: int | None = None, parts: int = 1
+    ) -> xr.Dataset:
         """Runs that have had one spin-up to forget the given state, and each other."""
         design = self.design
         states = self._scattered(design.state, purpose, members)
         states = integrate(states, design.model, design.duration(self._spinup), progress=False)
-        every = design.duration(1)
+        every = design.duration(1 / parts)
         return integrate(states, design.model, design.duration(cycles), every=every, progress=False)
 
     def _analyse(self, truth: xr.Dataset) -> Analysis:
         observing = self.design.observing
-        seen = observing.operator(truth) if observing.operator else truth
+        seen = observing.operator(truth) if callable(observing.operator) else truth
         if isinstance(observing.error_std, Mapping):
             seen = seen[list(observing.error_std)]
-        obs = add_noise(seen.sel(observing.select or {}), observing.error_std, rng=self._rng("obs"))
+        if isinstance(observing.operator, Interpolate):
+            seen = _at_places(seen, observing.select)
+        else:
+            seen = seen.sel(observing.select or {})
+        obs = add_noise(seen, observing.error_std, rng=self._rng("obs"))
         wanted = any(scheme.source == "analysis" for scheme in self.design.schemes.values())
         return assimilate(
             self._scattered(truth.isel(time=0), "prior", observing.members),
@@ -74,6 +102,9 @@ class Piece:
             operator=observing.operator,
             localization=observing.localization,
             rotate=observing.rotate,
+            reject=observing.reject,
+            relaxation=observing.relaxation,
+            window=observing.window,
             rng=self._rng("rotate"),
             at=self.starts if wanted else None,
             progress=False,
@@ -193,6 +224,7 @@ class Piece:
         scores = scores.assign(
             analysis_error=("forecast", norm(error, design.norm).values),
             analysis_spread=("forecast", norm(spread, design.norm).values),
+            diverged=("forecast", self.analysis.diverged.sel(time=self.starts).values),
             model_runs=("scheme", [design.model_runs(s) for s in design.schemes.values()]),
         ).assign_coords(scheme=list(design.schemes), delta=design.delta)
         return stamp(scores, "twin_experiment", model=design.model, rng=design.seed)

@@ -3,7 +3,8 @@
 Equal settings do not show it: a closure has the same source whatever it captured.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import xarray as xr
 
 from .._common.fingerprint import fingerprint
 from .._kernels.arrays import Array
+from ..models._from_rhs import untraced
 from ._design import Design
 from ._folder import RunFolder
 from ._scheduling import Task, complete, log
@@ -19,7 +21,8 @@ _ROUNDING = 1e-6  # leaves room for another processor's last bits
 
 
 def _numbers(piece: xr.Dataset) -> Array:
-    return np.concatenate([piece[name].values.ravel() for name in sorted(map(str, piece))])
+    names = sorted(set(map(str, piece)) - {"diverged"})  # which older pieces lack
+    return np.concatenate([piece[name].values.ravel() for name in names])
 
 
 def _agree(ours: Array, theirs: Any) -> bool:
@@ -52,6 +55,17 @@ def _other_numbers(folder: RunFolder, where: str) -> ValueError:
     )
 
 
+def as_begun(folder: RunFolder, design: Design, pieces: Iterable[str]) -> Design:
+    """The design with its model untraced, if the folder's pieces were made so.
+
+    Traced code rounds differently, and the truth of a chaotic model would be another.
+    """
+    began_untraced = not folder.evidence and any(name in folder for name in pieces)
+    if began_untraced or folder.evidence.get("untraced"):
+        return replace(design, model=untraced(design.model))
+    return design
+
+
 def confirm(
     folder: RunFolder,
     design: Design,
@@ -65,11 +79,15 @@ def confirm(
     The same fingerprint and the same one-cycle trial settle it at once. Otherwise one stored
     piece is computed again and compared.
     """
-    evidence = {"fingerprint": fingerprint(design), "trial": _numbers(run_trial()).tolist()}
+    evidence: dict[str, Any] = {
+        "fingerprint": fingerprint(design),
+        "trial": _numbers(run_trial()).tolist(),
+    }
     stored, earlier = next((name for name in tasks if name in folder), None), folder.evidence
     if stored is None or (not earlier and _is_told_by_settings(design)):
         folder.evidence = evidence
         return
+    evidence["untraced"] = not earlier or bool(earlier.get("untraced"))
     trial = np.array(evidence["trial"])
     # A function that draws unseeded random numbers does not even agree with itself.
     repeatable = _agree(trial, _numbers(run_trial()))

@@ -25,9 +25,9 @@ from ..models._protocol import Model, as_model
 from ._design import Design, Observing, Scheme, as_schemes
 from ._folder import RunFolder, claim, read_settings
 from ._piece import score_piece
-from ._resuming import confirm
+from ._resuming import as_begun, confirm
 from ._scheduling import Store, Task, complete
-from ._summary import join, summarise
+from ._summary import join, summarise, warn_of_divergence
 
 
 def _piece_names(count: int) -> list[str]:
@@ -184,9 +184,10 @@ def twin_experiment(
         store: Store = {}
         if folder is not None:
             store = stack.enter_context(claim(Path(folder), _settings(design)))
+            tasks = twin_tasks(design := as_begun(store, design, tasks))
             confirm(store, design, tasks, partial(_trial, design), client, progress)
         complete(tasks, store, client, progress)
-        return summarise(join(store[name] for name in tasks))
+        return warn_of_divergence(summarise(join(store[name] for name in tasks)))
 
 
 def open_run(folder: str | PathLike[str]) -> xr.Dataset:
@@ -212,4 +213,4 @@ def open_run(folder: str | PathLike[str]) -> xr.Dataset:
     if "piece" not in settings:
         raise ValueError(f"{folder} was made by xbred reproduce. Open its scores.nc with xarray.")
     names = _piece_names(-(-settings["forecasts"] // settings["piece"]))
-    return summarise(join(store[name] for name in names))
+    return warn_of_divergence(summarise(join(store[name] for name in names)))

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
+from .._common.errors import warn
 from .._labels.metadata import stamp
 
 _RESAMPLES = 1000
@@ -90,6 +91,10 @@ def join(pieces: Iterable[xr.Dataset]) -> xr.Dataset:
     for name, (long_name, _) in _SCORES.items():
         each[name].attrs = {"long_name": f"{long_name}, for each forecast"}
     counts = xr.concat([piece["rank_count"] for piece in loaded], "piece").sum("piece")
+    if any("diverged" in piece for piece in loaded):  # those of the first release do not say
+        flags = [piece.get("diverged", np.nan * piece["analysis_error"]) for piece in loaded]
+        attrs = {"long_name": "whether the filter had diverged by the start", "units": "1"}
+        each["diverged"] = "forecast", np.concatenate(flags, dtype=float), attrs
     return (
         each.rename_vars({name: f"each_{name}" for name in _SCORES})
         .assign(
@@ -102,6 +107,16 @@ def join(pieces: Iterable[xr.Dataset]) -> xr.Dataset:
         )
         .assign_coords(forecast=np.arange(each.sizes["forecast"], dtype=np.int32))
     )
+
+
+def warn_of_divergence(scores: xr.Dataset) -> xr.Dataset:
+    """The scores, with a warning if they rest on a filter that had diverged."""
+    if count := int(scores["diverged"].sum()) if "diverged" in scores else 0:
+        warn(
+            f"The filter had diverged at {count} of {scores.sizes['forecast']} starts; see the "
+            "result's diverged. Raise inflation= or members= in Observing."
+        )
+    return scores
 
 
 def summarise(each: xr.Dataset) -> xr.Dataset:
