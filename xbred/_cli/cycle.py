@@ -230,13 +230,13 @@ def _cycle(options: Namespace, how_to_read: Reading) -> None:
     norm, rng, inputs = _norm(options), generator(options.seed), _inputs(options)
     analysis = AnalysisFile.read(options.analysis, how_to_read)
     with cycle_folder(options.out, inputs, options.overwrite) as outputs:
-        bred, vectors = _bred_vectors(options, analysis, outputs, norm, rng), [VECTORS]
+        bred = _bred_vectors(options, analysis, outputs, norm, rng)
         _warn_if_lost(analysis.found, norm, options.delta)
-        bounds = _bounds(options, analysis)
+        bounds, vectors = _bounds(options, analysis), {VECTORS: bred}
         states = {"member": ensemble(bred, analysis.state, center=None, bounds=bounds)}
         if options.spbv is not None:
-            vectors.append("spbv.nc")
-            bred = stage_vectors(outputs, analysis, "spbv.nc", _spbvs(options, bred, norm, rng))
+            spbvs = _spbvs(options, bred, norm, rng)
+            bred = vectors["spbv.nc"] = stage_vectors(outputs, analysis, "spbv.nc", spbvs)
         if options.pairs or options.spbv is not None:
             center: Center = "pairs" if options.pairs else None
             states["ensemble"] = ensemble(bred, analysis.state, center=center, bounds=bounds)

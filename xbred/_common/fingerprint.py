@@ -27,7 +27,7 @@ def _is_library(module: ModuleType | None) -> bool:
         return False
     file = getattr(module, "__file__", None)
     return module.__name__.partition(".")[0] == "xbred" or (
-        file.startswith(_LIBRARY_FOLDERS) if file else module.__spec__ is not None
+        str(file).startswith(_LIBRARY_FOLDERS) if file else module.__spec__ is not None
     )
 
 

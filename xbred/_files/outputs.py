@@ -42,9 +42,8 @@ def stage_vectors(
     *,
     together: bool = False,
 ) -> xr.Dataset:
-    """Write vectors. Lazy ones come back as read from there, so that none is computed twice."""
+    """Write lazy vectors now, and give them as read from there, so that none is computed twice."""
     if not analysis.reading.in_slabs:
-        outputs.stage_netcdf(file, vectors)
         return vectors
     with watched(file):
         path = outputs.stage_netcdf(file, vectors)
@@ -69,7 +68,7 @@ def write_cycle(
     inputs: Sequence[Path],
     analysis: AnalysisFile,
     states: Mapping[str, xr.Dataset],
-    vectors: Sequence[str],
+    vectors: Mapping[str, xr.Dataset],
 ) -> list[str]:
     """Write ``<prefix>_000.nc`` and so on for each set of states, and publish all files.
 
@@ -105,6 +104,8 @@ def write_cycle(
             with whole.writing(outputs.folder / file, analysis.whole.nbytes):
                 changed.update(write_like(analysis, outputs.stage(file), values, unpack))
             tick(1)
+    for file in () if analysis.reading.in_slabs else vectors:
+        outputs.stage_netcdf(file, vectors[file])
     outputs.put_last(VECTORS)  # it marks the end
     outputs.publish()
     _warn_of_lookalikes(outputs.folder, list(files))

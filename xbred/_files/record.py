@@ -97,8 +97,9 @@ class Outputs:
         self._staged[name] = self._staged.pop(name)
 
     def discard(self, name: str) -> None:
-        """Remove a staged file."""
-        self._staged.pop(name).unlink()
+        """Remove a file if it is staged."""
+        if staged := self._staged.pop(name, None):
+            staged.unlink()
 
     def stage_bytes(self, name: str, content: bytes) -> None:
         """`stage` any other file."""

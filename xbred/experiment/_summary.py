@@ -91,7 +91,8 @@ def join(pieces: Iterable[xr.Dataset]) -> xr.Dataset:
     for name, (long_name, _) in _SCORES.items():
         each[name].attrs = {"long_name": f"{long_name}, for each forecast"}
     counts = xr.concat([piece["rank_count"] for piece in loaded], "piece").sum("piece")
-    if any("diverged" in piece for piece in loaded):  # those of the first release do not say
+    known = [piece["diverged"] for piece in loaded if "diverged" in piece]  # older ones do not say
+    if len(known) == len(loaded) or any(own.any() for own in known):
         flags = [piece.get("diverged", np.nan * piece["analysis_error"]) for piece in loaded]
         attrs = {"long_name": "whether the filter had diverged by the start", "units": "1"}
         each["diverged"] = "forecast", np.concatenate(flags, dtype=float), attrs
