@@ -5,6 +5,7 @@ import numpy as np
 from .arrays import Array
 from .compiler import kernel, reduction
 
+_MILD, _POWERS = 2.5, 4  # up to this eigenvalue a series, in so many powers, takes fewer products
 _STIFF = 1e3  # beyond this eigenvalue, squaring the observed anomalies would cost digits
 
 
@@ -84,6 +85,68 @@ def _inverse_root(gram: Array, bound: float) -> Array:
 
 
 @kernel
+def _series(centre: float, radius: float, degree: int) -> Array:
+    """The Chebyshev interpolant of ``(centre + radius x)^(-1/2)``, in powers of x.
+
+    Its coefficients shrink much faster than those of the polynomials grow, so little cancels.
+    """
+    # The Chebyshev coefficients obey a recurrence that is stable backwards (Miller's method).
+    terms = np.zeros(degree + 14)
+    terms[degree + 12] = 1e-150
+    for k in range(degree + 12, 0, -1):
+        terms[k - 1] = -(2 * k * centre / radius * terms[k] + (k + 0.5) * terms[k + 1]) / (k - 0.5)
+    terms[0] /= 2
+    scale = 1 / (np.sqrt(centre + radius) * terms.sum())
+    result, before, now = np.zeros(degree + 1), np.zeros(degree + 2), np.zeros(degree + 2)
+    before[1], now[0] = 1, 1
+    for k in range(degree + 1):
+        for power in range(degree + 1):
+            result[power] += scale * terms[k] * now[power]
+            before[power] = (2 * now[power - 1] if power else 0) - before[power]
+        before, now = now, before
+    return result
+
+
+@kernel
+def _inverse_root_by_series(gram: Array, bound: float) -> Array:
+    """`_inverse_root` for a small ``bound``, in about twice the root of its degree products.
+
+    The polynomial is evaluated as by Paterson and Stockmeyer (1973).
+    """
+    size = len(gram)
+    powers = np.empty((_POWERS + 2, size, size))
+    np.dot(gram, gram, powers[2])
+    radius = max(min(bound, np.sqrt(_frobenius(powers[2]))), 1e-3) / 2
+    for row in range(size):  # of x = gram / radius - I, whose eigenvalues lie within 1
+        for column in range(size):
+            powers[1, row, column] = gram[row, column] / radius
+            powers[2, row, column] = powers[2, row, column] / radius**2 - 2 * powers[1, row, column]
+        powers[1, row, row] -= 1
+        powers[2, row, row] += 1
+    for power in range(3, _POWERS + 1):
+        np.dot(powers[power - 1], powers[1], powers[power])
+    root = np.sqrt(1 + 2 * radius)
+    blocks = int(np.ceil(33 / np.log((root + 1) / (root - 1)) / _POWERS))
+    coefficients = _series(1 + radius, radius, blocks * _POWERS)
+    total, spare = powers[0], powers[-1]
+    _affine(total, coefficients[-1], powers[_POWERS], 0.0)
+    for block in range(blocks - 1, -1, -1):
+        if block < blocks - 1:
+            np.dot(total, powers[_POWERS], spare)
+            total, spare = spare, total
+        constant, first, second, third = coefficients[block * _POWERS : (block + 1) * _POWERS]
+        for row in range(size):
+            for column in range(size):
+                total[row, column] += (
+                    first * powers[1, row, column]
+                    + second * powers[2, row, column]
+                    + third * powers[3, row, column]
+                )
+            total[row, row] += constant
+    return total
+
+
+@kernel
 def transform(anomalies: Array, innovations: Array) -> Array:
     """The (N, N) matrix that takes inflated forecast anomalies to analysis minus forecast mean.
 
@@ -95,7 +158,8 @@ def transform(anomalies: Array, innovations: Array) -> Array:
         gram = np.dot(anomalies.T, anomalies)
         bound = _frobenius(gram)
     if bound <= _STIFF:
-        root = _inverse_root(gram, bound)
+        mild = 0.1 < bound < _MILD and members >= 16
+        root = _inverse_root_by_series(gram, bound) if mild else _inverse_root(gram, bound)
         weights = np.dot(root, np.dot(root, np.dot(innovations, anomalies)))
     else:
         root, weights = _by_svd(anomalies, innovations)

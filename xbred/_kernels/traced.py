@@ -1,8 +1,8 @@
 """The Runge-Kutta method around the machine code of a traced function, in float64.
 
 The parameters are dt and then, for the function and for any linear form of it: the addresses of
-its stage, its indices and its constants, its lanes and its spare values. So one cached kernel
-serves every model.
+its stage, its indices and its constants, its lanes, its spare values, and the address of any
+loop over whole steps. So one cached kernel serves every model.
 
 A stage evaluates the slope at ``state``, and sets ``total_out = total_in + weight * slope`` and
 ``next = start + reach * slope``. A linear stage also reads the flat state ``base``.
@@ -20,14 +20,14 @@ from .compiler import inline, kernel
 from .lanes import keep_alive
 
 _STEPS_AT_ONCE = 32  # their stage states are kept for the linear steps
-_NUMBERS = 5  # parameters of one function
+_NUMBERS = 6  # parameters of one function
 # For each stage: the parts of the work space that it reads and writes, its time, weight and reach.
 _START, _TOTAL, _EVEN, _ODD, _SPARE = range(5)
 _PLANS = (
     (_START, _START, _TOTAL, _EVEN, 0.0, 1 / 6, 0.5),
     (_EVEN, _TOTAL, _TOTAL, _ODD, 0.5, 1 / 3, 0.5),
     (_ODD, _TOTAL, _TOTAL, _EVEN, 0.5, 1 / 3, 1.0),
-    (_EVEN, _TOTAL, _START, _ODD, 1.0, 1 / 6, 0.0),
+    (_EVEN, _TOTAL, _START, _TOTAL, 1.0, 1 / 6, 0.0),
 )
 
 
@@ -52,11 +52,11 @@ def _work_space(numbers: Array, size: int) -> Array:
     return memory[first : first + count].reshape(-1, lanes)
 
 
-@inline
-def _stage(numbers: Array, work: Array, size: int, number: int, dt: float, base: int) -> None:
-    source, total_in, total_out, following, _, weight, reach = _PLANS[number]
+@kernel
+def _addresses(numbers: Array, work: Array, size: int, number: int, base: int) -> Any:
+    source, total_in, total_out, following = _PLANS[number][:4]
     origin, slot = np.int64(work.ctypes.data), 8 * work.shape[1]
-    addresses = (
+    return (
         origin + source * size * slot,
         origin,
         origin + total_in * size * slot,
@@ -68,7 +68,12 @@ def _stage(numbers: Array, work: Array, size: int, number: int, dt: float, base:
         np.int64(numbers[1]),
         np.int64(numbers[2]),
     )
-    _call(np.int64(numbers[0]), addresses, weight * dt, reach * dt)
+
+
+@inline
+def _stage(numbers: Array, work: Array, size: int, number: int, dt: float, base: int) -> None:
+    addresses = _addresses(numbers, work, size, number, base)
+    _call(np.int64(numbers[0]), addresses, _PLANS[number][5] * dt, _PLANS[number][6] * dt)
 
 
 @kernel
@@ -93,22 +98,32 @@ def advance(parameters: Array, states: Array, starts: Array, first: int, steps: 
     (rows, size), dt, numbers = states.shape, parameters[0], parameters[1:]
     work, largest = _work_space(numbers, size), np.finfo(states.dtype).max
     lanes, times = work.shape[1], work[-1]
-    begins = np.empty(lanes)
+    begins, code, whole_steps = np.empty(lanes), np.int64(numbers[0]), np.int64(numbers[5])
+    addresses = (
+        _addresses(numbers, work, size, 0, 0),
+        _addresses(numbers, work, size, 1, 0),
+        _addresses(numbers, work, size, 2, 0),
+        _addresses(numbers, work, size, 3, 0),
+    )
     for row in range(0, rows, lanes):
         _gather(states, row, work)
         for lane in range(lanes):
             begins[lane] = starts[min(row + lane, rows - 1)]
-        for step in range(first, first + steps):
+        if whole_steps and steps:
+            arrays = np.int64(work.ctypes.data), np.int64(begins.ctypes.data), np.int64(numbers[2])
+            _call(whole_steps, arrays + (first, first + steps), dt, 0.0)  # noqa: RUF005
+        for step in range(first, first if whole_steps else first + steps):
             for number in range(4):
                 elapsed = (step + _PLANS[number][4]) * dt
                 for lane in range(lanes):
                     times[lane] = begins[lane] + elapsed
-                _stage(numbers, work, size, number, dt, 0)
+                _call(code, addresses[number], dt * _PLANS[number][5], dt * _PLANS[number][6])
         for lane in range(lanes):
             for index in range(size):
                 if not abs(work[index, lane]) <= largest:
                     return row + lane
         _scatter(work, states, row)
+    keep_alive((work, begins))
     return -1
 
 

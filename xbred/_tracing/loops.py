@@ -1,8 +1,8 @@
 """Cut a trace into small trees, and group those of one shape into loops over a table."""
 
 from collections import Counter, defaultdict
-from dataclasses import dataclass
-from itertools import groupby
+from dataclasses import dataclass, replace
+from itertools import groupby, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,6 +16,7 @@ Shape: TypeAlias = Any  # the kind of a leaf, or an operation's name followed by
 SPARE = "spare"  # a value that is needed again, or that ends a large tree
 RESULT = "result"
 _MOST_LEAVES = 24
+_WIDEST_STENCIL = 3
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,28 @@ def _uses(trace: Trace) -> Counter[int]:
     return uses
 
 
+def stride_of(column: Array) -> int | None:
+    """The step from each index to the next, if there is just one."""
+    steps = np.diff(column)
+    return None if (steps != steps[:1]).any() else int(steps[0]) if steps.size else 0
+
+
+def _peeled(loop: Loop) -> list[Loop]:
+    """A loop without the trees at its ends where a stencil wraps round, and those on their own."""
+    count, edge = len(loop.table), _WIDEST_STENCIL
+    if count < 8 * edge:
+        return [loop]
+    even = [column for column in loop.table.T if stride_of(column[edge:-edge]) is not None]
+    head = min(n for n in range(edge + 1) if all(stride_of(c[n:-edge]) is not None for c in even))
+    tail = max(
+        n
+        for n in range(count - edge, count + 1)
+        if all(stride_of(c[head:n]) is not None for c in even)
+    )
+    cuts = sorted({*range(head + 1), *range(tail, count + 1)})
+    return [replace(loop, table=loop.table[first:last]) for first, last in pairwise(cuts)]
+
+
 def loops_of(trace: Trace) -> tuple[list[Loop], int]:
     """Loops that give the results when run in order, and the number of spare values."""
     uses, trees, spares = _uses(trace), dict[int, _Tree](), list[_Tree]()
@@ -84,4 +107,4 @@ def loops_of(trace: Trace) -> tuple[list[Loop], int]:
         Loop(shape, target, np.array([row for key in keys for row in groups[key]], float))
         for (shape, target), keys in groupby(groups, lambda key: key[1:])
     ]
-    return loops, len(spares)
+    return [part for loop in loops for part in _peeled(loop)], len(spares)

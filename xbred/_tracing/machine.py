@@ -1,12 +1,11 @@
-"""Compile loops with LLVM into one Runge-Kutta stage, with members across the SIMD lanes.
+"""Compile a trace into a Runge-Kutta stage, with members across the SIMD lanes.
 
-`_kernels.traced` describes the stage's arguments, and calls it. Constants stay in a table, so a
+`_kernels.traced` describes the arguments, and makes the calls. Constants stay in a table, so a
 changed parameter needs no new compilation.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,15 +13,13 @@ import numpy as np
 from .._kernels.arrays import Array
 from .derivatives import Trace
 from .graph import LEAVES, Untraceable
-from .loops import RESULT, SPARE, Loop, Shape, loops_of
+from .llvm import IN_LANES, Writer
+from .loops import RESULT, SPARE, Loop, Shape, loops_of, stride_of
 
-_INSTRUCTIONS = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
-_COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq", "not_equal": "une"}
-_INTRINSICS = {"sqrt": "sqrt", "absolute": "fabs", "floor": "floor"}
-_IN_LANES = {*_INSTRUCTIONS, *_COMPARISONS, *_INTRINSICS, "negative", "where", "maximum", "minimum"}
 _POINTERS = ("state", "start", "total_in", "total_out", "next", SPARE, "base", "time")
 _MOST_LINES = 150_000
-_SMALL_STATE = 48
+_TINY_STATE, _TINY_TRACE = 8, 200  # that stay in registers from step to step
+_SMALL_STATE = 16
 
 
 def _kinds(shape: Shape) -> Iterator[str]:
@@ -33,77 +30,14 @@ def _kinds(shape: Shape) -> Iterator[str]:
             yield from _kinds(part)
 
 
-class _Writer:
-    """Writes LLVM's text form, and fills the tables that it reads."""
+class _StageWriter(Writer):
+    """Writes loops, and fills the tables that they read."""
 
     def __init__(self, lanes: int) -> None:
-        self.lanes, self.vector = lanes, f"<{lanes} x double>"
-        self.lines: list[str] = []
-        self.declared: set[str] = set()
+        super().__init__(lanes)
         self.tables: dict[str, list[Any]] = {"i32": [], "double": []}
         self._block = "entry"
-        self.weight, self.reach = self.splat("%weight"), self.splat("%reach")
-
-    def value(self, text: str) -> str:
-        name = f"%v{len(self.lines)}"
-        self.lines.append(f"{name} = {text}")
-        return name
-
-    def splat(self, number: str) -> str:
-        one = self.value(f"insertelement {self.vector} poison, double {number}, i32 0")
-        mask = f"<{self.lanes} x i32> zeroinitializer"
-        return self.value(f"shufflevector {self.vector} {one}, {self.vector} poison, {mask}")
-
-    def place(self, pointer: str, index: object, kind: str = "double") -> str:
-        return self.value(f"getelementptr inbounds {kind}, ptr %{pointer}, i64 {index}")
-
-    def load(self, kind: str, place: str) -> str:
-        return self.value(f"load {kind}, ptr {place}, align 4")
-
-    def store(self, value: str, pointer: str, index: str) -> None:
-        self.lines.append(f"store {self.vector} {value}, ptr {self.place(pointer, index)}, align 8")
-
-    def _call(self, name: str, kind: str, arguments: list[str]) -> str:
-        self.declared.add(f"declare {kind} @{name}({', '.join([kind] * len(arguments))})")
-        return self.value(f"call {kind} @{name}({', '.join(f'{kind} {a}' for a in arguments)})")
-
-    def _compare(self, test: str, left: str, right: str) -> str:
-        return self.value(f"fcmp {test} {self.vector} {left}, {right}")
-
-    def _select(self, mask: str, yes: str, no: str) -> str:
-        vector = self.vector
-        return self.value(f"select <{self.lanes} x i1> {mask}, {vector} {yes}, {vector} {no}")
-
-    def _lane_by_lane(self, name: str, arguments: list[str]) -> str:
-        """A function of the C library."""
-        name, result = name.replace("arc", "a").replace("power", "pow"), "poison"
-        for lane in range(self.lanes):
-            own = [self.value(f"extractelement {self.vector} {a}, i32 {lane}") for a in arguments]
-            number = self._call(name, "double", own)
-            result = self.value(
-                f"insertelement {self.vector} {result}, double {number}, i32 {lane}"
-            )
-        return result
-
-    def operation(self, name: str, *arguments: str) -> str:
-        vector, (first, *rest) = self.vector, arguments
-        if name in _INSTRUCTIONS:
-            return self.value(f"{_INSTRUCTIONS[name]} contract {vector} {first}, {rest[0]}")
-        if name == "negative":
-            return self.value(f"fneg contract {vector} {first}")
-        if name in _INTRINSICS:
-            return self._call(f"llvm.{_INTRINSICS[name]}.v{self.lanes}f64", vector, [first])
-        if name in _COMPARISONS:
-            mask = self._compare(_COMPARISONS[name], *arguments)
-            return self.value(f"uitofp <{self.lanes} x i1> {mask} to {vector}")
-        if name == "where":
-            return self._select(self._compare("une", first, "zeroinitializer"), *rest)
-        if name in ("maximum", "minimum"):  # NaN wins, as in NumPy
-            mask = self._compare("ogt" if name == "maximum" else "olt", *arguments)
-            return self._select(
-                self._compare("uno", first, first), first, self._select(mask, *arguments)
-            )
-        return self._lane_by_lane(name, list(arguments))
+        self._weight, self._reach = self.splat("%weight"), self.splat("%reach")
 
     def _tree(self, shape: Shape, leaves: Iterator[str]) -> str:
         if isinstance(shape, str):
@@ -131,17 +65,27 @@ class _Writer:
             return self.splat(self.load("double", self.place(kind, index)))
         return self.load(self.vector, self.place(kind, index))
 
+    def _indices(self, offsets: list[Array], row: str) -> list[str]:
+        """Worked out where they are evenly spaced: a store by table would hold up the loads."""
+        strides = [stride_of(own) for own in offsets]
+        uneven = [own for own, stride in zip(offsets, strides, strict=True) if stride is None]
+        from_table, found = iter(self._entries("i32", uneven, row)), []
+        for own, stride in zip(offsets, strides, strict=True):
+            if stride is None:
+                found.append(next(from_table))
+            else:
+                found.append(
+                    self.value(f"add i64 {self.value(f'mul i64 {row}, {stride}')}, {own[0]}")
+                )
+        return found
+
     def _finish(self, target: str, slope: str, index: str) -> None:
         if target != RESULT:
             self.store(slope, SPARE, index)
             return
-        sums = {
-            "next": (self.reach, self._leaf("start", index)),
-            "total_out": (self.weight, self._leaf("total_in", index)),
-        }
-        for pointer, (factor, before) in sums.items():
-            fused = f"llvm.fmuladd.v{self.lanes}f64"
-            self.store(self._call(fused, self.vector, [factor, slope, before]), pointer, index)
+        start, total = self._leaf("start", index), self._leaf("total_in", index)
+        self.store(self.fused(self._reach, slope, start), "next", index)
+        self.store(self.fused(self._weight, slope, total), "total_out", index)
 
     def loop(self, loop: Loop) -> None:
         kinds, columns = [*_kinds(loop.shape), loop.target], list(loop.table.T)
@@ -162,10 +106,7 @@ class _Writer:
         offsets = [
             columns[n].astype(int) * (1 if kinds[n] == "base" else self.lanes) for n in indexed
         ]
-        if len(loop.table) > 1:
-            *indices, target = self._entries("i32", offsets, row)
-        else:
-            *indices, target = (str(offset[0]) for offset in offsets)
+        *indices, target = self._indices(offsets, row)
         found |= {
             n: self._leaf(kinds[n], index) for n, index in zip(indexed, indices, strict=False)
         }
@@ -178,42 +119,56 @@ class _Writer:
             self.lines += [f"br i1 {more}, label %{label}, label %{label}.end", f"{label}.end:"]
             self._block = f"{label}.end"
 
-    def module(self) -> str:
-        pointers = ", ".join(f"ptr %{name}" for name in (*_POINTERS, "indices", "constants"))
-        head = f"define void @stage({pointers}, double %weight, double %reach) {{"
-        return "\n".join([*sorted(self.declared), head, "entry:", *self.lines, "ret void", "}"])
 
-
-@cache
-def _features() -> str:
-    from llvmlite import binding
-
-    try:
-        return str(binding.get_host_cpu_features().flatten())
-    except RuntimeError:  # not known on every system
-        return ""
-
-
-@cache  # which also keeps the code alive
-def _engine(text: str) -> Any:
-    from llvmlite import binding
-    from numba.core.compiler_lock import global_compiler_lock
-
-    with global_compiler_lock:
-        binding.initialize_native_target()
-        binding.initialize_native_asmprinter()
-        target = binding.Target.from_triple(binding.get_process_triple())
-        machine = target.create_target_machine(binding.get_host_cpu_name(), _features(), jit=True)
-        engine = binding.create_mcjit_compiler(binding.parse_assembly(text), machine)
-        engine.finalize_object()
-    return engine
+def _whole_steps(trace: Trace, lanes: int, constants: list[float]) -> int:
+    """Compile a loop over steps that keeps a tiny state in registers. It adds to ``constants``."""
+    code, size = Writer(lanes), len(trace.results)
+    fixed = {}
+    for number, (name, *arguments) in enumerate(trace.operations):
+        if name == "constant":
+            fixed[number] = code.splat(code.load("double", code.place("constants", len(constants))))
+            constants.append(arguments[0])
+    shares = {n: code.splat(code.value(f"fdiv double %dt, {n}.0")) for n in (1, 2, 3, 6)}
+    loaded = [code.load(code.vector, code.place("state", lanes * n)) for n in range(size)]
+    begins = code.load(code.vector, "%begins")
+    code.lines += ["br label %step", "step:", "%number = phi i64 [%first, %entry], [%more, %step]"]
+    start = [
+        code.value(f"phi {code.vector} [{v}, %entry], [%end{n}, %step]")
+        for n, v in enumerate(loaded)
+    ]
+    state = total = start
+    for elapsed, weight, reach in ((0.0, 6, 2), (0.5, 3, 2), (0.5, 3, 1), (1.0, 6, 1)):
+        steps = code.value(f"fadd double {code.value('sitofp i64 %number to double')}, {elapsed}")
+        time = code.operation("add", begins, code.splat(code.value(f"fmul double {steps}, %dt")))
+        values = dict(fixed)
+        for number, (name, *arguments) in enumerate(trace.operations):
+            if name not in LEAVES:
+                values[number] = code.operation(name, *(values[own] for own in arguments))
+            elif name != "constant":
+                values[number] = time if name == "time" else state[arguments[0]]
+        slopes = [values[number] for number in trace.results]
+        state = [code.fused(shares[reach], *pair) for pair in zip(slopes, start, strict=True)]
+        total = [code.fused(shares[weight], *pair) for pair in zip(slopes, total, strict=True)]
+    code.lines += [
+        f"%end{n} = bitcast {code.vector} {v} to {code.vector}" for n, v in enumerate(total)
+    ]
+    code.lines.append("%more = add i64 %number, 1")
+    code.lines += [
+        f"br i1 {code.value('icmp slt i64 %more, %last')}, label %step, label %done",
+        "done:",
+    ]
+    for number, value in enumerate(total):
+        code.store(value, "state", str(lanes * number))
+    return code.compiled(
+        "ptr %state, ptr %begins, ptr %constants, i64 %first, i64 %last, double %dt, double %unused"
+    )
 
 
 def lanes_for(trace: Trace) -> int:
     """How many members go together. A small state needs many, to hide the wait for each result."""
-    if any(name not in _IN_LANES for name, *_ in trace.operations if name not in LEAVES):
+    if any(name not in IN_LANES for name, *_ in trace.operations if name not in LEAVES):
         return 4
-    return 16 if len(trace.results) <= _SMALL_STATE else 8 if "+avx512f" in _features() else 4
+    return 16 if len(trace.results) <= _SMALL_STATE else 4
 
 
 @dataclass(frozen=True)
@@ -225,20 +180,25 @@ class Stage:
     constants: Array
     lanes: int
     spares: int
+    whole_steps: int
 
     @classmethod
-    def of(cls, trace: Trace, lanes: int) -> "Stage":
+    def of(cls, trace: Trace, lanes: int, *, linear: bool = False) -> "Stage":
         """Compile a trace."""
-        (loops, spares), writer = loops_of(trace), _Writer(lanes)
+        (loops, spares), writer = loops_of(trace), _StageWriter(lanes)
         for loop in loops:
             writer.loop(loop)
             if len(writer.lines) > _MOST_LINES:
                 raise Untraceable("has too many terms of different shapes")
+        pointers = ", ".join(f"ptr %{name}" for name in (*_POINTERS, "indices", "constants"))
+        address = writer.compiled(f"{pointers}, double %weight, double %reach")
+        is_tiny = len(trace.results) <= _TINY_STATE and len(trace.operations) <= _TINY_TRACE
+        steps = _whole_steps(trace, lanes, writer.tables["double"]) if is_tiny and not linear else 0
         tables = np.array(writer.tables["i32"], np.int32), np.array(writer.tables["double"], float)
-        return cls(_engine(writer.module()).get_function_address("stage"), *tables, lanes, spares)
+        return cls(address, *tables, lanes, spares, steps)
 
     @property
     def numbers(self) -> list[int]:
         """What a kernel must know. It holds addresses, and so is valid while this object lives."""
         tables = self.indices.ctypes.data, self.constants.ctypes.data
-        return [self.address, *tables, self.lanes, self.spares]
+        return [self.address, *tables, self.lanes, self.spares, self.whole_steps]

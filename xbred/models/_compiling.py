@@ -27,11 +27,11 @@ class Machine:
 
     @cached_property
     def _tangent(self) -> Stage:
-        return Stage.of(tangent_of(self.trace), min(8, self._function.lanes))
+        return Stage.of(tangent_of(self.trace), min(8, self._function.lanes), linear=True)
 
     @cached_property
     def _adjoint(self) -> Stage:
-        return Stage.of(adjoint_of(self.trace), min(8, self._function.lanes))
+        return Stage.of(adjoint_of(self.trace), min(8, self._function.lanes), linear=True)
 
     def _parameters(self, *linear: Stage) -> Array:
         return np.array(
