@@ -94,7 +94,7 @@ SPATIAL = list(CASES)[4:]
 def alone(case, **size):
     """The time of one call, and the peak memory of a process that does nothing else."""
     code = f"""
-import json, resource, time
+import json, time
 from tests.benchmarks import gridded
 gridded.STATIONS = 300
 gridded.CASES[{case!r}][0](gridded.vectors({size.get("grid", "regular")!r}, rows=81))()
@@ -103,7 +103,8 @@ call = gridded.CASES[{case!r}][0](gridded.vectors(**{size!r}))
 began = time.perf_counter()
 call()
 seconds = time.perf_counter() - began
-print(json.dumps([seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6]))
+kilobytes = open("/proc/self/status").read().split("VmHWM:")[1].split()[0]
+print(json.dumps([seconds, int(kilobytes) * 1024 / 1e9]))
 """
     seconds, peak = json.loads(python(code))
     return f"{duration(seconds)}, {peak:.1f} GB"

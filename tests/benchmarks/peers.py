@@ -232,7 +232,10 @@ def covariant_vectors():
         flat(orbit, "time"),
         orbit.time.values,
     )[4][15_000]
-    assert_allclose(abs((found * expected.T).sum(axis=1)), 1, atol=1e-6)
+    # The second vector is the flow. clvlib's misses it by about what it turns in one step.
+    flow = reference.lorenz63(flat(orbit, "time")[15_000])
+    assert_allclose(abs(found[1] @ flow), np.linalg.norm(flow), rtol=1e-12)
+    assert_allclose(abs((found * expected.T).sum(axis=1)), 1, atol=1e-4)
     state = MODEL.initial_state(rng=0)
     fine = state.bred.integrate(MODEL, 0.5, every=MODEL.dt)
     run, short = state.bred.integrate(MODEL, 20, every=0.005), fine.isel(time=slice(1001))
@@ -298,5 +301,5 @@ CASES = [
 
 
 def report(names=()):
-    rows = [row for case in CASES if not names or case.__name__ in names for row in case()]
+    rows = (row for case in CASES if not names or case.__name__ in names for row in case())
     table(["Case", "xbred", "Other", "Ratio", "On one thread", "Target", ""], rows)

@@ -34,6 +34,7 @@ class CorrelatedNoise:
         """The noise for each of the variables."""
         layout, noise = self.grid.layout, {}
         numbers = self.streams.of_states(layout)
+        self.recent.get(0, partial(self._bumps, 0))  # so that a bad grid fails before any work
         for item in layout.only(self.names).fields:
             horizontal = self.grid.site_sizes(item, _PURPOSE)
             maps = Pieces(horizontal, horizontal, most_values=VALUES_AT_ONCE).map(

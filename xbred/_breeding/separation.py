@@ -78,7 +78,7 @@ def _project(
     *weights: Array,
 ) -> None:
     """Fit the layers of a piece. Those with the same grid, land and weights go together."""
-    check_piece(values, item.name, "The input")
+    has_land = check_piece(values, item.name, "The input")
     cases, plane = out.shape[: out.ndim - axes], out.shape[out.ndim - axes :]
     factors = np.nan_to_num(math.prod(weights) / np.square(scale, dtype=np.float64))
     out[...] = values
@@ -89,7 +89,8 @@ def _project(
     moment_of = np.broadcast_to(moments.reshape(moments.shape[: len(cases)]), cases).ravel()
     groups = defaultdict(list)
     for row, number in enumerate(numbers.flat):
-        groups[moment_of[row], keys[number], digest(np.packbits(np.isnan(layers[row])))].append(row)
+        coast = digest(np.packbits(np.isnan(layers[row]))) if has_land else b""
+        groups[moment_of[row], keys[number], coast].append(row)
     for key, rows in groups.items():
         if (land := np.isnan(layers[rows[0]])).all():
             continue

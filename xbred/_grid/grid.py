@@ -66,7 +66,10 @@ class Grid:
 
     def site_sizes(self, field: Field, purpose: str) -> dict[str, int]:
         """The dimensions of a variable's sites, in the order in which those are numbered."""
-        return self.surface.places(self.survey, field, purpose).sizes
+        names = self.coordinates(field, purpose).value
+        if isinstance(self.surface, Ring):
+            return self.surface.places(self.survey, field, purpose).sizes
+        return {dim: field.sizes[dim] for name in names for dim in self.survey.dims(name)}
 
     def sites_of(self, other: Layout, purpose: str) -> Sites:
         """The positions of other data, such as observations, on this grid's surface."""
