@@ -319,3 +319,12 @@ def test_a_twin_experiment_remembers_that_its_filter_diverged(reject, tmp_path):
     )
     assert not healthy.diverged.any()
     assert healthy.analysis_error < 0.5 * 40**0.5
+
+
+def test_a_table_with_an_index_of_two_levels():
+    table = pd.read_csv(io.StringIO(CSV), parse_dates=["Time"]).dropna(how="all")
+    flat, spread = (
+        PRIOR.bred.etkf(form.to_xarray(), "error", operator=Interpolate())
+        for form in (table, table.set_index(["Time", "id"]))
+    )
+    assert_allclose(spread.to_dataarray(), flat.to_dataarray(), atol=1e-12)

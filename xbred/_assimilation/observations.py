@@ -24,7 +24,15 @@ from .._state.layout import STATE, Field, Layout
 from .._state.partners import ByVariable, by_variable
 from .interpolation import Interpolate, Stencil, stencil_of
 from .screening import without_report
-from .tables import at_times_of, error_columns, numbers_of, row_dim, tidy_table, with_columns
+from .tables import (
+    as_rows,
+    at_times_of,
+    error_columns,
+    numbers_of,
+    row_dim,
+    tidy_table,
+    with_columns,
+)
 
 Function: TypeAlias = Callable[[xr.Dataset], xr.Dataset]
 Operator: TypeAlias = Function | Interpolate
@@ -199,6 +207,8 @@ def read_observations(
     named = isinstance(obs, xr.DataArray) and (callable(operator) or obs.name in layout.names)
     labels = read_partner(from_numbers(obs, layout.names), [] if named else layout.names, "obs")
     errors, data = with_columns(error_std, labels.data), labels.data
+    if isinstance(operator, Interpolate):
+        errors, data = as_rows(errors, data), as_rows(data, data)
     dim = row_dim(data, layout)
     if dim and not (callable(operator) and _is_track(labels, dim)):
         columns = error_columns(error_std)

@@ -38,6 +38,17 @@ def row_dim(obs: xr.Dataset, state: Layout) -> str | None:
     return dim if placed else None
 
 
+def as_rows(data: Any, obs: xr.Dataset) -> Any:
+    """``data`` along one dimension, if ``obs`` is a table that a MultiIndex has spread out."""
+    columns = [own for name, own in obs.data_vars.items() if _is_position(str(name), own.variable)]
+    if isinstance(data, dict):
+        return {name: as_rows(item, obs) for name, item in data.items()}
+    is_spread = len(obs.dims) > 1 and columns and all(own.ndim == len(obs.dims) for own in columns)
+    if not is_spread or not isinstance(data, xr.Dataset | xr.DataArray) or not data.dims:
+        return data
+    return data.broadcast_like(columns[0]).stack(row=list(obs.dims), create_index=False)
+
+
 def numbers_of(column: xr.Variable) -> xr.Variable:
     """A column as floats if it holds numbers, as one with None or of pandas' own types may."""
     if column.dtype.kind in "fMm" and isinstance(column.dtype, np.dtype):

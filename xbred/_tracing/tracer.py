@@ -3,7 +3,6 @@
 import builtins
 import math
 import random
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -162,7 +161,7 @@ def trace(function: Callable[..., Any], size: int) -> Trace:
     state = np.empty(size, object)
     state[:] = [graph.add("state", index) for index in range(size)]
     try:
-        with _no_draws(), warnings.catch_warnings(action="ignore"):
+        with _no_draws(), np.errstate(all="ignore"):
             result = objects(_Rebinder()(function)(graph.add("time", 0), state.view(Traced)))
             if result.shape != (size,):
                 raise Untraceable(f"returns the shape {result.shape} when it is traced")
