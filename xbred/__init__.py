@@ -13,9 +13,10 @@ from ._breeding.breed import breed
 from ._breeding.fast import ScaleSeparation
 from ._breeding.local_dimension import local_dimension
 from ._breeding.measures import dimension, norm
+from ._breeding.random_vectors import random_vectors
 from ._breeding.rdbv import rdbv
 from ._breeding.regional import Regional
-from ._breeding.rescaling import cycle, random_vectors, rescale
+from ._breeding.rescaling import cycle, rescale
 from ._breeding.separately import Separately
 from ._breeding.spbv import spbv
 from ._common.errors import BlowUpError, XbredWarning

@@ -12,8 +12,9 @@ from ._assimilation.etkf import etkf
 from ._breeding.breed import breed
 from ._breeding.local_dimension import local_dimension
 from ._breeding.measures import dimension, norm
+from ._breeding.random_vectors import random_vectors
 from ._breeding.rdbv import rdbv
-from ._breeding.rescaling import cycle, random_vectors, rescale
+from ._breeding.rescaling import cycle, rescale
 from ._breeding.spbv import spbv
 from ._conventions.standardize import standardize
 from ._forecasting.ensemble import ensemble

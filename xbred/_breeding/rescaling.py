@@ -1,8 +1,5 @@
-"""Rescale given vectors or forecast differences, and make random vectors."""
+"""Rescale given vectors or forecast differences."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,21 +7,20 @@ import xarray as xr
 
 from .._common import checks
 from .._common.errors import warn
-from .._grid.description import Description, describe, describe_for_members
+from .._grid.description import Description, describe
 from .._kernels import status
 from .._kernels.arrays import Array
 from .._labels.arguments import Data, Labelled, as_dataset
 from .._labels.metadata import finish
 from .._labels.roles import Dims
 from .._labels.trees import by_node
-from .._norms.directions import random_directions
+from .._norms.directions import random_directions, random_fields
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm
-from .._state.algebra import multiplied, subtracted
+from .._state.algebra import subtracted
 from .._state.blocks import OncePerSea, apply
-from .._state.land import Sea, check_piece
+from .._state.land import Sea
 from .._state.layout import Fields
-from .._state.noise import LONGEST_DRAW
 from .._state.partners import align
 from .._state.seeds import Seed, streams_of
 from .._state.streams import Streams
@@ -44,47 +40,7 @@ def warn_if_lost(spacing: float, dtype: np.dtype[Any], delta: float) -> None:
         )
 
 
-def _random_piece(
-    name: str, draw: Callable[..., Array], out: Array, state: Array, scale: Array, *operands: Array
-) -> None:
-    out[...] = draw(*operands) * np.where(np.isfinite(scale), scale, 0)
-    if check_piece(state, name, "The input"):
-        np.copyto(out, np.nan, where=np.isnan(state))
-
-
-def _random_fields(
-    gauge: Gauge, states: Fields, streams: Streams, numbers: xr.Variable, size: xr.Variable
-) -> Fields:
-    """Gaussian vectors of this size on the sea of ``states``, in proportion to the norm's scale."""
-    summation, fields = gauge.summation, {}
-    new = {
-        str(dim): count for dim, count in numbers.sizes.items() if dim not in summation.layout.batch
-    }
-    layout = replace(
-        summation.layout,
-        batch=summation.layout.batch | new,
-        member=summation.layout.member or "member",
-    )
-    first = states[layout.names[0]]
-    if first.chunks and new:  # a task for each new member, if they are large
-        numbers = numbers.chunk(
-            dict.fromkeys(new, 1 if layout.is_too_large_to_join(states) else -1)
-        )
-    by_name = streams.noise(numbers, layout, states)
-    for field in layout.fields:
-        noise = by_name[field.name]
-        values = replace(layout.pieces(field), most_points=LONGEST_DRAW).map(
-            partial(_random_piece, field.name, noise.draw),
-            states[field.name],
-            summation.weighting.scale[field.name],
-            *noise.operands,
-        )
-        fields[field.name] = values.transpose(*layout.batch, *field.sizes)
-    factor = size / replace(summation, layout=layout).sums(fields).size
-    return multiplied(layout, fields, dict.fromkeys(fields, factor), overwrite=True)
-
-
-def _rescaled(
+def rescaled(
     found: Description,
     control: Labelled | None,
     delta: Delta,
@@ -93,6 +49,7 @@ def _rescaled(
     noise: float,
     rng: Seed,
 ) -> xr.Dataset:
+    """The vectors, or their differences from a control, at the size ``delta``."""
     noise, layout = checks.positive("noise", noise, or_zero=True), found.layout
     if how in ("largest", "orthogonal", "transform"):
         layout.labels.roles.require_members(layout.member)
@@ -108,7 +65,7 @@ def _rescaled(
             vectors = subtracted(layout, vectors, layout.by_field(base))
         if noise:
             size = noise * gauge.summation.sums(vectors).size
-            pushes = _random_fields(gauge, vectors, streams, streams.of_states(layout), size)
+            pushes = random_fields(gauge, vectors, streams, streams.of_states(layout), size)
             vectors = {name: own + pushes[name] for name, own in vectors.items()}
         result = dict(scheme(Chunked(found.grid, gauge.summation), vectors, sizing.deltas))
     kind = None if control is None else "bred vector"
@@ -210,7 +167,7 @@ def rescale(
     array([[ 6.,  8.],
            [ 0., 10.]])
     """
-    result = _rescaled(describe(vectors, dim, member_dim), None, delta, norm, how, noise, rng)
+    result = rescaled(describe(vectors, dim, member_dim), None, delta, norm, how, noise, rng)
     return finish(vectors, result, "rescale", norm=norm, how=how, noise=noise, rng=rng)
 
 
@@ -254,52 +211,5 @@ def cycle(
     """
     found = describe(forecasts, dim, member_dim)
     as_dataset(control, "control")
-    result = _rescaled(found, control, delta, norm, how, noise, rng)
+    result = rescaled(found, control, delta, norm, how, noise, rng)
     return finish(forecasts, result, "cycle", norm=norm, how=how, noise=noise, rng=rng)
-
-
-@by_node
-def random_vectors(
-    states: Data,
-    delta: Delta,
-    members: int,
-    *,
-    norm: Norm | None = None,
-    rng: Seed = None,
-    dim: Dims = None,
-) -> Data:
-    r"""Random vectors :math:`\delta\, s \xi / \|s \xi\|`: a baseline, and a cold start.
-
-    :math:`\xi` is white Gaussian noise and :math:`s` the norm's scale.
-
-    Parameters
-    ----------
-    states : Dataset or DataArray
-        A state or a trajectory. It gives the grid, the land and the times.
-    delta : float, sequence of float, DataArray, Dataset or mapping
-        The size, as for `rescale`. Every delta gets the same directions.
-    members : int
-        Number of vectors for each state.
-    norm, rng, dim
-        As for `rescale`.
-
-    Returns
-    -------
-    Dataset or DataArray
-
-    Examples
-    --------
-    >>> state = xr.DataArray(np.zeros(5), dims="x")
-    >>> state.bred.random_vectors(0.5, members=2, rng=0).bred.norm().values
-    array([0.5, 0.5])
-    """
-    found, frame = describe_for_members(states, dim, members)
-    layout, gauge, streams = found.layout, Gauge(norm, found.grid), streams_of(rng)
-    sizing = Sizing.of(delta, "each", gauge)
-    numbers = streams.of_new_members(layout, frame.variables["member"])
-    result = _random_fields(gauge, found.fields, streams, numbers, sizing.deltas)
-    labelled = layout.label(result, sizing.labelled(frame), kind="random vector")
-    if not sizing.is_sweep:
-        vectors = describe(labelled, list(layout.state_sizes), "member")
-        labelled = _rescaled(vectors, None, delta, norm, "each", 0.0, None)
-    return finish(states, labelled, "random_vectors", norm=norm, rng=rng)

@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from .._breeding.fast import ScaleSeparation
+from .._breeding.random_vectors import random_vectors
 from .._breeding.regional import Regional
-from .._breeding.rescaling import cycle, random_vectors, rescale, warn_if_lost
+from .._breeding.rescaling import cycle, rescale, warn_if_lost
 from .._breeding.schemes import SCHEMES, How
 from .._breeding.spbv import spbv
 from .._conventions.land import valid_range

@@ -1,8 +1,19 @@
-"""Random directions of size one."""
+"""Random directions."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
 
 from .._kernels.arrays import Array
-from .._state.land import Sea
+from .._state.algebra import multiplied
+from .._state.land import Sea, check_piece
+from .._state.layout import Fields
+from .._state.noise import LONGEST_DRAW
 from .._state.streams import Streams
+from .gauge import Gauge
 from .metric import FlatMetric
 
 
@@ -10,3 +21,43 @@ def random_directions(streams: Streams, numbers: Array, sea: Sea, metric: FlatMe
     """Gaussian vectors of size one, each variable in proportion to the norm's scale."""
     vectors = sea.select(streams.normal(numbers, sea.layout)) * metric.amplitude
     return vectors / metric.size(vectors)[..., None]
+
+
+def _random_piece(
+    name: str, draw: Callable[..., Array], out: Array, state: Array, scale: Array, *operands: Array
+) -> None:
+    out[...] = draw(*operands) * np.where(np.isfinite(scale), scale, 0)
+    if check_piece(state, name, "The input"):
+        np.copyto(out, np.nan, where=np.isnan(state))
+
+
+def random_fields(
+    gauge: Gauge, states: Fields, streams: Streams, numbers: xr.Variable, size: xr.Variable
+) -> Fields:
+    """Gaussian vectors of this size on the sea of ``states``, in proportion to the norm's scale."""
+    summation, fields = gauge.summation, {}
+    new = {
+        str(dim): count for dim, count in numbers.sizes.items() if dim not in summation.layout.batch
+    }
+    layout = replace(
+        summation.layout,
+        batch=summation.layout.batch | new,
+        member=summation.layout.member or "member",
+    )
+    first = states[layout.names[0]]
+    if first.chunks and new:  # a task for each new member, if they are large
+        numbers = numbers.chunk(
+            dict.fromkeys(new, 1 if layout.is_too_large_to_join(states) else -1)
+        )
+    by_name = streams.noise(numbers, layout, states)
+    for field in layout.fields:
+        noise = by_name[field.name]
+        values = replace(layout.pieces(field), most_points=LONGEST_DRAW).map(
+            partial(_random_piece, field.name, noise.draw),
+            states[field.name],
+            summation.weighting.scale[field.name],
+            *noise.operands,
+        )
+        fields[field.name] = values.transpose(*layout.batch, *field.sizes)
+    factor = size / replace(summation, layout=layout).sums(fields).size
+    return multiplied(layout, fields, dict.fromkeys(fields, factor), overwrite=True)

@@ -12,8 +12,9 @@ from .._assimilation.interpolation import Interpolate, stencil_of
 from .._assimilation.observations import OBSERVED
 from .._breeding.breed import breed
 from .._breeding.measures import dimension, norm
+from .._breeding.random_vectors import random_vectors
 from .._breeding.rdbv import rdbv
-from .._breeding.rescaling import random_vectors, rescale
+from .._breeding.rescaling import rescale
 from .._breeding.spbv import spbv
 from .._forecasting.ensemble import ensemble
 from .._forecasting.noise import add_noise

@@ -1,0 +1,60 @@
+"""The verb `random_vectors`."""
+
+from .._grid.description import describe, describe_for_members
+from .._labels.arguments import Data
+from .._labels.metadata import finish
+from .._labels.roles import Dims
+from .._labels.trees import by_node
+from .._norms.directions import random_fields
+from .._norms.gauge import Gauge
+from .._norms.norm import Norm
+from .._state.seeds import Seed, streams_of
+from .rescaling import rescaled
+from .sizing import Delta, Sizing
+
+
+@by_node
+def random_vectors(
+    states: Data,
+    delta: Delta,
+    members: int,
+    *,
+    norm: Norm | None = None,
+    rng: Seed = None,
+    dim: Dims = None,
+) -> Data:
+    r"""Random vectors :math:`\delta\, s \xi / \|s \xi\|`: a baseline, and a cold start.
+
+    :math:`\xi` is white Gaussian noise and :math:`s` the norm's scale.
+
+    Parameters
+    ----------
+    states : Dataset or DataArray
+        A state or a trajectory. It gives the grid, the land and the times.
+    delta : float, sequence of float, DataArray, Dataset or mapping
+        The size, as for `rescale`. Every delta gets the same directions.
+    members : int
+        Number of vectors for each state.
+    norm, rng, dim
+        As for `rescale`.
+
+    Returns
+    -------
+    Dataset or DataArray
+
+    Examples
+    --------
+    >>> state = xr.DataArray(np.zeros(5), dims="x")
+    >>> state.bred.random_vectors(0.5, members=2, rng=0).bred.norm().values
+    array([0.5, 0.5])
+    """
+    found, frame = describe_for_members(states, dim, members)
+    layout, gauge, streams = found.layout, Gauge(norm, found.grid), streams_of(rng)
+    sizing = Sizing.of(delta, "each", gauge)
+    numbers = streams.of_new_members(layout, frame.variables["member"])
+    result = random_fields(gauge, found.fields, streams, numbers, sizing.deltas)
+    labelled = layout.label(result, sizing.labelled(frame), kind="random vector")
+    if not sizing.is_sweep:
+        vectors = describe(labelled, list(layout.state_sizes), "member")
+        labelled = rescaled(vectors, None, delta, norm, "each", 0.0, None)
+    return finish(states, labelled, "random_vectors", norm=norm, rng=rng)
