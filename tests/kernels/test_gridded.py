@@ -1,0 +1,73 @@
+"""The kernels for large grids, against NumPy and SciPy."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
+
+from xbred._kernels.bumps import Bumps
+from xbred._kernels.etkf import transform
+from xbred._labels.labels import Labels
+from xbred._state import noise
+from xbred._state.layout import Layout
+from xbred._state.pieces import Pieces
+from xbred._state.seeds import streams_of
+
+
+@pytest.mark.parametrize("longest", [2**20, 999])
+def test_normals_are_numpys_from_any_piece(longest, monkeypatch):
+    monkeypatch.setattr(noise, "LONGEST_DRAW", longest)
+    order = np.random.default_rng(0).permutation(400)
+    fields = {"b": (("y", "x"), np.zeros((300, 400))), "a": ("x", np.zeros(400))}
+    data = xr.Dataset(fields, {"x": order, "y": -np.arange(300)})
+    layout, streams, numbers = (
+        Layout.of(Labels.of(data), ["b", "a"]),
+        streams_of(3),
+        np.array([0, 7]),
+    )
+    found = streams.noise(xr.Variable("member", numbers), layout, layout.by_field(data))["b"]
+    draws = Pieces(layout.fields[0].sizes, most_points=longest).map(
+        lambda out, *operands: np.copyto(out, found.draw(*operands)), *found.operands, dtype=float
+    )
+    expected = streams.normal(numbers, layout)[:, : 300 * 400]
+    assert (abs(expected) > 3.66).sum() > 20  # the tail, which the sampler treats on its own
+    assert_array_equal(draws.values.reshape(2, -1), expected)
+
+
+@pytest.mark.parametrize("period", [None, np.array([30.0, 0])])
+def test_bumps_equal_a_dense_matrix(period):
+    generator = np.random.default_rng(0)
+    points, weights = generator.uniform(0, 30, (5000, 2)), generator.uniform(size=5000)
+    bumps = Bumps.of(points, period, spacing=2.0, half_width=3.0)
+    nodes = bumps.nodes[:, :2]
+
+    def apart(first, second):
+        shifts = [0] if period is None else [-period, 0, period]
+        return np.min([cdist(first, second + shift) for shift in shifts], axis=0)
+
+    assert (
+        (apart(nodes, nodes) + 9 * np.eye(len(nodes))).min()
+        > 2
+        >= apart(points, nodes).min(1).max()
+    )
+    r = np.maximum(apart(points, nodes) / 3, 1e-99)
+    near = 1 - 5 / 3 * r**2 + 5 / 8 * r**3 + r**4 / 2 - r**5 / 4
+    far = 4 - 5 * r + 5 / 3 * r**2 + 5 / 8 * r**3 - r**4 / 2 + r**5 / 12 - 2 / (3 * r)
+    dense = np.select([r <= 1, r < 2], [near, far])
+    dense /= dense.sum(axis=1, keepdims=True)
+    heights, values = generator.normal(size=(11, len(nodes))), generator.normal(size=(11, 5000))
+    assert_allclose(bumps.to_points(heights), heights @ dense.T, atol=1e-12)
+    assert_array_equal(bumps.to_points(heights[9:10]), bumps.to_points(heights)[9:10])
+    assert_allclose(bumps.to_nodes(values, weights), values * weights @ dense, atol=1e-12)
+    assert_allclose(bumps.overlaps(weights).toarray(), dense.T * weights @ dense, atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [0.05, 0.2, 1, 2.4, 30])
+@pytest.mark.parametrize("count", [5, 200])
+def test_each_way_to_the_transform(size, count):
+    anomalies = np.random.default_rng(0).normal(size=(count, 20))
+    anomalies *= (size / np.linalg.norm(anomalies.T @ anomalies)) ** 0.5
+    values, axes = np.linalg.eigh(anomalies.T @ anomalies)
+    expected = axes / np.sqrt(1 + values) @ axes.T
+    assert_allclose(transform(anomalies, np.zeros(count)), expected, atol=1e-14)
