@@ -14,6 +14,7 @@ from .patches import Lists, Patches, tree_of
 from .threads import for_each, run_parallel, split
 
 _PATCH = 256  # points
+_MOST_PATCHES = 4096  # or about twice that; thinning meets pairs of them
 _SHARES = 8  # of a sum; fixed, so that its bits do not depend on the threads
 
 
@@ -22,7 +23,7 @@ def _thinned(points: Array, period: Array | None, spacing: float) -> tuple[Patch
     from .neighbours import thin
 
     def with_adjacent() -> tuple[Patches, Lists]:
-        patches = Patches.of(points, period, _PATCH)
+        patches = Patches.of(points, period, max(_PATCH, len(points) // _MOST_PATCHES))
         centres = tree_of(patches.centres, patches.period)
         return patches, patches.candidates(centres, spacing + patches.radii.max())
 
