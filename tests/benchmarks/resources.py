@@ -5,10 +5,6 @@ import tempfile
 import time
 import tracemalloc
 from functools import partial
-from pathlib import Path
-
-import numpy as np
-import xarray as xr
 
 import xbred
 
@@ -90,33 +86,11 @@ def _peak(case, code):
 
 
 def memory():
-    import dask.array
-
-    with tempfile.TemporaryDirectory() as folder:
-        source, target = Path(folder, "vectors.nc"), Path(folder, "spbv.nc")
-        shape, generator = (50, 20, 500, 1000), dask.array.random.default_rng(0)
-        fields = {
-            name: (
-                ("time", "member", "y", "x"),
-                generator.random(shape, np.float32, chunks=(1, -1, -1, -1)) - 0.5,
-            )
-            for name in ("slow", "small")
-        }
-        xr.Dataset(fields).to_netcdf(source)
-        opening = "import xarray as xr, xbred\n"
-        opening += f"data = xr.open_dataset({str(source)!r}, chunks={{'time': 1}})\n"
-        rows = [
-            _peak(
-                "`spbv` of 4 GB, file to file",
-                opening + f"data.bred.spbv(fast='small', rng=0).to_netcdf({str(target)!r})",
-            ),
-            _peak("`dimension` of 4 GB", opening + "assert data.bred.dimension().min() > 19"),
-        ]
     paper = """
 import xbred
 model = xbred.models.TwoScaleLorenz96()
 run = model.initial_state(rng=0).bred.integrate(model, 510, every=0.005)
 run.bred.lyapunov(model, 100, spinup=250, at=[250 + n / 2 for n in range(21)], covariant=True)
 """
-    rows.append(_peak("100 covariant vectors, 250 time units of spin-up at each end", paper))
+    rows = [_peak("100 covariant vectors, 250 time units of spin-up at each end", paper)]
     table(["Case", "Time", "Peak of the process"], rows)
