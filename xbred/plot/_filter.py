@@ -51,6 +51,7 @@ def _on_map(ax: Axes, rows: xr.Dataset, variable: str | None) -> None:
         own = status.values == meanings.index(name)
         ax.scatter(east.values[own], north.values[own], label=f"{name} ({own.sum()})", **style)
     decorate(ax, *pair, f"Observations of {variable}")
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, fontsize="small")
 
 
 def health(
