@@ -33,6 +33,7 @@ from ._state.seeds import LabelSeed
 from ._verification.continuous import crps, rmse, spread, spread_error
 from ._verification.events import brier, reliability
 from ._verification.ranks import rank_histogram
+from ._verification.structure import energy_score, explained_error, variogram_score
 from ._version import __version__
 
 __all__ = [
@@ -56,9 +57,11 @@ __all__ = [
     "crps",
     "cycle",
     "dimension",
+    "energy_score",
     "ensemble",
     "etkf",
     "experiment",
+    "explained_error",
     "forecast",
     "growth_rate",
     "integrate",
@@ -81,4 +84,5 @@ __all__ = [
     "spread_error",
     "standardize",
     "threads",
+    "variogram_score",
 ]

@@ -28,6 +28,7 @@ from ._report.render import as_html, as_text
 from ._verification.continuous import crps, rmse, spread, spread_error
 from ._verification.events import brier, reliability
 from ._verification.ranks import rank_histogram
+from ._verification.structure import energy_score, explained_error, variogram_score
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -102,6 +103,9 @@ class BredAccessor(_Holder):
     spread = _method(spread)
     spread_error = _method(spread_error)
     crps = _method(crps)
+    energy_score = _method(energy_score)
+    explained_error = _method(explained_error)
+    variogram_score = _method(variogram_score)
     rank_histogram = _method(rank_histogram)
     brier = _method(brier)
     reliability = _method(reliability)

@@ -46,6 +46,9 @@ CALLS = {
     "spread_error": (SCORED | {"weights": WEIGHTS}, {}),
     "crps": (SCORED | {"weights": WEIGHTS}, {}),
     "rank_histogram": (SCORED, {}),
+    "energy_score": (SCORED | {"weights": WEIGHTS}, {}),
+    "explained_error": (SCORED | {"weights": WEIGHTS}, {}),
+    "variogram_score": (SCORED | {"weights": WEIGHTS}, {}),
     "brier": (SCORED | {"threshold": MAP, "weights": WEIGHTS}, {}),
     "reliability": (SCORED | {"threshold": MAP}, {}),
 }

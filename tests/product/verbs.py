@@ -51,6 +51,9 @@ LAZY = {
     "spread_error": lambda e, t: e.bred.spread_error(t, bins=2),
     "crps": lambda e, t: e.bred.crps(t, fair=True),
     "rank_histogram": lambda e, t: e.round().bred.rank_histogram(t.round()),
+    "energy_score": lambda e, t: e.bred.energy_score(t, weights="area"),
+    "explained_error": lambda e, t: e.bred.explained_error(t),
+    "variogram_score": lambda e, t: e.bred.variogram_score(t, distance=4000),
     "brier": lambda e, t: e.bred.brier(t, [0, 1]),
     "reliability": lambda e, t: e.bred.reliability(t, 0),
 }

@@ -149,7 +149,7 @@ class Comparison:
         dim: Dims,
         weights: Weights,
         member_dim: str | None,
-        skipna: bool,
+        skipna: bool | None,
         *,
         least: int = 1,
     ) -> "Comparison":
@@ -170,7 +170,7 @@ class Comparison:
                     truth=_padded_only(own, values, gaps) if gaps and own is not None else own,
                     weights=weighted.get(field.name),
                     dims=[name for name in field.order if name in reduced],
-                    skipna=bool(skipna),
+                    skipna=None if skipna is None else bool(skipna),
                     offset=_offset(field, actual.data) if actual else 0.0,
                 )
             )
@@ -184,10 +184,11 @@ class Comparison:
         scores: list[xr.Variable],
         *,
         units: str | None = None,
+        power: float = 1,
         coords: Mapping[str, xr.Variable] | None = None,
         **parameters: Any,
     ) -> Data:
-        """Label one score for each variable."""
+        """Label one score for each variable, by default in its units to this ``power``."""
         gone = [*self.reduced, *filter(None, [self.layout.member])]
         frame = self.layout.frame.drop_dims(gone, errors="ignore")
         bounds = {variable.attrs.get("bounds") for variable in frame.coords.values()}
@@ -196,6 +197,8 @@ class Comparison:
         for field, score in zip(self.layout.fields, scores, strict=True):
             dtype = field.dtype if score.dtype.kind == "f" else score.dtype
             attrs = derived_attrs(field.name, field.attrs, quantity, units)
+            if power != 1 and attrs.get("units", "1") != "1":
+                attrs["units"] = f"({attrs['units']})^{power:g}"
             variables[field.name] = xr.Variable(score.dims, score.data.astype(dtype), attrs)
         skipna = any(pair.skipna for pair in self.pairs) or None
         return finish(original, frame.assign(variables), verb, **parameters, skipna=skipna)

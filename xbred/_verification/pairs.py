@@ -35,17 +35,19 @@ def guarded(values: xr.Variable, fine: xr.Variable, error: ValueError) -> xr.Var
 
 
 @dataclass(frozen=True)
-class _Checks:
+class Checks:
     """What is checked in each block of values. It goes to dask, so it holds no data.
 
-    ``offset`` is what the conversion of units added to the truth.
+    ``offset`` is what the conversion of units added to the truth. ``skipna`` is None for a
+    score that has no such option.
     """
 
     name: str
-    skipna: bool
+    skipna: bool | None
     offset: float
 
     def members(self, members: Array) -> None:
+        """Refuse what is no number and no land."""
         if is_ordinary(members):
             return
         if np.isinf(members).any():
@@ -55,9 +57,10 @@ class _Checks:
         refuse_unwritten(members, f"The forecast of {self.name!r}")
         missing = np.isnan(members)
         if not self.skipna and (missing != missing[..., :1]).any():
+            remedy = "Pass skipna=True to score the members that are there, or mask"
             raise ValueError(
-                f"The forecast has NaN in {self.name!r} for some members only. Pass skipna=True to "
-                "score the members that are there, or mask those points in all of them."
+                f"The forecast has NaN in {self.name!r} for some members only. "
+                f"{'Mask' if self.skipna is None else remedy} those points in all of them."
             )
 
     def truth(self, truth: Array, members: Array) -> Array:
@@ -86,8 +89,13 @@ class Pair:
     truth: xr.Variable | None
     weights: xr.Variable | None
     dims: list[str]
-    skipna: bool
+    skipna: bool | None
     offset: float
+
+    @property
+    def checks(self) -> Checks:
+        """What each block of its values must pass."""
+        return Checks(self.field.name, self.skipna, self.offset)
 
     def pointwise(
         self, function: Callable[..., Array], *others: xr.Variable, along: bool = False
@@ -96,10 +104,7 @@ class Pair:
 
         Its arguments are checked and broadcast. With ``along`` it returns members again.
         """
-        checks, member = (
-            _Checks(self.field.name, self.skipna, self.offset),
-            self.member or "_member",
-        )
+        checks, member = self.checks, self.member or "_member"
 
         def score(members: Array, truth: Array, *rest: Array) -> Array:
             checks.members(members)
