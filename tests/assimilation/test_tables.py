@@ -147,6 +147,8 @@ def test_a_table_as_pandas_reads_it(form, tmp_path):
 
 
 def test_rows_and_columns_that_do_not_count_are_told_of():
+    with pytest.raises(TypeError, match=r"Call its \.to_xarray"):
+        PRIOR.bred.etkf(pd.read_csv(io.StringIO(CSV)), 1, operator=Interpolate())
     table = pd.read_csv(io.StringIO(CSV)).to_xarray()
     with pytest.warns(xbred.XbredWarning, match="'rain' of obs are not assimilated"):
         PRIOR.bred.etkf(table.assign(rain=table.v), 1, operator=Interpolate())

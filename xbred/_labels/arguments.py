@@ -21,6 +21,7 @@ def as_dataset(data: Any, what: str = "The input", *, name: str | None = None) -
     if isinstance(data, xr.Dataset):
         return data
     hint = " Did you mean its .mean?" if isinstance(data, tuple) and "mean" in dir(data) else ""
+    hint = " Call its .to_xarray()." if hasattr(data, "to_xarray") else hint
     raise TypeError(
         f"{what} must be an xarray Dataset or DataArray, not {type(data).__name__}.{hint}"
     )
