@@ -65,7 +65,7 @@ class Separately(Scheme):
             named |= levels
         return {field.name: tuple(sorted(named & set(field.sizes))) for field in layout.fields}
 
-    def in_groups(self, grid: Grid) -> InGroups:
+    def _in_groups(self, grid: Grid) -> InGroups:
         """The scheme for one grid, with the amplitude 1 everywhere."""
         layout, apart = grid.layout, "variable" in self.by
         groups = group_numbers(layout, self._dims(grid), apart)
@@ -73,4 +73,4 @@ class Separately(Scheme):
         return InGroups(SCHEMES["each"], groups, np.ones(layout.size), not apart, hemispheres)
 
     def _prepare(self, grid: Grid, sea: Sea, metric: FlatMetric, members: int) -> Rescaler:
-        return self.in_groups(grid)._prepare(grid, sea, metric, members)
+        return self._in_groups(grid)._prepare(grid, sea, metric, members)

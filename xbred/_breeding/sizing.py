@@ -65,7 +65,7 @@ class Sizing:
         if has_amplitudes and scheme in (SCHEMES["variable"], SCHEMES["hemisphere"]):
             scheme = Separately(str(how))
         if isinstance(scheme, Separately):
-            scheme = scheme.in_groups(gauge.grid)
+            scheme = scheme._in_groups(gauge.grid)
         if has_amplitudes:
             sizing = cls._of_amplitudes(delta, scheme, gauge)  # type: ignore[arg-type]
         else:
