@@ -16,7 +16,6 @@ from tests.experiment.cluster import cluster_that_loses_a_worker
 from tests.experiment.small import experiment
 from tests.samples import ROOT, assert_round_trip, globe
 from xbred.experiment import Observing, Scheme, open_run
-from xbred.experiment._paper.claims.verdicts import Measured, about, above, exactly
 from xbred.experiment._summary import resampled_means
 
 
@@ -155,20 +154,3 @@ def test_bad_settings_are_refused_before_a_folder_is_made(changes, message, tmp_
     with pytest.raises(ValueError, match=message):
         experiment(folder=tmp_path / "run", **changes)
     assert not (tmp_path / "run").exists()
-
-
-@pytest.mark.parametrize(
-    ("paper", "ours", "verdict"),
-    [
-        (exactly("18.29"), (18.0, 17.7, 18.286), "agrees"),
-        (exactly("18.29"), (17.7, 17.5, 17.9), "within 5%"),
-        (exactly("0.103"), (0.128, 0.127, 0.129), "differs"),
-        (about(12), (11, 10.9, 11.1), "agrees"),
-        (above(0), (0.2, 0.1, 0.3), "agrees"),
-        (above(0), (0.2, -0.1, 0.3), "undecided"),
-        (above(0), (-0.2, -0.3, -0.1), "differs"),
-        (above(0), (np.nan, 0, 1), "not measured"),
-    ],
-)
-def test_verdicts(paper, ours, verdict):
-    assert paper.verdict(Measured(*ours)) == verdict

@@ -24,10 +24,12 @@ def _claims(results: Results) -> list[str]:
     tally = Counter(paper.verdict(ours) for rows in topics.values() for _, paper, ours in rows)
     parts = [
         "## Claims",
-        "Brackets hold 95% intervals, or for a δ its neighbours in the sweep. A number *agrees* if "
-        'our interval reaches it, to the digits given or to a tenth where the paper says "about". '
-        "An inequality agrees if it holds over the whole interval, and is *undecided* if it holds "
-        "over a part.",
+        "Brackets hold 95% intervals, or for a δ its neighbours in the sweep. A claim *agrees* if "
+        "it holds over our whole interval, *differs* if over none of it, and is else *undecided*. "
+        '"About" is taken as within a tenth, and "the same" as within 2%. A bare number agrees if '
+        "our interval reaches it and stays within 5% of it, or within its rounding; an interval "
+        "that stays there without reaching it is *within 5%*. Dispersion is judged against a "
+        "perfect ensemble of 20, which has a spread over error of 0.951 and 0.0952 outliers.",
         "Verdicts: "
         + ", ".join(f"{verdict}: {count}" for verdict, count in tally.most_common())
         + ".",

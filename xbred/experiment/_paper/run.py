@@ -119,6 +119,10 @@ def _results(plan: Plan, twins: dict[str, Design], store: RunFolder) -> dict[str
             results[study] = summarise(join(pieces))
         else:
             results[study] = xr.concat(pieces, "sample") if len(pieces) > 1 else pieces[0]
+    # Each piece has its own truth, so their scatter gives a rank histogram its interval.
+    counts = xr.concat([store[name]["rank_count"] for name in plan.studies["scores"]], "piece")
+    attrs = {"long_name": "rank count of each piece", "units": "1"}
+    results["scores"]["piece_rank_count"] = counts.dims, counts.values, attrs
     return results
 
 

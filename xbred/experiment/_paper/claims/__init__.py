@@ -1,13 +1,13 @@
 """The paper's quantitative claims, each with the measurement that tests it."""
 
-from . import dynamics, forecasts, vectors
+from . import dynamics, forecasts, reliability, vectors
 from .verdicts import Claim, Results
 
 _TOPICS = {
     "Model and filter": dynamics.model,
     "Bred vectors": vectors.vectors,
     "Skill": forecasts.skill,
-    "Reliability": forecasts.reliability,
+    "Reliability": reliability.reliability,
     "Projections": dynamics.projections,
     "MVL diagrams": dynamics.logarithms,
 }

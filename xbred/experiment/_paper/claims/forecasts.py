@@ -1,4 +1,4 @@
-"""Claims about the forecasts. They are of X at lead 1.5 unless they say otherwise."""
+"""Claims about skill. They are of X at lead 1.5 unless they say otherwise."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -6,11 +6,9 @@ from itertools import pairwise
 import numpy as np
 import xarray as xr
 
-from ..._summary import binned_by_spread, resampled_score
-from ..setup import LARGE, LEADS, PAPER_SCHEMES, SMALL
-from .verdicts import Claim, Results, about, above, below, claim, gap
-
-_CHANCE = round(2 / 21, 3)  # that the truth lies outside 20 members like it
+from ..._summary import resampled_score
+from ..setup import LARGE, PAPER_SCHEMES, SMALL
+from .verdicts import Claim, Results, above, below, claim, gap, same
 
 
 def _at_equal_spread(error: xr.DataArray, spread: xr.DataArray) -> xr.DataArray:
@@ -23,6 +21,13 @@ def _at_equal_spread(error: xr.DataArray, spread: xr.DataArray) -> xr.DataArray:
         input_core_dims=[[], ["delta"], ["delta"]],
         vectorize=True,
     )
+
+
+def same_when_large(text: str, score: xr.DataArray) -> Iterator[Claim]:
+    """That the schemes' curves are one beyond delta 5.5."""
+    large = score.isel(delta=score["delta"] > 5.5)
+    widest = (large.max("scheme") / large.min("scheme")).max("delta")
+    yield claim(f"{text} beyond δ 5.5: highest over lowest scheme, most over δ", same(), widest)
 
 
 def skill(results: Results) -> Iterator[Claim]:
@@ -65,46 +70,10 @@ def skill(results: Results) -> Iterator[Claim]:
     )
     rise = (error.sel(delta=10) - error.sel(delta=5.5)).min("scheme")
     yield claim("Rise of the error from δ 5.5 to 10, least over the schemes", above(0), rise)
-    for text, score in (("Error", error.sel(delta=10)), ("Spread", spread.sel(delta=10))):
-        yield claim(
-            f"{text} at δ 10: BV over RDBV",
-            about(1),
-            score.sel(scheme="BV") / score.sel(scheme="RDBV"),
-        )
+    yield from same_when_large("Error", error)
+    yield from same_when_large("Spread", spread)
     level = _at_equal_spread(error, spread)
     for first, second in pairwise(PAPER_SCHEMES):
         yield claim(
             f"Error at equal spread: {first} minus {second}", above(0), gap(level, first, second)
         )
-
-
-def reliability(results: Results) -> Iterator[Claim]:
-    """Spread against error, and outliers."""
-    spread, error, outliers = (
-        resampled_score(results["scores"], name) for name in ("spread", "rmse", "outliers")
-    )
-    least = outliers.sel(delta=SMALL, lead=1.5).min("scheme")
-    yield claim(f"Outliers at δ {SMALL}, least over the schemes", above(_CHANCE), least)
-    ratio, outliers = (spread / error).sel(delta=LARGE), outliers.sel(delta=LARGE)
-    most = ratio.sel(scheme="BV", lead=slice(0.25, None)).max("lead")
-    yield claim(f"Spread over error of BVs at δ {LARGE}, most over the leads", below(1), most)
-    for scheme in PAPER_SCHEMES:
-        more, less = (above, below) if scheme == "RDBV" else (below, above)
-        mean, own = ratio.sel(scheme=scheme, lead=LEADS).mean("lead"), outliers.sel(scheme=scheme)
-        yield claim(f"Spread over error of {scheme}s at δ {LARGE}, leads 1 to 2", more(1), mean)
-        yield claim(f"Outliers of {scheme}s at δ {LARGE}", less(_CHANCE), own.sel(lead=1.5))
-        if scheme != "BV":
-            yield claim("The same: lead 1 minus lead 2", less(0), own.sel(lead=1) - own.sel(lead=2))
-    binned = binned_by_spread(results["scores"].sel(delta=LARGE, lead=1.5))
-    ratio = binned.sel(statistic="spread") / binned.sel(statistic="error")
-    yield claim(
-        "Spread over error of BVs, most over ten bins of spread",
-        below(1),
-        ratio.sel(scheme="BV").max("bin"),
-    )
-    miss = abs(ratio - 1).mean("bin")
-    yield claim(
-        "Its mean distance from 1 in those bins: SPBV minus RDBV",
-        above(0),
-        gap(miss, "SPBV", "RDBV"),
-    )

@@ -7,10 +7,13 @@ import xarray as xr
 
 from ..._summary import resampled_means
 from ..setup import LARGE, SMALL
-from .verdicts import Claim, Measured, Results, about, above, below, claim, exactly, gap
+from .verdicts import Claim, Measured, Results, about, above, below, claim, exactly, gap, same
+
+_COLLAPSED = 1.1  # no dimension is below 1, so "above 1" could not fail
 
 
-def _dimensions(dimension: xr.DataArray) -> Iterator[Claim]:
+def dimensions(dimension: xr.DataArray) -> Iterator[Claim]:
+    """Resampled ensemble dimensions, by scheme and delta."""
     for scheme, paper, end in (
         ("BV", exactly("1.00"), 0.7),
         ("SPBV", about(12), 0.7),
@@ -24,11 +27,11 @@ def _dimensions(dimension: xr.DataArray) -> Iterator[Claim]:
             own.isel(delta=own["delta"] < end).mean("delta"),
         )
     bred = dimension.sel(scheme="BV")
-    yield claim(f"Dimension of 20 BVs at δ {LARGE}", above(1), bred.sel(delta=LARGE))
+    yield claim(f"Dimension of 20 BVs at δ {LARGE}", above(_COLLAPSED), bred.sel(delta=LARGE))
     curve, deltas = bred.isel(resample=0).values, np.pad(bred["delta"].values, 1, mode="edge")
-    last, peak = np.flatnonzero(curve < 1.1).max(initial=0) + 1, np.argmax(curve) + 1
+    last, peak = np.flatnonzero(curve < _COLLAPSED).max(initial=0) + 1, np.argmax(curve) + 1
     yield (
-        "Last δ with a BV dimension below 1.1",
+        f"Last δ with a BV dimension below {_COLLAPSED}",
         about(0.7),
         Measured(*deltas[[last, last, last + 1]]),
     )
@@ -46,10 +49,10 @@ def _dimensions(dimension: xr.DataArray) -> Iterator[Claim]:
 def vectors(results: Results) -> Iterator[Claim]:
     """Ensemble dimensions, and the slow and fast parts."""
     means = {name: resampled_means(values, "sample") for name, values in results["vectors"].items()}
-    yield from _dimensions(means["dimension"])
+    yield from dimensions(means["dimension"])
     by_sigma = means["dimension_by_sigma"].sel(paper_delta=SMALL)
     saturation = by_sigma.sel(noise_sigma=20) / by_sigma.sel(noise_sigma=5)
-    yield claim("SPBV dimension at σ 20 over that at σ 5", about(1), saturation)
+    yield claim("SPBV dimension at σ 20 over that at σ 5", same(), saturation)
     largest = xr.ufuncs.log10(means["largest_slow"].sel(delta=SMALL))
     yield claim(f"Largest slow component at δ {SMALL}, as a power of ten", exactly("-3"), largest)
     share = 100 * means["slow_share"]
@@ -57,7 +60,7 @@ def vectors(results: Results) -> Iterator[Claim]:
     yield claim("Slow share of the squared size, most over δ below 5.5 (%)", below(0.2), most)
     yield claim("Slow share of the squared size at δ 5.5 (%)", about(4), share.sel(delta=5.5))
     growth = means["fast_size"].sel(delta=10) / means["fast_size"].sel(delta=4.5)
-    yield claim("Fast size at δ 10 over that at δ 4.5 (saturation)", about(1), growth)
+    yield claim("Fast size at δ 10 over that at δ 4.5 (saturation)", same(), growth)
     variance, mean = means["log_variance"].sel(delta=SMALL), means["log_mean"].sel(delta=0.7)
     yield claim(f"Variance of the logarithm at δ {SMALL}", about(9), variance)
     yield claim("Mean of the logarithm at δ 0.7", about(-8), mean)

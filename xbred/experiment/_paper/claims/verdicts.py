@@ -22,6 +22,15 @@ class Measured:
         value, *others = resamples.squeeze().values
         return cls(float(value), *map(float, np.quantile(others, [0.025, 0.975])))
 
+    @classmethod
+    def of_mean(cls, samples: xr.DataArray) -> "Measured":
+        """From a few independent samples, by Student's t."""
+        from scipy.stats import sem, t
+
+        values = samples.squeeze().values
+        mean, reach = float(values.mean()), float(sem(values) * t.ppf(0.975, values.size - 1))
+        return cls(mean, mean - reach, mean + reach)
+
     def __str__(self) -> str:
         reach = (self.high - self.low) / 2
         if not reach > 1e-4 * abs(self.value):
@@ -36,30 +45,33 @@ class Measured:
 
 @dataclass(frozen=True)
 class Expected:
-    """What the paper says, as the range of values that would make it true."""
+    """What the paper says, as the range of values that would make it true.
+
+    ``near`` is for a bare number, which no interval can lie within: the range that the interval
+    must not leave.
+    """
 
     text: str
     low: float
     high: float
+    near: tuple[float, float] | None = None
 
     def verdict(self, measured: Measured) -> str:
-        """Judge a measurement. An inequality must hold over the whole interval to agree."""
+        """Judge a measurement. To agree, its interval must rule out that the claim is false."""
         if math.isnan(measured.value + measured.low + measured.high):
             return "not measured"
-        gap = max(self.low - measured.high, measured.low - self.high)
-        if math.isinf(self.low) or math.isinf(self.high):
-            holds = self.low < measured.low and measured.high < self.high
-            return "agrees" if holds else "undecided" if gap < 0 else "differs"
-        if gap <= 0:
-            return "agrees"
-        centre = (self.low + self.high) / 2
-        return "within 5%" if abs(measured.value - centre) <= 0.05 * abs(centre) else "differs"
+        low, high = self.near or (self.low, self.high)
+        reaches = measured.high > self.low and measured.low < self.high
+        if low < measured.low and measured.high < high:
+            return "agrees" if reaches else "within 5%"
+        return "undecided" if reaches else "differs"
 
 
 def exactly(text: str) -> Expected:
     """A number, to the digits that the paper gives."""
-    half = 0.5 * 10.0 ** -len(text.partition(".")[2])
-    return Expected(text, float(text) - half, float(text) + half)
+    value, half = float(text), 0.5 * 10.0 ** -len(text.partition(".")[2])
+    slack = max(half, 0.05 * abs(value))
+    return Expected(text, value - half, value + half, (value - slack, value + slack))
 
 
 def about(value: float) -> Expected:
@@ -67,14 +79,19 @@ def about(value: float) -> Expected:
     return Expected(f"about {value:g}", value - 0.1 * abs(value), value + 0.1 * abs(value))
 
 
+def same() -> Expected:
+    """The ratio of two values that the paper calls the same, which is taken as within 2%."""
+    return Expected("1, within 2%", 0.98, 1.02)
+
+
 def above(value: float) -> Expected:
     """A lower bound."""
-    return Expected(f"above {value:g}", value, math.inf)
+    return Expected(f"above {value:.3g}", value, math.inf)
 
 
 def below(value: float) -> Expected:
     """An upper bound."""
-    return Expected(f"below {value:g}", -math.inf, value)
+    return Expected(f"below {value:.3g}", -math.inf, value)
 
 
 Claim = tuple[str, Expected, Measured]

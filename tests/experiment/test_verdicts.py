@@ -1,0 +1,127 @@
+"""Every kind of verdict on the paper must be able to fail: here it meets false claims."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from xbred.experiment._paper.claims.forecasts import same_when_large
+from xbred.experiment._paper.claims.reliability import reliability
+from xbred.experiment._paper.claims.vectors import dimensions
+from xbred.experiment._paper.claims.verdicts import Measured, about, above, below, exactly, same
+from xbred.experiment._paper.setup import DELTAS, LARGE, LEADS, PAPER_SCHEMES, SMALL
+
+
+@pytest.mark.parametrize(
+    ("paper", "ours", "verdict"),
+    [
+        (exactly("18.29"), (18.0, 17.7, 18.286), "agrees"),
+        (exactly("18.29"), (17.7, 17.5, 17.9), "within 5%"),
+        (exactly("18.29"), (14.0, 9.7, 18.3), "undecided"),
+        (exactly("18.29"), (18.29, 10.0, 26.0), "undecided"),
+        (exactly("18.29"), (17.5, 17.0, 18.0), "differs"),
+        (exactly("0.103"), (0.128, 0.127, 0.129), "differs"),
+        (exactly("-3"), (-2.7, -2.8, -2.6), "agrees"),
+        (exactly("1.00"), (1.0, 1.0, 1.0), "agrees"),
+        (about(12), (11, 10.9, 11.1), "agrees"),
+        (about(12), (9, 7, 11), "undecided"),
+        (about(12), (10, 9.5, 10.5), "differs"),
+        (about(-8), (-8.2, -8.4, -8.1), "agrees"),
+        (same(), (1.005, 1.0, 1.01), "agrees"),
+        (same(), (1.0, 0.95, 1.05), "undecided"),
+        (same(), (1.05, 1.04, 1.06), "differs"),
+        (above(0), (0.2, 0.1, 0.3), "agrees"),
+        (above(0), (0.2, -0.1, 0.3), "undecided"),
+        (above(0), (-0.2, -0.3, -0.1), "differs"),
+        (above(0), (0.0, 0.0, 0.0), "differs"),
+        (below(9), (9.5, 9.2, 9.8), "differs"),
+        (above(0), (np.nan, 0, 1), "not measured"),
+    ],
+)
+def test_verdicts(paper, ours, verdict):
+    assert paper.verdict(Measured(*ours)) == verdict
+
+
+def verdicts(claims, *words):
+    found = [paper.verdict(ours) for text, paper, ours in claims if all(w in text for w in words)]
+    assert found
+    return set(found)
+
+
+def gaussian_scores(members_of, forecasts=1000):
+    """The scores of ensembles, at the two deltas, for a standard normal truth."""
+    rng = np.random.default_rng(0)
+    shape = len(PAPER_SCHEMES), 2, len(LEADS), forecasts, 12
+    members, truth = members_of(rng.standard_normal((*shape, 20))), rng.standard_normal(shape)
+    ranks = (members < truth[..., None]).sum(-1)
+    counts = (ranks.reshape(*shape[:3], 10, -1, 1) == np.arange(21)).sum(-2)
+    dims = "scheme", "delta", "lead", "forecast"
+    return xr.Dataset(
+        {
+            "each_rmse": (dims, np.sqrt(((members.mean(-1) - truth) ** 2).mean(-1))),
+            "each_spread": (dims, np.sqrt(members.var(-1).mean(-1))),
+            "each_outliers": (dims, (ranks % 20 == 0).mean(-1)),
+            "piece_rank_count": ((*dims[:3], "piece", "rank"), counts),
+        },
+        {"scheme": PAPER_SCHEMES, "delta": [SMALL, LARGE], "lead": LEADS},
+    )
+
+
+def reliability_of(members_of):
+    scores = gaussian_scores(members_of)
+    return list(reliability({"scores": scores, "sweep": scores}))
+
+
+def test_a_perfect_ensemble_is_reliable_and_has_neither_too_little_spread_nor_a_peak():
+    claims = reliability_of(lambda members: members)
+    assert verdicts(claims, "relative miss") == {"agrees"}
+    # An interval misses the perfect value once in twenty times, so only the values are pinned.
+    for text, paper, ours in claims:
+        if "leads 1 to 2" in text:
+            bound = paper.low if "RDBV" in text else paper.high
+            assert abs(ours.value - bound) < ours.high - ours.low  # four standard errors
+    assert "agrees" not in verdicts(claims, "Central rank")
+
+
+def test_too_much_spread_is_not_called_too_little():
+    # Spread over error is 0.99 here, which is below 1 and yet too much.
+    claims = reliability_of(lambda members: 1.04 * members)
+    assert verdicts(claims, "Spread over error of BVs") == {"differs"}
+    assert verdicts(claims, "Spread over error of SPBVs at δ") == {"differs"}
+    assert verdicts(claims, "Spread over error of RDBVs at δ") == {"agrees"}
+    assert verdicts(claims, "Outliers of BVs") == {"differs"}
+
+
+def test_too_little_spread_at_one_size_is_not_reliable_at_all_sizes():
+    claims = reliability_of(lambda members: members * np.array([0.7, 1])[:, None, None, None, None])
+    assert verdicts(claims, "relative miss") == {"differs"}
+
+
+def test_a_central_peak_is_told_from_a_trough():
+    def two_clusters(members):
+        return np.where(np.arange(20) % 2, 0.5, -0.5) + 0.2 * members
+
+    def crowded_centre(members):
+        return members**3
+
+    assert verdicts(reliability_of(two_clusters), "Central rank") == {"agrees"}
+    assert verdicts(reliability_of(crowded_centre), "Central rank") == {"differs"}
+
+
+def curves(by_scheme):
+    values = np.broadcast_to(np.reshape(by_scheme, (3, -1, 1)), (3, len(DELTAS), 101))
+    noise = 1e-3 * np.random.default_rng(0).random(values.shape)
+    coords = {"scheme": PAPER_SCHEMES, "delta": DELTAS}
+    return xr.DataArray(values + noise, coords, ("scheme", "delta", "resample"))
+
+
+def test_vectors_that_stay_collapsed_have_not_gained_a_dimension():
+    assert verdicts(dimensions(curves([1.01, 12, 19.64])), f"BVs at δ {LARGE}") == {"differs"}
+    assert verdicts(dimensions(curves([3, 12, 19.64])), f"BVs at δ {LARGE}") == {"agrees"}
+
+
+@pytest.mark.parametrize(
+    ("by_scheme", "verdict"),
+    [([4, 4.01, 4], "agrees"), ([4.2, 4, 4], "differs"), ([4, 4.2, 4], "differs")],
+)
+def test_curves_a_twentieth_apart_are_not_the_same(by_scheme, verdict):
+    assert verdicts(same_when_large("Error", curves(by_scheme))) == {verdict}
