@@ -42,3 +42,28 @@ def flat(data, *leading):
     """The data variables end to end, behind the dimensions `leading`."""
     arrays = [data[name].transpose(*leading, ...).values for name in data.data_vars]
     return np.concatenate([a.reshape(*a.shape[: len(leading)], -1) for a in arrays], axis=-1)
+
+
+def two_layer_qg(n=32, length=8 * np.pi, shear=1, beta=0.2, drag=0.5, damping=2, xp=np):
+    """The tendency of psi in Fourier space, and the transforms of (..., layer, y, x) to and from it."""
+    ky, kx = np.meshgrid(np.fft.fftfreq(n, 1 / n), np.fft.rfftfreq(n, 1 / n), indexing="ij")
+    kept = (0 < kx**2 + ky**2) & (9 * (kx**2 + ky**2) < n**2)
+    rate = damping * ((kx**2 + ky**2) / (n / 3) ** 2) ** 4
+    ky, kx = 2 * np.pi / length * ky, 2 * np.pi / length * kx
+    square = np.where(kept, kx**2 + ky**2, 1)
+    sign, lower = np.array([1, -1])[:, None, None], np.array([0, 1])[:, None, None]
+
+    def to_waves(psi):
+        return kept * xp.fft.rfft2(psi)
+
+    def to_grid(waves):
+        return xp.fft.irfft2(waves, (n, n))
+
+    def tendency(psi):
+        q = -square * psi + (psi[..., ::-1, :, :] - psi) / 2
+        psi_x, psi_y, q_x, q_y = (to_grid(1j * k * f) for f in (psi, q) for k in (kx, ky))
+        change = -to_waves(psi_x * q_y - psi_y * q_x) - rate * q + lower * drag * square * psi
+        change -= 1j * kx * (sign * shear / 2 * q + (beta + sign * shear / 2) * psi)
+        return -((square + 0.5) * change + change[..., ::-1, :, :] / 2) / (square * (square + 1))
+
+    return tendency, to_waves, to_grid

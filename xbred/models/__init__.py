@@ -1,4 +1,4 @@
-"""Dynamical models: three built in, and three ways to bring your own."""
+"""Dynamical models: four built in, and three ways to bring your own."""
 
 from ._from_jax import from_jax
 from ._from_rhs import from_rhs
@@ -6,6 +6,7 @@ from ._from_step import from_step
 from ._lorenz63 import Lorenz63
 from ._lorenz96 import Lorenz96
 from ._protocol import Model
+from ._two_layer_qg import TwoLayerQG
 from ._two_scale import TwoScaleLorenz96
 
-__all__ = ["Lorenz63", "Lorenz96", "Model", "TwoScaleLorenz96", "from_jax", "from_rhs", "from_step"]
+__all__ = ["Lorenz63", "Lorenz96", "Model", "TwoLayerQG", "TwoScaleLorenz96", "from_jax", "from_rhs", "from_step"]

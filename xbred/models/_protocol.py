@@ -37,6 +37,7 @@ class Compiled:
     tangent: Any = None
     adjoint: Any = None
     lanes: int | None = None
+    uses_blas: bool = False
 
 
 class Linear(Protocol):

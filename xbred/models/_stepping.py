@@ -1,6 +1,7 @@
 """Drive a Runge-Kutta kernel: in short slices, on all cores, and watching for a blow-up."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from .._common.progress import Pacer, Tick, no_tick
 from .._kernels.arrays import Array
-from .._kernels.threads import run_parallel, split, thread_count
+from .._kernels.threads import run_parallel, serial_blas, split, thread_count
 from ._protocol import Compiled, Linear, RowFailure
 
 _SIMD_BYTES = 32
@@ -66,8 +67,12 @@ class KernelStepper:
             for steps in self._pacer.slices(round(duration / self.dt), units=units):
                 shares = threads if units * len(steps) > _WORTH_A_THREAD else 1
                 run = partial(self._run, block, starts[offset:], offset, steps)
-                run_parallel(run, split(len(block), shares, lanes))
+                self._share(run, split(len(block), shares, lanes))
                 tick(len(block) * len(steps) * self.dt)
+
+    def _share(self, task: Callable[[slice], None], parts: list[slice]) -> None:
+        with serial_blas() if self._kernels.uses_blas else nullcontext():
+            run_parallel(task, parts)
 
     def _lanes(self, rows: Array) -> int:
         return self._kernels.lanes or (_SIMD_BYTES // rows.itemsize if self._in_lanes else 1)
@@ -100,7 +105,7 @@ class KernelStepper:
         steps, parameters = round(duration / self.dt), self._kernels.parameters
         # A user's Jacobian goes through BLAS, whose bits depend on how the rows are split.
         worth_it = self._in_lanes and vectors.size * steps > _WORTH_A_THREAD
-        run_parallel(
+        self._share(
             lambda rows: kernel(parameters, state, vectors[rows], start, steps),
             split(len(vectors), thread_count() if worth_it else 1, self._lanes(vectors)),
         )
