@@ -12,7 +12,7 @@ from tests.reference import breeding as reference
 from tests.reference.models import flat, rk4, two_scale
 from tests.samples import assert_close, ring
 
-HOWS = ["each", "largest", "orthogonal", "transform"]
+HOWS = ["each", "largest", "orthogonal", "principal", "transform"]
 advance = partial(rk4, two_scale(5, 4), dt=0.0005, steps=10)
 
 

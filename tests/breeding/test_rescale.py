@@ -41,6 +41,18 @@ def test_orthogonal_is_orthogonal_and_keeps_the_first_direction(seed, members):
 
 
 @given(seeds, counts)
+def test_principal_is_orthogonal_and_puts_the_strongest_direction_first(seed, members):
+    assert_allclose(weighted(seed, members, "principal")[2], 0.09 * np.eye(members), atol=1e-13)
+
+
+def test_principal_finds_weak_directions_in_nearly_collapsed_vectors():
+    axes, mixing = (np.linalg.qr(noise(n, a=9 - n, b=4).values)[0] for n in (0, 5))
+    vectors = xr.DataArray(mixing * [1, 1e-3, 1e-6, 1e-9] @ axes.T, dims=("member", "x"))
+    cosines = vectors.bred.rescale(1, how="principal").values @ axes
+    assert_allclose(abs(cosines), np.eye(4), atol=1e-6)
+
+
+@given(seeds, counts)
 def test_transform_is_centred_with_equal_variance(seed, members):
     _, after, gram = weighted(seed, members, "transform")
     assert_allclose(after.sum(axis=0), 0, atol=1e-11)
@@ -53,7 +65,7 @@ def test_the_geometric_norm_fixes_the_mean_logarithm(seed):
     assert_allclose(np.log(abs(result)).mean("x"), np.log(0.3))
 
 
-@pytest.mark.parametrize("how", ["orthogonal", "transform"])
+@pytest.mark.parametrize("how", ["orthogonal", "principal", "transform"])
 def test_schemes_that_need_full_rank(how):
     with pytest.raises(ValueError, match=r"measures 4 dimensions; there are 6"):
         noise(member=6, x=4).bred.rescale(1, how=how)

@@ -55,7 +55,7 @@ def test_the_energy_norm_in_chunks(all_is_large):
     vectors = globe(names=list(names), step=30, land=True, member=3)
     for name in names:
         vectors[name].attrs = {"standard_name": names[name], "units": units[name]}
-    for how in ("each", "orthogonal", "hemisphere", xbred.Regional(0.5, length=4000)):
+    for how in ("each", "orthogonal", "principal", "hemisphere", xbred.Regional(0.5, length=4000)):
         lazy = vectors.chunk(member=2, lat=4).bred.rescale(1, norm=ENERGY, how=how)
         assert_close(lazy.compute(), vectors.bred.rescale(1, norm=ENERGY, how=how), 1e-11)
 

@@ -32,6 +32,7 @@ LAZY = {
     "rescale": lambda e, t: e.bred.rescale([1, 2], noise=0.1, rng=0),
     "rescale-transform": lambda e, t: e.bred.rescale(1, how="transform"),
     "rescale-orthogonal": lambda e, t: e.bred.rescale(1, how="orthogonal"),
+    "rescale-principal": lambda e, t: e.bred.rescale(1, how="principal"),
     "rescale-regional": lambda e, t: e.bred.rescale(1, how=xbred.Regional(0.5, length=4000)),
     "cycle": lambda e, t: e.bred.cycle(t, 1, norm=AREA, how="largest"),
     "random_vectors": lambda e, t: t.bred.random_vectors(1, 2, rng=0),

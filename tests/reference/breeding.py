@@ -18,6 +18,12 @@ def orthogonal(vectors, delta, weights=1):
     return delta * (q * np.sign(r.diagonal())).T / weights**0.5
 
 
+def principal(vectors, delta, weights=1):
+    axes = np.linalg.eigh((vectors * weights) @ vectors.T)[1].T[::-1]
+    signs = np.sign([axis[np.argmax(abs(axis).round(8))] for axis in axes])
+    return each(signs[:, None] * axes @ vectors, delta, weights)
+
+
 def transform(vectors, delta, weights=1):
     left, _, right = np.linalg.svd((vectors - vectors.mean(axis=0)) * weights**0.5, False)
     rank = len(vectors) - 1

@@ -39,6 +39,18 @@ def _triangular(order: Array, tolerance: float, gram: Array) -> Array:
     return np.linalg.inv(lower)[np.ix_(rank, rank)] / lengths
 
 
+def _principal_axes(rank: Array, tolerance: float, gram: Array) -> Array:
+    """What turns the vectors into their principal components, the strongest at the first label."""
+    from .._kernels.schemes import leading_sign
+
+    _nonzero(gram.diagonal())
+    values, axes = np.linalg.eigh(gram)
+    if values[0] <= tolerance * values[-1]:
+        raise failure(status.DEPENDENT)
+    signs = [leading_sign(axis[np.argsort(rank)]) for axis in axes.T]
+    return (signs * axes).T[::-1][rank]
+
+
 def _whitening(tolerance: float, gram: Array) -> Array:
     """The symmetric inverse root of the Gram matrix of the centred vectors."""
     centring = np.eye(len(gram)) - 1 / len(gram)
@@ -112,13 +124,23 @@ class Chunked:
         tolerance = max(1e-7, float(np.finfo(layout.dtype).eps) ** (2 / 3))
         return self.each(self._mixed(vectors, partial(_triangular, order, tolerance)), delta)
 
+    @property
+    def _least_eigenvalue(self) -> float:
+        """The share of a Gram matrix's largest eigenvalue below which another is rounding."""
+        return max(1e-13, float(np.finfo(self.grid.layout.dtype).eps) ** (4 / 3))
+
+    def principal(self, vectors: Fields, delta: xr.Variable) -> Fields:
+        """The principal directions."""
+        rank = self.grid.layout.label_rank([self._member]).values
+        turned = self._mixed(vectors, partial(_principal_axes, rank, self._least_eigenvalue))
+        return self.orthogonal(turned, delta)
+
     def transform(self, vectors: Fields, delta: xr.Variable) -> Fields:
         """The ensemble transform."""
         layout = self.grid.layout
         if layout.batch[self._member] < 2:
             raise ValueError("how='transform' needs at least 2 members; there is 1.")
-        tolerance = max(1e-13, float(np.finfo(layout.dtype).eps) ** (4 / 3))
-        white = self._mixed(vectors, partial(_whitening, tolerance))
+        white = self._mixed(vectors, partial(_whitening, self._least_eigenvalue))
         return self._times(white, delta / self.summation.sums(white).size.mean(self._member))
 
 

@@ -51,7 +51,7 @@ def rescaled(
 ) -> xr.Dataset:
     """The vectors, or their differences from a control, at the size ``delta``."""
     noise, layout = checks.positive("noise", noise, or_zero=True), found.layout
-    if how in ("largest", "orthogonal", "transform"):
+    if how in ("largest", "orthogonal", "principal", "transform"):
         layout.labels.roles.require_members(layout.member)
     gauge, streams = Gauge(norm, found.grid), streams_of(rng if noise else 0)
     sizing = Sizing.of(delta, how, gauge)
@@ -140,6 +140,9 @@ def rescale(
         - ``"largest"``: one factor, which brings the largest to ``delta`` (Balci et al. 2012).
         - ``"orthogonal"``: Gram-Schmidt, then ``"each"`` (Annan 2004; Feng et al. 2014). We go
           by the members' labels and do not sort by growth, so a member keeps its identity.
+        - ``"principal"``: the directions :math:`\sum_n V_{nk} b_n`, where :math:`V` holds the
+          eigenvectors of the vectors' inner products, the strongest first; then ``"each"``
+          (Keller et al. 2010).
         - ``"transform"``: :math:`Z' \propto (Z W Z^T)^{-1/2} Z` for the centred vectors :math:`Z`,
           which gives N-1 directions of equal variance (Wei et al. 2008). We take the norm as
           :math:`W`, in place of inverse analysis error variances, and scale to ``delta``.

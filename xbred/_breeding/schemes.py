@@ -54,7 +54,7 @@ class Scheme(ABC):
 
 
 How: TypeAlias = (
-    Literal["each", "largest", "orthogonal", "transform", "variable", "hemisphere"]
+    Literal["each", "largest", "orthogonal", "principal", "transform", "variable", "hemisphere"]
     | Scheme
     | Callable[[Array, float, Metric], Array]
 )
@@ -153,6 +153,7 @@ SCHEMES: dict[str, Scheme] = {
     "each": _Kernel("each", independent=True),
     "largest": _Kernel("largest"),
     "orthogonal": _Kernel("orthogonal", lost_directions=0),
+    "principal": _Kernel("principal", lost_directions=0),
     "transform": _Kernel("transform", lost_directions=1),
     "variable": _ByParts(_variables, _sums_variables=False),
     "hemisphere": _ByParts(sides_of),

@@ -188,7 +188,7 @@ def _bred_vectors(
     options: Namespace, analysis: AnalysisFile, outputs: Outputs, norm: Norm, rng: Seed
 ) -> xr.Dataset:
     how, delta = _how(options), options.delta
-    mixes = how in ("orthogonal", "transform")
+    mixes = how in ("orthogonal", "principal", "transform")
     if options.cold_start is None:
         forecasts = analysis.members(options.forecasts, options.member_dim, together=mixes)
         control = analysis.control(options.control)

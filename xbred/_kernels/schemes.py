@@ -44,10 +44,7 @@ def largest(vectors: Array, delta: float, factors: Array, powers: Array) -> int:
 
 
 @kernel
-def orthogonal(vectors: Array, delta: float, factors: Array, powers: Array) -> int:
-    """Gram-Schmidt in the order of the rows, then `each`."""
-    tolerance = np.finfo(vectors.dtype).eps ** (2 / 3)
-    basis = vectors.astype(np.float64)
+def _gram_schmidt(basis: Array, factors: Array, tolerance: float) -> int:
     for row in range(len(basis)):
         vector = basis[row]
         before = length = np.sqrt(inner(vector, vector, factors))
@@ -63,10 +60,55 @@ def orthogonal(vectors: Array, delta: float, factors: Array, powers: Array) -> i
         if length <= tolerance * before:
             return DEPENDENT
         _multiply(vector, 1 / length)
+    return DONE
+
+
+@kernel
+def _resize_into(vectors: Array, basis: Array, delta: float, factors: Array, powers: Array) -> None:
     each(basis, delta, factors, powers)
     for row in range(len(basis)):
         for index in range(basis.shape[1]):
             vectors[row, index] = basis[row, index]
+
+
+@kernel
+def orthogonal(vectors: Array, delta: float, factors: Array, powers: Array) -> int:
+    """Gram-Schmidt in the order of the rows, then `each`."""
+    basis = vectors.astype(np.float64)
+    code = _gram_schmidt(basis, factors, np.finfo(vectors.dtype).eps ** (2 / 3))
+    if code == DONE:
+        _resize_into(vectors, basis, delta, factors, powers)
+    return code
+
+
+@kernel
+def leading_sign(shares: Array) -> float:
+    """The sign of the largest share, or of the first among those that only rounding sets apart."""
+    magnitudes = np.abs(shares)
+    return float(np.sign(shares[np.argmax(magnitudes > 0.9999 * magnitudes.max())]))
+
+
+@kernel
+def principal(vectors: Array, delta: float, factors: Array, powers: Array) -> int:
+    """The principal directions of the rows, the strongest first, then `each`.
+
+    They are found within an orthonormal basis, since the Gram matrix would lose half the digits.
+    """
+    given, basis, members = vectors.astype(np.float64), vectors.astype(np.float64), len(vectors)
+    code = _gram_schmidt(basis, factors, np.finfo(vectors.dtype).eps ** (2 / 3))
+    if code != DONE:
+        return code
+    in_basis = np.zeros((members, members))
+    for row in range(members):
+        for column in range(row + 1):
+            in_basis[row, column] = inner(given[row], basis[column], factors)
+    shares, _, directions = np.linalg.svd(in_basis)
+    result = np.zeros_like(basis)
+    for mode in range(members):
+        sign = leading_sign(shares[:, mode])
+        for row in range(members):
+            _add_multiple(result[mode], sign * directions[mode, row], basis[row])
+    _resize_into(vectors, result, delta, factors, powers)
     return DONE
 
 

@@ -32,7 +32,11 @@ def _operators(parameters: Array) -> _Operators:
     points, length = int(parameters[1]), parameters[2]
     modes = 2 * ((points - 1) // 3) + 1
     basis, slopes = np.empty((points, modes)), np.empty((points, modes))
-    squares, kept, decay = np.empty((modes, modes)), np.empty((modes, modes)), np.empty((modes, modes))
+    squares, kept, decay = (
+        np.empty((modes, modes)),
+        np.empty((modes, modes)),
+        np.empty((modes, modes)),
+    )
     unit = 2 * np.pi / length
     for mode in range(modes):
         waves = (mode + 1) // 2
@@ -46,7 +50,9 @@ def _operators(parameters: Array) -> _Operators:
             squares[mode, other] = unit**2 * total
             kept[mode, other] = 0 < 9 * total < points**2
             decay[mode, other] = parameters[6] * (total / (points / 3) ** 2) ** 4
-    return _Operators(basis, slopes, squares, kept, decay, parameters[5], parameters[3], parameters[4])
+    return _Operators(
+        basis, slopes, squares, kept, decay, parameters[5], parameters[3], parameters[4]
+    )
 
 
 @kernel

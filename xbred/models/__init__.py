@@ -9,4 +9,13 @@ from ._protocol import Model
 from ._two_layer_qg import TwoLayerQG
 from ._two_scale import TwoScaleLorenz96
 
-__all__ = ["Lorenz63", "Lorenz96", "Model", "TwoLayerQG", "TwoScaleLorenz96", "from_jax", "from_rhs", "from_step"]
+__all__ = [
+    "Lorenz63",
+    "Lorenz96",
+    "Model",
+    "TwoLayerQG",
+    "TwoScaleLorenz96",
+    "from_jax",
+    "from_rhs",
+    "from_step",
+]
