@@ -13,37 +13,13 @@ from .._labels.clock import Duration, Durations, shifted
 from .._labels.labels import Labels, read
 from .._labels.metadata import finish
 from .._labels.roles import Dims
-from .._labels.times import Instants
 from .._labels.trees import by_node
 from .._labels.values import tidy
 from .._state.blocks import apply, numbered
 from .._state.land import Sea
 from .._state.layout import STATE, Layout
-from ..models._binding import Binding, describe_states, name_case
-from ..models._protocol import Model, as_model, naming_rows
-
-
-def _bind(labels: Labels, model: object, dim: Dims, member_dim: str | None) -> Binding:
-    """States that are ready to run from their own times, or from 0."""
-    roles = (labels := labels.with_state(dim)).roles
-    if lead := roles.dim("lead"):
-        raise ValueError(
-            f"The states have a dimension {lead!r}. Select one lead first; or if it holds the "
-            "model's input times, name it among the state dimensions in dim=."
-        )
-    checked, member, axis = as_model(model), roles.members(member_dim), labels.time
-    if axis is None:
-        if unlabelled := roles.dim("time"):
-            raise ValueError(f"The dimension {unlabelled!r} has no labels. Assign the times.")
-        axis = Instants("time", (), np.array(0.0))
-    axis.check_unique("The input")
-    found = describe_states(checked, labels, dim=dim, member=member, along=member or axis.dim)
-    return Binding(checked, found, axis)
-
-
-def _timeless(layout: Layout) -> xr.Dataset:
-    """The frame without what told the old time."""
-    return layout.frame.drop_vars(layout.labels.time_names, errors="ignore")
+from ..models._binding import Binding, bind_states, name_case, timeless
+from ..models._protocol import Model, naming_rows
 
 
 def _run(
@@ -139,7 +115,7 @@ def integrate(
                 "Select one, or use forecast(model, lead=...) to run from them all."
             )
         given = Labels.of(given.data.isel({axis.dim: 0}))
-    start = _bind(given, model, dim, member_dim)
+    start = bind_states(given, model, dim, member_dim)
     clock, length = start.clock, start.clock.offset("duration", duration)
     remedy = "Keep fewer states with a larger every=, or run in several legs."
     offsets, what = np.array([length]), "duration"
@@ -162,7 +138,7 @@ def integrate(
     else:
         result = _renamed(result, {"_offset": name}).transpose(name, ...)
         labels = xr.Variable(name, times, clock.attrs("time"))
-    frame = _timeless(start.layout).assign_coords({name: labels})
+    frame = timeless(start.layout).assign_coords({name: labels})
     return finish(state, start.layout.unstack(result, frame), "integrate", model=model)
 
 
@@ -205,7 +181,7 @@ def forecast(
     >>> dict(states.bred.forecast(model, lead=[0.5, 1.0]).X.sizes)
     {'lead': 2, 'member': 5, 'sector': 40}
     """
-    start = _bind(read(ensemble), model, dim, member_dim)
+    start = bind_states(read(ensemble), model, dim, member_dim)
     clock, axis, layout = start.clock, start.axis, start.layout
     if "lead" in layout.state_sizes:
         raise ValueError("The state has a dimension 'lead', which the result needs. Rename it.")
@@ -218,7 +194,7 @@ def forecast(
     result = _run(start, offsets.ravel(), layout, "lead", remedy, progress)
     result = _renamed(result, {"_offset": "lead", axis.dim: "init"})
     result = result.transpose(..., "lead", *filter(None, [layout.member]), STATE)
-    frame = _timeless(layout)
+    frame = timeless(layout)
     if axis.dim in frame.dims and axis.dim != "init":
         frame = frame.rename_dims({axis.dim: "init"})
     frame = frame.assign_coords(

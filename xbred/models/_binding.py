@@ -18,7 +18,7 @@ from .._labels.values import show
 from .._state.land import Sea
 from .._state.layout import STATE, Layout
 from ._differences import Differences, natural_scales
-from ._protocol import Linear, Model, Stepper, naming_rows
+from ._protocol import Linear, Model, Stepper, as_model, naming_rows
 
 
 def describe_states(
@@ -114,3 +114,26 @@ class Binding:
         """States without land as a Dataset along ``sizes``. ``kind`` is as for `Layout.unstack`."""
         whole = self.sea.expand(values).reshape(*sizes.values(), self.layout.size)
         return self.layout.unstack(xr.Variable((*sizes, STATE), whole), frame, kind=kind)
+
+
+def bind_states(labels: Labels, model: object, dim: Dims, member_dim: str | None) -> Binding:
+    """States that are ready to run from their own times, or from 0."""
+    roles = (labels := labels.with_state(dim)).roles
+    if lead := roles.dim("lead"):
+        raise ValueError(
+            f"The states have a dimension {lead!r}. Select one lead first; or if it holds the "
+            "model's input times, name it among the state dimensions in dim=."
+        )
+    checked, member, axis = as_model(model), roles.members(member_dim), labels.time
+    if axis is None:
+        if unlabelled := roles.dim("time"):
+            raise ValueError(f"The dimension {unlabelled!r} has no labels. Assign the times.")
+        axis = Instants("time", (), np.array(0.0))
+    axis.check_unique("The input")
+    found = describe_states(checked, labels, dim=dim, member=member, along=member or axis.dim)
+    return Binding(checked, found, axis)
+
+
+def timeless(layout: Layout) -> xr.Dataset:
+    """The frame without what told the old time."""
+    return layout.frame.drop_vars(layout.labels.time_names, errors="ignore")
