@@ -45,9 +45,9 @@ def flat(data, *leading):
 
 
 def two_layer_qg(n=32, length=8 * np.pi, shear=1, beta=0.2, drag=0.5, damping=2, xp=np):
-    """The tendency of psi in Fourier space, and the transforms of (..., layer, y, x) to and from it."""
+    """The tendency of the waves of psi(..., layer, y, x), and the transforms to and from them."""
     ky, kx = np.meshgrid(np.fft.fftfreq(n, 1 / n), np.fft.rfftfreq(n, 1 / n), indexing="ij")
-    kept = (0 < kx**2 + ky**2) & (9 * (kx**2 + ky**2) < n**2)
+    kept = (kx**2 + ky**2 > 0) & (9 * (kx**2 + ky**2) < n**2)
     rate = damping * ((kx**2 + ky**2) / (n / 3) ** 2) ** 4
     ky, kx = 2 * np.pi / length * ky, 2 * np.pi / length * kx
     square = np.where(kept, kx**2 + ky**2, 1)

@@ -68,6 +68,31 @@ def make_tangent(f: Function, jacobian: Function) -> Callable[..., None]:
     return _compile_if(is_compiled(f) and is_compiled(jacobian), tangent)
 
 
+def make_adjoint(f: Function, jacobian: Function) -> Callable[..., None]:
+    """Build the transpose of `make_tangent`: the same steps, with the stages in reverse order."""
+
+    def adjoint(parameters: Array, state: Array, vectors: Array, start: float, steps: int) -> None:
+        dt, y = parameters[0], state.copy()
+        slope, matrix = np.zeros(y.size), np.empty((y.size, y.size))
+        trials = np.empty((steps, 4, y.size))
+        for step in range(steps):
+            total = y.copy()
+            for stage, (reach, weight) in enumerate(_STAGES):
+                trials[step, stage] = y + reach * dt * slope
+                slope[:] = f(start + (step + reach) * dt, trials[step, stage].copy())
+                total += weight * dt * slope
+            y = total
+        for step in range(steps - 1, -1, -1):
+            slopes, totals = np.zeros_like(vectors), vectors.copy()
+            for stage, (reach, weight) in enumerate(_STAGES):
+                matrix[:] = jacobian(start + (step + 1 - reach) * dt, trials[step, 3 - stage])
+                slopes = (vectors + reach * dt * slopes) @ matrix
+                totals += weight * dt * slopes
+            vectors[:] = totals
+
+    return _compile_if(is_compiled(f) and is_compiled(jacobian), adjoint)
+
+
 def _compile_if(wanted: bool, function: Callable[..., Any]) -> Callable[..., Any]:
     if not wanted:
         return function

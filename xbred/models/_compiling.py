@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from .._kernels.arrays import Array
 from .._tracing.derivatives import Trace, adjoint_of, tangent_of
 from .._tracing.graph import Untraceable
 from .._tracing.machine import Stage, lanes_for
+from .._tracing.tracer import trace
 from ._protocol import Compiled
 
 
@@ -78,3 +79,15 @@ class Machine:
             slack = 1e-10 * abs(expected) + rounding + 1e-13 * abs(expected[finite]).max(initial=0)
             if not (abs(found - expected) <= slack)[finite].all():
                 raise Untraceable("gives other values than the code that was compiled from it")
+
+
+@lru_cache(maxsize=8)
+def _machine_of(model: Any, size: int) -> Machine:
+    return Machine(trace(model._slope, size), model.dt)
+
+
+def traced_adjoint(
+    model: Any, parameters: Array, state: Array, vectors: Array, start: float, steps: int
+) -> None:
+    """The adjoint kernel of a built-in model, compiled at first use from its ``_slope(t, y)``."""
+    _machine_of(model, state.size).adjoint(parameters, state, vectors, start, steps)

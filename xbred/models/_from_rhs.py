@@ -82,8 +82,9 @@ class _FromRhs(Ode):
 
     @cached_property
     def _plain(self) -> Compiled:
-        tangent = user_rhs.make_tangent(self._f, self._jacobian) if self._jacobian else None
-        return Compiled(user_rhs.make_advance(self._f), np.array([self.dt]), tangent)
+        makers = user_rhs.make_tangent, user_rhs.make_adjoint
+        tangent, adjoint = (self._jacobian and make(self._f, self._jacobian) for make in makers)
+        return Compiled(user_rhs.make_advance(self._f), np.array([self.dt]), tangent, adjoint)
 
     def _kernel_stepper(self) -> KernelStepper:
         self._check_compiled(found := self._compiled())

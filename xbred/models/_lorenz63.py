@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from .._common import checks
 from .._kernels.arrays import Array
+from ._compiling import traced_adjoint
 from ._ode import BuiltIn
 from ._protocol import Compiled
 
@@ -49,7 +51,13 @@ class Lorenz63(BuiltIn):
         from .._kernels.lorenz63 import advance, tangent
 
         parameters = [self.dt, self.sigma, self.rho, self.beta]
-        return Compiled(advance, np.array(parameters, np.float64), tangent)
+        return Compiled(
+            advance, np.array(parameters, float), tangent, partial(traced_adjoint, self)
+        )
+
+    def _slope(self, time: float, state: Array) -> Array:
+        x, y, z = state
+        return np.array([self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z])
 
     def _first_guess(self, noise: Array) -> Array:
         return noise + np.array([0.0, 0.0, self.rho])

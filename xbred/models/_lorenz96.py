@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from .._common import checks
 from .._kernels.arrays import Array
+from ._compiling import traced_adjoint
 from ._ode import BuiltIn, ring
 from ._protocol import Compiled
 
@@ -48,7 +50,11 @@ class Lorenz96(BuiltIn):
     def _kernels(self) -> Compiled:
         from .._kernels.lorenz96 import advance, tangent
 
-        return Compiled(advance, np.array([self.dt, self.K, self.F], np.float64), tangent)
+        parameters = np.array([self.dt, self.K, self.F], np.float64)
+        return Compiled(advance, parameters, tangent, partial(traced_adjoint, self))
+
+    def _slope(self, time: float, x: Array) -> Array:
+        return np.asanyarray((np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + self.F)
 
     def _first_guess(self, noise: Array) -> Array:
         return noise

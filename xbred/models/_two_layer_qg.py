@@ -90,4 +90,5 @@ class TwoLayerQG(BuiltIn):
         squares = waves[:, None] ** 2 + waves**2
         smooth = np.fft.ifft2(np.fft.fft2(fields) * np.exp(-8 * squares) * (squares > 0)).real
         smooth /= smooth.std(axis=(2, 3), keepdims=True)
-        return np.einsum("ij,mjyx->miyx", [[4, 0], [1.2, 1]], smooth).reshape(noise.shape)
+        upper, own = smooth.swapaxes(0, 1)
+        return np.stack([4 * upper, 1.2 * upper + own], axis=1).reshape(noise.shape)

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from .._common import checks
 from .._kernels.arrays import Array
+from ._compiling import traced_adjoint
 from ._ode import BuiltIn, ring
 from ._protocol import Compiled
 
@@ -64,7 +66,16 @@ class TwoScaleLorenz96(BuiltIn):
         from .._kernels.two_scale import advance, tangent
 
         parameters = [self.dt, self.K, self.J, self.c, self.b, self.F, self.h]
-        return Compiled(advance, np.array(parameters, np.float64), tangent)
+        return Compiled(
+            advance, np.array(parameters, float), tangent, partial(traced_adjoint, self)
+        )
+
+    def _slope(self, time: float, state: Array) -> Array:
+        x, y, coupling = state[: self.K], state[self.K :], self.h * self.c / self.b
+        slow = (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + self.F
+        fast = self.c * (self.b * (np.roll(y, 1) - np.roll(y, -2)) * np.roll(y, -1) - y)
+        slow -= coupling * y.reshape(self.K, self.J).sum(axis=1)
+        return np.concatenate([slow, fast + coupling * np.repeat(x, self.J)])
 
     def _first_guess(self, noise: Array) -> Array:
         noise[:, self.K :] /= self.b
