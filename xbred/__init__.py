@@ -26,6 +26,7 @@ from ._forecasting.noise import add_noise
 from ._forecasting.runs import forecast, integrate
 from ._kernels.threads import threads
 from ._lyapunov.diagnostics import growth_rate, mvl, project
+from ._lyapunov.singular import SingularVectors, singular_vectors
 from ._lyapunov.spectrum import Lyapunov, kaplan_yorke, lyapunov
 from ._norms.metric import Metric
 from ._norms.norm import Norm
@@ -48,6 +49,7 @@ __all__ = [
     "Regional",
     "ScaleSeparation",
     "Separately",
+    "SingularVectors",
     "XbredWarning",
     "__version__",
     "add_noise",
@@ -79,6 +81,7 @@ __all__ = [
     "reliability",
     "rescale",
     "rmse",
+    "singular_vectors",
     "spbv",
     "spread",
     "spread_error",

@@ -22,6 +22,7 @@ from ._forecasting.noise import add_noise
 from ._forecasting.runs import forecast, integrate
 from ._labels.arguments import Labelled
 from ._lyapunov.diagnostics import growth_rate, mvl, project
+from ._lyapunov.singular import singular_vectors
 from ._lyapunov.spectrum import kaplan_yorke, lyapunov
 from ._report.findings import report
 from ._report.render import as_html, as_text
@@ -95,6 +96,7 @@ class BredAccessor(_Holder):
 
     lyapunov = _method(lyapunov)
     kaplan_yorke = _method(kaplan_yorke)
+    singular_vectors = _method(singular_vectors)
     project = _method(project)
     mvl = _method(mvl)
     growth_rate = _method(growth_rate)

@@ -54,6 +54,8 @@ CALLS = {
 }
 # Exponents have no grid, and the grid and mask of standardize are tried with each model family.
 ELSEWHERE = {("kaplan_yorke", "exponents"), ("standardize", "grid"), ("standardize", "mask")}
+# Singular vectors need a model with an adjoint, and compare takes scores.
+ELSEWHERE |= {("singular_vectors", "state"), ("compare", "scores")}
 DATA_TYPES = ("Dataset", "DataArray", "~Data")
 NO_DATA = ("at", "lead", "sigma", "operator")
 # An infinite scale ignores a value, and no value exceeds infinity.

@@ -22,7 +22,8 @@ def inputs(land=False):
 
 def test_the_table_has_every_verb():
     methods = {name for name in dir(xr.Dataset().bred) if not name.startswith("_")}
-    assert methods - {name.partition("-")[0] for name in VERBS} == {"plot", "kaplan_yorke"}
+    elsewhere = {"plot", "kaplan_yorke", "singular_vectors", "compare"}  # they take other inputs
+    assert methods - {name.partition("-")[0] for name in VERBS} == elsewhere
 
 
 @every_verb

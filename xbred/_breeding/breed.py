@@ -17,7 +17,7 @@ from .._labels.arguments import Data, Labelled
 from .._labels.clock import Times
 from .._labels.labels import Labels, read, read_partner
 from .._labels.metadata import finish, member_labels
-from .._labels.roles import LYAPUNOV_INDEX, Dims
+from .._labels.roles import VECTOR_INDICES, Dims
 from .._labels.times import kept_times
 from .._labels.trees import by_node
 from .._labels.values import show
@@ -57,7 +57,7 @@ def _members(found: Description, start: Labels | None, members: int | None) -> x
             f"members={members}, but {'the control' if own else 'start'} has "
             f"{size} along {dim!r}. Make them agree, or leave members out."
         )
-    if dim == LYAPUNOV_INDEX:
+    if dim in VECTOR_INDICES:
         return member_labels(size)
     return source.data.variables.get(dim, member_labels(size, dim))
 

@@ -47,7 +47,7 @@ def _principal_axes(rank: Array, tolerance: float, gram: Array) -> Array:
     values, axes = np.linalg.eigh(gram)
     if values[0] <= tolerance * values[-1]:
         raise failure(status.DEPENDENT)
-    signs = [leading_sign(axis[np.argsort(rank)]) for axis in axes.T]
+    signs = np.array([leading_sign(axis[np.argsort(rank)]) for axis in axes.T])
     return (signs * axes).T[::-1][rank]
 
 

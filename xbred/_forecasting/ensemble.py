@@ -16,7 +16,7 @@ from .._labels.conversion import conversion
 from .._labels.decoding import is_ordinary
 from .._labels.labels import Labels, read
 from .._labels.metadata import finish, member_labels
-from .._labels.roles import Dims, Roles
+from .._labels.roles import VECTOR_INDICES, Dims, Roles
 from .._labels.trees import by_node
 from .._labels.variables import Variables
 from .._state.algebra import renamed
@@ -184,7 +184,7 @@ def ensemble(
     Parameters
     ----------
     vectors : Dataset or DataArray
-        Perturbations along the member dimension, or along ``lyapunov_index``.
+        Perturbations along the member dimension, or Lyapunov or singular vectors.
     control : Dataset or DataArray
         A state, or a trajectory from which the vectors' times are taken. Variables that the
         vectors lack go to every member unperturbed.
@@ -223,7 +223,7 @@ def ensemble(
             f"The control has members along {member!r}. Pass one control, or center=None to add "
             "each vector to its own."
         )
-    name = "member" if member == "lyapunov_index" else member
+    name = "member" if member in VECTOR_INDICES else member
     perturbations, controls, result = _in_units_of(base, found), layout.by_field(base), {}
     for field in layout.fields:
         own = perturbations[field.name], controls[field.name]

@@ -11,7 +11,7 @@ from .._kernels.arrays import Array
 from .calendars import has_epoch
 from .conversion import between_units
 from .labels import Labels
-from .roles import LYAPUNOV_INDEX
+from .roles import VECTOR_INDICES
 from .times import Instants
 from .values import calendar_of, kind_of, positions, rounding, show
 from .variables import POSITIONS, THICKNESSES, position_evidence
@@ -148,7 +148,7 @@ def match_scalars(other: xr.Dataset, reference: Labels, what: str) -> xr.Dataset
     free = reference.time_names | set(reference.roles.names["member"])
     for name in map(str, set(reference.data.coords) & set(other.coords) - free):
         ours, theirs = reference.data.variables[name], other.variables[name]
-        if ours.ndim or name in ("scheme", LYAPUNOV_INDEX):
+        if ours.ndim or name in ("scheme", *VECTOR_INDICES):
             continue
         if theirs.dims == (name,):
             other = other.isel({name: find_labels(theirs, ours, name, what)})

@@ -12,8 +12,9 @@ Role: TypeAlias = Literal["member", "time", "init", "lead"]
 Dims: TypeAlias = str | Sequence[str] | None
 Candidates: TypeAlias = dict[str, str]  # names, each with its evidence
 
-LYAPUNOV_INDEX = "lyapunov_index"
-BATCH_DIMS = ("member", "delta", "noise_sigma", "scheme", "init", "lead", "time", LYAPUNOV_INDEX)
+LYAPUNOV_INDEX, SINGULAR_INDEX = "lyapunov_index", "singular_index"
+VECTOR_INDICES = (LYAPUNOV_INDEX, SINGULAR_INDEX)
+BATCH_DIMS = ("member", "delta", "noise_sigma", "scheme", "init", "lead", "time", *VECTOR_INDICES)
 
 STANDARD_NAMES: dict[Role, str] = {
     "member": "realization",
@@ -143,9 +144,9 @@ class Roles:
         return next(iter(found), None)
 
     def members(self, given: str | None = None) -> str | None:
-        """The member dimension, if any. Lyapunov vectors count as members where there is none."""
+        """The member dimension, if any. Without one, Lyapunov or singular vectors are members."""
         found = self.dim("member", given)
-        return LYAPUNOV_INDEX if found is None and LYAPUNOV_INDEX in self.sizes else found
+        return found or next((index for index in VECTOR_INDICES if index in self.sizes), None)
 
     def require_members(self, given: str | None = None, *, least: int = 1) -> str:
         """The member dimension, which must hold at least ``least`` members."""

@@ -1,0 +1,74 @@
+"""The leading singular vectors of a matrix that is known by its products, on plain arrays."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._kernels.arrays import Array
+
+Product = Callable[[Array], Array]  # of the matrix, or its transpose, with each row
+_KRYLOV = 20  # the least number of vectors that ARPACK works with
+
+
+def _leading(normal: Product, count: int, start: Array, tolerance: float) -> tuple[Array, Array]:
+    """The largest eigenvalues of a symmetric matrix, rising, and their vectors as rows."""
+    from scipy.sparse.linalg import LinearOperator, eigsh
+
+    operator = LinearOperator((start.size,) * 2, lambda v: normal(v.reshape(1, -1))[0], dtype=float)
+    seeded: dict[str, Any] = {"rng": 0} if "rng" in inspect.signature(eigsh).parameters else {}
+    values, axes = eigsh(operator, count, which="LA", v0=start, tol=tolerance, **seeded)
+    return values, axes.T
+
+
+def _beyond(normal: Product, axes: Array) -> Product:
+    """The same matrix on the space that ``axes`` leave."""
+
+    def outside(rows: Array) -> Array:
+        return np.asarray(rows - rows @ axes.T @ axes)
+
+    return lambda rows: outside(normal(outside(rows)))
+
+
+def _leading_space(normal: Product, count: int, starts: Array, error: float) -> Array:
+    """Orthonormal rows that span the leading eigenvectors."""
+    values, axes = _leading(normal, count, starts[0], error**0.5)
+    # Lanczos meets each value once, though a symmetric flow has it twice. So look again.
+    for start in starts[1:]:
+        rest = _beyond(normal, axes)
+        least = np.sort(values)[-count] * (1 + error**0.5) + 100 * error * values.max()
+        shifted = _shifted(rest, least)  # so that what is left may be zero
+        (value,), (axis,) = _leading(shifted, 1, start, 1e-3)
+        if value <= 2 * least:
+            break
+        value, axis = _leading(rest, 1, axis, error**0.5)
+        values, axes = np.append(values, value), np.linalg.qr(np.vstack([axes, axis]).T)[0].T
+    return axes
+
+
+def _shifted(normal: Product, shift: float) -> Product:
+    return lambda rows: normal(rows) + shift * rows
+
+
+def leading_singular(
+    forward: Product, backward: Product, starts: Array, error: float
+) -> tuple[Array, Array, float]:
+    """As many singular values as there are ``starts``, and their right vectors as rows.
+
+    The products have the relative ``error``. Also returned is the value below which that may
+    show. Each vector has the sign that points it along its start.
+    """
+    count, size = starts.shape
+    if size <= max(2 * count + 1, _KRYLOV):  # Lanczos would span everything
+        basis, blur = np.eye(size), 1e3 * error
+    else:
+        basis = _leading_space(lambda rows: backward(forward(rows)), count, starts, error)
+        blur = 10 * error**0.5
+    # The normal matrix has squared the condition, so the values come from the matrix itself.
+    images = forward(basis)
+    padded = np.pad(images, [(0, 0), (0, max(0, len(basis) - images.shape[1]))])
+    mixing, values, _ = np.linalg.svd(padded, full_matrices=False)
+    vectors = mixing.T[:count] @ basis
+    vectors *= np.where((vectors * starts).sum(axis=1, keepdims=True) < 0, -1, 1)
+    return values[:count], vectors, blur * values[0]
