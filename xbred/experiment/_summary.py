@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from .._common.errors import warn
+from .._kernels.bootstrap import RESAMPLES, block_means
 from .._labels.metadata import stamp
 
-_RESAMPLES = 1000
 _BLOCK = 10  # forecasts
 
 # Long names, and the power in which each score is averaged.
@@ -37,15 +37,8 @@ def resampled_means(values: xr.DataArray, dim: str, block: int = _BLOCK) -> xr.D
 
     Arrays of one length get the same resamples, so that their differences are paired.
     """
-    size = values.sizes[dim]
-    firsts = np.arange(0, size, max(1, min(block, size // 10)))
-    draws = np.random.default_rng(0).multinomial(
-        firsts.size, np.full(firsts.size, 1 / firsts.size), _RESAMPLES
-    )
-    draws = np.vstack([np.ones(firsts.size), draws])
     values = values.transpose(..., dim)
-    sums = np.add.reduceat(values.values.astype(np.float64), firsts, axis=-1)
-    means = np.einsum("...b,rb->...r", sums, draws) / (draws * np.diff(firsts, append=size)).sum(1)
+    means = block_means(values.values, max(1, min(block, values.sizes[dim] // 10)))
     coords = {name: coord for name, coord in values.coords.items() if dim not in coord.dims}
     return xr.DataArray(means, coords, [*values.dims[:-1], "resample"])
 
@@ -134,4 +127,4 @@ def summarise(each: xr.Dataset) -> xr.Dataset:
     result = xr.Dataset(variables | dict(each.data_vars), attrs=each.attrs)
     for name, long_name in _COORDS.items():
         result[name].attrs = {"long_name": long_name}
-    return stamp(result, "bootstrap", resamples=_RESAMPLES, block=_BLOCK)
+    return stamp(result, "bootstrap", resamples=RESAMPLES, block=_BLOCK)
