@@ -32,6 +32,7 @@ from ._norms.metric import Metric
 from ._norms.norm import Norm
 from ._state.seeds import LabelSeed
 from ._verification.continuous import crps, rmse, spread, spread_error
+from ._verification.differences import compare
 from ._verification.events import brier, reliability
 from ._verification.ranks import rank_histogram
 from ._verification.structure import energy_score, explained_error, variogram_score
@@ -56,6 +57,7 @@ __all__ = [
     "assimilate",
     "breed",
     "brier",
+    "compare",
     "crps",
     "cycle",
     "dimension",

@@ -27,6 +27,7 @@ from ._lyapunov.spectrum import kaplan_yorke, lyapunov
 from ._report.findings import report
 from ._report.render import as_html, as_text
 from ._verification.continuous import crps, rmse, spread, spread_error
+from ._verification.differences import compare
 from ._verification.events import brier, reliability
 from ._verification.ranks import rank_histogram
 from ._verification.structure import energy_score, explained_error, variogram_score
@@ -111,6 +112,7 @@ class BredAccessor(_Holder):
     rank_histogram = _method(rank_histogram)
     brier = _method(brier)
     reliability = _method(reliability)
+    compare = _method(compare)
 
     @property
     def plot(self) -> PlotAccessor:

@@ -1,0 +1,95 @@
+"""Paired differences, against closed forms and the coverage of their intervals."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+
+import xbred
+from tests.samples import assert_close, assert_round_trip, globe, noise
+
+SCORES = (3 + noise(scheme=3, lead=2, init=60)).assign_coords(
+    scheme=list("abc"), lead=[1, 2], init=pd.date_range("2020", periods=60)
+)
+SCORES = SCORES.rename("t").assign_attrs(units="K", long_name="CRPS of t")
+
+
+def test_means_and_differences(tmp_path):
+    found = SCORES.bred.compare()
+    assert_allclose(found.t, SCORES.mean("init"))
+    assert_allclose(found.t_difference, found.t.values[:, None] - found.t.values)
+    lower, upper = found.t_difference_interval.transpose("bound", ...).values
+    assert_allclose(lower, -upper.swapaxes(0, 1), atol=1e-14)
+    assert not lower.diagonal().any()
+    assert {variable.attrs["units"] for variable in found.values()} == {"K"}
+    assert_allclose(abs(SCORES).bred.compare(power=2).t, (SCORES**2).mean("init") ** 0.5)
+    assert_round_trip(found, tmp_path / "compared.nc")
+
+
+def test_what_the_schemes_share_does_not_widen_the_interval_of_their_difference():
+    shared = (SCORES + 100 * noise(1, init=60).values).rename("t").bred.compare(block=5)
+    alone = SCORES.bred.compare(block=5)
+    assert_allclose(shared.t_difference_interval, alone.t_difference_interval, atol=1e-10)
+    assert (shared.t_interval.diff("bound") > 10 * alone.t_interval.diff("bound")).all()
+
+
+@pytest.mark.parametrize(("persistence", "cases"), [(0, 30), (0.4, 200), (0.85, 1500)])
+def test_intervals_cover_the_true_difference(persistence, cases):
+    draws = np.random.default_rng(0).normal(size=(500, 2, cases))
+    scores = xr.DataArray(lfilter([1], [1, -persistence], draws), dims=("trial", "scheme", "time"))
+    low, high = scores.bred.compare().value_difference_interval[0, 1].T
+    assert float(((low < 0) & (high > 0)).mean()) == pytest.approx(0.95, abs=4 * 0.0098)
+
+
+def test_scores_that_stay_correlated_are_warned_of():
+    with pytest.warns(xbred.XbredWarning, match="intervals are too narrow"):
+        noise(scheme=2, init=100).cumsum("init").bred.compare()
+
+
+def test_order_names_chunks_and_precision_do_not_matter(no_compute):
+    expected = SCORES.bred.compare()
+    shuffled = SCORES.isel(init=np.random.default_rng(0).permutation(60)).transpose("init", ...)
+    xr.testing.assert_identical(shuffled.bred.compare(), expected)
+    renamed = SCORES.rename(init="day", scheme="model").bred.compare(dim="day", scheme_dim="model")
+    xr.testing.assert_identical(renamed.rename(model="scheme"), expected)
+    with no_compute():
+        lazy = SCORES.chunk(1).bred.compare()
+    assert_close(lazy.compute(), expected, 1e-13)
+    assert SCORES.astype("f4").bred.compare().t_interval.dtype == np.float32
+
+
+def test_gaps_are_left_out_of_all_schemes_alike():
+    late = SCORES.init > np.datetime64("2020-01-21")
+    one_lacks = SCORES.where(late | (SCORES.scheme != "a"))
+    with pytest.raises(ValueError, match=r"some schemes only.*skipna=True"):
+        one_lacks.bred.compare()
+    found = one_lacks.bred.compare(skipna=True)
+    assert_allclose(found.t, SCORES.sel(init=late).mean("init"))
+    xr.testing.assert_equal(found, SCORES.where(late).bred.compare())
+
+
+def test_maps_of_real_scores_keep_their_land():
+    truth, members = globe(step=30, land=True, time=12), globe(1, step=30, land=True, member=5)
+    forecasts = xr.concat([truth + size * members for size in (0.1, 3)], "scheme")
+    found = forecasts.bred.crps(truth, dim=[]).bred.compare()
+    assert (found.u.isnull() == truth.u.isel(time=0).isnull()).all()
+    assert (found.u_difference_interval[0, 1].fillna(-1) < 0).all()
+
+
+@pytest.mark.parametrize(
+    ("scores", "options", "message"),
+    [
+        (SCORES.mean("init"), {}, "score of each forecast"),
+        (SCORES.isel(scheme=0), {}, "xr.concat"),
+        (SCORES.isel(init=[0]), {}, "at least two blocks"),
+        (SCORES, {"block": 60}, "smaller block"),
+        (SCORES * np.inf, {}, "infinite"),
+        (-SCORES, {"power": 2}, "negative"),
+        (xr.Dataset({"t": SCORES, "mean": SCORES.mean("init")}), {}, "'mean' must hold numbers"),
+    ],
+)
+def test_bad_input(scores, options, message):
+    with pytest.raises(ValueError, match=message):
+        scores.bred.compare(**options)

@@ -1,0 +1,238 @@
+"""The verb `compare`."""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from .._common import checks
+from .._common.errors import warn
+from .._kernels.arrays import Array
+from .._kernels.bootstrap import RESAMPLES, block_means
+from .._labels.arguments import Labelled
+from .._labels.labels import Labels, read
+from .._labels.metadata import stamp
+from .._labels.trees import by_node
+from .._state.chunks import in_whole_chunks
+
+_LEAST_BLOCKS, _USUAL_BLOCK = 8, 10
+_VALUES_AT_ONCE = 2**22
+
+
+def _persistence(series: Array) -> Array:
+    """The greatest correlation of consecutive cases, over the schemes and their differences."""
+    first, second = np.triu_indices(series.shape[1], 1)
+    rows = np.concatenate([series, series[:, first] - series[:, second]], axis=1)
+    known = ~np.isnan(rows)
+    means = np.nansum(rows, -1, keepdims=True) / known.sum(-1, keepdims=True)
+    rows = np.where(known, rows - means, 0)
+    squares = (rows**2).sum(-1)
+    # A constant difference is left with its rounding, which means nothing.
+    varies = squares > 1e-12 * squares.max(-1, keepdims=True)
+    correlations = (rows[..., 1:] * rows[..., :-1]).sum(-1) / np.where(varies, squares, np.inf)
+    return np.asarray(correlations.max(-1).clip(0, 0.999))
+
+
+def _blocks(name: str, series: Array) -> Array:
+    """Block lengths that lose a tenth of the variance of an AR(1) mean, as far as cases allow."""
+    cases, persistence = series.shape[-1], _persistence(series)
+    wanted, longest = 20 * persistence / (1 - persistence**2), max(1, cases // _LEAST_BLOCKS)
+    if ((wanted > 5 * longest) & (persistence > 4 / np.sqrt(cases))).any():
+        warn(
+            f"The scores of {name!r} stay correlated over much of their {cases} cases, so the "
+            "intervals are too narrow. Use a longer period."
+        )
+    doublings = np.ceil(np.log2(np.maximum(wanted / _USUAL_BLOCK, 1)))
+    return np.asarray(np.minimum(_USUAL_BLOCK * 2**doublings, longest).astype(int))
+
+
+def _tail(blocks: int) -> float:
+    """The quantile that gives 95%. With few blocks, 0.025 would leave the interval too narrow."""
+    from scipy.special import ndtr, stdtrit
+
+    return float(ndtr(stdtrit(blocks - 1, 0.025) * np.sqrt(blocks / (blocks - 1))))
+
+
+def _estimates(series: Array, block: int, power: float) -> Array:
+    """(series, scheme, versus, 3): value and bounds. The diagonal has the means themselves."""
+    known, schemes = ~np.isnan(series[:, :1]), np.arange(series.shape[1])
+    with np.errstate(invalid="ignore"):  # a resample may hold nothing but gaps
+        means = block_means(np.nan_to_num(series) ** power, block) / block_means(known, block)
+    means = np.where(np.isnan(means), means[..., :1], means) ** (1 / power)
+    pairs = means[:, :, None] - means[:, None]
+    pairs[:, schemes, schemes] = means
+    filled = np.logical_or.reduceat(known[:, 0], np.arange(0, series.shape[-1], block), -1).sum(-1)
+    result = np.full((*pairs.shape[:-1], 3), np.nan)
+    result[..., 0] = pairs[..., 0]
+    for count in np.unique(filled[filled > 1]):
+        tails = [_tail(count), 1 - _tail(count)]
+        bounds = np.quantile(pairs[filled == count, ..., 1:], tails, axis=-1)
+        result[filled == count, ..., 1:] = np.moveaxis(bounds, 0, -1)
+    return result
+
+
+def _paired(name: str, values: Array, power: float, skipna: bool) -> Array:
+    """(series, scheme, case), where a case that one scheme lacks is lacking in all."""
+    series = values.reshape(-1, *values.shape[-2:]).astype(np.float64)
+    if np.isinf(series).any():
+        raise ValueError(f"{name!r} has infinite scores. Mark gaps with NaN.")
+    if power != 1 and (series < 0).any():
+        raise ValueError(f"{name!r} has negative scores, so power must be 1.")
+    missing = np.isnan(series)
+    if not skipna and (missing != missing[:, :1]).any():
+        raise ValueError(
+            f"{name!r} has NaN for some schemes only. Pass skipna=True to compare them on the "
+            "cases that all have."
+        )
+    return np.where(missing.any(axis=1, keepdims=True), np.nan, series)
+
+
+def _compared(name: str, block: int | None, power: float, skipna: bool, values: Array) -> Array:
+    series, (schemes, cases) = _paired(name, values, power, skipna), values.shape[-2:]
+    result = np.full((len(series), schemes, schemes, 3), np.nan)
+    scored = np.flatnonzero(~np.isnan(series).all(axis=(1, 2)))
+    step = max(1, _VALUES_AT_ONCE // (schemes**2 * max(cases, RESAMPLES)))
+    for rows in (scored[first : first + step] for first in range(0, scored.size, step)):
+        blocks = np.full(rows.size, block) if block else _blocks(name, series[rows] ** power)
+        for length in np.unique(blocks):
+            own = rows[blocks == length]
+            result[own] = _estimates(series[own], int(length), power)
+    return result.reshape(*values.shape[:-2], *result.shape[1:])
+
+
+def _cases(labels: Labels, dim: str | None) -> str:
+    roles = labels.roles
+    found = roles.named(dim) if dim is not None else [*roles.dims["init"], *roles.dims["time"]]
+    found = list(dict.fromkeys(found)) or [name for name in ("forecast",) if name in roles.sizes]
+    if len(found) != 1:
+        raise ValueError(
+            f"compare needs the score of each forecast, along one dimension; there are "
+            f"{checks.listing(roles.sizes)}. Keep the starts by scoring with dim= naming only the "
+            "state dimensions, or name them here with dim=."
+        )
+    return found[0]
+
+
+def _score_names(data: xr.Dataset, along: str, cases: str) -> list[str]:
+    if along not in data.dims or along == cases:
+        raise ValueError(
+            f"The scores need a dimension {along!r} besides {cases!r}. Join them with "
+            "xr.concat([a, b], 'scheme').assign_coords(scheme=['a', 'b']), or pass scheme_dim=."
+        )
+    if taken := {"versus", "bound"} & set(data.dims):
+        raise ValueError(f"The result needs the name {checks.listing(taken)}. Select the scores.")
+    scores = [str(name) for name in data.data_vars if along in data[name].dims]
+    scores = [name for name in scores if data[name].dtype.kind in "fiub"]
+    if not scores or (lacking := [name for name in scores if cases not in data[name].dims]):
+        what = checks.listing(lacking if scores else data.data_vars)
+        raise ValueError(f"{what} must hold numbers along {along!r} and {cases!r}. Drop the rest.")
+    return scores
+
+
+def _in_order(labels: Labels, cases: str) -> xr.Dataset:
+    """The scores in the order of time, which the blocks need."""
+    data = labels.data
+    times = [cases, *labels.roles.names["init"], *labels.roles.names["time"]]
+    keys = [name for name in times if name in data.coords and data[name].dims == (cases,)]
+    return data.sortby(keys[0]) if keys and data[keys[0]].dtype.kind not in "US" else data
+
+
+def _labelled(name: str, score: xr.Variable, found: xr.Variable, along: str) -> xr.Dataset:
+    """The four variables of one score, from its `_estimates`."""
+    same = xr.Variable((along, "versus"), np.eye(found.sizes[along], dtype=bool))
+    means = found.where(same, 0).sum("versus", skipna=False)
+    text, result = score.attrs.get("long_name", name), xr.Dataset()
+    units = {"units": score.attrs["units"]} if "units" in score.attrs else {}
+    for key, long_name, values in (
+        (name, f"mean {text}", means),
+        (f"{name}_difference", f"difference in {text}", found.where(~same, 0 * found)),
+    ):
+        values = values.transpose(along, "versus", ..., "bound", missing_dims="ignore")
+        data = values.data.astype(np.float32 if score.dtype == np.float32 else np.float64) + 0
+        result[key] = values.dims[:-1], data[..., 0], {"long_name": long_name} | units
+        attrs = {"long_name": f"95% interval of the {long_name}"} | units
+        result[f"{key}_interval"] = values.dims, data[..., 1:], attrs
+    return result
+
+
+@by_node
+def compare(
+    scores: Labelled,
+    *,
+    dim: str | None = None,
+    scheme_dim: str = "scheme",
+    block: int | None = None,
+    power: float = 1,
+    skipna: bool = False,
+) -> xr.Dataset:
+    r"""Mean scores and their paired differences, with 95% block-bootstrap intervals.
+
+    .. math:: \Delta_{ab} = \big(\overline{s_a^p}\big)^{1/p} - \big(\overline{s_b^p}\big)^{1/p}
+
+    The means are over the cases. Blocks of consecutive cases are resampled 1000 times, the same
+    for all schemes. The percentiles are widened as Student's t is, for the number of blocks.
+
+    Parameters
+    ----------
+    scores : Dataset or DataArray
+        Any score of each forecast, along ``scheme``. Other dimensions, such as leads, are kept.
+    dim : str, optional
+        The cases. By default the starts, the times or ``forecast``.
+    scheme_dim : str
+        The dimension of what is compared.
+    block : int, optional
+        Cases in a block. By default 10, or more where consecutive scores are correlated, but no
+        more than an eighth of all.
+    power : float
+        :math:`p`. Give 2 for an RMS error or a spread, to get the RMS over all cases.
+    skipna : bool
+        Leave out the cases that only some schemes have. Those that none has are always left out.
+
+    Returns
+    -------
+    Dataset
+        For each variable, its mean, and ``<name>_difference``: ``scheme`` minus ``versus``. Each
+        has an ``_interval`` along ``bound``.
+
+    Examples
+    --------
+    >>> crps = xr.DataArray([[1.0, 5, 3, 7], [2, 6, 4, 8]], dims=("scheme", "init"), name="X")
+    >>> found = crps.assign_coords(scheme=["new", "old"]).bred.compare()
+    >>> found.X_difference_interval.sel(scheme="new", versus="old").values
+    array([-1., -1.])
+    """
+    labels = read(scores, unpack=True)
+    cases, power = _cases(labels, dim), checks.positive("power", power)
+    names, data = _score_names(labels.data, scheme_dim, cases), _in_order(labels, cases)
+    block = None if block is None else checks.count("block", block)
+    if data.sizes[cases] <= (block or 1) or not data.sizes[scheme_dim]:
+        raise ValueError(
+            f"An interval needs a scheme and at least two blocks; there are {data.sizes[cases]} "
+            f"cases along {cases!r}. Give more" + (", or a smaller block." if block else ".")
+        )
+    schemes = data[scheme_dim].values
+    result = (
+        data.drop_dims(cases)
+        .coords.to_dataset()
+        .assign_coords(
+            versus=("versus", schemes, {"long_name": "what is subtracted"}),
+            bound=("bound", ["lower", "upper"], {"long_name": "end of the 95% interval"}),
+        )
+    )
+    for name in names:
+        score, core = data.variables[name], [scheme_dim, cases]
+        found = xr.apply_ufunc(
+            partial(_compared, name, block, power, bool(skipna)),
+            in_whole_chunks(score, core) if score.chunks else score,
+            input_core_dims=[core],
+            output_core_dims=[[scheme_dim, "versus", "bound"]],
+            dask="parallelized",
+            keep_attrs=False,
+            dask_gufunc_kwargs={
+                "output_sizes": {"versus": schemes.size, "bound": 3},
+                "meta": np.empty((0,)),
+            },
+        )
+        result = result.assign(_labelled(name, score, found, scheme_dim).variables)
+    result.attrs = {key: data.attrs[key] for key in ("history",) if key in data.attrs}
+    return stamp(result, "compare", block=block, power=power, resamples=RESAMPLES)
