@@ -27,7 +27,8 @@ from .._state.algebra import renamed
 from .._state.layout import STATE
 from .._verification.continuous import crps, spread_error
 from .._verification.ranks import rank_histogram
-from ._design import LIBRARY_TIMES, Design, Scheme
+from ._design import Design
+from ._schemes import LIBRARY_TIMES, Scheme
 
 _PURPOSES = ("truth", "obs", "prior", "rotate", "vectors", "controls", "library", "perturb")
 

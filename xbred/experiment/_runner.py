@@ -22,11 +22,13 @@ from .._labels.clock import Duration, Durations
 from .._labels.values import sweep
 from .._norms.norm import Norm
 from ..models._protocol import Model, as_model
-from ._design import Design, Observing, Scheme, as_schemes
+from ._design import Design
 from ._folder import RunFolder, claim, read_settings
+from ._observing import Observing
 from ._piece import score_piece
 from ._resuming import as_begun, confirm
 from ._scheduling import Store, Task, complete
+from ._schemes import Scheme, as_schemes
 from ._summary import join, summarise, warn_of_divergence
 
 

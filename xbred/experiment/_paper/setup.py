@@ -7,7 +7,9 @@ import numpy as np
 from ..._common import checks
 from ..._norms.norm import Norm
 from ...models import TwoScaleLorenz96
-from .._design import NAMED_SCHEMES, Design, Observing, Scheme, as_schemes
+from .._design import Design
+from .._observing import Observing
+from .._schemes import NAMED_SCHEMES, Scheme, as_schemes
 
 MODEL = TwoScaleLorenz96()
 CYCLE, INTERVAL = 0.005, 0.5

@@ -1,0 +1,88 @@
+"""The ways to make an ensemble that an experiment compares."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from .._breeding.fast import Fast
+from .._breeding.schemes import How, as_scheme
+from .._common import checks
+from .._norms.norm import Norm
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Scheme:
+    """One way to make an ensemble around the analysis, in a `twin_experiment`.
+
+    Parameters
+    ----------
+    source : {"bred", "random", "lyapunov", "analysis"}
+        Where the vectors come from: breeding, white noise, the leading backward Lyapunov
+        vectors, or the filter's own members, which are centred but not rescaled.
+    how, noise
+        As for `xbred.breed`.
+    norm : Norm, optional
+        In place of the experiment's.
+    delta_factor : float
+        Multiplies the experiment's deltas, for a norm with sizes of another order.
+    perturb : {"spbv", "rdbv"}, optional
+        What is then done to the vectors.
+    sigma, fast, correlation
+        As for `xbred.spbv`.
+
+    Examples
+    --------
+    >>> xbred.experiment.Scheme(how="orthogonal", perturb="spbv").sigma
+    5.0
+    """
+
+    source: Literal["bred", "random", "lyapunov", "analysis"] = "bred"
+    how: How = "each"
+    noise: float = 0.0
+    norm: Norm | None = None
+    delta_factor: float = 1.0
+    perturb: Literal["spbv", "rdbv"] | None = None
+    sigma: float = 5.0
+    fast: Fast = None
+    correlation: float | None = None
+
+    def __post_init__(self) -> None:
+        checks.choice("source", self.source, ("bred", "random", "lyapunov", "analysis"))
+        checks.choice("perturb", self.perturb, (None, "spbv", "rdbv"))
+        checks.positive("delta_factor", self.delta_factor)
+        checks.positive("sigma", self.sigma, or_zero=True)
+        checks.positive("noise", self.noise, or_zero=True)
+        as_scheme(self.how)
+        if self.perturb == "rdbv" and self.source != "bred":
+            raise ValueError("perturb='rdbv' draws from bred vectors, so source must be 'bred'.")
+
+    def _parent(self) -> tuple[Any, ...]:
+        """What determines the vectors before they are perturbed."""
+        how = self.how if isinstance(self.how, str) else id(self.how)
+        return self.source, how, self.noise, id(self.norm), self.delta_factor
+
+
+NAMED_SCHEMES = {
+    "BV": Scheme(),
+    "SPBV": Scheme(perturb="spbv"),
+    "RDBV": Scheme(perturb="rdbv"),
+    "orthogonal": Scheme(how="orthogonal"),
+    "largest": Scheme(how="largest"),
+    "transform": Scheme(how="transform"),
+    "random": Scheme(source="random"),
+    "Lyapunov": Scheme(source="lyapunov"),
+    "ETKF": Scheme(source="analysis"),
+}
+LIBRARY_TIMES = 10  # at which each of the library's controls gives an entry
+
+
+def as_schemes(schemes: Sequence[str] | Mapping[str, Scheme | str]) -> dict[str, Scheme]:
+    """The Schemes of a ``schemes=`` argument."""
+    listed = [schemes] if isinstance(schemes, str) else schemes
+    given = listed if isinstance(listed, Mapping) else {name: name for name in listed}
+    if not given:
+        raise ValueError("schemes is empty; give at least one.")
+    for scheme in given.values():
+        if not isinstance(scheme, Scheme):
+            checks.choice("A scheme", scheme, NAMED_SCHEMES)
+    return {str(key): s if isinstance(s, Scheme) else NAMED_SCHEMES[s] for key, s in given.items()}
