@@ -16,6 +16,15 @@ MODEL = Lorenz96()
 STATE = MODEL.initial_state(rng=0)
 
 
+@pytest.fixture(scope="module", autouse=True, params=["Lanczos", "as it comes"])
+def method(request):
+    """Small states would never meet Lanczos."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "Lanczos":
+            patch.setattr("xbred._lyapunov.lanczos._DENSE", 1)
+        yield
+
+
 def propagator(tendency, state, dt, steps):
     """Exact to rounding, since the equations are polynomials."""
     return reference.rk4(tendency, state + 1e-30j * np.eye(state.size), dt, steps).imag.T / 1e-30

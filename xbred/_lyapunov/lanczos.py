@@ -10,6 +10,9 @@ from .._kernels.arrays import Array
 
 Product = Callable[[Array], Array]  # of the matrix, or its transpose, with each row
 _KRYLOV = 20  # the least number of vectors that ARPACK works with
+# Lanczos takes some products for each of its vectors, one at a time, and each costs several of
+# those in a batch. Up to this many values for each, the whole matrix is cheaper.
+_DENSE = 15
 
 
 def _leading(normal: Product, count: int, start: Array, tolerance: float) -> tuple[Array, Array]:
@@ -60,7 +63,7 @@ def leading_singular(
     show. Each vector has the sign that points it along its start.
     """
     count, size = starts.shape
-    if size <= max(2 * count + 1, _KRYLOV):  # Lanczos would span everything
+    if size <= _DENSE * max(2 * count + 1, _KRYLOV):
         basis, blur = np.eye(size), 1e3 * error
     else:
         basis = _leading_space(lambda rows: backward(forward(rows)), count, starts, error)

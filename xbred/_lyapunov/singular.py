@@ -185,7 +185,8 @@ def singular_vectors(
 
     .. math:: M^T E_1 M\, v = \sigma^2 E_0\, v
 
-    by SciPy's Lanczos method. They are zero where ``norm`` does not measure.
+    by SciPy's Lanczos method, or for a few hundred values by a dense SVD. They are zero where
+    ``norm`` does not measure.
 
     Parameters
     ----------
