@@ -7,8 +7,9 @@ import xarray as xr
 from xbred.experiment._paper.claims.forecasts import same_when_large
 from xbred.experiment._paper.claims.reliability import reliability
 from xbred.experiment._paper.claims.vectors import dimensions
-from xbred.experiment._paper.claims.verdicts import Measured, about, above, below, exactly, same
+from xbred.experiment._paper.claims.verdicts import about, above, below, exactly, same
 from xbred.experiment._paper.setup import DELTAS, LARGE, LEADS, PAPER_SCHEMES, SMALL
+from xbred.experiment._tables import Measured
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ from .._files.record import claim_outputs
 from .._files.unrecorded import made_by, written_with
 from ._figures import as_png, new_figure
 from ._paper.setup import INTERVAL, MODEL, PAPER_SCHEMES, SMALL, observing
-from ._runner import twin_experiment
 from ._scheduling import log
+from ._twin_experiment import twin_experiment
 
 _LEAD = 1.5
 _LEADS = [step / 4 for step in range(9)]

@@ -1,33 +1,68 @@
-"""What a twin experiment is to do."""
+"""What an experiment is to do, wherever its analyses come from."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from .._common import checks
+from .._common.checks import Numbers
+from .._forecasting.runs import integrate
+from .._grid.description import describe
 from .._kernels.arrays import Array
-from .._labels.clock import Clock, Duration
-from .._labels.labels import Labels
+from .._labels.clock import Clock, Duration, Durations
+from .._labels.values import sweep
 from .._norms.norm import Norm
-from ..models import Model
-from ._observing import Observing
-from ._schemes import LIBRARY_TIMES, Scheme
+from ..models._protocol import Model, as_model
+from ._schemes import LIBRARY_TIMES, Scheme, Schemes, as_schemes
+from ._scoring import Score, Scores, as_scores
+
+Deltas: TypeAlias = Numbers | Literal["auto"]
+
+MOST_CHOOSING = 200  # forecasts, by default
+_PURPOSES = ("truth", "obs", "prior", "rotate", "vectors", "controls", "library", "perturb")
+_FIRST_CHOOSING = 10**6  # the number of the first piece that chooses delta
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cases:
+    """What all schemes of a piece share. The series lie along ``time``.
+
+    Attributes
+    ----------
+    control : The analyses, from where the breeding begins to the last start.
+    truth : What the forecasts are scored against.
+    members : The analysis ensemble at the starts, if a scheme takes it.
+    facts : Variables and coordinates along ``forecast`` that go into the result.
+    """
+
+    control: xr.Dataset
+    truth: xr.Dataset
+    starts: Array
+    members: xr.Dataset | None
+    facts: xr.Dataset
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Design:
-    """The arguments of `twin_experiment` that determine its result."""
+class Design(ABC):
+    """The arguments of an experiment that determine its result. A piece is a design too.
+
+    Attributes
+    ----------
+    choosing : With ``delta="auto"``, the number of further forecasts that choose it.
+    number : Of a piece. It sets the piece's random numbers.
+    """
+
+    name: ClassVar[str]  # of its pieces
+    verb: ClassVar[str]
 
     model: Model
-    state: xr.Dataset
-    observing: Observing
     schemes: dict[str, Scheme]
-    delta: list[float]
+    delta: list[float] | Literal["auto"]
     lead: Sequence[Duration] | Array
     forecasts: int
     interval: Duration
@@ -37,44 +72,63 @@ class Design:
     norm: Norm | None
     piece: int
     seed: int
-
-    @cached_property
-    def clock(self) -> Clock:
-        """The clock of the model's state."""
-        axis = Labels.of(self.state).time
-        return axis.clock if axis else Clock()
-
-    @cached_property
-    def cycle(self) -> float:
-        """The time between analyses."""
-        return (
-            checks.positive("every", self.clock.offset("every", self.observing.every))
-            * self.per_cycle
-        )
-
-    @cached_property
-    def per_cycle(self) -> int:
-        """The number of observation times in a cycle."""
-        every, window = self.observing.every, self.observing.window
-        if window is None:
-            return 1
-        exact = self.clock.offset("window", window) / self.clock.offset("every", every)
-        if exact < 0.5 or abs(exact - round(exact)) > 1e-6:
-            raise ValueError(f"window={window} must be a multiple of every={every}.")
-        return round(exact)
+    scores: dict[str, Score | str] | None = None
+    choosing: int | None = None
+    number: int = field(default=0, metadata={"setting": False})
 
     @property
-    def _cycle_name(self) -> str:
-        every, window = self.observing.every, self.observing.window
-        return f"every={every}" if window is None else f"window={window}"
+    @abstractmethod
+    def first_state(self) -> xr.Dataset:
+        """One state of the model."""
+
+    @property
+    @abstractmethod
+    def clock(self) -> Clock:
+        """The clock of the model's states."""
+
+    @property
+    @abstractmethod
+    def cycle(self) -> float:
+        """The time between analyses."""
+
+    @property
+    @abstractmethod
+    def cycle_name(self) -> str:
+        """The cycle, as the user knows it."""
+
+    @property
+    @abstractmethod
+    def members(self) -> int:
+        """The size of the analysis ensemble."""
+
+    @abstractmethod
+    def split(self, choosing: bool) -> list[Self]:
+        """The forecasts that are scored, or those that choose delta, in parts."""
+
+    @abstractmethod
+    def cases(self) -> Cases:
+        """Make or load what the forecasts of this piece need."""
+
+    @abstractmethod
+    def free_runs(self, cycles: int) -> xr.Dataset:
+        """Independent runs of the model along ``member``, on which to breed a library."""
+
+    def pieces(self, *, choosing: bool = False) -> list[Self]:
+        """The pieces that are scored, or those that choose delta."""
+        parts = enumerate(self.split(choosing), _FIRST_CHOOSING * choosing)
+        return [replace(part, number=number) for number, part in parts]
+
+    def rng(self, purpose: str) -> list[int]:
+        """The seed of this piece for one purpose."""
+        return [self.seed, self.number, _PURPOSES.index(purpose)]
 
     def cycles(self, name: str, durations: Any) -> Any:
-        """Durations as whole numbers of observation cycles."""
+        """Durations as whole numbers of cycles."""
         exact = self.clock.offsets(name, durations) / self.cycle
         if not np.allclose(exact, np.rint(exact), rtol=0, atol=1e-6):
             raise ValueError(
-                f"{name}={durations} must be a multiple of {self._cycle_name}, since "
-                "the truth is known only at the observation times."
+                f"{name}={durations} must be a multiple of {self.cycle_name}, since forecasts "
+                "start and are scored only at the times of the analyses."
             )
         return np.rint(exact).astype(int).tolist()
 
@@ -83,40 +137,95 @@ class Design:
         return self.clock.durations(np.asarray(cycles) * self.cycle)[()]
 
     @property
-    def piece_sizes(self) -> list[int]:
-        """The number of forecasts in each piece."""
-        return [min(self.piece, self.forecasts - n) for n in range(0, self.forecasts, self.piece)]
+    def deltas(self) -> list[float]:
+        """The sizes. Where they are searched, the schemes' factors carry them."""
+        return [1.0] if self.delta == "auto" else self.delta
 
-    def trial(self) -> "Design":
+    @property
+    def takes_members(self) -> bool:
+        """Whether a scheme takes the analysis ensemble."""
+        return any(scheme.source == "analysis" for scheme in self.schemes.values())
+
+    def check(self) -> None:
+        """Refuse settings that do not go together."""
+        for name in ("interval", "spinup"):
+            if np.ndim(getattr(self, name)) or not self.cycles(name, getattr(self, name)):
+                raise ValueError(f"{name} must be one positive duration.")
+        if not max(self.cycles("lead", self.lead)) and self.delta == "auto":
+            raise ValueError("delta='auto' needs a lead beyond 0.")
+        if self.choosing is not None and self.delta != "auto":
+            raise ValueError("choosing= is for delta='auto'. Leave it out.")
+        if self.takes_members and self.members < 2 * self.vectors:
+            raise ValueError(
+                f"Too few members: the analysis ensemble must supply {2 * self.vectors}, and "
+                f"has {self.members}. Use fewer vectors, or leave out the scheme that takes it."
+            )
+
+    def trial(self) -> Self:
         """The same experiment at its smallest, which meets bad settings in a moment."""
         one = self.duration(1)
+        delta = self.delta if self.delta == "auto" else self.delta[:1]
         return replace(
-            self, forecasts=1, piece=1, spinup=one, interval=one, lead=[one], delta=self.delta[:1]
+            self, forecasts=1, piece=1, spinup=one, interval=one, lead=[one], delta=delta
         )
 
-    def model_runs(self, scheme: Scheme) -> int:
-        """How many states must be kept running to have a scheme's vectors, at one delta."""
-        own = {"random": 0, "analysis": self.observing.members}.get(scheme.source, self.vectors + 1)
-        return own + 2 * self.vectors * (scheme.perturb == "rdbv")
+    def settings(self) -> dict[str, Any]:
+        """The design, and what the model does in one cycle: a name says little about a function."""
+        state = self.first_state
+        after = integrate(state, self.model, self.duration(1), progress=False)
+        layout = describe(state).layout
+        change = np.nansum(np.abs(layout.stack(after).values - layout.stack(state).values))
+        own = (item.name for item in fields(self) if item.metadata.get("setting", True))
+        return {name: getattr(self, name) for name in own} | {
+            "scheme_order": list(self.schemes),
+            "change_in_one_cycle": f"{change:.7g}",
+        }
 
-    def work(self, forecasts: int) -> tuple[int, int]:
-        """The states advanced by one cycle, and the analyses, in a piece of this many forecasts."""
+    def work(self) -> tuple[int, int]:
+        """The states that this piece advances by one cycle, and the analyses that it makes."""
         spinup, interval = (
             self.cycles("spinup", self.spinup),
             self.cycles("interval", self.interval),
         )
-        lead, deltas = max(self.cycles("lead", self.lead)), len(self.delta)
-        bred = spinup + (forecasts - 1) * interval
-        states = (2 * spinup + bred + lead) + (spinup + bred) * self.observing.members
-        parents = {scheme._parent(): scheme for scheme in self.schemes.values()}
-        for scheme in parents.values():
+        lead, deltas = max(self.cycles("lead", self.lead)), len(self.deltas)
+        bred, states = spinup + (self.forecasts - 1) * interval, 0
+        for scheme in {scheme._parent(): scheme for scheme in self.schemes.values()}.values():
             runs = {"bred": self.vectors * deltas + 1, "lyapunov": self.vectors + 1}
             states += bred * runs.get(scheme.source, 0)
         for scheme in self.schemes.values():
-            states += (
-                forecasts * lead * 2 * self.vectors * (1 if scheme.source == "analysis" else deltas)
-            )
+            sizes = 1 if scheme.source == "analysis" else deltas
+            states += self.forecasts * lead * 2 * self.vectors * sizes
             if scheme.perturb == "rdbv":
                 library = spinup + LIBRARY_TIMES * interval
                 states += self.vectors * (spinup + library * (deltas + 2))
-        return math.ceil(states), spinup + bred
+        return math.ceil(states), 0
+
+
+def shared_arguments(
+    *,
+    model: Model,
+    schemes: Schemes,
+    delta: Deltas,
+    lead: Durations,
+    vectors: int,
+    variables: str | Sequence[str],
+    scores: Scores,
+    choosing: int | None,
+    seed: int,
+) -> Mapping[str, Any]:
+    """Those fields of a Design that need checking, from what a user gave."""
+    if isinstance(delta, str):
+        checks.choice("delta, unless it is numbers,", delta, ["auto"])
+    else:
+        delta = sweep("delta", np.atleast_1d(delta), dim="delta", attrs={}).values.tolist()
+    return {
+        "model": as_model(model),
+        "schemes": as_schemes(schemes),
+        "delta": delta,
+        "lead": np.atleast_1d(lead),  # type: ignore[arg-type]
+        "vectors": checks.count("vectors", vectors),
+        "variables": [variables] if isinstance(variables, str) else list(variables),
+        "scores": as_scores(scores),
+        "choosing": None if choosing is None else checks.count("choosing", choosing),
+        "seed": checks.count("seed", seed, least=0),
+    }

@@ -1,15 +1,12 @@
-"""One piece of a twin experiment: its own truth, analyses and forecasts, from the public verbs."""
+"""One piece of an experiment: every scheme's vectors, forecasts and scores, by the public verbs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._assimilation.analysis import predictions
-from .._assimilation.assimilate import Analysis, assimilate
-from .._assimilation.interpolation import Interpolate, stencil_of
-from .._assimilation.observations import OBSERVED
 from .._breeding.breed import breed
 from .._breeding.measures import dimension, norm
 from .._breeding.random_vectors import random_vectors
@@ -17,221 +14,195 @@ from .._breeding.rdbv import rdbv
 from .._breeding.rescaling import rescale
 from .._breeding.spbv import spbv
 from .._forecasting.ensemble import ensemble
-from .._forecasting.noise import add_noise
 from .._forecasting.runs import forecast, integrate
-from .._grid.description import describe
 from .._labels.metadata import stamp
 from .._labels.variables import state_names
+from .._lyapunov.singular import singular_vectors
 from .._lyapunov.spectrum import lyapunov
-from .._state.algebra import renamed
-from .._state.layout import STATE
-from .._verification.continuous import crps, spread_error
-from .._verification.ranks import rank_histogram
+from .._norms.norm import Norm
 from ._design import Design
 from ._schemes import LIBRARY_TIMES, Scheme
+from ._scoring import Scoring
 
-_PURPOSES = ("truth", "obs", "prior", "rotate", "vectors", "controls", "library", "perturb")
-
-
-def _at_places(truth: xr.Dataset, places: Mapping[str, Any] | None) -> xr.Dataset:
-    """A run, interpolated to the rows of a table."""
-    if not places:
-        raise ValueError("With Interpolate, Observing needs the places in select=, by coordinate.")
-    found = describe(truth)
-    rows = xr.Dataset(coords={name: ("station", np.ravel(places[name])) for name in places})
-    empty = rows.assign(
-        {name: ("station", np.zeros(rows.sizes["station"])) for name in found.layout.names}
-    )
-    layout = describe(empty).layout
-    values = predictions(found, stencil_of(found.grid, layout))
-    frame = rows.assign_coords(time=truth["time"])
-    return layout.unstack(renamed(values, OBSERVED, STATE), frame)
+_INCREMENTS = 20  # of which the mean size is taken
 
 
 class Piece:
-    """The truth and the analyses that all schemes of a piece share."""
+    """A piece at work. It keeps what does not depend on delta, for the next sizes of a search."""
 
-    def __init__(self, design: Design, number: int, forecasts: int) -> None:
-        self.design, self._number = design, number
+    def __init__(self, design: Design) -> None:
+        self.design, self.cases = design, design.cases()
         self._spinup = design.cycles("spinup", design.spinup)
         self._interval = design.cycles("interval", design.interval)
-        starts = 2 * self._spinup + self._interval * np.arange(forecasts)
-        longest = max(design.cycles("lead", design.lead))
-        observed = self._free_run(starts[-1] + longest, "truth", parts=design.per_cycle)
-        self.truth = observed.isel(time=slice(None, None, design.per_cycle))
-        self.starts = self.truth["time"].values[starts]
-        self.analysis = self._analyse(observed.isel(time=slice(starts[-1] * design.per_cycle + 1)))
+        self._linear: dict[tuple[Any, ...], tuple[xr.Dataset, int]] = {}
+        self._free_runs: xr.Dataset | None = None
         self._parents: dict[tuple[Any, ...], xr.Dataset] = {}
 
-    def _rng(self, purpose: str) -> list[int]:
-        return [self.design.seed, self._number, _PURPOSES.index(purpose)]
-
-    def _scattered(self, state: xr.Dataset, purpose: str, members: int | None = None) -> xr.Dataset:
-        observing = self.design.observing
-        std = observing.error_std if observing.prior_std is None else observing.prior_std
-        try:
-            return add_noise(state, std, members=members, rng=self._rng(purpose))
-        except ValueError as error:
-            raise ValueError(f"Observing needs a prior_std= that fits the state. {error}") from None
-
-    def _free_run(
-        self, cycles: int, purpose: str, members: int | None = None, parts: int = 1
-    ) -> xr.Dataset:
-        """Runs that have had one spin-up to forget the given state, and each other."""
-        design = self.design
-        states = self._scattered(design.state, purpose, members)
-        states = integrate(states, design.model, design.duration(self._spinup), progress=False)
-        every = design.duration(1 / parts)
-        return integrate(states, design.model, design.duration(cycles), every=every, progress=False)
-
-    def _analyse(self, truth: xr.Dataset) -> Analysis:
-        observing = self.design.observing
-        seen = observing.operator(truth) if callable(observing.operator) else truth
-        if isinstance(observing.error_std, Mapping):
-            seen = seen[list(observing.error_std)]
-        if isinstance(observing.operator, Interpolate):
-            seen = _at_places(seen, observing.select)
-        else:
-            seen = seen.sel(observing.select or {})
-        obs = add_noise(seen, observing.error_std, rng=self._rng("obs"))
-        wanted = any(scheme.source == "analysis" for scheme in self.design.schemes.values())
-        return assimilate(
-            self._scattered(truth.isel(time=0), "prior", observing.members),
-            self.design.model,
-            obs,
-            observing.error_std,
-            inflation=observing.inflation,
-            operator=observing.operator,
-            localization=observing.localization,
-            rotate=observing.rotate,
-            reject=observing.reject,
-            relaxation=observing.relaxation,
-            window=observing.window,
-            rng=self._rng("rotate"),
-            at=self.starts if wanted else None,
-            progress=False,
-        )
+    def _norm(self, scheme: Scheme) -> Norm | None:
+        return scheme.norm or self.design.norm
 
     def _breed(self, control: xr.Dataset, scheme: Scheme, at: Any, purpose: str) -> xr.Dataset:
         design = self.design
         return breed(
             control,
             design.model,
-            np.multiply(design.delta, scheme.delta_factor),
+            np.multiply(design.deltas, scheme.delta_factor),
             design.vectors,
             at=at,
-            norm=scheme.norm or design.norm,
+            norm=self._norm(scheme),
             how=scheme.how,
             noise=scheme.noise,
-            rng=self._rng(purpose),
+            rng=design.rng(purpose),
             progress=False,
         )
 
+    def _lyapunov_vectors(self, scheme: Scheme) -> tuple[xr.Dataset, int]:
+        design, cases = self.design, self.cases
+        found = lyapunov(
+            cases.control,
+            design.model,
+            design.vectors,
+            design.duration(self._spinup // 2),  # half, since the exponents need some run after it
+            at=cases.starts,
+            norm=self._norm(scheme),
+            progress=False,
+        )
+        return found.backward.rename(lyapunov_index="member"), design.vectors + 1
+
+    def _singular_vectors(self, scheme: Scheme) -> tuple[xr.Dataset, int]:
+        design, cases, duration = self.design, self.cases, scheme.duration
+        if duration is None:
+            duration = design.duration(max(1, round(max(design.cycles("lead", design.lead)) / 3)))
+        found = singular_vectors(
+            cases.control.sel(time=cases.starts),
+            design.model,
+            duration,
+            design.vectors,
+            norm=self._norm(scheme),
+            progress=False,
+        )
+        share = design.clock.offset("duration", duration) / (self._interval * design.cycle)
+        runs = round(float(found.values["linear_runs"].mean()) * share)
+        return found.initial.rename(singular_index="member"), runs
+
+    def _linear_vectors(self, scheme: Scheme) -> tuple[xr.Dataset, int]:
+        """Vectors of size one from the tangent model, and their cost in states kept running."""
+        if (key := replace(scheme, delta_factor=1.0)._parent()) not in self._linear:
+            find = self._lyapunov_vectors if scheme.source == "lyapunov" else self._singular_vectors
+            self._linear[key] = find(scheme)
+        return self._linear[key]
+
     def _unperturbed(self, scheme: Scheme) -> xr.Dataset:
-        design, control = self.design, self.analysis.mean.isel(time=slice(self._spinup, None))
-        deltas, metric = np.multiply(design.delta, scheme.delta_factor), scheme.norm or design.norm
+        design, cases = self.design, self.cases
+        deltas, metric = np.multiply(design.deltas, scheme.delta_factor), self._norm(scheme)
         if scheme.source == "bred":
-            return self._breed(control, scheme, self.starts, "vectors")
+            return self._breed(cases.control, scheme, cases.starts, "vectors")
         if scheme.source == "random":
-            states = control.sel(time=self.starts)
-            return random_vectors(
-                states, deltas, design.vectors, norm=metric, rng=self._rng("vectors")
-            )
-        if scheme.source == "lyapunov":
-            # Half the spin-up, since the exponents need some run after it.
-            spinup = design.duration(self._spinup // 2)
-            found = lyapunov(
-                control,
-                design.model,
-                design.vectors,
-                spinup,
-                at=self.starts,
-                norm=metric,
-                progress=False,
-            )
-            return rescale(found.backward.rename(lyapunov_index="member"), deltas, norm=metric)
-        members = self.analysis.ensemble.isel(member=slice(2 * design.vectors))
+            states, rng = cases.control.sel(time=cases.starts), design.rng("vectors")
+            return random_vectors(states, deltas, design.vectors, norm=metric, rng=rng)
+        if scheme.source != "analysis":
+            return rescale(self._linear_vectors(scheme)[0], deltas, norm=metric)
+        assert cases.members is not None
+        members = cases.members.isel(member=slice(2 * design.vectors))
         names = state_names(members, "member")
         return members.assign(
             {name: members[name] - members[name].mean("member") for name in names}
         )
 
+    def _library(self, scheme: Scheme) -> xr.Dataset:
+        entries = self._spinup + self._interval * (1 + np.arange(LIBRARY_TIMES))
+        if self._free_runs is None:
+            self._free_runs = self.design.free_runs(entries[-1])
+        at = self._free_runs["time"].values[entries]
+        return self._breed(self._free_runs, scheme, at, "library")
+
     def vectors(self, scheme: Scheme) -> xr.Dataset:
         """A scheme's vectors at every start."""
         if scheme._parent() not in self._parents:
             self._parents[scheme._parent()] = self._unperturbed(scheme)
-        parents, metric = self._parents[scheme._parent()], scheme.norm or self.design.norm
-        options: dict[str, Any] = {"fast": scheme.fast, "norm": metric, "rng": self._rng("perturb")}
+        parents, rng = self._parents[scheme._parent()], self.design.rng("perturb")
+        options: dict[str, Any] = {"fast": scheme.fast, "norm": self._norm(scheme), "rng": rng}
         if scheme.perturb == "spbv":
             return spbv(parents, scheme.sigma, correlation=scheme.correlation, **options)
         if scheme.perturb == "rdbv":
-            entries = self._spinup + self._interval * (1 + np.arange(LIBRARY_TIMES))
-            controls = self._free_run(entries[-1], "controls", self.design.vectors)
-            library = self._breed(controls, scheme, controls["time"].values[entries], "library")
-            return rdbv(parents, library, **options)
+            return rdbv(parents, self._library(scheme), **options)
         return parents
+
+    def forget_vectors(self) -> None:
+        """Drop the vectors of the sizes tried so far."""
+        self._parents.clear()
 
     def forecast(self, vectors: xr.Dataset, scheme: Scheme) -> xr.Dataset:
         """Forecasts from the analyses plus these vectors."""
         design, center = self.design, None if scheme.source == "analysis" else "pairs"
-        states = ensemble(vectors, self.analysis.mean, center=center)  # type: ignore[arg-type]
+        states = ensemble(vectors, self.cases.control, center=center)  # type: ignore[arg-type]
         return forecast(
             states, design.model, design.lead, variables=design.variables, progress=False
         )
 
-    def _scores(self, vectors: xr.Dataset, scheme: Scheme) -> xr.Dataset:
-        """The scores of each forecast at one delta."""
+    def scoring(self, vectors: xr.Dataset, scheme: Scheme) -> Scoring:
+        """The forecasts from vectors of one size, ready to be scored."""
         design, members = self.design, self.forecast(vectors, scheme)
         weights = design.norm.weights if design.norm else None
+        return Scoring(members, self.cases.truth, design.variables, weights)
 
-        def by_variable(scores: xr.Dataset) -> xr.DataArray:
-            return scores[design.variables].reset_coords(drop=True).to_dataarray("variable")
+    def increment(self, scheme: Scheme) -> tuple[float, float]:
+        """The delta by which the last analyses correct their forecasts, and that of rounding."""
+        design, control = self.design, self.cases.control.isel(time=slice(-_INCREMENTS - 1, None))
+        gaps = np.rint(np.diff(design.clock.numbers(control["time"].values)) / design.cycle)
+        cycles = gaps[gaps > 0].min()
+        earlier, later = (control.isel(time=np.flatnonzero(gaps == cycles) + n) for n in (0, 1))
+        forecasts = integrate(earlier, design.model, design.duration(cycles), progress=False)
 
-        space = [str(d) for d in members.dims if d not in ("init", "lead", "member")]
-        pair = by_variable(spread_error(members, self.truth, dim=space, weights=weights))
-        ranks = by_variable(rank_histogram(members, self.truth, dim=space))
-        diagnostics = {
-            "dimension": dimension(vectors, design.norm),
-            "size": norm(vectors, design.norm).mean("member"),
-        }
-        return xr.Dataset(
-            {
-                "rmse": pair.sel(statistic="error", drop=True),
-                "spread": pair.sel(statistic="spread", drop=True),
-                "crps": by_variable(crps(members, self.truth, dim=space, weights=weights)),
-                "outliers": ranks.isel(rank=[0, -1]).sum("rank") / ranks.sum("rank"),
-                "rank_count": ranks.sum("init"),
-                **{name: ("init", values.values) for name, values in diagnostics.items()},
-            }
+        def size(values_of: Callable[[str], Any]) -> float:
+            fields = {n: later[n].copy(data=values_of(n)) for n in state_names(later, along="time")}
+            return float(norm(later.assign(fields), self._norm(scheme)).mean())
+
+        change = size(lambda name: later.variables[name] - forecasts.variables[name])
+        rounding = size(lambda name: np.spacing(later.variables[name]))
+        return change / scheme.delta_factor, rounding / scheme.delta_factor
+
+    def _model_runs(self, scheme: Scheme) -> int:
+        """How many states must be kept running to have a scheme's vectors, at one delta."""
+        design = self.design
+        if scheme.source in ("lyapunov", "singular"):
+            return self._linear_vectors(scheme)[1]
+        own = {"random": 0, "analysis": design.members, "bred": design.vectors + 1}[scheme.source]
+        return own + 2 * design.vectors * (scheme.perturb == "rdbv")
+
+    def _scores(self, vectors: xr.Dataset, scheme: Scheme) -> xr.Dataset:
+        """The scores of each forecast at one delta."""
+        design, scoring = self.design, self.scoring(vectors, scheme)
+        return (
+            scoring.skill()
+            .assign(scoring.ranks())
+            .assign(scoring.further(design.scores or {}))
+            .assign(
+                dimension=("init", dimension(vectors, design.norm).values),
+                size=("init", norm(vectors, design.norm).mean("member").values),
+            )
         )
 
-    def scores(self) -> xr.Dataset:
-        """The scores of each forecast of every scheme, along ``forecast``."""
+    def scores(self, schemes: Mapping[str, Scheme]) -> xr.Dataset:
+        """The scores of each forecast of these schemes, along ``forecast``."""
         design, by_scheme = self.design, []
-        for scheme in design.schemes.values():
-            vectors = self.vectors(scheme)
+        for scheme in schemes.values():
+            vectors, deltas = self.vectors(scheme), range(len(design.deltas))
             if "delta" in vectors.dims:
-                parts = [
-                    self._scores(vectors.isel(delta=n), scheme) for n in range(len(design.delta))
-                ]
+                parts = [self._scores(vectors.isel(delta=n), scheme) for n in deltas]
             else:
-                parts = [self._scores(vectors, scheme)] * len(design.delta)
+                parts = [self._scores(vectors, scheme)] * len(deltas)
             by_scheme.append(xr.concat(parts, "delta"))
         scores = xr.concat(by_scheme, "scheme").drop_vars("init").rename_dims(init="forecast")
-        mean, spread = (
-            fields.sel(time=self.starts) for fields in (self.analysis.mean, self.analysis.spread)
+        scores = (
+            scores.assign(self.cases.facts)
+            .assign_coords(self.cases.facts.coords)
+            .assign(model_runs=("scheme", [self._model_runs(s) for s in schemes.values()]))
+            .assign_coords(scheme=list(schemes), delta=design.deltas)
         )
-        names = state_names(mean, along="time")
-        error = mean.assign({n: mean[n].copy(data=(mean[n] - self.truth[n]).data) for n in names})
-        scores = scores.assign(
-            analysis_error=("forecast", norm(error, design.norm).values),
-            analysis_spread=("forecast", norm(spread, design.norm).values),
-            diverged=("forecast", self.analysis.diverged.sel(time=self.starts).values),
-            model_runs=("scheme", [design.model_runs(s) for s in design.schemes.values()]),
-        ).assign_coords(scheme=list(design.schemes), delta=design.delta)
-        return stamp(scores, "twin_experiment", model=design.model, rng=design.seed)
+        return stamp(scores, design.verb, model=design.model, rng=design.seed)
 
 
-def score_piece(design: Design, number: int, forecasts: int) -> xr.Dataset:
+def score_piece(design: Design) -> xr.Dataset:
     """Run one piece."""
-    return Piece(design, number, forecasts).scores()
+    return Piece(design).scores(design.schemes)

@@ -16,6 +16,7 @@ from ..models._from_rhs import untraced
 from ._design import Design
 from ._folder import RunFolder
 from ._scheduling import Task, complete, log
+from ._twin import Twin
 
 _ROUNDING = 1e-6  # leaves room for another processor's last bits
 
@@ -33,6 +34,8 @@ def _agree(ours: Array, theirs: Any) -> bool:
 
 def _is_told_by_settings(design: Design) -> bool:
     """Whether ``settings.json`` holds all of it: no code of the user's, and no labelled data."""
+    if not isinstance(design, Twin) or design.truth_model or design.scores:
+        return False
     schemes, observing = design.schemes.values(), design.observing
     norms = [norm for norm in (design.norm, *(scheme.norm for scheme in schemes)) if norm]
     values = [observing.error_std, observing.prior_std, *(observing.select or {}).values()]
@@ -80,7 +83,7 @@ def confirm(
     piece is computed again and compared.
     """
     evidence: dict[str, Any] = {
-        "fingerprint": fingerprint(design),
+        "fingerprint": fingerprint(design.trial()),  # which has all of the code, and little data
         "trial": _numbers(run_trial()).tolist(),
     }
     stored, earlier = next((name for name in tasks if name in folder), None), folder.evidence

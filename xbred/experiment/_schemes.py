@@ -2,23 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 from .._breeding.fast import Fast
 from .._breeding.schemes import How, as_scheme
 from .._common import checks
+from .._labels.clock import Duration
 from .._norms.norm import Norm
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Scheme:
-    """One way to make an ensemble around the analysis, in a `twin_experiment`.
+    """One way to make an ensemble around the analysis, in a `twin_experiment` or a `hindcast`.
 
     Parameters
     ----------
-    source : {"bred", "random", "lyapunov", "analysis"}
+    source : {"bred", "random", "lyapunov", "singular", "analysis"}
         Where the vectors come from: breeding, white noise, the leading backward Lyapunov
-        vectors, or the filter's own members, which are centred but not rescaled.
+        vectors, the leading initial singular vectors, or the members of the analysis ensemble,
+        which are centred but not rescaled.
     how, noise
         As for `xbred.breed`.
     norm : Norm, optional
@@ -29,6 +31,8 @@ class Scheme:
         What is then done to the vectors.
     sigma, fast, correlation
         As for `xbred.spbv`.
+    duration : float or duration, optional
+        As for `xbred.singular_vectors`. By default a third of the longest lead.
 
     Examples
     --------
@@ -36,7 +40,7 @@ class Scheme:
     5.0
     """
 
-    source: Literal["bred", "random", "lyapunov", "analysis"] = "bred"
+    source: Literal["bred", "random", "lyapunov", "singular", "analysis"] = "bred"
     how: How = "each"
     noise: float = 0.0
     norm: Norm | None = None
@@ -45,9 +49,13 @@ class Scheme:
     sigma: float = 5.0
     fast: Fast = None
     correlation: float | None = None
+    duration: Duration | None = None
 
     def __post_init__(self) -> None:
-        checks.choice("source", self.source, ("bred", "random", "lyapunov", "analysis"))
+        sources = "bred", "random", "lyapunov", "singular", "analysis"
+        checks.choice("source", self.source, sources)
+        if self.duration is not None and self.source != "singular":
+            raise ValueError("duration= is for source='singular'. Leave it out.")
         checks.choice("perturb", self.perturb, (None, "spbv", "rdbv"))
         checks.positive("delta_factor", self.delta_factor)
         checks.positive("sigma", self.sigma, or_zero=True)
@@ -59,7 +67,7 @@ class Scheme:
     def _parent(self) -> tuple[Any, ...]:
         """What determines the vectors before they are perturbed."""
         how = self.how if isinstance(self.how, str) else id(self.how)
-        return self.source, how, self.noise, id(self.norm), self.delta_factor
+        return self.source, how, self.noise, id(self.norm), self.delta_factor, self.duration
 
 
 NAMED_SCHEMES = {
@@ -67,16 +75,21 @@ NAMED_SCHEMES = {
     "SPBV": Scheme(perturb="spbv"),
     "RDBV": Scheme(perturb="rdbv"),
     "orthogonal": Scheme(how="orthogonal"),
+    "principal": Scheme(how="principal"),
     "largest": Scheme(how="largest"),
     "transform": Scheme(how="transform"),
     "random": Scheme(source="random"),
     "Lyapunov": Scheme(source="lyapunov"),
+    "singular": Scheme(source="singular"),
     "ETKF": Scheme(source="analysis"),
 }
 LIBRARY_TIMES = 10  # at which each of the library's controls gives an entry
 
 
-def as_schemes(schemes: Sequence[str] | Mapping[str, Scheme | str]) -> dict[str, Scheme]:
+Schemes: TypeAlias = Sequence[str] | Mapping[str, Scheme | str]
+
+
+def as_schemes(schemes: Schemes) -> dict[str, Scheme]:
     """The Schemes of a ``schemes=`` argument."""
     listed = [schemes] if isinstance(schemes, str) else schemes
     given = listed if isinstance(listed, Mapping) else {name: name for name in listed}

@@ -5,23 +5,14 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
+from .._common.checks import listing
 from .._common.errors import warn
 from .._kernels.bootstrap import RESAMPLES, block_means
 from .._labels.metadata import stamp
+from ._scoring import USUAL_SCORES
 
 _BLOCK = 10  # forecasts
 
-# Long names, and the power in which each score is averaged.
-_SCORES = {
-    "rmse": ("RMS error of the ensemble mean", 2),
-    "spread": ("RMS spread", 2),
-    "crps": ("CRPS", 1),
-    "outliers": ("share of truths outside the ensemble", 1),
-    "dimension": ("ensemble dimension", 1),
-    "size": ("size of the initial perturbations", 1),
-    "analysis_error": ("size of the analysis error", 1),
-    "analysis_spread": ("root of the trace of the analysis covariance", 1),
-}
 _COORDS = {
     "scheme": "ensemble scheme",
     "versus": "scheme that is subtracted",
@@ -30,6 +21,11 @@ _COORDS = {
     "bound": "end of the 95% interval",
     "forecast": "number of the forecast",
 }
+
+
+def _described(name: str) -> tuple[str, int]:
+    """A score's long name, and the power in which it is averaged."""
+    return USUAL_SCORES.get(name, (name.replace("_", " "), 1))
 
 
 def resampled_means(values: xr.DataArray, dim: str, block: int = _BLOCK) -> xr.DataArray:
@@ -45,7 +41,7 @@ def resampled_means(values: xr.DataArray, dim: str, block: int = _BLOCK) -> xr.D
 
 def resampled_score(scores: xr.Dataset, name: str) -> xr.DataArray:
     """`resampled_means` of a score, given the Dataset that holds ``each_<name>``."""
-    power = _SCORES[name][1]
+    power = _described(name)[1]
     return resampled_means(scores[f"each_{name}"] ** power, "forecast") ** (1 / power)
 
 
@@ -80,9 +76,13 @@ def estimate(name: str, resamples: xr.DataArray, long_name: str) -> dict[str, xr
 def join(pieces: Iterable[xr.Dataset]) -> xr.Dataset:
     """The scores of all forecasts, as ``each_<score>``, and the summed rank counts."""
     loaded = list(pieces)
-    each = xr.concat([piece[list(_SCORES)] for piece in loaded], "forecast")
-    for name, (long_name, _) in _SCORES.items():
-        each[name].attrs = {"long_name": f"{long_name}, for each forecast"}
+    own = [str(name) for name, score in loaded[0].items() if "forecast" in score.dims]
+    names = [
+        name for name in USUAL_SCORES | dict.fromkeys(own) if name in own and name != "diverged"
+    ]
+    each = xr.concat([piece[names] for piece in loaded], "forecast")
+    for name in names:
+        each[name].attrs = {"long_name": f"{_described(name)[0]}, for each forecast"}
     counts = xr.concat([piece["rank_count"] for piece in loaded], "piece").sum("piece")
     known = [piece["diverged"] for piece in loaded if "diverged" in piece]  # older ones do not say
     if len(known) == len(loaded) or any(own.any() for own in known):
@@ -90,7 +90,7 @@ def join(pieces: Iterable[xr.Dataset]) -> xr.Dataset:
         attrs = {"long_name": "whether the filter had diverged by the start", "units": "1"}
         each["diverged"] = "forecast", np.concatenate(flags, dtype=float), attrs
     return (
-        each.rename_vars({name: f"each_{name}" for name in _SCORES})
+        each.rename_vars({name: f"each_{name}" for name in names})
         .assign(
             rank_count=counts.drop_attrs(deep=False).assign_attrs(
                 long_name="rank count", units="1"
@@ -103,27 +103,50 @@ def join(pieces: Iterable[xr.Dataset]) -> xr.Dataset:
     )
 
 
-def warn_of_divergence(scores: xr.Dataset) -> xr.Dataset:
-    """The scores, with a warning if they rest on a filter that had diverged."""
+def _warn_of_ends(scores: xr.Dataset) -> None:
+    tried = scores["tried_delta"].values
+    best = np.nan_to_num(scores["tried_crps"].values, nan=np.inf).argmin(axis=1)
+    last = np.isfinite(tried).sum(axis=1) - 1
+    if (at_end := (last >= 0) & ((best == 0) | (best == last))).any():
+        warn(
+            f"For {listing(scores['scheme'].values[at_end])}, the best delta is at an end of those "
+            "that were tried; see the result's tried_crps. The lead may be too short or too long "
+            "to tell sizes apart, or the forecasts too few."
+        )
+
+
+def warned(scores: xr.Dataset) -> xr.Dataset:
+    """The scores, with a warning if they rest on a diverged filter or an unfinished search."""
     if count := int(scores["diverged"].sum()) if "diverged" in scores else 0:
         warn(
             f"The filter had diverged at {count} of {scores.sizes['forecast']} starts; see the "
             "result's diverged. Raise inflation= or members= in Observing."
         )
+    if "tried_delta" in scores:
+        _warn_of_ends(scores)
     return scores
+
+
+def with_choice(scores: xr.Dataset, choice: xr.Dataset) -> xr.Dataset:
+    """The scores of schemes that each have their own delta, and how those were chosen."""
+    return scores.isel(delta=0, drop=True).assign(choice.variables).set_coords("end")
 
 
 def summarise(each: xr.Dataset) -> xr.Dataset:
     """Add the means, their intervals, and the differences between schemes."""
-    resamples = {name: resampled_score(each, name) for name in _SCORES}
+    names = [str(name)[len("each_") :] for name in each if str(name).startswith("each_")]
+    resamples = {name: resampled_score(each, name) for name in names}
     variables: dict[str, xr.DataArray] = {}
-    for name, (long_name, _) in _SCORES.items():
-        variables |= estimate(name, resamples[name], long_name)
-    variables |= estimate("ratio", resamples["spread"] / resamples["rmse"], "spread over error")
-    for name in ("rmse", "spread", "crps", "outliers"):
+    for name in names:
+        variables |= estimate(name, resamples[name], _described(name)[0])
+    # At lead 0 a hindcast has no error.
+    ratio = resamples["spread"] / resamples["rmse"].where(resamples["rmse"] > 0)
+    variables |= estimate("ratio", ratio, "spread over error")
+    for name in (name for name in names if "lead" in resamples[name].dims):
         difference = resamples[name] - resamples[name].rename(scheme="versus")
         difference = difference.transpose("scheme", "versus", ...)
-        variables |= estimate(f"{name}_difference", difference, f"difference in {_SCORES[name][0]}")
+        text = f"difference in {_described(name)[0]}"
+        variables |= estimate(f"{name}_difference", difference, text)
     result = xr.Dataset(variables | dict(each.data_vars), attrs=each.attrs)
     for name, long_name in _COORDS.items():
         result[name].attrs = {"long_name": long_name}

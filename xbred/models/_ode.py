@@ -1,7 +1,7 @@
 """What models share that have a fixed set of variables."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -15,6 +15,7 @@ from .._kernels.arrays import Array
 from .._labels.arguments import as_dataset
 from .._labels.clock import Clock
 from .._labels.labels import Labels, read
+from .._labels.matching import match_grid
 from .._labels.metadata import member_labels, stamp
 from .._labels.roles import Dims
 from .._labels.variables import Variables
@@ -175,3 +176,28 @@ class BuiltIn(Ode):
         if members is None:
             result = result.isel(member=0, drop=True)
         return stamp(result, "initial_state", model=self, rng=rng)
+
+
+def own_part(model: object, states: xr.Dataset, names: Sequence[str] | None = None) -> xr.Dataset:
+    """What a model has of the variables and points of another's states.
+
+    A model from a step has no template. It is given the variables ``names``, by default all.
+    """
+    template = model._template if isinstance(model, Templated) else None
+    present = describe(states).layout.names
+    own = states.drop_vars(set(present) - set(template.names if template else names or present))
+    used = {dim for name in own.data_vars for dim in own[name].dims}
+    own = own.drop_dims(set(own.dims) - used)
+    if template is None:
+        return own
+    if lacking := [name for name in template.names if name not in present]:
+        raise ValueError(f"The truth lacks {checks.listing(lacking)}, which {model} needs.")
+    return match_grid(own, template.frame, template.state_sizes, "The truth", superset=True)
+
+
+def completed(model: object, state: xr.Dataset, seed: int) -> xr.Dataset:
+    """A state, with any variables of a built-in model that it lacks from that model's attractor."""
+    if not isinstance(model, BuiltIn) or set(model._template.names) <= set(state.data_vars):
+        return state
+    whole = model.initial_state(rng=seed).drop_vars(["time", *state.data_vars], errors="ignore")
+    return state.assign(match_grid(whole, state, map(str, state.dims), f"A state of {model}"))

@@ -1,22 +1,18 @@
 """The readable report, in Markdown."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 
 import xarray as xr
 
 from .._summary import resampled_score
+from .._tables import Measured, table
 from .claims import claims
-from .claims.verdicts import Measured, Results
+from .claims.verdicts import Results
 from .setup import LARGE, NOISE, PAPER_SCHEMES, RIVALS, SMALL, Sizes
 from .studies import MVL_STARTS
 
 _READINGS = {"std": "standard deviations", "variance": "variances"}
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
 def _claims(results: Results) -> list[str]:
@@ -36,7 +32,7 @@ def _claims(results: Results) -> list[str]:
     ]
     for topic, rows in topics.items():
         lines = ((text, paper.text, ours, paper.verdict(ours)) for text, paper, ours in rows)
-        parts.append(_table([topic, "Paper", "Ours", "Verdict"], lines))
+        parts.append(table([topic, "Paper", "Ours", "Verdict"], lines))
     return parts
 
 
@@ -92,7 +88,7 @@ def _leaderboard(results: Results, sizes: Sizes) -> list[str]:
         "perfect ensemble has a spread / error of 0.95 and 0.095 outliers. *Dimension* is that of "
         "the 10 vectors, or of the filter's 20 members. *Cost* counts the states that must be "
         f"kept running between forecasts. `noise` is breeding with noise={RIVALS['noise'].noise}.",
-        _table(header, leaderboard(results["leaderboard"], sizes.choosing)),
+        table(header, leaderboard(results["leaderboard"], sizes.choosing)),
     ]
 
 
@@ -116,11 +112,11 @@ def _readings(results: Results, reading: str) -> list[str]:
         "## The two readings of the observation noise",
         "The paper's 5% and 10% may be shares of the climatic standard deviations or, as its text "
         f"says, of the variances. Everything above takes them as {_READINGS[reading]}.",
-        _table(
+        table(
             ["Reading", "Noise in X", "Noise in Y", "Analysis error", "Root of trace Pa"], analyses
         ),
         f"The same {shared} forecasts of X at lead 1.5:",
-        _table(["Reading", "δ", "Scheme", "RMS error", "Spread", "CRPS", "Outliers"], forecasts),
+        table(["Reading", "δ", "Scheme", "RMS error", "Spread", "CRPS", "Outliers"], forecasts),
     ]
 
 

@@ -15,12 +15,12 @@ from ..._files.unrecorded import written_with
 from ..._forecasting.noise import add_noise
 from ..._forecasting.runs import integrate
 from ..._kernels.threads import thread_count, threads
-from .._design import Design
 from .._figures import as_png
 from .._folder import RunFolder, claim
-from .._runner import twin_tasks
+from .._runner import scoring_tasks
 from .._scheduling import Task, complete, log
 from .._summary import join, summarise
+from .._twin import Twin
 from . import studies
 from .figures import FIGURES, figures
 from .report import report
@@ -55,7 +55,7 @@ def _rates() -> tuple[float, float]:
     return stepping / (200 * 100), max(cycling - stepping, 0) / 200
 
 
-def _plan(twins: dict[str, Design], sizes: Sizes, seed: int, rates: tuple[float, float]) -> Plan:
+def _plan(twins: dict[str, Twin], sizes: Sizes, seed: int, rates: tuple[float, float]) -> Plan:
     plan = Plan({}, {}, {})
 
     def add(study: str, task: Task, work: tuple[float, float]) -> None:
@@ -65,8 +65,8 @@ def _plan(twins: dict[str, Design], sizes: Sizes, seed: int, rates: tuple[float,
         plan.work[names[-1]] = work
 
     for study, design in twins.items():
-        for task, size in zip(twin_tasks(design).values(), design.piece_sizes, strict=True):
-            add(study, task, design.work(size))
+        for task, piece in zip(scoring_tasks(design).values(), design.pieces(), strict=True):
+            add(study, task, piece.work())
     for number, first in enumerate(range(0, sizes.sweep_forecasts, _VECTOR_PIECE)):
         samples = min(_VECTOR_PIECE, sizes.sweep_forecasts - first)
         add(
@@ -77,7 +77,7 @@ def _plan(twins: dict[str, Design], sizes: Sizes, seed: int, rates: tuple[float,
     add("climate", Task(partial(studies.climate, sizes, seed)), (studies.climate_work(sizes), 0))
     add("dynamics", Task(partial(studies.dynamics, sizes, seed)), (studies.dynamics_work(sizes), 0))
     example = studies.example_design(twins["scores"])
-    add("example", Task(partial(studies.example, example)), example.work(1))
+    add("example", Task(partial(studies.example, example)), example.work())
     return plan
 
 
@@ -111,7 +111,7 @@ def _unrecorded(names: list[str], out: Path) -> list[str]:
     return [name for name in names if written_with(out / name, oldest)] if witnesses[1:] else []
 
 
-def _results(plan: Plan, twins: dict[str, Design], store: RunFolder) -> dict[str, xr.Dataset]:
+def _results(plan: Plan, twins: dict[str, Twin], store: RunFolder) -> dict[str, xr.Dataset]:
     results = {}
     for study, names in plan.studies.items():
         pieces = [store[name] for name in names]

@@ -7,9 +7,9 @@ import numpy as np
 from ..._common import checks
 from ..._norms.norm import Norm
 from ...models import TwoScaleLorenz96
-from .._design import Design
 from .._observing import Observing
-from .._schemes import NAMED_SCHEMES, Scheme, as_schemes
+from .._schemes import Scheme, as_schemes
+from .._twin import Twin
 
 MODEL = TwoScaleLorenz96()
 CYCLE, INTERVAL = 0.005, 0.5
@@ -25,7 +25,9 @@ NOISE = {
     "variance": {name: (_SHARES[name] * _CLIMATE[name]) ** 0.5 for name in _CLIMATE},
 }
 
-RIVALS = NAMED_SCHEMES | {
+# Run folders hold pieces of these schemes, so new ones go to the leaderboard instead.
+_NAMES = "BV", "SPBV", "RDBV", "orthogonal", "largest", "transform", "random", "Lyapunov", "ETKF"
+RIVALS = as_schemes(_NAMES) | {
     # A small bred vector's geometric size is some thousand times below its Euclidean one.
     "geometric": Scheme(norm=Norm("geometric"), delta_factor=0.0005),
     "noise": Scheme(noise=0.05),
@@ -75,11 +77,11 @@ PRESETS = {
 }
 
 
-def designs(sizes: Sizes, reading: str, seed: int) -> dict[str, Design]:
+def designs(sizes: Sizes, reading: str, seed: int) -> dict[str, Twin]:
     """The twin experiments, by the name of the file that each gives."""
     state = MODEL.initial_state(rng=seed, spinup=250)
 
-    def design(forecasts: int, piece: int, **changes: object) -> Design:
+    def design(forecasts: int, piece: int, **changes: object) -> Twin:
         settings = {
             "model": MODEL,
             "state": state,
@@ -95,7 +97,7 @@ def designs(sizes: Sizes, reading: str, seed: int) -> dict[str, Design]:
             "seed": seed,
         }
         piece = min(piece, -(-forecasts // 2))  # at least two, for two cores
-        return Design(**settings | changes, forecasts=forecasts, piece=piece)  # type: ignore[arg-type]
+        return Twin(**settings | changes, forecasts=forecasts, piece=piece)  # type: ignore[arg-type]
 
     (other,) = set(NOISE) - {reading}
     ranked = sizes.choosing + sizes.leaderboard_forecasts

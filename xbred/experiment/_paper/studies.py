@@ -17,8 +17,8 @@ from ..._kernels.arrays import Array
 from ..._labels.metadata import stamp
 from ..._lyapunov.diagnostics import mvl, project
 from ..._lyapunov.spectrum import lyapunov
-from .._design import Design
 from .._piece import Piece
+from .._twin import Twin
 from .setup import CYCLE, DELTAS, INTERVAL, LARGE, MODEL, PAPER_SCHEMES, SMALL, Sizes
 
 MEMBERS = 20
@@ -187,22 +187,22 @@ def dynamics_work(sizes: Sizes) -> float:
     return (tangents + growing) / CYCLE + _three_schemes_work(sizes, sizes.samples)
 
 
-def example_design(design: Design) -> Design:
+def example_design(design: Twin) -> Twin:
     """The experiment of the paper's snapshots and spaghetti plot: one forecast at delta 0.1."""
     return replace(
         design, delta=[0.1], lead=(np.arange(101) * 0.025).tolist(), forecasts=1, piece=1
     )
 
 
-def example(design: Design) -> xr.Dataset:
+def example(design: Twin) -> xr.Dataset:
     """The first forecast of an experiment, its vectors, and the truth that follows."""
-    piece = Piece(design, 0, 1)
+    piece = Piece(design)
     found = [piece.vectors(scheme).isel(delta=0, time=0) for scheme in design.schemes.values()]
     members = _by_scheme(
         [piece.forecast(*pair) for pair in zip(found, design.schemes.values(), strict=True)]
     )
-    start = float(piece.starts[0])
-    truth = piece.truth.sel(time=slice(start - CYCLE / 2, None))
+    start = float(piece.cases.starts[0])
+    truth = piece.cases.truth.sel(time=slice(start - CYCLE / 2, None))
     truth = truth.assign_coords(
         time=truth["time"].copy(data=np.round(truth["time"].values - start, 6))
     )

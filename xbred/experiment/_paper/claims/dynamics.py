@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 from ..._summary import resampled_means, resampled_score
+from ..._tables import Measured
 from ..setup import SMALL
-from .verdicts import Claim, Measured, Results, about, above, below, claim, exactly, gap
+from .verdicts import Claim, Results, about, above, below, claim, exactly, gap
 
 _INDEX = "lyapunov_index"
 _RANDOM = round(np.sqrt(2 / (np.pi * 300)), 3)  # mean projection of a random vector

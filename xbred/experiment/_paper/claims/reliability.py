@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import xarray as xr
 
 from ..._summary import binned_by_spread, resampled_score
+from ..._tables import Measured
 from ..setup import LARGE, LEADS, PAPER_SCHEMES, SMALL
-from .verdicts import Claim, Measured, Results, above, below, claim, gap
+from .verdicts import Claim, Results, above, below, claim, gap
 
 # What 20 members give if the truth is one like them. The spread has ddof=0.
 _MEMBERS = 20

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 from ..._summary import resampled_means
+from ..._tables import Measured
 from ..setup import LARGE, SMALL
-from .verdicts import Claim, Measured, Results, about, above, below, claim, exactly, gap, same
+from .verdicts import Claim, Results, about, above, below, claim, exactly, gap, same
 
 _COLLAPSED = 1.1  # no dimension is below 1, so "above 1" could not fail
 
