@@ -22,7 +22,8 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, text, define in (
         ("demo", "run a small twin experiment of BV, SPBV and RDBV", experiments.define_demo),
-        ("reproduce", "reproduce the paper and rank every scheme", experiments.define_reproduce),
+        ("reproduce", "reproduce the paper, and judge its claims", experiments.define_reproduce),
+        ("leaderboard", "rank every scheme on four systems", experiments.define_leaderboard),
         ("cycle", "do one breeding step through NetCDF files", cycle.define),
         ("inspect", "say what xbred finds in a file, why, and what is missing", inspect.define),
     ):

@@ -1,11 +1,14 @@
-"""``xbred demo`` and ``xbred reproduce``."""
+"""``xbred demo``, ``xbred reproduce`` and ``xbred leaderboard``."""
 
 import time
 from argparse import ArgumentParser, Namespace
+from collections.abc import Collection
 from dataclasses import fields, replace
 from pathlib import Path
 
 from ..experiment._demo import demo
+from ..experiment._leaderboard import run as board
+from ..experiment._leaderboard.systems import SYSTEMS
 from ..experiment._paper.run import reproduce
 from ..experiment._paper.setup import NOISE, PRESETS, Sizes
 
@@ -37,10 +40,9 @@ def _demo(options: Namespace) -> None:
     print(f"Wrote {options.out / 'scores.nc'} and {options.out / 'demo.png'}.")
 
 
-def define_reproduce(parser: ArgumentParser) -> None:
-    """Add the arguments of ``xbred reproduce``."""
+def _define_study(parser: ArgumentParser, presets: Collection[str]) -> None:
     add = parser.add_argument
-    add("--preset", choices=PRESETS, default="quick", help="the sizes (default: %(default)s)")
+    add("--preset", choices=presets, default="quick", help="the sizes (default: %(default)s)")
     add("--seed", type=int, default=0, metavar="N", help="fixes every bit (default: %(default)s)")
     add(
         "--out",
@@ -49,14 +51,19 @@ def define_reproduce(parser: ArgumentParser) -> None:
         metavar="DIR",
         help="the run folder; the same command resumes it",
     )
-    add(
+    add("--scheduler", metavar="ADDRESS", help="a dask scheduler (default: the local cores)")
+    add("--overwrite", action="store_true", help=_OVERWRITE)
+
+
+def define_reproduce(parser: ArgumentParser) -> None:
+    """Add the arguments of ``xbred reproduce``."""
+    _define_study(parser, PRESETS)
+    parser.add_argument(
         "--noise",
         choices=NOISE,
         default="std",
         help="what the paper's 5%% and 10%% are shares of (default: %(default)s)",
     )
-    add("--scheduler", metavar="ADDRESS", help="a dask scheduler (default: the local cores)")
-    add("--overwrite", action="store_true", help=_OVERWRITE)
     add = parser.add_argument_group("sizes, in place of the preset's").add_argument
     add("--forecasts", type=int, metavar="N", help="forecasts at the paper's two deltas")
     add("--sweep-forecasts", type=int, metavar="N", help="forecasts at each other delta")
@@ -82,5 +89,28 @@ def _reproduce(options: Namespace) -> None:
     began = time.perf_counter()
     report = reproduce(
         options.out, sizes, options.noise, options.seed, options.scheduler, options.overwrite
+    )
+    print(f"Done in {time.perf_counter() - began:.0f} s. Read {report}.")
+
+
+def define_leaderboard(parser: ArgumentParser) -> None:
+    """Add the arguments of ``xbred leaderboard``."""
+    _define_study(parser, board.PRESETS)
+    add = parser.add_argument
+    add("--systems", nargs="+", choices=SYSTEMS, help="the systems to run (default: all)")
+    add("--forecasts", type=int, metavar="N", help="scored forecasts, in place of the preset's")
+    parser.set_defaults(run=_leaderboard)
+
+
+def _leaderboard(options: Namespace) -> None:
+    began = time.perf_counter()
+    report = board.leaderboard(
+        options.out,
+        options.systems or list(SYSTEMS),
+        preset=options.preset,
+        forecasts=options.forecasts,
+        seed=options.seed,
+        client=options.scheduler,
+        overwrite=options.overwrite,
     )
     print(f"Done in {time.perf_counter() - began:.0f} s. Read {report}.")

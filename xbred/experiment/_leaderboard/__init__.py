@@ -1,0 +1,1 @@
+"""Every scheme at its best delta, on four systems."""

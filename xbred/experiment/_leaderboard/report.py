@@ -1,0 +1,99 @@
+"""The leaderboard's tables and its figure."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...plot._common import by_scheme
+from .._figures import new_figure
+from .._summary import resampled_score
+from .._tables import Measured, table
+from .systems import SYSTEMS
+
+_REFERENCE = "SPBV"
+_HEADER = [
+    "Scheme",
+    "Best δ (within 2%)",
+    "CRPS",
+    f"CRPS against {_REFERENCE}, %",
+    f"Variogram score against {_REFERENCE}, %",
+    "Spread / error",
+    "Cost",
+]
+_DRAWN = ["BV", "SPBV", "RDBV", "orthogonal", "random", "singular"]
+
+
+def _delta(own: xr.Dataset) -> str:
+    if np.isnan(best := float(own["chosen_delta"])):
+        return "none"
+    tried = own["tried_delta"].dropna("trial").values
+    ends = [
+        f"{end:.2g}{'†' * math.isclose(end, last, rel_tol=0.01)}"
+        for end, last in zip(own["chosen_delta_range"].values, tried[[0, -1]], strict=True)
+    ]
+    return f"{best:.2g} ({' to '.join(ends)})"
+
+
+def _against(score: xr.DataArray, scheme: str) -> str:
+    if scheme == _REFERENCE:
+        return "0"
+    return str(Measured.of(100 * (score.sel(scheme=scheme) / score.sel(scheme=_REFERENCE) - 1)))
+
+
+def _rows(scores: xr.Dataset) -> Iterator[tuple[object, ...]]:
+    """One for each scheme, the least CRPS first."""
+    scores = scores.isel(variable=0, lead=0, drop=True)
+    crps, variogram, spread, error = (
+        resampled_score(scores, name) for name in ("crps", "variogram_score", "spread", "rmse")
+    )
+    for scheme in scores["scheme"].sortby(scores["crps"]).values.tolist():
+        own = scores.sel(scheme=scheme)
+        yield (
+            scheme,
+            _delta(own),
+            f"{float(own['crps']):#.3g}",
+            _against(crps, scheme),
+            _against(variogram, scheme),
+            Measured.of((spread / error).sel(scheme=scheme)),
+            int(own["model_runs"]),
+        )
+
+
+def report(results: Mapping[str, xr.Dataset], figure: str) -> str:
+    """The whole text, for the results of some systems."""
+    parts = [
+        "# Leaderboard",
+        "Each scheme's δ was chosen on other forecasts than those that are scored. Its brackets "
+        "hold the sizes whose CRPS is within 2% of the least; † marks an end beyond which none was "
+        "tried. All other brackets hold 95% intervals, which are paired for the differences; below "
+        f"0 is better than {_REFERENCE}s. *Cost* counts the states kept running between forecasts.",
+    ]
+    for name, scores in results.items():
+        members = scores.sizes["rank"] - 1
+        parts += [
+            f"## {SYSTEMS[name].title}",
+            f"{scores.sizes['forecast']} forecasts of {scores['variable'].item()} at lead "
+            f"{scores['lead'].item():g}, with {members} members. The analysis error has the size "
+            f"{float(scores['analysis_error']):.2g}, and a perfect ensemble a spread / error of "
+            f"{((members - 1) / (members + 1)) ** 0.5:.2f}.",
+            table(_HEADER, _rows(scores)),
+        ]
+    return "\n\n".join([*parts, f"![The CRPS of the sizes that were tried]({figure})"]) + "\n"
+
+
+def searches(results: Mapping[str, xr.Dataset]) -> Any:
+    """A Figure of how the CRPS of some schemes rises away from their best delta."""
+    figure, axes = new_figure(len(results), sharey=True)
+    for ax, (name, scores) in zip(axes, results.items(), strict=True):
+        for scheme, colour, crps in by_scheme(scores["tried_crps"].sel(scheme=_DRAWN)):
+            deltas = scores["tried_delta"].sel(scheme=scheme) / float(scores["analysis_error"])
+            ax.plot(deltas, 100 * (crps - 1), "o-", markersize=3.5, color=colour, label=scheme)
+        ax.set(title=SYSTEMS[name].title, xlabel="δ over the analysis error", ylim=(-1, 30))
+        ax.set_xscale("log", base=2)
+        ax.xaxis.set_major_formatter("{x:g}")
+    axes[0].set_ylabel("CRPS above the scheme's least (%)")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
+    return figure
