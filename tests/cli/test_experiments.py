@@ -54,9 +54,50 @@ def test_the_demo(tmp_path, capsys):
     assert (tmp_path / "demo.png").stat().st_size > 5000
 
 
-@pytest.mark.parametrize("command", ["demo", "reproduce"])
+@pytest.mark.parametrize("command", ["demo", "reproduce", "leaderboard"])
 def test_an_unwritable_folder_is_refused_at_once(command, tmp_path, capsys):
     (tmp_path / "file").touch()
     assert main([command, "--out", str(tmp_path / "file" / "out")]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert "Cannot write there" in line
+
+
+def test_a_tiny_leaderboard_resumes_and_keeps_the_systems_that_it_has(tmp_path, capsys):
+    command = ["leaderboard", "--out", str(tmp_path), "--forecasts", "2", "--systems"]
+    assert main([*command, "wilks"]) == 0
+    report, scores = (
+        (tmp_path / "leaderboard.md").read_text("utf-8"),
+        xr.load_dataset(tmp_path / "wilks.nc"),
+    )
+    crps = scores.crps.squeeze()
+    rows = {row[0]: row for row in (line[2:].split(" | ") for line in report.splitlines())}
+    assert [name for name in rows if name in crps.scheme] == list(crps.scheme.sortby(crps).values)
+    against = 100 * float(crps.sel(scheme="BV") / crps.sel(scheme="SPBV") - 1)
+    assert float(rows["BV"][3].split()[0]) == pytest.approx(against, abs=0.51)
+    assert float(rows["BV"][1].split()[0]) == pytest.approx(
+        float(scores.chosen_delta.sel(scheme="BV")), rel=0.05
+    )
+    assert (tmp_path / "leaderboard.png").stat().st_size > 5000
+
+    capsys.readouterr()
+    assert main([*command, "wilks"]) == 0
+    assert "Finished" not in capsys.readouterr().err
+    assert (tmp_path / "leaderboard.md").read_text("utf-8") == report
+    assert main([*command, "lorenz96"]) == 0
+    assert report.partition("##")[2] in (tmp_path / "leaderboard.md").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_the_leaderboard_on_its_larger_systems(tmp_path):
+    command = [
+        "leaderboard",
+        "--out",
+        str(tmp_path),
+        "--forecasts",
+        "2",
+        "--systems",
+        "paper",
+        "qg",
+    ]
+    assert main(command) == 0
+    assert (tmp_path / "leaderboard.md").read_text("utf-8").count("| singular |") == 2

@@ -35,6 +35,8 @@ def _along_time(model: Model, analyses: Labelled) -> tuple[xr.Dataset, list[str]
     stale = {*labels.time_names, *labels.roles.names["member"]}
     data = found.data.sortby(member) if member in found.data.indexes else found.data
     data = data.drop_vars(stale, errors="ignore")
+    # In a single state, a static field would pass for a variable of the model.
+    data = data.set_coords([name for name in data.data_vars if time not in data[name].dims])
     dims = {time: "time", member: "member"}
     data = data.rename_dims({old: new for old, new in dims.items() if old not in (None, new)})
     return data.assign_coords(time=("time", axis.labels, axis.clock.attrs("time"))), list(names)
