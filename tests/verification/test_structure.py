@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
+import xbred
 from tests.samples import assert_close, globe, noise
 
 FORECAST, TRUTH = noise(init=3, member=5, x=70), noise(1, init=3, x=70)
@@ -69,5 +70,31 @@ def test_shuffled_members_keep_their_crps_and_worsen_the_variogram_score():
 def test_what_is_refused():
     with pytest.raises(ValueError, match="too many to pair them all"):
         xr.DataArray(np.ones((2, 30_000)), dims=("member", "x")).bred.variogram_score(0)
-    with pytest.raises(ValueError, match=r"for some members only\. Mask"):
+    with pytest.raises(ValueError, match=r"for some members only\. Pass skipna"):
         FORECAST.where(FORECAST < 2).bred.energy_score(TRUTH)
+    with pytest.raises(ValueError, match="only a part of the field"):
+        FORECAST.where(FORECAST < 2).bred.energy_score(TRUTH, skipna=True)
+
+
+@pytest.mark.parametrize(
+    ("score", "options"),
+    [
+        (xbred.energy_score, {}),
+        (xbred.energy_score, {"fair": True}),
+        (xbred.explained_error, {}),
+        (xbred.variogram_score, {}),
+    ],
+)
+def test_each_field_is_scored_with_the_members_that_it_has(score, options):
+    has = xr.DataArray([[1, 1, 1, 1, 1], [0, 1, 1, 0, 1], [0, 0, 0, 0, 0]], dims=("init", "member"))
+    forecast = FORECAST.where(has).where(TRUTH > -1)
+    found = score(forecast.chunk(x=30), TRUTH, dim="x", skipna=True, **options)
+    alone = [score(forecast[n, has[n] > 0], TRUTH[n], dim="x", **options) for n in range(2)]
+    assert_allclose(found, [*alone, np.nan])
+
+
+def test_a_pair_is_scored_with_the_members_that_have_both_points():
+    forecast, y = FORECAST[0].where(FORECAST[0] < 2), TRUTH[0].values
+    x = forecast.values
+    misfit = abs(y - y[:, None]) ** 0.5 - np.nanmean(abs(x[:, None] - x[..., None]) ** 0.5, axis=0)
+    assert_allclose(forecast.bred.variogram_score(TRUTH[0], skipna=True), (misfit**2).sum())

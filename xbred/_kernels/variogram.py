@@ -21,6 +21,16 @@ def _mean_power(first: Array, second: Array, order: float) -> float:
 
 
 @kernel
+def _mean_power_of_present(first: Array, second: Array, order: float) -> float:
+    total, count = 0.0, 0
+    for index in range(first.size):
+        difference = first[index] - second[index]
+        if not np.isnan(difference):
+            total, count = total + abs(difference) ** order, count + 1
+    return total / count if count else np.nan
+
+
+@kernel
 def pair_sums(
     patches: Patches,
     first: int,
@@ -48,7 +58,10 @@ def pair_sums(
                     continue
                 for case in range(sums.size):
                     found = abs(truth[case, point] - truth[case, other]) ** order
-                    expected = _mean_power(members[case, point], members[case, other], order)
-                    sums[case] += (
-                        2 * weights[case, point] * weights[case, other] * (found - expected) ** 2
-                    )
+                    ours, theirs = members[case, point], members[case, other]
+                    expected = _mean_power(ours, theirs, order)
+                    if np.isnan(expected):
+                        expected = _mean_power_of_present(ours, theirs, order)
+                    if not np.isnan(expected):
+                        weight = 2 * weights[case, point] * weights[case, other]
+                        sums[case] += weight * (found - expected) ** 2

@@ -149,7 +149,7 @@ class Comparison:
         dim: Dims,
         weights: Weights,
         member_dim: str | None,
-        skipna: bool | None,
+        skipna: bool,
         *,
         least: int = 1,
     ) -> "Comparison":
@@ -170,7 +170,7 @@ class Comparison:
                     truth=_padded_only(own, values, gaps) if gaps and own is not None else own,
                     weights=weighted.get(field.name),
                     dims=[name for name in field.order if name in reduced],
-                    skipna=None if skipna is None else bool(skipna),
+                    skipna=bool(skipna),
                     offset=_offset(field, actual.data) if actual else 0.0,
                 )
             )

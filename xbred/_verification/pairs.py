@@ -38,12 +38,11 @@ def guarded(values: xr.Variable, fine: xr.Variable, error: ValueError) -> xr.Var
 class Checks:
     """What is checked in each block of values. It goes to dask, so it holds no data.
 
-    ``offset`` is what the conversion of units added to the truth. ``skipna`` is None for a
-    score that has no such option.
+    ``offset`` is what the conversion of units added to the truth.
     """
 
     name: str
-    skipna: bool | None
+    skipna: bool
     offset: float
 
     def members(self, members: Array) -> None:
@@ -57,10 +56,10 @@ class Checks:
         refuse_unwritten(members, f"The forecast of {self.name!r}")
         missing = np.isnan(members)
         if not self.skipna and (missing != missing[..., :1]).any():
-            remedy = "Pass skipna=True to score the members that are there, or mask"
             raise ValueError(
                 f"The forecast has NaN in {self.name!r} for some members only. "
-                f"{'Mask' if self.skipna is None else remedy} those points in all of them."
+                "Pass skipna=True to score the members that are there, or mask those points in "
+                "all of them."
             )
 
     def truth(self, truth: Array, members: Array) -> Array:
@@ -89,7 +88,7 @@ class Pair:
     truth: xr.Variable | None
     weights: xr.Variable | None
     dims: list[str]
-    skipna: bool | None
+    skipna: bool
     offset: float
 
     @property

@@ -43,7 +43,8 @@ def _rows(
     """A piece as (case, point, ...), with zeros and no weight where there is nothing to score."""
     guard.members(members)
     truth = guard.truth(truth, members)
-    valid = ~np.isnan(truth + members[..., 0] + weights)
+    some = np.fmax.reduce(members, axis=-1) if guard.skipna else members[..., 0]
+    valid = ~np.isnan(truth + some + weights)
     shape = math.prod(valid.shape[: valid.ndim - axes]), -1
     return (
         np.where(valid[..., None], members, np.float64(0)).reshape(*shape, members.shape[-1]),
@@ -53,26 +54,35 @@ def _rows(
 
 
 def _gram_of_piece(guard: Checks, axes: int, *pieces: Array) -> Array:
-    """The errors' Gram matrix, and as two more columns the weight and the number of points."""
+    """The errors' Gram matrix, and three more columns: all weight, all points, a member's gaps."""
     members, truth, weights = _rows(guard, axes, *pieces)
-    errors = members - truth[..., None]
+    errors, counted = members - truth[..., None], weights > 0
+    missing = np.isnan(errors)
+    errors[missing] = 0
     gram = (errors * weights[..., None]).swapaxes(1, 2) @ errors
-    totals = np.stack([weights.sum(axis=1), (weights > 0).sum(axis=1)], axis=-1)
-    return np.concatenate([gram, totals[:, None].repeat(gram.shape[1], axis=1)], axis=-1)
+    gaps = (missing & counted[..., None]).sum(axis=1)
+    totals = np.broadcast_arrays(weights.sum(axis=1)[:, None], counted.sum(axis=1)[:, None], gaps)
+    return np.concatenate([gram, np.stack(totals, axis=-1)], axis=-1)
 
 
-def _of_gram(pair: Pair, score: Callable[[Array], Array]) -> xr.Variable:
-    """The mean over the cases of a score of the errors' Gram matrix, whose weights average one."""
+def _of_gram(pair: Pair, score: Callable[[Array, Array], Array]) -> xr.Variable:
+    """The mean over the cases of ``score(gram, present)``; the weights in ``gram`` average one."""
+    name = pair.field.name
 
     def finish(sums: Array) -> Array:
-        total, count = sums[..., :1, -2:-1], sums[..., :1, -1:]
-        gram = sums[..., :-2] * count / np.where(total > 0, total, 1)
-        return np.where(total[..., 0, 0] > 0, score(gram), np.nan)
+        total, count, gaps = sums[..., :1, -3:-2], sums[..., :1, -2:-1], sums[..., -1]
+        if ((gaps > 0) & (gaps < count[..., 0])).any():
+            raise ValueError(
+                f"A member has only a part of the field {name!r}, and this score takes whole "
+                "fields. Mask those points in all members, or that member at all points."
+            )
+        gram = sums[..., :-3] * count / np.where(total > 0, total, 1)
+        return np.where(total[..., 0, 0] > 0, score(gram, gaps == 0), np.nan)
 
     vector, size = _vector(pair), pair.forecast.sizes[str(pair.member)]
     pieces = Pieces(vector, most_points=2**13, most_values=2**20 // size)
     function = partial(_gram_of_piece, pair.checks, len(vector))
-    sums = pieces.sum(function, *_operands(pair), out={_ROW: size, _COLUMN: size + 2})
+    sums = pieces.sum(function, *_operands(pair), out={_ROW: size, _COLUMN: size + 3})
     return _mean_of_cases(pair, finalize(finish, sums))
 
 
@@ -82,19 +92,27 @@ def _mean_of_cases(pair: Pair, scores: xr.Variable) -> xr.Variable:
     )
 
 
-def _energy(gram: Array, fair: bool) -> Array:
-    count, squares = gram.shape[-1], gram.diagonal(axis1=-2, axis2=-1)
+def _energy(gram: Array, present: Array, fair: bool) -> Array:
+    count, squares = present.sum(-1), gram.diagonal(axis1=-2, axis2=-1)
     apart = np.sqrt(np.maximum(squares[..., None] + squares[..., None, :] - 2 * gram, 0))
-    return np.sqrt(squares).mean(-1) - apart.sum((-1, -2)) / (2 * count * (count - fair))
+    between = (apart * present[..., None] * present[..., None, :]).sum((-1, -2))
+    others = np.where(count > fair, count - fair, np.nan)
+    return (np.sqrt(squares).sum(-1) - between / (2 * others)) / count
 
 
-def _explained(gram: Array) -> Array:
-    centring = np.eye(gram.shape[-1]) - 1 / gram.shape[-1]
+def _explained(gram: Array, present: Array) -> Array:
+    shares = present / present.sum(-1, keepdims=True)
+    centring = present[..., None] * (np.eye(gram.shape[-1]) - shares[..., None, :])
+    of_mean = np.einsum("...mn,...n->...m", gram, shares)
     values, axes = np.linalg.eigh(centring @ gram @ centring)
-    along = np.einsum("...m,...mk->...k", gram.mean(axis=-1) @ centring, axes)
+    along = np.einsum("...m,...mn,...nk->...k", of_mean, centring, axes)
     spanned = values > 1e-13 * np.trace(gram, axis1=-2, axis2=-1)[..., None]
-    inside, whole = (along**2 / np.where(spanned, values, np.inf)).sum(-1), gram.mean((-1, -2))
-    return np.sqrt(np.minimum(inside / np.where(whole > 0, whole, np.nan), 1))
+    inside, whole = (
+        (along**2 / np.where(spanned, values, np.inf)).sum(-1),
+        (of_mean * shares).sum(-1),
+    )
+    defined = (whole > 0) & (present.sum(-1) > 1)
+    return np.sqrt(np.minimum(inside / np.where(defined, whole, np.nan), 1))
 
 
 @by_node
@@ -106,6 +124,7 @@ def energy_score(
     dim: Dims = None,
     weights: Weights = None,
     member_dim: str | None = None,
+    skipna: bool = False,
 ) -> Data:
     r"""The mean energy score of each variable's whole field (Gneiting and Raftery 2007).
 
@@ -117,6 +136,8 @@ def energy_score(
     ----------
     forecast, truth, fair, dim, weights, member_dim
         As for `crps`.
+    skipna : bool
+        Score each field with the members that it has. A member must have all of it, or none.
 
     Returns
     -------
@@ -129,7 +150,7 @@ def energy_score(
     1.25
     """
     least = 2 if fair else 1
-    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, None, least=least)
+    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, skipna, least=least)
     scores = [_of_gram(pair, partial(_energy, fair=bool(fair))) for pair in comparison.pairs]
     return comparison.result(
         forecast, "energy_score", "energy score", scores, fair=fair, weights=weights
@@ -144,6 +165,7 @@ def explained_error(
     dim: Dims = None,
     weights: Weights = None,
     member_dim: str | None = None,
+    skipna: bool = False,
 ) -> Data:
     r"""How much of the error of the mean the ensemble spans: the PECA of Wei and Toth (2003).
 
@@ -153,7 +175,7 @@ def explained_error(
 
     Parameters
     ----------
-    forecast, truth, dim, weights, member_dim
+    forecast, truth, dim, weights, member_dim, skipna
         As for `energy_score`.
 
     Returns
@@ -166,7 +188,7 @@ def explained_error(
     >>> round(float(forecast.bred.explained_error(0.0)), 6)
     0.6
     """
-    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, None, least=2)
+    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, skipna, least=2)
     scores = [_of_gram(pair, _explained) for pair in comparison.pairs]
     quantity = "explained share of the error"
     return comparison.result(
@@ -235,6 +257,7 @@ def variogram_score(
     dim: Dims = None,
     weights: Weights = None,
     member_dim: str | None = None,
+    skipna: bool = False,
 ) -> Data:
     r"""The mean variogram score of each variable's field (Scheuerer and Hamill 2015).
 
@@ -251,6 +274,8 @@ def variogram_score(
     distance : float, optional
         Pair only points of one level that lie within this, in the grid's unit of length. By
         default all are paired, which is refused beyond 20,000 points.
+    skipna : bool
+        Score each pair with the members that have both of its points.
 
     Returns
     -------
@@ -264,7 +289,7 @@ def variogram_score(
     """
     order = checks.positive("order", order)
     distance = None if distance is None else checks.positive("distance", distance)
-    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, None)
+    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, skipna)
     scores = [
         _variogram(Grid.of(comparison.layout), pair, order, distance) for pair in comparison.pairs
     ]
