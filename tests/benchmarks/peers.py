@@ -12,7 +12,7 @@ import xbred
 from tests.reference import models as reference
 from tests.reference.models import flat
 
-from . import own_models
+from . import own_models, qg
 from .timing import faster, on_one_thread, overhead, python, race, table
 
 os.environ["TQDM_DISABLE"] = "1"  # clvlib's own bar
@@ -290,6 +290,7 @@ CASES = [
     own_models.own_models,
     own_models.compilation,
     own_models.taylor,
+    qg.two_layer_qg,
     processor,
     assimilation,
     letkf,
