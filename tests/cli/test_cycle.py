@@ -210,7 +210,9 @@ module.{function} = dying
     for path in Path("néw cycle").glob("*.nc"):
         xr.testing.assert_identical(xr.load_dataset(path), expected[path.name])
     assert main(arguments()) == 0
-    assert {path.name for path in Path("néw cycle").iterdir()} == {*expected, ".xbred-files.json"}
+    assert {path.name for path in Path("néw cycle").iterdir()} - {".xbred-files.json"} == set(
+        expected
+    )
 
 
 @posix

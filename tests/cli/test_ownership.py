@@ -33,7 +33,11 @@ def cycle(members, *more, seed=1):
 
 
 def contents():
-    return {path.name: path.read_bytes() for path in OUT.iterdir() if path.is_file()}
+    return {
+        path.name: path.read_bytes()
+        for path in OUT.iterdir()
+        if path.is_file() and path.name != RECORD
+    }
 
 
 def states():
@@ -53,7 +57,7 @@ def test_files_of_the_user_stay(flags, capsys):
     assert "'member_017.nc', 'member_1.nc': no part of this cycle" in capsys.readouterr().err
     assert cycle(1, "--overwrite") == 0
     assert mine.items() <= contents().items()
-    assert set(contents()) == {*mine, "member_000.nc", "vectors.nc", RECORD}
+    assert set(contents()) == {*mine, "member_000.nc", "vectors.nc"}
 
 
 @pytest.mark.parametrize("name", ["member_001.nc", "vectors.nc", "ensemble_003.nc"])
@@ -78,7 +82,7 @@ def test_a_member_that_changed_since_is_the_users():
     cycle(3)
     mine = plant("member_002.nc")
     assert cycle(1, "--overwrite") == 0
-    assert set(contents()) == {*mine, "member_000.nc", "vectors.nc", RECORD}
+    assert set(contents()) == {*mine, "member_000.nc", "vectors.nc"}
 
 
 @pytest.mark.parametrize("record", ["", "[1]", '{"cycle": 3}'])
@@ -89,7 +93,20 @@ def test_a_damaged_record_proves_nothing(record):
     assert mine.items() <= contents().items()
 
 
-def test_a_record_reaches_no_further_than_its_folder():
+def test_the_record_is_no_file_where_the_folder_can_hold_it():
+    try:
+        os.setxattr(OUT, "user.probe", b"")
+    except (AttributeError, OSError):
+        pytest.skip("needs extended attributes")
+    cycle(2)
+    assert sorted(os.listdir(OUT)) == ["member_000.nc", "member_001.nc", "vectors.nc"]
+    (OUT / "vectors.nc").unlink()  # without which no content could show whose the members are
+    assert cycle(1) == 0
+    assert sorted(os.listdir(OUT)) == ["member_000.nc", "vectors.nc"]
+
+
+def test_a_record_reaches_no_further_than_its_folder(monkeypatch):
+    monkeypatch.delattr(os, "setxattr", raising=False)
     cycle(1)
     record = json.loads((OUT / RECORD).read_text())
     record["cycle"]["../kept.nc"] = record["cycle"]["member_000.nc"]
@@ -152,7 +169,7 @@ def test_a_kill_at_every_step_of_publishing(before):
         finished = "vectors.nc" in found
         assert not finished or set(found) == set(source)
         assert cycle(2, *flags, seed=2) == int(finished and not flags)
-        assert set(contents()) == {*new, RECORD}
+        assert set(contents()) == set(new)
         assert is_part(states(), new)
     assert step > 12
 

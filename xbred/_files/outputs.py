@@ -108,5 +108,6 @@ def write_cycle(
         outputs.stage_netcdf(file, vectors[file])
     outputs.put_last(VECTORS)  # it marks the end
     outputs.publish()
+    outputs.hide_record()  # scripts open every file of a cycle
     _warn_of_lookalikes(outputs.folder, list(files))
     return [name for name in analysis.names if name in changed]

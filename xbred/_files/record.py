@@ -1,12 +1,14 @@
 """Publish a command's files, removing and replacing only those that it provably wrote.
 
 The proof is ``.xbred-files.json`` in the folder: ``{command: {name: [SHA-256, ...]}}``. A name has
-two digests only while new files are taking the place of old ones.
+two digests only while new files are taking the place of old ones. The record of a finished set may
+move into an extended attribute of the folder; the file, if there is one, is the newer.
 """
 
 import hashlib
 import json
 import os
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -16,7 +18,7 @@ import xarray as xr
 from .._common.checks import listing
 from . import whole
 
-RECORD = ".xbred-files.json"
+RECORD, _ATTRIBUTE = ".xbred-files.json", "user.xbred.files"
 
 Digests = dict[str, list[str]]
 
@@ -29,14 +31,22 @@ def digest(path: Path) -> str | None:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def _record_text(folder: Path) -> str:
+    with suppress(FileNotFoundError):
+        return (folder / RECORD).read_text(encoding="utf-8-sig")
+    with suppress(AttributeError, OSError, zlib.error):
+        return zlib.decompress(os.getxattr(folder, _ATTRIBUTE)).decode()
+    return "{}"
+
+
 def _read_record(folder: Path) -> dict[str, Digests]:
     try:
-        stored = json.loads((folder / RECORD).read_text(encoding="utf-8-sig"))
+        stored = json.loads(_record_text(folder))
         return {
             command: {name: list(digests) for name, digests in files.items()}
             for command, files in stored.items()
         }
-    except (FileNotFoundError, ValueError, TypeError, AttributeError):
+    except (ValueError, TypeError, AttributeError):
         return {}  # a damaged record proves nothing
 
 
@@ -123,6 +133,12 @@ class Outputs:
         for name, partial in self._staged.items():
             partial.replace(self.folder / name)
         self._record(new)
+
+    def hide_record(self) -> None:
+        """Leave no file but those published, where the system has extended attributes with room."""
+        with suppress(AttributeError, OSError):
+            os.setxattr(self.folder, _ATTRIBUTE, zlib.compress((self.folder / RECORD).read_bytes()))
+            (self.folder / RECORD).unlink()
 
     def _record(self, digests: Digests) -> None:
         record = _read_record(self.folder) | {self._command: digests}
