@@ -83,6 +83,15 @@ def test_a_perfect_ensemble_is_reliable_and_has_neither_too_little_spread_nor_a_
     assert "agrees" not in verdicts(claims, "Central rank")
 
 
+def test_sorting_by_spread_does_not_hide_that_it_is_too_small():
+    # In its highest bin this ensemble has a spread over error of 1, by luck alone.
+    assert verdicts(reliability_of(lambda members: 0.92 * members), "ten bins") <= {
+        "agrees",
+        "undecided",
+    }
+    assert verdicts(reliability_of(lambda members: 0.85 * members), "ten bins") == {"agrees"}
+
+
 def test_too_much_spread_is_not_called_too_little():
     # Spread over error is 0.99 here, which is below 1 and yet too much.
     claims = reliability_of(lambda members: 1.04 * members)

@@ -6,7 +6,7 @@ import xarray as xr
 
 from ..._summary import binned_by_spread, resampled_score
 from ..._tables import Measured
-from ..setup import LARGE, LEADS, PAPER_SCHEMES, SMALL
+from ..setup import LARGE, LEADS, MODEL, PAPER_SCHEMES, SMALL
 from .verdicts import Claim, Results, above, below, claim, gap
 
 # What 20 members give if the truth is one like them. The spread has ddof=0.
@@ -39,18 +39,33 @@ def _dispersion(scores: xr.Dataset) -> Iterator[Claim]:
             yield claim("The same: lead 1 minus lead 2", less(0), own.sel(lead=1) - own.sel(lead=2))
 
 
+def _perfect_in_bins(scores: xr.Dataset, spread: xr.DataArray) -> xr.DataArray:
+    """Spread over error of a perfect ensemble, in bins that have this spread.
+
+    Sorting by the spread also sorts by its sampling noise, which the error does not share. That
+    noise is taken for independent sectors, and regressed out of the spread's logarithm.
+    """
+    logs = xr.ufuncs.log(scores["each_spread"])
+    noise = 1 / (2 * (_MEMBERS - 1) * MODEL.K)
+    luck = (noise / logs.var("forecast")).clip(max=1)
+    return xr.DataArray(
+        _PERFECT * xr.ufuncs.exp(luck * (xr.ufuncs.log(spread) - logs.mean("forecast")))
+    )
+
+
 def _by_spread(scores: xr.Dataset) -> Iterator[Claim]:
-    binned = binned_by_spread(scores.sel(delta=LARGE, lead=1.5))
-    ratio = binned.sel(statistic="spread") / binned.sel(statistic="error")
+    scores = scores.sel(delta=LARGE, lead=1.5)
+    error, spread = (binned_by_spread(scores).sel(statistic=name) for name in ("error", "spread"))
+    share = spread / error / _perfect_in_bins(scores, spread)
     yield claim(
-        "Spread over error of BVs, most over ten bins of spread",
-        below(_PERFECT),
-        ratio.sel(scheme="BV").max("bin"),
+        "Spread over error of BVs, as a share of the perfect value, most over ten bins of spread",
+        below(1),
+        share.sel(scheme="BV").max("bin"),
     )
     yield claim(
-        f"Its mean distance from {_PERFECT:.3f} in those bins: SPBV minus RDBV",
+        "That share's mean distance from 1 in those bins: SPBV minus RDBV",
         above(0),
-        gap(abs(ratio - _PERFECT).mean("bin"), "SPBV", "RDBV"),
+        gap(abs(share - 1).mean("bin"), "SPBV", "RDBV"),
     )
 
 
