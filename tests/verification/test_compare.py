@@ -35,17 +35,21 @@ def test_what_the_schemes_share_does_not_widen_the_interval_of_their_difference(
     assert (shared.t_interval.diff("bound") > 10 * alone.t_interval.diff("bound")).all()
 
 
-@pytest.mark.parametrize(("persistence", "cases"), [(0, 30), (0.4, 200), (0.85, 1500)])
-def test_intervals_cover_the_true_difference(persistence, cases):
+@pytest.mark.parametrize(
+    ("persistence", "cases", "block"),
+    [(0, 3, None), (0, 40, 20), (0.4, 200, None), (0.85, 1500, None)],
+)
+def test_intervals_cover_the_true_difference(persistence, cases, block):
     draws = np.random.default_rng(0).normal(size=(500, 2, cases))
     scores = xr.DataArray(lfilter([1], [1, -persistence], draws), dims=("trial", "scheme", "time"))
-    low, high = scores.bred.compare().value_difference_interval[0, 1].T
+    low, high = scores.bred.compare(block=block).value_difference_interval[0, 1].T
     assert float(((low < 0) & (high > 0)).mean()) == pytest.approx(0.95, abs=4 * 0.0098)
 
 
 def test_scores_that_stay_correlated_are_warned_of():
     with pytest.warns(xbred.XbredWarning, match="intervals are too narrow"):
         noise(scheme=2, init=100).cumsum("init").bred.compare()
+    (0.7 + 1e-15 * noise(scheme=2, init=100).cumsum("init")).bred.compare()  # mere rounding
 
 
 def test_order_names_chunks_and_precision_do_not_matter(no_compute):

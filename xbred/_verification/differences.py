@@ -27,8 +27,8 @@ def _persistence(series: Array) -> Array:
     means = np.nansum(rows, -1, keepdims=True) / known.sum(-1, keepdims=True)
     rows = np.where(known, rows - means, 0)
     squares = (rows**2).sum(-1)
-    # A constant difference is left with its rounding, which means nothing.
-    varies = squares > 1e-12 * squares.max(-1, keepdims=True)
+    # What is constant is left with its rounding, which means nothing.
+    varies = squares > 1e-13 * np.nansum(series**2, axis=-1).max(-1, keepdims=True)
     correlations = (rows[..., 1:] * rows[..., :-1]).sum(-1) / np.where(varies, squares, np.inf)
     return np.asarray(correlations.max(-1).clip(0, 0.999))
 
@@ -46,29 +46,22 @@ def _blocks(name: str, series: Array) -> Array:
     return np.asarray(np.minimum(_USUAL_BLOCK * 2**doublings, longest).astype(int))
 
 
-def _tail(blocks: int) -> float:
-    """The quantile that gives 95%. With few blocks, 0.025 would leave the interval too narrow."""
-    from scipy.special import ndtr, stdtrit
-
-    return float(ndtr(stdtrit(blocks - 1, 0.025) * np.sqrt(blocks / (blocks - 1))))
-
-
 def _estimates(series: Array, block: int, power: float) -> Array:
     """(series, scheme, versus, 3): value and bounds. The diagonal has the means themselves."""
+    from scipy.special import stdtrit
+
     known, schemes = ~np.isnan(series[:, :1]), np.arange(series.shape[1])
     with np.errstate(invalid="ignore"):  # a resample may hold nothing but gaps
         means = block_means(np.nan_to_num(series) ** power, block) / block_means(known, block)
     means = np.where(np.isnan(means), means[..., :1], means) ** (1 / power)
     pairs = means[:, :, None] - means[:, None]
     pairs[:, schemes, schemes] = means
-    filled = np.logical_or.reduceat(known[:, 0], np.arange(0, series.shape[-1], block), -1).sum(-1)
-    result = np.full((*pairs.shape[:-1], 3), np.nan)
-    result[..., 0] = pairs[..., 0]
-    for count in np.unique(filled[filled > 1]):
-        tails = [_tail(count), 1 - _tail(count)]
-        bounds = np.quantile(pairs[filled == count, ..., 1:], tails, axis=-1)
-        result[filled == count, ..., 1:] = np.moveaxis(bounds, 0, -1)
-    return result
+    firsts = np.arange(0, series.shape[-1], block)
+    filled = np.logical_or.reduceat(known[:, 0], firsts, axis=-1).sum(-1)[:, None, None]
+    # Percentiles of few blocks would be too narrow.
+    freedom = np.where(filled > 1, filled - 1, np.nan)
+    reach = pairs[..., 1:].std(axis=-1) * np.sqrt(filled / freedom) * stdtrit(freedom, 0.975)
+    return np.stack([pairs[..., 0], pairs[..., 0] - reach, pairs[..., 0] + reach], axis=-1)
 
 
 def _paired(name: str, values: Array, power: float, skipna: bool) -> Array:
@@ -170,7 +163,7 @@ def compare(
     .. math:: \Delta_{ab} = \big(\overline{s_a^p}\big)^{1/p} - \big(\overline{s_b^p}\big)^{1/p}
 
     The means are over the cases. Blocks of consecutive cases are resampled 1000 times, the same
-    for all schemes. The percentiles are widened as Student's t is, for the number of blocks.
+    for all schemes. An interval is their standard deviation times Student's t for the blocks.
 
     Parameters
     ----------
