@@ -90,6 +90,11 @@ def test_the_plane_is_known_to_wrap_round():
     assert_allclose(rolled.psi, members.bred.variogram_score(state, distance=3).psi)
 
 
+@pytest.mark.parametrize("settings", [{"shear": 2}, {"length": 2 * np.pi}, {"length": 0.5, "n": 4}])
+def test_the_default_step_is_stable(settings):
+    assert np.isfinite(TwoLayerQG(**{"n": 16} | settings).initial_state(rng=0).psi).all()
+
+
 def test_a_finer_grid_gets_a_shorter_step_and_a_blow_up_is_reported():
     assert [TwoLayerQG(n).dt for n in (16, 32, 64, 128)] == [0.1, 0.1, 0.05, 0.025]
     with pytest.raises(xbred.BlowUpError, match="shorter time step"):

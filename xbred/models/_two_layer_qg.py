@@ -38,7 +38,8 @@ class TwoLayerQG(BuiltIn):
     shear, beta, drag, damping : float
         :math:`U`, :math:`\beta`, :math:`r` and :math:`\nu`.
     dt : float, optional
-        Time step. By default 0.1, halved until it is at most 0.13 of the grid's spacing.
+        Time step. By default 0.1, halved until it is at most 0.13 of the grid's spacing over
+        :math:`\max(1, U^2)`. Less drag makes faster eddies, which may need a shorter one.
 
     Examples
     --------
@@ -57,7 +58,8 @@ class TwoLayerQG(BuiltIn):
     def __post_init__(self) -> None:
         spacing = checks.positive("length", self.length) / checks.count("n", self.n, least=4)
         if self.dt is None:
-            halvings = max(0, math.ceil(math.log2(0.1 / (0.13 * spacing))))
+            speed = max(1, checks.finite("shear", self.shear) ** 2)
+            halvings = max(0, math.ceil(math.log2(0.1 * speed / (0.13 * spacing))))
             object.__setattr__(self, "dt", 0.1 / 2**halvings)
         checks.positive("dt", self.dt)
         for name in ("shear", "beta"):
@@ -88,7 +90,9 @@ class TwoLayerQG(BuiltIn):
         fields = noise.reshape(-1, 2, self.n, self.n)
         waves = 2 * np.pi * np.fft.fftfreq(self.n, self.length / self.n)
         squares = waves[:, None] ** 2 + waves**2
-        smooth = np.fft.ifft2(np.fft.fft2(fields) * np.exp(-8 * squares) * (squares > 0)).real
-        smooth /= smooth.std(axis=(2, 3), keepdims=True)
+        smooth = np.fft.ifft2(
+            np.fft.fft2(fields) * np.exp(-8 * (squares - waves[1] ** 2).clip(0)) * (squares > 0)
+        ).real
+        smooth /= smooth.std(axis=(2, 3), keepdims=True) / min(1, self.length / (8 * np.pi)) ** 2
         upper, own = smooth.swapaxes(0, 1)
         return np.stack([4 * upper, 1.2 * upper + own], axis=1).reshape(noise.shape)
