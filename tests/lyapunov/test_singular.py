@@ -143,6 +143,10 @@ def test_states_are_taken_one_by_one_and_the_vectors_make_an_ensemble():
     found = states.bred.singular_vectors(MODEL, 0.5, 3)
     alone = states.isel(member=1, drop=True).bred.singular_vectors(MODEL, 0.5, 3)
     assert_close(found.initial.isel(member=1, drop=True), alone.initial)
+    cosines = alone.initial.rename(singular_index="member").bred.project(alone.initial)
+    assert_allclose(cosines, np.eye(3), atol=1e-12)
+    with pytest.raises(ValueError, match="lyapunov_vectors has no time 1"):
+        STATE.drop_vars("time").expand_dims(time=[0.0, 1]).bred.project(alone.initial)
     members = alone.initial.bred.rescale(1e-6).bred.ensemble(states.isel(member=1, drop=True))
     later = members.bred.integrate(MODEL, 0.5)
     growth = (later - later.mean("member")).bred.norm() / 1e-6

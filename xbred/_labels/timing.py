@@ -121,6 +121,8 @@ def match_batch_but_gaps(
             if (found < 0).all():
                 raise gaps.error()
         data = _taken(other, have, found.clip(min=0))
+        if gaps and have.dim is None:
+            raise gaps.error()
         if gaps:
             data = data.assign(
                 {

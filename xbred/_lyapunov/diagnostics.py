@@ -12,7 +12,7 @@ from .._labels.arguments import Labelled, as_dataset
 from .._labels.clock import lead_offsets
 from .._labels.labels import Labels, read
 from .._labels.metadata import finish_array, stamp
-from .._labels.roles import LYAPUNOV_INDEX, Dims
+from .._labels.roles import LYAPUNOV_INDEX, SINGULAR_INDEX, Dims
 from .._labels.trees import by_node
 from .._labels.values import calendar_of
 from .._norms.gauge import measure
@@ -37,7 +37,7 @@ def project(
     dim: Dims = None,
     member_dim: str | None = None,
 ) -> xr.DataArray:
-    r"""Absolute cosines :math:`|b \cdot l_i| / (\|b\| \|l_i\|)` with Lyapunov vectors.
+    r"""Absolute cosines :math:`|b \cdot l_i| / (\|b\| \|l_i\|)` with Lyapunov or singular vectors.
 
     Parameters
     ----------
@@ -62,18 +62,16 @@ def project(
     array([0.6, 0.8])
     """
     data = as_dataset(vectors)
-    if LYAPUNOV_INDEX in data.dims:
-        raise ValueError(
-            f"The vectors have a dimension {LYAPUNOV_INDEX!r} too. Rename it to 'member'."
-        )
+    singular = SINGULAR_INDEX in getattr(lyapunov_vectors, "dims", ())
+    index, kind = (SINGULAR_INDEX, "singular") if singular else (LYAPUNOV_INDEX, "Lyapunov")
+    if index in data.dims:
+        raise ValueError(f"The vectors have a dimension {index!r} too. Rename it to 'member'.")
     if lyapunov_vectors is None:
         raise TypeError("There are no covariant vectors. Call lyapunov with covariant=True.")
-    found = describe(data.drop_vars(LYAPUNOV_INDEX, errors="ignore"), dim, member_dim)
+    found = describe(data.drop_vars(index, errors="ignore"), dim, member_dim)
     layout, member = found.layout, found.layout.member
-    basis = align(
-        lyapunov_vectors, layout, "lyapunov_vectors", own=[LYAPUNOV_INDEX], difference=True
-    )
-    if LYAPUNOV_INDEX not in basis.dims:
+    basis = align(lyapunov_vectors, layout, "lyapunov_vectors", own=[index], difference=True)
+    if index not in basis.dims:
         raise ValueError(
             f"lyapunov_vectors needs a dimension {LYAPUNOV_INDEX!r}; select it with a list."
         )
@@ -92,13 +90,13 @@ def project(
         layout,
         found.matrix,
         axes,
-        core=[*core, LYAPUNOV_INDEX],
-        out=core | {LYAPUNOV_INDEX: basis.sizes[LYAPUNOV_INDEX]},
+        core=[*core, index],
+        out=core | {index: basis.sizes[index]},
     )
-    result.attrs = {"long_name": "absolute cosine with the Lyapunov vector", "units": "1"}
+    result.attrs = {"long_name": f"absolute cosine with the {kind} vector", "units": "1"}
     frame = layout.without_state().assign(projection=result)
-    if LYAPUNOV_INDEX in basis.coords:
-        frame = frame.assign_coords({LYAPUNOV_INDEX: basis.variables[LYAPUNOV_INDEX]})
+    if index in basis.coords:
+        frame = frame.assign_coords({index: basis.variables[index]})
     return finish_array(frame, "projection", "project", norm=norm)
 
 
