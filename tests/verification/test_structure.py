@@ -98,3 +98,15 @@ def test_a_pair_is_scored_with_the_members_that_have_both_points():
     x = forecast.values
     misfit = abs(y - y[:, None]) ** 0.5 - np.nanmean(abs(x[:, None] - x[..., None]) ** 0.5, axis=0)
     assert_allclose(forecast.bred.variogram_score(TRUTH[0], skipna=True), (misfit**2).sum())
+
+
+def test_a_distance_needs_positions_that_stay_though_other_coordinates_may_change():
+    forecast, truth = globe(step=45, time=2, member=3), globe(1, step=45, time=2)
+    expected = forecast.bred.variogram_score(truth, distance=6000)
+    changing = forecast.assign_coords(height=truth.u.drop_attrs(deep=False))
+    assert_close(changing.bred.variogram_score(truth, distance=6000), expected)
+    moving = noise(time=2, member=3, cell=4).assign_coords(
+        time=[0, 1], x=(("time", "cell"), [[0.0, 1, 2, 3], [0, 2, 4, 6]])
+    )
+    with pytest.raises(ValueError, match="grid moves along 'time'"):
+        moving.bred.variogram_score(0, distance=1.5)

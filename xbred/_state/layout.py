@@ -159,6 +159,12 @@ class Layout:
                     found[dim] = self.batch[dim]
         return found
 
+    def changes_along(self, name: str) -> list[str]:
+        """Those dimensions of `moving` along which one variable of the frame changes."""
+        variable = self.frame.variables.get(name, xr.Variable((), 0))
+        own = (dim for dim in self.moving if dim in variable.dims)
+        return [dim for dim in own if not _is_repeated(variable.compute(), dim)]
+
     @cached_property
     def fixed(self) -> xr.Dataset:
         """The part of the frame that is the same for every state."""

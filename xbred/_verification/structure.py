@@ -232,8 +232,9 @@ def _neighbours(
     own = {str(dim): size for dim, size in sites.of_field[name].sizes.items()}
     if kept := [dim for dim in own if dim not in vector]:
         raise ValueError(f"With distance=, dim= must include {checks.listing(kept)}.")
-    if grid.layout.moving:
-        raise ValueError(f"The grid moves along {checks.listing(grid.layout.moving)}. Select one.")
+    for position in grid.coordinates(pair.field, "A variogram score").value:
+        if moves := grid.layout.changes_along(position):
+            raise ValueError(f"The grid moves along {checks.listing(moves)}. Select one.")
     return own, Patches.of(sites.points, sites.surface.period, 32), sites.surface.straight(distance)
 
 
