@@ -114,9 +114,47 @@ def test_a_search_that_finds_no_optimum_says_so():
 def test_gaps_are_bred_across_or_begun_anew():
     times = ANALYSES.time.values.round(1)
     gappy = ANALYSES.isel(time=~np.isin(times, [3, 3.2]) & ((times < 6.05) | (times > 15)))
-    with pytest.warns(xbred.XbredWarning, match="3 of 18 forecasts are left out"):
+    with pytest.warns(xbred.XbredWarning, match="27 of 104 analyses cannot start"):
         scores = run(gappy)
-    assert_allclose(scores.init, [2, *np.arange(3.5, 5.6, 0.5), *np.arange(17.1, 21.5, 0.5)])
+    expected = [2, 2.6, 3.1, *np.arange(3.6, 5.2, 0.5), *np.arange(17.1, 21.5, 0.5)]
+    assert_allclose(scores.init, expected)
+    with pytest.warns(xbred.XbredWarning, match="cannot start"):
+        xr.testing.assert_identical(run(gappy.reindex(time=ANALYSES.time)), scores)
+
+
+def test_starts_do_not_depend_on_a_stray_first_time():
+    scores = run(ANALYSES.isel(time=[0, *range(1, 221, 2)]), lead=0.4, interval=0.4)
+    assert_allclose(scores.init, np.arange(2.1, 21.6, 0.4))
+
+
+def test_asking_for_many_forecasts_leaves_enough_to_choose():
+    assert run(delta="auto", forecasts=28).choosing == 12
+    with pytest.raises(ValueError, match=r"allow 30 forecasts.*the 10 that choose"):
+        run(delta="auto", forecasts=39)
+
+
+def test_a_static_field_that_joining_files_has_repeated_stays_out_of_the_state():
+    def step(states, start, duration):
+        assert states.height.dims == ("sector",)
+        return states.assign(X=states[["X"]].bred.integrate(MODEL, duration).X.variable)
+
+    joined = ANALYSES.assign(height=0 * ANALYSES.X + ANALYSES.sector)
+    expected = run(forecasts=2).crps
+    assert_allclose(run(joined, forecasts=2).crps, expected)
+    with pytest.warns(xbred.XbredWarning, match="'height' is the same in all analyses"):
+        assert_allclose(run(joined, xbred.models.from_step(step), forecasts=2).crps, expected)
+
+
+def test_a_variable_without_error_does_not_pull_delta_to_zero():
+    def step(states, start, duration):
+        return states.assign(
+            X=states[["X"]].bred.integrate(MODEL, duration).X.variable,
+            clock=states.clock + duration,
+        )
+
+    analyses = ANALYSES.assign(clock=ANALYSES.time)
+    with pytest.raises(ValueError, match=r"'clock' has no forecast error.*variables="):
+        run(analyses, xbred.models.from_step(step), delta="auto", forecasts=2, choosing=2)
 
 
 def test_an_ensemble_of_analyses_gives_its_mean_and_its_members():
@@ -170,6 +208,10 @@ def test_files_of_a_gridded_model_with_dates_land_and_float32(calendar, tmp_path
         ({"schemes": ["ETKF"]}, "must supply 4, and has 1"),
         ({"scores": ["brier"]}, "must be one of 'energy_score'"),
         ({"scores": {"crps": xbred.crps}}, "cannot label a score"),
+        ({"scores": {"crps_interval": xbred.crps}}, "cannot label a score"),
+        ({"schemes": ["SPBV"]}, r"'SPBV': Which part is fast.*Scheme\(perturb='spbv', fast="),
+        ({"schemes": ["orthogonal"], "vectors": 13}, "experiment's vectors= sets"),
+        ({"analyses": ANALYSES.isel(time=[0, 1, 2, 100, 101, 220])}, "Fill the gaps"),
         ({"scores": {"pair": xbred.spread_error}}, "one number for each variable"),
         ({"model": xbred.models.from_step(lambda s, *_: s), "schemes": "singular"}, "an adjoint"),
     ],

@@ -43,6 +43,9 @@ def test_the_truth_may_have_further_variables_whether_or_not_the_state_has(tmp_p
             folder=tmp_path,
             **settings | {"truth_model": TwoScaleLorenz96(K=6, J=4, dt=0.005, h=0.5)},
         )
+    both = Observing(error_std={"X": 1.0, "Y": 0.1}, every=0.05, members=12)
+    with pytest.raises(ValueError, match="names 'Y', but the forecast model lets only 'X'"):
+        experiment(model=model, state=state, **settings | {"observing": both})
     with pytest.raises(ValueError, match="The truth lacks 'x', 'y', 'z'"):
         experiment(state=state, **settings)
 

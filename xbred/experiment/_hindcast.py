@@ -10,10 +10,11 @@ import xarray as xr
 from .._common import checks
 from .._labels.arguments import Labelled
 from .._labels.clock import Duration, Durations
-from .._labels.labels import Labels, read
+from .._labels.labels import Labels
+from .._labels.variables import state_names
 from .._norms.norm import Norm
-from ..models._binding import describe_states
 from ..models._protocol import Model, as_model
+from ._analyses import along_time
 from ._design import Deltas, shared_arguments
 from ._runner import run
 from ._schemes import Schemes
@@ -21,25 +22,6 @@ from ._scoring import Scores
 from ._series import Series, usual_spacing
 
 _PIECE_VALUES, _LARGEST_PIECE = 2**26, 250
-
-
-def _along_time(model: Model, analyses: Labelled) -> tuple[xr.Dataset, list[str]]:
-    """States of the model along ``time`` and any ``member``, and the names of their variables."""
-    labels, remedy = read(analyses, "analyses"), "Give a series, one state at each time."
-    time, axis = labels.series("analyses", remedy, least=3)
-    member = labels.roles.dim("member")
-    found = describe_states(model, labels, dim=None, member=member, along=time)
-    if others := set(found.layout.batch) - {time, member}:
-        raise ValueError(f"analyses must be one series. Select one {checks.listing(others)}.")
-    names = found.layout.names
-    stale = {*labels.time_names, *labels.roles.names["member"]}
-    data = found.data.sortby(member) if member in found.data.indexes else found.data
-    data = data.drop_vars(stale, errors="ignore")
-    # In a single state, a static field would pass for a variable of the model.
-    data = data.set_coords([name for name in data.data_vars if time not in data[name].dims])
-    dims = {time: "time", member: "member"}
-    data = data.rename_dims({old: new for old, new in dims.items() if old not in (None, new)})
-    return data.assign_coords(time=("time", axis.labels, axis.clock.attrs("time"))), list(names)
 
 
 def _fitting_piece(design: Series) -> int:
@@ -84,7 +66,7 @@ def hindcast(
         From `xbred.models`.
     analyses : Dataset or DataArray
         States along time, which may be lazy and have gaps. Their spacing is the breeding cycle.
-        If they have members, the mean is the analysis, and the scheme ``"ETKF"`` takes them.
+        If they have members, the mean is the analysis, and the scheme ``"ETKF"`` takes the first.
     schemes, lead, interval
         As for `twin_experiment`.
     delta : sequence of float, or "auto"
@@ -95,7 +77,8 @@ def hindcast(
     forecasts : int, optional
         The number to score. By default all that the analyses allow.
     choosing : int, optional
-        With ``delta="auto"``, the number that choose it. By default half, up to 200.
+        With ``delta="auto"``, the number that choose it. By default half, up to 200, or fewer
+        to make room for ``forecasts``.
     vectors, variables, norm, scores, seed
         As for `twin_experiment`.
     piece : int, optional
@@ -122,7 +105,8 @@ def hindcast(
     >>> scores.chosen_delta.dims, scores.crps.dims
     (('scheme',), ('scheme', 'variable', 'lead'))
     """
-    data, names = _along_time(as_model(model), analyses)
+    scored = [variables] if isinstance(variables, str) else list(variables or ())
+    data = along_time(as_model(model), analyses, scored)
     times = Labels.of(data).time
     assert times is not None
     design = Series(
@@ -132,14 +116,14 @@ def hindcast(
             delta=delta,
             lead=lead,
             vectors=vectors,
-            variables=variables or names,
+            variables=scored or state_names(data, along="time"),
             scores=scores,
             choosing=choosing,
             seed=seed,
         ),
         analyses=data,
         spacing=usual_spacing(times.clock.numbers(times.labels)),
-        forecasts=1,
+        forecasts=1,  # this and the piece follow from the plan
         interval=interval,
         spinup=spinup,
         norm=norm,

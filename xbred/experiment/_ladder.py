@@ -10,6 +10,9 @@ from .._kernels.arrays import Array
 MOST_TRIALS = 8
 FLAT = 0.02  # the share by which a CRPS may exceed the least, and count as good
 _LONGEST_JUMP = 3  # rungs
+# Collapsed vectors are equally bad over many sizes, and improve only when their spread does. So
+# while spread over error is short of this, only a much worse CRPS ends the way up.
+_SHORT, _MUCH_WORSE = 0.8, 0.1
 
 
 @dataclass
@@ -49,8 +52,7 @@ class Ladder:
         if math.isinf(self.losses[best]) or (best == bottom and self.ratios[bottom] > 1):
             return self._jump(bottom, -1)
         below, above = (self.losses[end] - self.losses[best] for end in (bottom, top))
-        # Collapsed vectors are equally bad over many sizes, and improve only when spread does.
-        if above < (5 * FLAT if self.ratios[top] < 0.8 else FLAT):
+        if above < (_MUCH_WORSE if self.ratios[top] < _SHORT else FLAT):
             return self._jump(top, 1)
         if lacking := [rung for rung in (best - 1, best + 1) if rung not in self.losses]:
             return lacking[0]

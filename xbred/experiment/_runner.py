@@ -1,8 +1,8 @@
 """Run any experiment: try it, choose its deltas, complete its pieces, and summarise them."""
 
 import warnings
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -16,6 +16,7 @@ from ._folder import RunFolder, claim, read_settings
 from ._piece import Piece, score_piece
 from ._resuming import as_begun, confirm
 from ._scheduling import Store, Task, complete
+from ._schemes import Scheme
 from ._search import CHOICE, chosen, search, sized, start_task, trial_deltas
 from ._summary import join, summarise, warned, with_choice
 
@@ -33,12 +34,33 @@ def scoring_tasks(design: Design) -> dict[str, Task]:
     }
 
 
+@contextmanager
+def _naming(name: str, scheme: Scheme) -> Iterator[None]:
+    """Put the error of a verb in the terms of the experiment."""
+    try:
+        yield
+    except ValueError as error:
+        text = f"In the scheme {name!r}: {error}"
+        if "fast=" in text:
+            text += (
+                f" It goes into schemes={{{name!r}: Scheme(perturb={scheme.perturb!r}, fast=...)}}."
+            )
+        elif "members" in text or "vectors=" in text:
+            text += " The experiment's vectors= sets their number."
+        error.args = (text,)
+        raise
+
+
 def _trial(design: Design) -> xr.Dataset:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", XbredWarning)  # one cycle settles nothing
         piece = Piece(design.trial())
         deltas = trial_deltas(piece) if design.delta == "auto" else {}
-        return piece.scores(sized(design.schemes, deltas))
+        schemes = sized(design.schemes, deltas)
+        for name, scheme in schemes.items():
+            with _naming(name, scheme):
+                piece.vectors(scheme)
+        return piece.scores(schemes)
 
 
 class _Run:

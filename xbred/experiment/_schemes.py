@@ -92,6 +92,10 @@ Schemes: TypeAlias = Sequence[str] | Mapping[str, Scheme | str]
 def as_schemes(schemes: Schemes) -> dict[str, Scheme]:
     """The Schemes of a ``schemes=`` argument."""
     listed = [schemes] if isinstance(schemes, str) else schemes
+    if isinstance(listed, Scheme) or (
+        not isinstance(listed, Mapping) and any(isinstance(own, Scheme) for own in listed)
+    ):
+        raise TypeError("A Scheme needs a label: pass schemes={'mine': Scheme(...), 'BV': 'BV'}.")
     given = listed if isinstance(listed, Mapping) else {name: name for name in listed}
     if not given:
         raise ValueError("schemes is empty; give at least one.")

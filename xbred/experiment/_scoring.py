@@ -31,9 +31,17 @@ _NAMED: dict[str, Score] = {
 }
 _TAKEN = {
     *USUAL_SCORES,
-    *("ratio", "rank_count", "model_runs", "diverged", "chosen_delta", "rank", "bound", "trial"),
+    *("ratio", "rank_count", "model_runs", "diverged", "choosing", "rank", "bound", "trial"),
     *("scheme", "versus", "delta", "variable", "lead", "forecast", "init", "end"),
 }
+
+
+def _is_free(label: str) -> bool:
+    """Whether the result has no variable of this name, nor makes one from another's."""
+    derived = label.startswith(("each_", "tried_", "chosen_")) or label.endswith(
+        ("_interval", "_difference")
+    )
+    return label.isidentifier() and label not in _TAKEN and not derived
 
 
 def as_scores(scores: Scores) -> dict[str, Score | str] | None:
@@ -45,7 +53,7 @@ def as_scores(scores: Scores) -> dict[str, Score | str] | None:
     for label, score in listed.items():
         if not callable(score):
             checks.choice("A further score that is no function", score, _NAMED)
-        if not isinstance(label, str) or label in _TAKEN or not label.isidentifier():
+        if not isinstance(label, str) or not _is_free(label):
             raise ValueError(f"{label!r} cannot label a score. Pass scores={{'mine': function}}.")
         # A name stays the same in a later version, where the source may not.
         result[label] = score.__name__ if score in _NAMED.values() else score  # type: ignore[union-attr]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._common.checks import listing
 from .._common.errors import BlowUpError
 from .._kernels.arrays import Array
 from .._kernels.threads import thread_count
@@ -69,6 +70,18 @@ def _start(design: Design) -> xr.Dataset:
     return xr.Dataset({"first": ("scheme", firsts)})
 
 
+def _check_errors(design: Design, sums: Array) -> None:
+    """Refuse a variable whose CRPS says nothing about delta, or only that less is better."""
+    _, variance, square = sums
+    for fault, where in (
+        ("has no score in some forecasts, as the analyses are NaN", np.isnan(sums).any(axis=0)),
+        ("has no forecast error, so no delta is best for it", square < 1e-9 * variance),
+    ):
+        if where.any():
+            names = listing(np.array(design.variables)[where])
+            raise ValueError(f"{names} {fault}. Leave it out of variables=.")
+
+
 def _skill(piece: Piece, scheme: Scheme) -> xr.DataArray:
     """Sums over the forecasts and the leads beyond 0, along ``score`` and ``variable``."""
     design = piece.design
@@ -80,6 +93,7 @@ def _skill(piece: Piece, scheme: Scheme) -> xr.DataArray:
         skill = skill.isel(lead=np.flatnonzero(design.cycles("lead", design.lead))).astype(float)
         terms = skill["crps"], skill["spread"] ** 2, skill["rmse"] ** 2
         sums = np.array([term.sum(["init", "lead"], skipna=False) for term in terms])
+        _check_errors(design, sums)
     return xr.DataArray(sums, {"score": ["crps", "variance", "square"]}, ("score", "variable"))
 
 
@@ -151,7 +165,12 @@ def search(design: Design, start: xr.Dataset, complete: Complete) -> xr.Dataset:
         sums = np.sum([piece["sums"].values for piece in complete(tasks)], axis=0)
         for (name, rung), own in zip(rungs.items(), sums, strict=True):
             _note(ladders[name], rung, own)
-    return _outcome(list(design.schemes), ladders)
+    count = (
+        (),
+        np.int32(design.choosing or 0),
+        {"long_name": "forecasts that chose delta", "units": "1"},
+    )
+    return _outcome(list(design.schemes), ladders).assign(choosing=count)
 
 
 def chosen(design: Design, choice: xr.Dataset) -> Design:

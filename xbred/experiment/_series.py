@@ -1,6 +1,6 @@
 """The design of a hindcast: forecasts from a series of analyses, scored against the later ones."""
 
-import hashlib
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -15,10 +15,10 @@ from .._labels.clock import Clock
 from .._labels.metadata import member_labels
 from .._labels.values import positions, show, tidy
 from .._labels.variables import state_names
+from ._analyses import digest
 from ._design import MOST_CHOOSING, Cases, Design
 
 _LONGEST_GAP = 4  # cycles; after a longer one the vectors are bred anew
-_VALUES_AT_ONCE = 2**22
 _NO_SETTING = {"setting": False}
 
 
@@ -34,19 +34,6 @@ def _mean(analyses: xr.Dataset) -> xr.Dataset:
     names = state_names(analyses, "member")
     means = {name: analyses[name].mean("member", keep_attrs=True, skipna=False) for name in names}
     return analyses.isel(member=0, drop=True).assign(means)
-
-
-def _digest(analyses: xr.Dataset) -> str:
-    """Stands for all values and labels. It reads a few times at once."""
-    digest, times = hashlib.sha256(), analyses.sizes["time"]
-    for name, variable in sorted((str(name), own) for name, own in analyses.variables.items()):
-        digest.update(f"{name} {variable.dims}".encode())
-        series = variable.set_dims(("time", *(dim for dim in variable.dims if dim != "time")))
-        step = max(1, _VALUES_AT_ONCE * times // max(1, series.size))
-        for first in range(0, len(series), step):
-            values = series[first : first + step].values
-            digest.update((values.astype("U64") if values.dtype.hasobject else values).tobytes())
-    return digest.hexdigest()[:16]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -109,43 +96,52 @@ class Series(Design):
         return float(np.max(self.cycles(name, getattr(self, name)))) * self.cycle
 
     def _possible_starts(self) -> Array:
-        """The positions of the analyses that follow a spin-up, and have one at every lead."""
-        times, wanted = self._times, []
-        for first in np.unique(self._stretch):
-            last = times[self._stretch == first][-1]
-            end = min(last, times[-1] - self._span("lead")) + self.cycle / 2
-            wanted.append(
-                np.arange(float(times[first]) + self._span("spinup"), end, self._span("interval"))
+        """The positions, an interval apart, of the analyses that can start a forecast."""
+        times, slack = self._times, self.cycle / 1000
+        spinup, leads = self._span("spinup"), self.cycle * np.array(self.cycles("lead", self.lead))
+        inside = (times > times[0] + spinup - slack) & (times < times[-1] - leads.max() + slack)
+        spun_up = times > times[self._stretch] + spinup - slack
+        usable = spun_up & (positions(times, times[:, None] + leads) >= 0).all(axis=1)
+        if lost := int((inside & ~usable).sum()):
+            text = (
+                f"{lost} of {inside.sum()} analyses cannot start a forecast: there is none at one "
+                f"of their leads, or the spinup after a gap of more than {_LONGEST_GAP} times "
+                f"{self.cycle_name} is not over."
             )
-        offsets = self.cycle * np.array([0, *self.cycles("lead", self.lead)])
-        found = positions(times, np.concatenate(wanted)[:, None] + offsets)
-        whole = (found >= 0).all(axis=1)
-        if whole.any() and not whole.all():
-            warn(
-                f"{(~whole).sum()} of {whole.size} forecasts are left out, since there is no "
-                "analysis at their start or at one of their leads."
-            )
-        return np.asarray(found[whole, 0])
+            if not usable.any():
+                raise ValueError(f"{text} Fill the gaps, or use a shorter spinup or other leads.")
+            warn(text)
+        starts, due, interval = [], -np.inf, self._span("interval")
+        for position in np.flatnonzero(usable):
+            if times[position] > due:
+                starts.append(position)
+                due = times[position] + interval - slack
+        return np.array(starts, int)
+
+    def _set_aside(self, starts: Array, forecasts: int | None) -> tuple[Array, Array]:
+        """The starts that choose delta, and the later ones that are scored."""
+        apart = starts.size + 1 - math.ceil(self._span("lead") / self._span("interval") - 1e-6)
+        count = apart // 2
+        if forecasts is not None:  # make room for them, down to a quarter
+            count = min(count, max(apart - forecasts, apart // 4))
+        early = starts[: self.choosing or min(max(count, 1), MOST_CHOOSING)]
+        # No analysis that has helped to choose delta may score a forecast.
+        seen = self._times[early[-1]] + self._span("lead") - self.cycle / 2
+        return early, starts[self._times[starts] > seen]
 
     def planned(self, forecasts: int | None) -> Self:
         """The design with its starts: all that the analyses allow, or so many."""
         self.check()
         starts, early = self._possible_starts(), np.empty(0, int)
         if self.delta == "auto" and starts.size:
-            overlap = round(self._span("lead") / self._span("interval"))
-            half = max(1, (starts.size - overlap + 1) // 2)
-            spare = half if forecasts is None else max(1, starts.size - overlap - forecasts)
-            early = starts[: self.choosing or min(MOST_CHOOSING, spare)]
-            # No analysis that has helped to choose delta may score a forecast.
-            seen = self._times[early[-1]] + self._span("lead") - self.cycle / 2
-            starts = starts[self._times[starts] > seen]
+            early, starts = self._set_aside(starts, forecasts)
         if starts.size < (forecasts or 1):
             labels = self.analyses["time"].values
+            besides = f" and the {early.size} that choose delta" if early.size else ""
             raise ValueError(
                 f"The analyses from {show(labels[0])} to {show(labels[-1])} allow {starts.size} "
-                f"forecasts after the spinup{' and those that choose delta' * bool(early.size)}, "
-                f"and {forecasts or 1} must be scored. Give more analyses, or a shorter spinup, "
-                "lead or interval."
+                f"forecasts after the spinup{besides}, and {forecasts or 1} must be scored. Give "
+                "more analyses, or a shorter spinup, lead or interval."
             )
         apart = np.linspace(0, self._times.size - 1, self.vectors).round().astype(int)
         wanted = any(scheme.perturb == "rdbv" for scheme in self.schemes.values())
@@ -186,7 +182,7 @@ class Series(Design):
 
     def settings(self) -> dict[str, Any]:
         """With what stands for the analyses, and what `open_run` needs."""
-        own = {"analyses": _digest(self.analyses), "pieces": len(self.split(choosing=False))}
+        own = {"analyses": digest(self.analyses), "pieces": len(self.split(choosing=False))}
         return super().settings() | own | {"experiment": self.name}
 
     def free_runs(self, cycles: int) -> xr.Dataset:

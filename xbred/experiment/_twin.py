@@ -147,6 +147,11 @@ class Twin(Design):
         observing = self.observing
         seen = observing.operator(truth) if callable(observing.operator) else truth
         if isinstance(observing.error_std, Mapping):
+            if unknown := [name for name in observing.error_std if name not in seen]:
+                raise ValueError(
+                    f"error_std names {checks.listing(unknown)}, but the forecast model lets only "
+                    f"{checks.listing(seen.data_vars)} be observed. Leave it out."
+                )
             seen = seen[list(observing.error_std)]
         if isinstance(observing.operator, Interpolate):
             seen = _at_places(seen, observing.select)

@@ -146,7 +146,7 @@ def twin_experiment(
         ),
         state=found.data,
         observing=observing,
-        truth_model=None if truth_model is None else as_model(truth_model),
+        truth_model=None if truth_model is None else as_model(truth_model, "truth_model"),
         forecasts=forecasts,
         interval=interval,
         spinup=spinup,

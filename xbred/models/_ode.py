@@ -201,3 +201,8 @@ def completed(model: object, state: xr.Dataset, seed: int) -> xr.Dataset:
         return state
     whole = model.initial_state(rng=seed).drop_vars(["time", *state.data_vars], errors="ignore")
     return state.assign(match_grid(whole, state, map(str, state.dims), f"A state of {model}"))
+
+
+def template_names(model: object) -> list[str] | None:
+    """The variables of a model; None for one from a step, which takes any."""
+    return list(model._template.names) if isinstance(model, Templated) else None

@@ -94,12 +94,12 @@ class Model(Protocol):
         """Get ready to advance such states."""
 
 
-def as_model(model: object) -> Model:
+def as_model(model: object, name: str = "model") -> Model:
     """The Model of a ``model`` argument."""
     if isinstance(model, type) or not isinstance(model, Model):
         hint = f"Call it: {model.__name__}()." if isinstance(model, type) else ""
         raise TypeError(
-            f"model must come from xbred.models, not be {model!r}. "
+            f"{name} must come from xbred.models, not be {model!r}. "
             + (hint or "Wrap your own with xbred.models.from_rhs or from_step.")
         )
     return model

@@ -1,5 +1,6 @@
 """Run or resume the leaderboard: a twin experiment for each system, in a run folder of its own."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -35,7 +36,7 @@ def _scores(
         spinup=system.spinup,
         forecasts=forecasts,
         choosing=choosing,
-        piece=max(-(-choosing // 2), min(10, forecasts)),  # two for the search, for two cores
+        piece=max(10, math.ceil(choosing / 2)),  # two pieces for the search, and so two cores
         seed=seed,
         folder=folder,
         client=client,
