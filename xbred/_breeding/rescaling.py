@@ -35,8 +35,8 @@ def warn_if_lost(spacing: float, dtype: np.dtype[Any], delta: float) -> None:
     if delta < 100 * rounding:
         remedy = " or convert the states to float64" if dtype == np.float32 else ""
         warn(
-            f"delta={delta:g} is lost in rounding: adding it to a {dtype} state leaves an "
-            f"error of size {rounding:.1g}. Raise delta{remedy}."
+            f"Part of delta={delta:g} is lost in rounding: adding it to a {dtype} state leaves an "
+            f"error of size {rounding:.1g}, or {rounding / delta:.0%} of it. Raise delta{remedy}."
         )
 
 

@@ -179,7 +179,7 @@ def failure(code: int, where: str = "") -> ValueError:
     if code == status.ZERO_VECTOR:
         return ValueError(
             f"A zero vector cannot be rescaled{where}: it has no size where the norm measures. "
-            "The members must differ from the control, by more than rounding."
+            "The members must differ from the control, by more than rounding. Is it among them?"
         )
     return ValueError(
         f"The vectors have collapsed{where}: they are linearly dependent, and this scheme needs "

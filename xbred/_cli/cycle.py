@@ -243,7 +243,7 @@ def _cycle(options: Namespace, how_to_read: Reading) -> None:
             states["ensemble"] = ensemble(bred, analysis.state, center=center, bounds=bounds)
         summary.of_limits(analysis, states, asked=list(dict(options.bounds or ())))
         changed = write_cycle(outputs, inputs, analysis, states, vectors)
-    summary.of_variables(analysis, changed)
+    summary.of_variables(analysis, changed, cold_start=options.cold_start is not None)
     written = [f"{members.sizes['member']} {prefix}_*.nc" for prefix, members in states.items()]
     print(f"Wrote {', '.join([*written, *vectors])} to {options.out}.")
 

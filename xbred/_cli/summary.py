@@ -37,7 +37,7 @@ def of_limits(
         )
 
 
-def of_variables(analysis: AnalysisFile, changed: Sequence[str]) -> None:
+def of_variables(analysis: AnalysisFile, changed: Sequence[str], *, cold_start: bool) -> None:
     """Say how the file was read, what was perturbed, and what was left."""
     state, family = analysis.state, analysis.family
     if family:
@@ -58,5 +58,9 @@ def of_variables(analysis: AnalysisFile, changed: Sequence[str]) -> None:
         for name in analysis.whole.variables
         if name not in (*changed, *analysis.whole.dims)
     ]
+    if cold_start and (unchanged := [name for name in analysis.names if name not in changed]):
+        print(
+            f"The vectors begin at zero in {', '.join(unchanged)}, which the norm does not measure."
+        )
     print(f"Left {', '.join(left) or 'no variable'} as in the analysis.")
     print(f"Perturbed {', '.join(changed) or 'nothing'}.")

@@ -154,7 +154,7 @@ class Roles:
         if member is None:
             raise ValueError(
                 f"No member dimension among {listing(self.sizes)}. Name it with member_dim=, "
-                "or make members with add_noise(std, members=...)."
+                "or make members with add_noise(std, members=...) or .expand_dims('member')."
             )
         if not self.sizes[member]:
             raise ValueError("The input is empty: it has no members.")

@@ -35,7 +35,7 @@ def on_grid(other: Labels, layout: Layout, what: str, *, difference: bool | None
             raise ValueError(
                 f"{what} lacks the dimension {listing(absent)} in {field.name!r}, where it "
                 f"has {listing(variable.dims)}. If that is no dimension of the state, rename "
-                "it to a batch dimension such as 'scheme'."
+                "it to a batch dimension such as 'lead' or 'scheme'."
             )
         layout.check_sizes(variable, what, own=layout.batch)
         if difference is not None:
