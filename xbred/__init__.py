@@ -35,7 +35,8 @@ from ._verification.continuous import crps, rmse, spread, spread_error
 from ._verification.differences import compare
 from ._verification.events import brier, reliability
 from ._verification.ranks import rank_histogram
-from ._verification.structure import energy_score, explained_error, variogram_score
+from ._verification.structure import energy_score, explained_error
+from ._verification.variogram import variogram_score
 from ._version import __version__
 
 __all__ = [

@@ -10,7 +10,8 @@ from .._common import checks
 from .._grid.weights import Weights
 from .._verification.continuous import crps, spread_error
 from .._verification.ranks import rank_histogram
-from .._verification.structure import energy_score, explained_error, variogram_score
+from .._verification.structure import energy_score, explained_error
+from .._verification.variogram import variogram_score
 
 Score: TypeAlias = Callable[..., xr.Dataset]
 Scores: TypeAlias = str | Sequence[str] | Mapping[str, Score | str] | None

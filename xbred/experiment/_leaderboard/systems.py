@@ -12,7 +12,7 @@ import xarray as xr
 from ..._breeding.fast import Fast, ScaleSeparation
 from ..._kernels.arrays import Array
 from ..._norms.norm import Norm
-from ..._verification.structure import variogram_score
+from ..._verification.variogram import variogram_score
 from ...models import Lorenz96, TwoLayerQG, TwoScaleLorenz96, from_rhs
 from .._observing import Observing
 from .._paper import setup as paper

@@ -1,0 +1,49 @@
+"""What the scores of whole fields share."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from .._kernels.arrays import Array
+from .._state.algebra import renamed
+from .._state.pieces import OWN
+from .pairs import Checks, Pair
+
+_MEMBER = f"{OWN}_member"
+
+
+def field_sizes(pair: Pair) -> dict[str, int]:
+    """The dimensions of one field: those of the state that are averaged."""
+    return {dim: size for dim, size in pair.field.sizes.items() if dim in pair.dims}
+
+
+def field_operands(pair: Pair) -> list[xr.Variable]:
+    """The members, the truth and the weights, for `field_rows`."""
+    assert pair.truth is not None
+    weights = xr.Variable((), 1.0) if pair.weights is None else pair.weights
+    return [renamed(pair.forecast, str(pair.member), _MEMBER), pair.truth, weights]
+
+
+def field_rows(
+    guard: Checks, axes: int, members: Array, truth: Array, weights: Array
+) -> tuple[Array, Array, Array]:
+    """A piece as (case, point, ...), with zeros and no weight where there is nothing to score."""
+    guard.members(members)
+    truth = guard.truth(truth, members)
+    some = np.fmax.reduce(members, axis=-1) if guard.skipna else members[..., 0]
+    valid = ~np.isnan(truth + some + weights)
+    shape = math.prod(valid.shape[: valid.ndim - axes]), -1
+    return (
+        np.where(valid[..., None], members, np.float64(0)).reshape(*shape, members.shape[-1]),
+        np.where(valid, truth, np.float64(0)).reshape(shape),
+        np.where(valid, weights, np.float64(0)).reshape(shape),
+    )
+
+
+def mean_of_cases(pair: Pair, scores: xr.Variable) -> xr.Variable:
+    """The plain mean of the scores of whole fields."""
+    return replace(pair, weights=None).mean(
+        scores, [dim for dim in pair.dims if dim in scores.dims]
+    )
