@@ -1,6 +1,7 @@
 """xbred against its peers. Each case first checks that both sides compute the same thing."""
 
 import os
+import tempfile
 from functools import partial
 
 import numpy as np
@@ -281,7 +282,9 @@ def scores():
 
 
 def importing():
-    times = race(partial(python, "import xbred"), partial(python, "import xarray"))
+    with tempfile.TemporaryDirectory() as cache:  # so that both have bytecode, as when installed
+        env = os.environ | {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
+        times = race(*(partial(python, f"import {name}", env=env) for name in ("xbred", "xarray")))
     yield overhead("`import xbred`, against `import xarray`", *times, 1.5)
 
 
