@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -37,10 +38,15 @@ def _delta(own: xr.Dataset) -> str:
     return f"{best:.2g} ({' to '.join(ends)})"
 
 
+def _with_interval(resamples: xr.DataArray, digits: int) -> str:
+    value, low, high = (f"{number:z.{digits}f}" for number in astuple(Measured.of(resamples)))
+    return f"{value} ({low} to {high})"
+
+
 def _against(score: xr.DataArray, scheme: str) -> str:
     if scheme == _REFERENCE:
         return "0"
-    return str(Measured.of(100 * (score.sel(scheme=scheme) / score.sel(scheme=_REFERENCE) - 1)))
+    return _with_interval(100 * (score.sel(scheme=scheme) / score.sel(scheme=_REFERENCE) - 1), 1)
 
 
 def _rows(scores: xr.Dataset) -> Iterator[tuple[object, ...]]:
@@ -57,7 +63,7 @@ def _rows(scores: xr.Dataset) -> Iterator[tuple[object, ...]]:
             f"{float(own['crps']):#.3g}",
             _against(crps, scheme),
             _against(variogram, scheme),
-            Measured.of((spread / error).sel(scheme=scheme)),
+            _with_interval((spread / error).sel(scheme=scheme), 2),
             int(own["model_runs"]),
         )
 
