@@ -1,4 +1,5 @@
 import re
+import shutil
 
 import pytest
 import xarray as xr
@@ -9,40 +10,47 @@ from xbred._cli import main
 TINY = "--forecasts 10 --sweep-forecasts 2 --leaderboard-forecasts 2 --spinup 0.5 --lyapunov-time 1"
 
 
-def test_a_tiny_reproduction_resumes_on_a_cluster_with_the_same_bits(tmp_path, capsys):
-    command = ["reproduce", "--out", str(tmp_path), *TINY.split()]
-    assert main(command) == 0
-    assert capsys.readouterr().err.startswith("Expect about")
-    report, scores = (
-        (tmp_path / "report.md").read_text("utf-8"),
-        xr.load_dataset(tmp_path / "scores.nc"),
-    )
+@pytest.fixture(scope="module")
+def reproduced(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("paper")
+    assert main(["reproduce", "--out", str(folder), *TINY.split()]) == 0
+    return folder
+
+
+def test_a_tiny_reproduction_has_its_report_and_keeps_the_users(reproduced, tmp_path, capsys):
+    folder = shutil.copytree(reproduced, tmp_path / "paper")
+    command = ["reproduce", "--out", str(folder), *TINY.split()]
+    report = (folder / "report.md").read_text("utf-8")
     figures = re.findall(r"\]\((figures/.*)\)", report)
     assert len(figures) == 11
-    assert all((tmp_path / name).stat().st_size > 5000 for name in figures)
+    assert all((folder / name).stat().st_size > 5000 for name in figures)
     assert all(f"| {scheme} |" in report for scheme in ("orthogonal", "random", "ETKF"))
 
-    lost = [
-        path
-        for name in ("scores", "vectors", "example")
-        for path in tmp_path.glob(f"pieces/{name}-*")
-    ]
-    lost[0].write_bytes(lost[0].read_bytes()[:-1])
-    for path in (*lost[1:], tmp_path / "report.md", tmp_path / "scores.nc"):
-        path.unlink()
-    with cluster_that_loses_a_worker() as client:
-        assert main([*command, "--scheduler", client.scheduler.address]) == 0
-    assert "4 of 11 pieces" in capsys.readouterr().err
-    assert (tmp_path / "report.md").read_text("utf-8") == report
-    xr.testing.assert_identical(xr.load_dataset(tmp_path / "scores.nc"), scores)
-
-    (tmp_path / "report.md").write_text("my notes")
+    (folder / "report.md").write_text("my notes")
     assert main(command) == 1
     assert "already holds 'report.md'" in capsys.readouterr().err
-    assert (tmp_path / "report.md").read_text() == "my notes"
+    assert (folder / "report.md").read_text() == "my notes"
 
     assert main([*command, "--seed", "1"]) == 1
     assert "other settings (seed)" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_it_resumes_on_a_cluster_with_the_same_bits(reproduced, tmp_path, capsys):
+    folder = shutil.copytree(reproduced, tmp_path / "paper")
+    names = "scores", "vectors", "example"
+    lost = [path for name in names for path in folder.glob(f"pieces/{name}-*")]
+    lost[0].write_bytes(lost[0].read_bytes()[:-1])
+    for path in (*lost[1:], folder / "report.md", folder / "scores.nc"):
+        path.unlink()
+    with cluster_that_loses_a_worker() as client:
+        command = ["reproduce", "--out", str(folder), *TINY.split()]
+        assert main([*command, "--scheduler", client.scheduler.address]) == 0
+    assert re.search("Expect about.* 4 of 11 pieces", capsys.readouterr().err)
+    assert (folder / "report.md").read_bytes() == (reproduced / "report.md").read_bytes()
+    xr.testing.assert_identical(
+        *(xr.load_dataset(own / "scores.nc") for own in (folder, reproduced))
+    )
 
 
 def test_the_demo(tmp_path, capsys):

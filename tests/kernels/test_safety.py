@@ -62,6 +62,7 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
     assert python("-c", SETUP + code).strip() == "True"
 
 
+@pytest.mark.slow
 def test_two_processes_compile_at_once_and_a_third_starts_from_the_cache(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     with ThreadPoolExecutor(2) as pool:
