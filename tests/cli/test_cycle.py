@@ -179,6 +179,7 @@ def test_a_full_disk():
     # A limit on the size of files makes the writes fail, and the disk then reports no room.
     done = in_a_process(
         "import resource, shutil, types\n"
+        "sys.dont_write_bytecode = True  # which the limit would leave truncated for others\n"
         "resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))\n"
         "shutil.disk_usage = lambda path: types.SimpleNamespace(free=0)"
     )
