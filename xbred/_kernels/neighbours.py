@@ -54,9 +54,10 @@ def thin(patches: Patches, adjacent: Lists, queue: Array, patch_of: Array, spaci
 
 @kernel
 def _bumps(
-    patches: Patches, patch: int, nodes: Array, own: Array, width: float, power: int
-) -> Array:
-    """(node, point) for the nodes ``own``, which at each point and to this ``power`` sum to one."""
+    patches: Patches, patch: int, near: Lists, nodes: Array, width: float, power: int
+) -> tuple[Array, Array, Array]:
+    """A patch's nodes, its points, and their bumps, which to this ``power`` sum to one at each."""
+    own = near.entries[near.starts[patch] : near.starts[patch + 1]]
     first, count = patches.starts[patch], patches.starts[patch + 1] - patches.starts[patch]
     bumps, totals, inverse = np.empty((own.size, count)), np.zeros(count), 1 / width
     for number in range(own.size):
@@ -70,7 +71,7 @@ def _bumps(
     for number in range(own.size):
         for index in range(count):
             bumps[number, index] *= totals[index]
-    return bumps
+    return own, patches.order[first : first + count], bumps
 
 
 @kernel
@@ -85,9 +86,7 @@ def to_points(
 ) -> None:
     """On ``some`` patches, add to each row of ``out`` the bumps times a row of ``heights``."""
     for patch in range(*some):
-        own = near.entries[near.starts[patch] : near.starts[patch + 1]]
-        points = patches.order[patches.starts[patch] : patches.starts[patch + 1]]
-        bumps = _bumps(patches, patch, nodes, own, *shape)
+        own, points, bumps = _bumps(patches, patch, near, nodes, *shape)
         local, total = np.zeros((_ROWS, own.size)), np.empty((_ROWS, points.size))
         for first in range(0, len(out), _ROWS):
             count = min(_ROWS, len(out) - first)
@@ -113,9 +112,7 @@ def to_nodes(
 ) -> None:
     """The transpose of `to_points`, of ``values`` times ``weights``, added to ``out``."""
     for patch in range(*some):
-        own = near.entries[near.starts[patch] : near.starts[patch + 1]]
-        points = patches.order[patches.starts[patch] : patches.starts[patch + 1]]
-        bumps = _bumps(patches, patch, nodes, own, *shape)
+        own, points, bumps = _bumps(patches, patch, near, nodes, *shape)
         local, total = np.zeros((_ROWS, points.size)), np.empty((_ROWS, own.size))
         for first in range(0, len(out), _ROWS):
             count = min(_ROWS, len(out) - first)
@@ -142,9 +139,7 @@ def overlaps(
 ) -> None:
     """Add the weighted products of all pairs of bumps to a sparse lower triangle."""
     for patch in range(*some):
-        own = near.entries[near.starts[patch] : near.starts[patch + 1]]
-        points = patches.order[patches.starts[patch] : patches.starts[patch + 1]]
-        bumps = _bumps(patches, patch, nodes, own, *shape)
+        own, points, bumps = _bumps(patches, patch, near, nodes, *shape)
         weighted = np.empty_like(bumps)
         for number in range(own.size):
             for index in range(points.size):

@@ -118,11 +118,9 @@ def match_batch_but_gaps(
         found = xr.Variable(wanted.dims, have.find(wanted, what))
         if (found < 0).any():
             gaps = Gaps(have, wanted, found < 0, what)
-            if (found < 0).all():
+            if (found < 0).all() or have.dim is None:
                 raise gaps.error()
         data = _taken(other, have, found.clip(min=0))
-        if gaps and have.dim is None:
-            raise gaps.error()
         if gaps:
             data = data.assign(
                 {

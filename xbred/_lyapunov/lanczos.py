@@ -69,9 +69,7 @@ def leading_singular(
         basis = _leading_space(lambda rows: backward(forward(rows)), count, starts, error)
         blur = 10 * error**0.5
     # The normal matrix has squared the condition, so the values come from the matrix itself.
-    images = forward(basis)
-    padded = np.pad(images, [(0, 0), (0, max(0, len(basis) - images.shape[1]))])
-    mixing, values, _ = np.linalg.svd(padded, full_matrices=False)
+    mixing, values, _ = np.linalg.svd(forward(basis), full_matrices=False)
     vectors = mixing.T[:count] @ basis
     vectors *= np.where((vectors * starts).sum(axis=1, keepdims=True) < 0, -1, 1)
     return values[:count], vectors, blur * values[0]
