@@ -110,3 +110,10 @@ def test_a_distance_needs_positions_that_stay_though_other_coordinates_may_chang
     )
     with pytest.raises(ValueError, match="grid moves along 'time'"):
         moving.bred.variogram_score(0, distance=1.5)
+
+
+def test_an_error_that_is_only_rounding_has_no_direction_to_explain():
+    pairs = xr.concat([TRUTH + FORECAST, TRUTH - FORECAST], "member")
+    pairs = pairs + xr.DataArray([0, 0, 1e-4], dims="init")
+    found = pairs.bred.explained_error(TRUTH, dim="x")
+    assert found.isnull().values.tolist() == [True, True, False]

@@ -66,12 +66,10 @@ def _explained(gram: Array, present: Array) -> Array:
     of_mean = np.einsum("...mn,...n->...m", gram, shares)
     values, axes = np.linalg.eigh(centring @ gram @ centring)
     along = np.einsum("...m,...mn,...nk->...k", of_mean, centring, axes)
-    spanned = values > 1e-13 * np.trace(gram, axis1=-2, axis2=-1)[..., None]
-    inside, whole = (
-        (along**2 / np.where(spanned, values, np.inf)).sum(-1),
-        (of_mean * shares).sum(-1),
-    )
-    defined = (whole > 0) & (present.sum(-1) > 1)
+    rounding = 1e-13 * np.trace(gram, axis1=-2, axis2=-1)
+    inside = (along**2 / np.where(values > rounding[..., None], values, np.inf)).sum(-1)
+    whole = (of_mean * shares).sum(-1)
+    defined = (whole > rounding / gram.shape[-1]) & (present.sum(-1) > 1)
     return np.sqrt(np.minimum(inside / np.where(defined, whole, np.nan), 1))
 
 
@@ -131,7 +129,8 @@ def explained_error(
 
     .. math:: \|P (\bar x - y)\| \,/\, \|\bar x - y\|
 
-    :math:`P` projects on the span of the anomalies. This cosine is averaged over the forecasts.
+    :math:`P` projects on the span of the anomalies. This cosine is averaged over the forecasts,
+    without those whose mean has no error.
 
     Parameters
     ----------
