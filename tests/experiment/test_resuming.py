@@ -2,8 +2,10 @@
 
 import functools
 import logging
+import os
 import shutil
 import threading
+from types import ModuleType
 
 import numpy as np
 import pytest
@@ -125,3 +127,49 @@ def test_a_folder_of_the_release_with_lambdas_resumes_untouched(tmp_path, caplog
     max(before).unlink()
     xr.testing.assert_allclose(experiment_with_lambdas(folder=folder), stored)
     assert pieces(folder)[min(before)] == before[min(before)]
+
+
+def in_file(path, gain):
+    np.save(path / "gain.npy", gain)
+    return lambda states: late(states, np.load(path / "gain.npy"))
+
+
+def in_environment(path, gain):
+    os.environ["XBRED_TEST_GAIN"] = str(gain)
+    return lambda states: late(states, float(os.getenv("XBRED_TEST_GAIN")))
+
+
+def in_nested_module(path, gain):
+    package, config = ModuleType("package"), ModuleType("package.config")
+    package.config, config.gain = config, gain
+    return lambda states: late(states, package.config.gain)
+
+
+@pytest.mark.parametrize("operator", [in_file, in_environment, in_nested_module])
+def test_a_parameter_outside_the_function_is_noticed(operator, tmp_path, monkeypatch):
+    monkeypatch.setenv("XBRED_TEST_GAIN", "")  # so that it is removed afterwards
+
+    def run(gain):
+        return experiment(folder=tmp_path / "run", **SMALL, **observed_by(operator(tmp_path, gain)))
+
+    first = run(1.0)
+    with pytest.raises(ValueError, match="gives other numbers"):
+        run(1.5)
+    xr.testing.assert_identical(run(1.0), first)
+
+
+def test_a_hindcast_notices_a_forcing_that_changed_in_one_piece_only(tmp_path):
+    forcing = np.zeros(20)
+    model = xbred.models.from_step(lambda states, start, span: states / 2 + forcing[round(start)])
+    values = np.random.default_rng(0).normal(size=(20, 3))
+    analyses = xr.Dataset({"y": (("time", "k"), values)}, {"time": np.arange(20.0)})
+    run = functools.partial(
+        xbred.experiment.hindcast,
+        *(model, analyses),
+        **{"schemes": ["BV"], "delta": [0.1], "lead": [1], "interval": 1, "spinup": 1},
+        **{"vectors": 1, "piece": 6, "folder": tmp_path},
+    )
+    run()
+    forcing[10] = 1
+    with pytest.raises(ValueError, match="from each analysis now gives other numbers"):
+        run()

@@ -181,6 +181,10 @@ class Design(ABC):
             "change_in_one_cycle": f"{change:.7g}",
         }
 
+    def probe(self) -> Array:
+        """Numbers that show what the model does at those times which one piece does not meet."""
+        return np.empty(0)
+
     def work(self) -> tuple[int, int]:
         """The states that this piece advances by one cycle, and the analyses that it makes."""
         spinup, interval = (

@@ -4,7 +4,8 @@ Format 1::
 
     settings.json               {"format": 1, "xbred": version, "settings": {...}}
     pieces/<name>.<digest>.nc   digest: the first 16 hex digits of the file's SHA-256
-    .evidence.json              {"fingerprint": digest, "trial": [...]}; may be absent
+    .evidence.json              {"xbred": version, "fingerprint": digest, "trial": [...],
+                                 "probe": [...]}; the file, and any key, may be absent
 """
 
 import dataclasses
@@ -96,6 +97,11 @@ class RunFolder:
     @evidence.setter
     def evidence(self, evidence: dict[str, Any]) -> None:
         whole.save_text(json.dumps(evidence) + "\n", self.path / _EVIDENCE)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether it has no piece yet."""
+        return not self._files("*")
 
     def _files(self, name: str) -> list[Path]:
         return list(self._pieces.glob(f"{name}.{'[0-9a-f]' * 16}.nc"))

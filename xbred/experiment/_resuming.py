@@ -1,6 +1,7 @@
 """Make sure that the pieces in a run folder are those that this experiment would compute.
 
-Equal settings do not show it: a closure has the same source whatever it captured.
+Equal settings do not show it: a closure has the same source whatever it captured. The folder's
+evidence adds a fingerprint of the user's code, and numbers that this code gave.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -10,9 +11,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._common.errors import warn
 from .._common.fingerprint import fingerprint
 from .._kernels.arrays import Array
-from ..models._from_rhs import untraced
+from .._version import __version__
+from ..models._from_rhs import is_traced, untraced
 from ._design import Design
 from ._folder import RunFolder
 from ._scheduling import Task, complete, log
@@ -26,8 +29,8 @@ def _numbers(piece: xr.Dataset) -> Array:
     return np.concatenate([piece[name].values.ravel() for name in names])
 
 
-def _agree(ours: Array, theirs: Any) -> bool:
-    return np.shape(theirs) == ours.shape and np.allclose(
+def _agree(ours: Any, theirs: Any) -> bool:
+    return np.shape(theirs) == np.shape(ours) and np.allclose(
         ours, theirs, rtol=_ROUNDING, atol=0, equal_nan=True
     )
 
@@ -45,16 +48,10 @@ def _is_told_by_settings(design: Design) -> bool:
         hasattr(design.model, "initial_state")
         and type(design.model).__module__.startswith("xbred.")
         and observing.operator is None
+        # Version 0.1.0 gave other numbers for these two together.
+        and not (observing.relaxation and observing.inflation == "adaptive")
         and all(isinstance(scheme.how, str) for scheme in schemes)
         and not any(isinstance(value, xr.DataArray) for value in values)
-    )
-
-
-def _other_numbers(folder: RunFolder, where: str) -> ValueError:
-    return ValueError(
-        f"{folder.path} holds a run with other settings: {where} now gives other numbers. A model, "
-        "operator, scheme or norm has changed, or a value that it uses, or the processor. Restore "
-        "it, or use another folder; open_run still reads this one."
     )
 
 
@@ -69,39 +66,79 @@ def as_begun(folder: RunFolder, design: Design, pieces: Iterable[str]) -> Design
     return design
 
 
-def confirm(
-    folder: RunFolder,
-    design: Design,
-    tasks: Mapping[str, Task],
-    run_trial: Callable[[], xr.Dataset],
-    client: Any,
-    progress: bool | None,
-) -> None:
-    """Refuse a folder whose pieces came from other code or data, and note what ours come from.
+class Confirmation:
+    """Refuses a folder whose pieces came from other code or data, and notes what ours come from.
 
-    The same fingerprint and the same one-cycle trial settle it at once. Otherwise one stored
-    piece is computed again and compared.
+    The one-cycle trial must give the numbers that it gave. An unchanged, complete fingerprint then
+    settles the matter. Otherwise the model must still answer as it did at every analysis, and one
+    stored piece of each stage is computed again and compared.
     """
-    evidence: dict[str, Any] = {
-        "fingerprint": fingerprint(design.trial()),  # which has all of the code, and little data
-        "trial": _numbers(run_trial()).tolist(),
-    }
-    stored, earlier = next((name for name in tasks if name in folder), None), folder.evidence
-    if stored is None or (not earlier and _is_told_by_settings(design)):
-        folder.evidence = evidence
-        return
-    evidence["untraced"] = not earlier or bool(earlier.get("untraced"))
-    trial = np.array(evidence["trial"])
-    # A function that draws unseeded random numbers does not even agree with itself.
-    repeatable = _agree(trial, _numbers(run_trial()))
-    if earlier and repeatable and not _agree(trial, earlier.get("trial")):
-        raise _other_numbers(folder, "a trial of one cycle")
-    if evidence["fingerprint"] and evidence["fingerprint"] == earlier.get("fingerprint"):
-        return
-    if repeatable or earlier:
-        log.debug("Computing %s again, to see that the folder holds this experiment.", stored)
+
+    def __init__(
+        self, folder: RunFolder, design: Design, run_trial: Callable[[], xr.Dataset]
+    ) -> None:
+        self._folder, self._earlier = folder, folder.evidence
+        # The trial has all of the code, and little of the data.
+        code, trial = fingerprint(design.trial()), _numbers(run_trial())
+        self._evidence: dict[str, Any] = {
+            "xbred": __version__,
+            "fingerprint": code.digest,
+            "trial": trial.tolist(),
+        }
+        earlier, self._must_recompute = self._earlier, False
+        self._has_new_rounding = (
+            bool(earlier) and "xbred" not in earlier and is_traced(design.model)
+        )
+        if folder.is_empty or (not earlier and _is_told_by_settings(design)):
+            folder.evidence = self._evidence | {"probe": design.probe().tolist()}
+            return
+        self._evidence["untraced"] = not earlier or bool(earlier.get("untraced"))
+        # A function that draws unseeded random numbers does not even agree with itself.
+        is_repeatable = _agree(trial, _numbers(run_trial()))
+        if earlier and is_repeatable and not _agree(trial, earlier.get("trial")):
+            raise self._other_numbers("a trial of one cycle")
+        is_same_version = earlier.get("xbred") == __version__
+        looks_same = is_same_version and code.digest == earlier.get("fingerprint")
+        if (looks_same and code.is_complete) or _is_told_by_settings(design):
+            return
+        if not is_repeatable and (looks_same or not is_same_version):
+            self._warn_unconfirmed("its functions draw random numbers without a seed")
+            return
+        self._evidence["probe"] = design.probe().tolist()
+        if "probe" in earlier and not _agree(self._evidence["probe"], earlier["probe"]):
+            raise self._other_numbers("a cycle of the model from each analysis")
+        self._must_recompute = True
+
+    def _other_numbers(self, where: str) -> ValueError:
+        return ValueError(
+            f"{self._folder.path} holds a run with other settings: {where} now gives other "
+            "numbers. A model, operator, scheme or norm has changed, or a value that it uses, or "
+            "the processor. Restore it, or use another folder; open_run still reads this one."
+        )
+
+    def _warn_unconfirmed(self, reason: str) -> None:
+        warn(
+            f"The pieces in {self._folder.path} cannot be computed again to confirm them, since "
+            f"{reason}. If you have changed a parameter since, use another folder."
+        )
+
+    def check(self, tasks: Mapping[str, Task], client: Any, progress: bool | None) -> None:
+        """Compare one of these pieces, if any is stored, with what it gives now."""
+        stored = [name for name in tasks if name in self._folder]
+        if not self._must_recompute or not stored:
+            return
+        name = max(stored, key=lambda name: tasks[name].cost)  # it meets the most times
+        log.debug("Computing %s again, to see that the folder holds this experiment.", name)
         again: dict[str, xr.Dataset] = {}
-        complete({stored: tasks[stored]}, again, client, progress, announce=False)
-        if not _agree(_numbers(again[stored]), _numbers(folder[stored])):
-            raise _other_numbers(folder, f"its piece {stored!r}")
-    folder.evidence = evidence
+        complete({name: tasks[name]}, again, client, progress, announce=False)
+        if _agree(_numbers(again[name]), _numbers(self._folder[name])):
+            return
+        if not self._has_new_rounding:
+            raise self._other_numbers(f"its piece {name!r}")
+        self._warn_unconfirmed("the version that made them rounded compiled equations otherwise")
+        self._must_recompute, self._evidence = False, {}
+
+    def record(self) -> None:
+        """Keep our evidence, once the stored pieces of every stage have been checked."""
+        if self._must_recompute:
+            self._folder.evidence = self._evidence

@@ -14,7 +14,7 @@ from .._common.errors import XbredWarning
 from ._design import Design
 from ._folder import RunFolder, claim, read_settings
 from ._piece import Piece, score_piece
-from ._resuming import as_begun, confirm
+from ._resuming import Confirmation, as_begun
 from ._scheduling import Store, Task, complete
 from ._schemes import Scheme
 from ._search import CHOICE, chosen, search, sized, start_task, trial_deltas
@@ -67,18 +67,21 @@ class _Run:
     """The pieces of one call. Before a folder's pieces are used, they are shown to be its own."""
 
     def __init__(self, design: Design, store: Store, client: Any, progress: bool | None) -> None:
-        self._design, self._store, self._where = design, store, (client, progress)
-        self._confirmed = False
+        self._store, self._where = store, (client, progress)
+        self._checked_stages: set[str] = set()
+        self._confirmation = None
+        if isinstance(store, RunFolder):
+            self._confirmation = Confirmation(store, design, partial(_trial, design))
 
-    def unconfirmed(self, tasks: Mapping[str, Task]) -> list[xr.Dataset]:
+    def complete(self, stage: str, tasks: Mapping[str, Task]) -> list[xr.Dataset]:
+        """The pieces of these tasks. ``stage`` is "start", "search" or, at last, "score"."""
+        if self._confirmation and stage not in self._checked_stages:
+            self._confirmation.check(tasks, *self._where)
+            self._checked_stages.add(stage)
+            if stage == "score":
+                self._confirmation.record()
         complete(tasks, self._store, *self._where)
         return [self._store[name] for name in tasks]
-
-    def complete(self, tasks: Mapping[str, Task]) -> list[xr.Dataset]:
-        if isinstance(self._store, RunFolder) and not self._confirmed:
-            confirm(self._store, self._design, tasks, partial(_trial, self._design), *self._where)
-            self._confirmed = True
-        return self.unconfirmed(tasks)
 
 
 def _result(store: Store, names: list[str], *, searched: bool) -> xr.Dataset:
@@ -99,12 +102,12 @@ def run(
             design = as_begun(store, design, scoring_tasks(design))
         pieces = _Run(design, store, client, progress)
         if design.delta == "auto":
-            (start,) = pieces.unconfirmed(start_task(design))
-            choice = search(design, start, pieces.complete)
+            (start,) = pieces.complete("start", start_task(design))
+            choice = search(design, start, partial(pieces.complete, "search"))
             if CHOICE not in store:
                 store[CHOICE] = choice
             design = chosen(design, choice)
-        pieces.complete(tasks := scoring_tasks(design))
+        pieces.complete("score", tasks := scoring_tasks(design))
         return _result(store, list(tasks), searched=design.delta == "auto")
 
 

@@ -8,13 +8,14 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from .._common.errors import warn
+from .._common.errors import BlowUpError, warn
 from .._forecasting.runs import integrate
 from .._kernels.arrays import Array
 from .._labels.clock import Clock
 from .._labels.metadata import member_labels
 from .._labels.values import positions, show, tidy
 from .._labels.variables import state_names
+from ..models._ode import BuiltIn
 from ._analyses import digest
 from ._design import MOST_CHOOSING, Cases, Design
 
@@ -184,6 +185,22 @@ class Series(Design):
         """With what stands for the analyses, and what `open_run` needs."""
         own = {"analyses": digest(self.analyses), "pieces": len(self.split(choosing=False))}
         return super().settings() | own | {"experiment": self.name}
+
+    def probe(self) -> Array:
+        """How far one cycle moves each analysis: every piece of a hindcast has times of its own."""
+        if isinstance(self.model, BuiltIn):  # whose equations do not depend on the time
+            return np.empty(0)
+        changes = []
+        for piece in (*self.split(choosing=True), *self.split(choosing=False)):
+            states = _mean(piece.analyses.isel(time=slice(-1)).compute())
+            try:
+                later = integrate(states, self.model, self.duration(1), progress=False)
+            except BlowUpError:  # if that matters, the piece itself will say so
+                continue
+            for name in state_names(states, along="time"):
+                change = abs(later.variables[name] - states.variables[name]).astype(float)
+                changes.append(change.sum(set(change.dims) - {"time"}).values)
+        return np.concatenate(changes or [np.empty(0)])
 
     def free_runs(self, cycles: int) -> xr.Dataset:
         """Runs from analyses that lie far apart, all begun at the piece's first time."""

@@ -8,6 +8,7 @@ import xarray as xr
 
 from .._common import checks
 from .._common.fingerprint import fingerprint
+from .._common.snapshot import HoldsUserCode
 from .._kernels import user_rhs
 from .._kernels.arrays import Array
 from .._kernels.user_rhs import Function
@@ -23,7 +24,7 @@ from ._stepping import KernelStepper
 _LARGEST_STATE = 50_000  # beyond this, NumPy is fast by itself and tracing is slow
 
 
-class _FromRhs(Ode):
+class _FromRhs(Ode, HoldsUserCode):
     """``refusal`` says why ``f`` is never traced, and ``first`` has the time and state of like."""
 
     def __init__(
@@ -95,6 +96,11 @@ class _FromRhs(Ode):
         parallel = any(getattr(f, "targetoptions", {}).get("parallel") for f in functions)
         threaded = user_rhs.is_compiled(self._f) and not parallel
         return KernelStepper(self._plain, in_lanes=False, threaded=threaded)
+
+
+def is_traced(model: Model) -> bool:
+    """Whether a model runs on code that was compiled from a trace."""
+    return isinstance(model, _FromRhs) and isinstance(model._compiled(), Machine)
 
 
 def untraced(model: Model) -> Model:

@@ -1,0 +1,30 @@
+"""What a function of the user's refers to, and where the user's code ends and libraries begin."""
+
+import sys
+import sysconfig
+from types import CodeType, ModuleType
+
+_LIBRARY_FOLDERS = tuple({sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib")})
+
+
+def is_library(module: ModuleType | str | None) -> bool:
+    """Whether a module, or the module of this name, is installed. Else it is the user's code."""
+    if isinstance(module, str):
+        module = sys.modules.get(module)
+    if module is None or module.__name__ == "__main__":
+        return False
+    file = getattr(module, "__file__", None)
+    return module.__name__.partition(".")[0] == "xbred" or (
+        str(file).startswith(_LIBRARY_FOLDERS) if file else module.__spec__ is not None
+    )
+
+
+def nested_code(code: CodeType) -> list[CodeType]:
+    """Some code, and that of all the functions and comprehensions that it defines."""
+    inner = (nested_code(item) for item in code.co_consts if isinstance(item, CodeType))
+    return [code, *(item for items in inner for item in items)]
+
+
+def names_in(code: CodeType) -> list[str]:
+    """The global names and the attributes that some code uses. Python does not tell them apart."""
+    return sorted({name for item in nested_code(code) for name in item.co_names})

@@ -1,0 +1,209 @@
+"""Keep a user's function as it was when a verb was called, for a result that is computed later.
+
+A function reads its parameters when it runs. In a sweep over lazy results, every one would so get
+the last value. We therefore copy the function together with the plain data that it refers to.
+"""
+
+import copy
+import functools
+import threading
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from types import CellType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .errors import warn
+from .fingerprint import Fingerprint, fingerprint
+from .references import is_library, names_in
+
+Value = TypeVar("Value")
+
+_LARGEST_COPY = 2**26  # bytes; a larger array is data, such as a model's weights, and is shared
+
+
+class HoldsUserCode:
+    """The base of xbred's own objects that have a function of the user's among their attributes."""
+
+
+class _Copier:
+    """Copies the user's functions, classes and objects, and containers and arrays of any origin.
+
+    All else is shared with the original. A library's object may own a file, a device or a random
+    stream, which a copy must not duplicate.
+    """
+
+    def __init__(self) -> None:
+        # Each original is held with its copy, so that its id is not used again.
+        self._copies: dict[int, tuple[Any, Any]] = {}
+        self._scopes: dict[int, dict[str, Any]] = {}
+
+    def __call__(self, value: Any) -> Any:
+        if id(value) not in self._copies:
+            self._note(value, self._copy(value))
+        return self._copies[id(value)][1]
+
+    def _note(self, original: Any, copied: Value) -> Value:
+        """Register a copy. One that can refer to itself does so before it is filled."""
+        self._copies[id(original)] = original, copied
+        return copied
+
+    def _copy(self, value: Any) -> Any:
+        match value:
+            case np.ndarray() | xr.DataArray() | xr.Dataset():
+                return copy.deepcopy(value) if value.nbytes <= _LARGEST_COPY else value
+            case pd.Series() | pd.DataFrame() | set():
+                return value.copy()
+            case list() | dict():
+                copied = self._note(value, copy.copy(value))
+                for key in list(value) if isinstance(value, dict) else range(len(value)):
+                    copied[key] = self(value[key])
+                return copied
+            case tuple() if type(value) is tuple or hasattr(value, "_make"):
+                return getattr(value, "_make", tuple)(map(self, value))
+            case functools.partial():
+                return type(value)(self(value.func), *self(value.args), **self(value.keywords))
+            case MethodType() if self(value.__self__) is not value.__self__:
+                return MethodType(self(value.__func__), self(value.__self__))
+            case staticmethod() | classmethod():
+                return type(value)(self(value.__func__))
+            case property():
+                return property(self(value.fget), self(value.fset))
+            case FunctionType() if not is_library(value.__module__):
+                return self._function(value)
+            case type() if _is_plain_class(value):
+                return self._class(value)
+            case _ if _is_plain_object(value):
+                copied = self._note(value, copy.copy(value))
+                if _is_plain_class(type(value)):
+                    object.__setattr__(copied, "__class__", self(type(value)))
+                vars(copied).update({name: self(item) for name, item in vars(copied).items()})
+                return copied
+        return value
+
+    def _variable(self, value: Any, names: list[str]) -> Any:
+        """A variable that a function reads. Of a module, only the attributes ``names`` count."""
+        if not isinstance(value, ModuleType) or is_library(value):
+            return self(value)
+        if id(value) not in self._copies:
+            public = {key: item for key, item in vars(value).items() if key != "__builtins__"}
+            self._note(value, SimpleNamespace(**public))
+        attributes = vars(self._copies[id(value)][1])
+        for name in (name for name in names if name in attributes):
+            if attributes[name] is (original := vars(value)[name]):
+                attributes[name] = None  # ends the recursion where modules import each other
+                attributes[name] = self._variable(original, names)
+        return self._copies[id(value)][1]
+
+    def _function(self, function: FunctionType) -> FunctionType:
+        code, original_scope = function.__code__, function.__globals__
+        names = names_in(code)
+        # Functions of one module go on sharing their globals, and closures their cells.
+        scope = self._scopes.setdefault(id(original_scope), dict(original_scope))
+        cells = function.__closure__ or ()
+        new_cells = [cell for cell in cells if id(cell) not in self._copies]
+        for cell in new_cells:
+            self._note(cell, CellType())
+        closure = tuple(self(cell) for cell in cells)
+        copied = self._note(function, FunctionType(code, scope, function.__name__, None, closure))
+        for cell in new_cells:
+            with suppress(ValueError):  # not yet assigned
+                self(cell).cell_contents = self._variable(cell.cell_contents, names)
+        for name in (name for name in names if name in original_scope):
+            scope[name] = self._variable(original_scope[name], names)
+        copied.__defaults__ = self(function.__defaults__)
+        copied.__kwdefaults__ = self(function.__kwdefaults__)
+        vars(copied).update(self(vars(function)))
+        return copied
+
+    def _class(self, kind: type) -> type:
+        copied = self._note(kind, type(kind.__name__, self(kind.__bases__), {}))
+        for name, item in vars(kind).items():
+            if name not in ("__dict__", "__weakref__"):  # which every class makes for itself
+                setattr(copied, name, self(item))
+        return copied
+
+
+def _is_plain_class(kind: type) -> bool:
+    """Whether a class is the user's and can be made again. The copy of an error is not caught."""
+    is_special = type(kind) is not type or hasattr(kind, "__slots__")
+    return not (is_library(kind.__module__) or is_special or issubclass(kind, BaseException))
+
+
+def _is_plain_object(value: Any) -> bool:
+    """Whether an object is no more than its attributes, and has nothing to release."""
+    kind = type(value)
+    return isinstance(value, SimpleNamespace | HoldsUserCode) or (
+        not is_library(kind.__module__)
+        and hasattr(value, "__dict__")
+        and kind.__new__ is object.__new__
+        and not hasattr(kind, "__del__")
+    )
+
+
+class AsCalled(Generic[Value]):
+    """Functions of the user's, with the parameters that they read when a verb was called.
+
+    The originals serve as long as nobody else has changed what they refer to, so that their side
+    effects, such as a count of calls, still reach the user. After that, the copies serve. Work
+    that is done at once needs no copies, and so is not ``watched``.
+    """
+
+    def __init__(self, original: Value, *, watched: bool = True) -> None:
+        self._original, self._lock = original, threading.Lock()
+        self._running, self._has_changed, self._watched = 0, False, watched
+        # Dask names a task by its pickle, in which a function may stand by its name alone.
+        self._token = uuid.uuid4().hex
+        if watched:
+            try:
+                self._copy = _Copier()(original)
+            except Exception:  # the user's objects may refuse to be copied in any way
+                self._copy = original
+            self._expected, self._copy_at_call = _watch(original), _watch(self._copy)
+
+    def _current(self) -> Value:
+        if self._watched and not self._has_changed and not self._running:
+            self._has_changed = _watch(self._original) != self._expected
+            if self._has_changed and _watch(self._copy) != self._copy_at_call:
+                warn(
+                    "Something that your function refers to has changed since this lazy result "
+                    "was asked for, and could not be kept as it was. The result has the new value. "
+                    "Call .compute() before you change it, or make a new function for each value."
+                )
+        return self._copy if self._has_changed else self._original
+
+    @contextmanager
+    def in_use(self) -> Iterator[Value]:
+        """The functions to run. What they change while they run is no change of parameters."""
+        with self._lock:
+            value = self._current()
+            self._running += 1
+        try:
+            yield value
+        finally:
+            with self._lock:
+                self._running -= 1
+                if self._watched and not self._has_changed and not self._running:
+                    self._expected = _watch(self._original)
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Call it, where it is a single function."""
+        with self.in_use() as function:
+            return function(*arguments)  # type: ignore[operator]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        with self._lock:
+            return _on_a_worker, (self._current(), self._token)
+
+
+def _watch(value: Any) -> Fingerprint:
+    return fingerprint(value, in_memory_only=True)
+
+
+def _on_a_worker(value: Value, token: str) -> AsCalled[Value]:
+    """In another process, the user's later changes cannot reach the functions."""
+    return AsCalled(value, watched=False)
