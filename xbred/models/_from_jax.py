@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 
 from .._common.fingerprint import fingerprint
 from .._common.progress import Pacer, Tick, no_tick
+from .._common.snapshot import HoldsUserCode
 from .._kernels.arrays import Array
 from .._labels.clock import Clock, Duration
 from .._labels.metadata import as_attribute
@@ -21,63 +23,115 @@ from ._stepping import whole_steps
 JaxStep = Callable[[dict[str, Any]], Mapping[str, Any]]
 
 
-class _Jitted:
-    """The step on flat states, for many members, with its tangent and its adjoint."""
+def _precision(layout: Layout) -> AbstractContextManager[Any]:
+    """A context in which JAX keeps float64, if the state has any."""
+    import jax
 
-    def __init__(self, step: JaxStep, layout: Layout) -> None:
+    enable = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64  # type: ignore[attr-defined, unused-ignore]
+    return enable(True) if layout.dtype == np.float64 else nullcontext()
+
+
+def _flat_step(step: JaxStep, layout: Layout, state: Any) -> Any:
+    """The user's step, from one flat state to the next."""
+    import jax.numpy as jnp
+
+    fields = {
+        field.name: state[field.span].reshape(tuple(field.sizes.values())).astype(field.dtype)
+        for field in layout.fields
+    }
+    shapes, result = {name: values.shape for name, values in fields.items()}, step(fields)
+    returned = (
+        {name: jnp.shape(values) for name, values in result.items()}
+        if isinstance(result, Mapping)
+        else None
+    )
+    if returned != shapes:
+        raise ValueError(
+            f"step must return a dict of arrays with the shapes {shapes}, as like has them, "
+            f"not {returned or type(result).__name__}."
+        )
+    return jnp.concatenate([jnp.ravel(result[name]) for name in layout.names]).astype(state.dtype)
+
+
+class _TracedStep:
+    """The step with the parameters that it has now: for many members, and its linear forms.
+
+    JAX freezes what a function reads from outside, and compiling takes long. So the step is traced
+    for every call of a verb, and earlier code is reused only if the trace is the same program with
+    the same constants. ``earlier`` keeps the latest code of each form for that.
+    """
+
+    def __init__(self, step: JaxStep, layout: Layout, earlier: dict[str, tuple[Any, Any]]) -> None:
+        import jax
+        from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+        self.layout, self._earlier = layout, earlier
+        self._state = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+        with _precision(layout):
+            trace = jax.make_jaxpr(partial(_flat_step, step, layout))(self._state)
+        # The trace refers to the user's NumPy arrays, which may later be changed in place.
+        self._constants = [
+            item if isinstance(item, jax.Array) else np.array(item) for item in trace.consts
+        ]
+        program = jaxpr_as_fun(ClosedJaxpr(trace.jaxpr, self._constants))
+        self._once = lambda state: program(state)[0]
+
+    def _jitted(self, form: str, function: Callable[..., Any], *examples: Any) -> Any:
         import jax
 
-        self._step, self._layout = step, layout
+        jitted = jax.jit(function)
+        text = jitted.lower(*examples).as_text()
+        key = fingerprint([text, self._constants])
+        earlier_key, earlier = self._earlier.get(form, (None, None))
+        # The text names a callback into Python, and does not show what that does.
+        if key.is_complete and key == earlier_key and "callback" not in text:
+            return earlier
+        self._earlier[form] = key, jitted
+        return jitted
 
-        def repeated(state: Any, steps: Any) -> Any:
-            return jax.lax.fori_loop(0, steps, lambda _, own: self.flat_step(own), state)
+    @property
+    def _rows(self) -> Any:
+        return self._state.update(shape=(1, self.layout.size))
 
-        def tangent(state: Any, vector: Any, steps: Any) -> Any:
-            return jax.jvp(lambda own: repeated(own, steps), (state,), (vector,))[1]
-
-        self.advance = jax.jit(jax.vmap(repeated, (0, None)))
-        self.tangent = jax.jit(jax.vmap(tangent, (None, 0, None)))
-        self.adjoint = jax.jit(
-            lambda state, vectors: jax.vmap(jax.vjp(self.flat_step, state)[1])(vectors)[0]
-        )
-
-    def precision(self) -> AbstractContextManager[Any]:
-        """A context in which JAX keeps float64, if the state has any."""
+    def _repeated(self, state: Any, steps: Any) -> Any:
         import jax
 
-        enable = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64  # type: ignore[attr-defined, unused-ignore]
-        return enable(True) if self._layout.dtype == np.float64 else nullcontext()
+        return jax.lax.fori_loop(0, steps, lambda _, now: self._once(now), state)
 
-    def flat_step(self, state: Any) -> Any:
-        import jax.numpy as jnp
+    @cached_property
+    def advance(self) -> Any:
+        """``advance(states, steps)``."""
+        import jax
 
-        layout = self._layout
-        fields = {
-            field.name: state[field.span].reshape(tuple(field.sizes.values())).astype(field.dtype)
-            for field in layout.fields
-        }
-        shapes, result = {name: own.shape for name, own in fields.items()}, self._step(fields)
-        found = (
-            {n: jnp.shape(own) for n, own in result.items()}
-            if isinstance(result, Mapping)
-            else None
-        )
-        if found != shapes:
-            raise ValueError(
-                f"step must return a dict of arrays with the shapes {shapes}, as like has them, "
-                f"not {found or type(result).__name__}."
-            )
-        return jnp.concatenate([jnp.ravel(result[name]) for name in layout.names]).astype(
-            state.dtype
-        )
+        return self._jitted("advance", jax.vmap(self._repeated, (0, None)), self._rows, 1)
+
+    @cached_property
+    def tangent(self) -> Any:
+        """``tangent(state, vectors, steps)``."""
+        import jax
+
+        def push(state: Any, vector: Any, steps: Any) -> Any:
+            return jax.jvp(lambda now: self._repeated(now, steps), (state,), (vector,))[1]
+
+        return self._jitted("tangent", jax.vmap(push, (None, 0, None)), self._state, self._rows, 1)
+
+    @cached_property
+    def adjoint(self) -> Any:
+        """``adjoint(state, vectors)``, through one step."""
+        import jax
+
+        def pull(state: Any, vectors: Any) -> Any:
+            return jax.vmap(jax.vjp(self._once, state)[1])(vectors)[0]
+
+        return self._jitted("adjoint", pull, self._state, self._rows)
 
 
 class _JaxStepper:
     compiled = None
 
-    def __init__(self, jitted: _Jitted, dt: float, sea: Sea, dtype: np.dtype[Any]) -> None:
-        self._jitted, self.dt, self._sea, self._dtype = jitted, dt, sea, dtype
-        self.linear, self.error, self._pacer = self, float(np.finfo(dtype).eps), Pacer(1e-2)
+    def __init__(self, step: _TracedStep, dt: float, sea: Sea) -> None:
+        self._step, self.dt, self._sea, self._dtype = step, dt, sea, step.layout.dtype
+        self.linear, self.error, self._pacer = self, float(np.finfo(self._dtype).eps), Pacer(1e-2)
 
     def steps(self, durations: Array, what: str) -> Array:
         return whole_steps(durations, self.dt, what)
@@ -88,10 +142,10 @@ class _JaxStepper:
     def advance(
         self, states: Array, starts: Array | float, duration: float, tick: Tick = no_tick
     ) -> None:
-        with self._jitted.precision():
+        with _precision(self._step.layout):
             for steps in self._pacer.slices(round(duration / self.dt)):
                 advanced = self._sea.select(
-                    np.asarray(self._jitted.advance(self._whole(states), len(steps)))
+                    np.asarray(self._step.advance(self._whole(states), len(steps)))
                 )
                 if not np.isfinite(advanced).all():
                     row, column = np.argwhere(~np.isfinite(advanced))[0]
@@ -101,25 +155,25 @@ class _JaxStepper:
                 tick(len(states) * len(steps) * self.dt)
 
     def tangent(self, state: Array, vectors: Array, start: float, duration: float) -> None:
-        with self._jitted.precision():
+        with _precision(self._step.layout):
             given = self._whole(state), np.nan_to_num(self._whole(vectors))
-            result = self._jitted.tangent(*given, round(duration / self.dt))
+            result = self._step.tangent(*given, round(duration / self.dt))
             vectors[:] = self._sea.select(np.asarray(result))
 
     def adjoint(self, state: Array, vectors: Array, start: float, duration: float) -> None:
-        with self._jitted.precision():
+        with _precision(self._step.layout):
             run, pulled = [self._whole(state[None])], np.nan_to_num(self._whole(vectors))
             for _ in range(round(duration / self.dt)):
-                run.append(self._jitted.advance(run[-1], 1))
-            for own in reversed(run[:-1]):
-                pulled = self._jitted.adjoint(own[0], pulled)
+                run.append(self._step.advance(run[-1], 1))
+            for earlier in reversed(run[:-1]):
+                pulled = self._step.adjoint(earlier[0], pulled)
             vectors[:] = self._sea.select(np.asarray(pulled))
 
 
-class _FromJax(Templated):
+class _FromJax(Templated, HoldsUserCode):
     def __init__(self, step: JaxStep, layout: Layout, dt: Duration) -> None:
         self._step, self._like, self.dt = step, layout, dt
-        self._latest: tuple[str | None, _Jitted] | None = None
+        self._compiled: dict[str, tuple[Any, Any]] = {}
 
     def __repr__(self) -> str:
         return f"from_jax({as_attribute(self._step)}, dt={self.dt})"
@@ -131,17 +185,10 @@ class _FromJax(Templated):
     def _template(self) -> Layout:
         return self._like
 
-    def _jitted(self) -> _Jitted:
-        """JAX freezes what the step reads from outside, so a change there needs new code."""
-        key, latest = fingerprint(self._step), self._latest
-        if latest is None or latest[0] != key:
-            latest = self._latest = key, _Jitted(self._step, self._like)
-        return latest[1]
-
     def _stepper(self, sea: Sea, clock: Clock) -> Stepper:
         if not (dt := clock.offset("dt", self.dt)):
             raise ValueError("dt must be positive, not 0.")
-        return _JaxStepper(self._jitted(), dt, sea, self._like.dtype)
+        return _JaxStepper(_TracedStep(self._step, self._like, self._compiled), dt, sea)
 
 
 def from_jax(step: JaxStep, like: xr.Dataset | xr.DataArray, dt: Duration) -> Model:
@@ -174,10 +221,9 @@ def from_jax(step: JaxStep, like: xr.Dataset | xr.DataArray, dt: Duration) -> Mo
     if not callable(step):
         raise TypeError(f"step must be a function from a dict of arrays to another, not {step!r}.")
     try:
-        import jax
+        import jax  # noqa: F401
     except ImportError:
         raise ImportError("from_jax needs JAX. Install it with: pip install jax") from None
-    model = _FromJax(step, (layout := read_like(like).layout), dt)
-    with (jitted := model._jitted()).precision():
-        jax.eval_shape(jitted.flat_step, jax.ShapeDtypeStruct((layout.size,), layout.dtype))
-    return model
+    layout = read_like(like).layout
+    _TracedStep(step, layout, {})  # so that a step of the wrong shape fails now
+    return _FromJax(step, layout, dt)
