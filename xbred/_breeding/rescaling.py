@@ -7,6 +7,7 @@ import xarray as xr
 
 from .._common import checks
 from .._common.errors import warn
+from .._common.snapshot import AsCalled
 from .._grid.description import Description, describe
 from .._kernels import status
 from .._kernels.arrays import Array
@@ -54,8 +55,11 @@ def rescaled(
     if how in ("largest", "orthogonal", "principal", "transform"):
         layout.labels.roles.require_members(layout.member)
     gauge, streams = Gauge(norm, found.grid), streams_of(rng if noise else 0)
-    sizing = Sizing.of(delta, how, gauge)
     base = None if control is None else align(control, layout, "The control")
+    arrays = [*found.data.data_vars.values(), *(base or {}).values()]
+    if callable(how) and any(array.chunks is not None for array in arrays):
+        how = AsCalled(how)
+    sizing = Sizing.of(delta, how, gauge)
     scheme = in_chunks(sizing.scheme) if layout.is_too_large_to_join(found.fields) else None
     if scheme is None:
         result = layout.split(_by_ensemble(found, base, gauge, sizing, noise, streams))

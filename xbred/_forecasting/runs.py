@@ -28,16 +28,20 @@ def _run(
     """The variables ``kept`` at each of the offsets, along a dimension ``_offset``."""
     # The closure goes to dask, so it must not hold `bound` and with it all the states.
     stepper_on, layout, clock = bound.stepper_on, bound.layout, bound.clock
-    stepper_on(Sea(layout, slice(None), layout.size)).steps(offsets, what)
+    with stepper_on(Sea(layout, slice(None), layout.size)) as stepper:
+        stepper.steps(offsets, what)
     order, columns = np.argsort(offsets), layout.mask(kept.names, "variables")
     gaps = np.diff(offsets[order], prepend=0)
 
     def advance(sea: Sea, states: Array, times: Array, numbers: Array) -> Array:
-        stepper, rows = stepper_on(sea), states.reshape(-1, sea.size)
+        rows = states.reshape(-1, sea.size)
         times = times.repeat(len(rows) // times.size)
         result = np.empty((len(rows), offsets.size, kept.size), states.dtype)
-        with naming_rows(
-            clock, lambda row: name_case(layout.frame, layout.batch, numbers.flat[row])
+        with (
+            stepper_on(sea) as stepper,
+            naming_rows(
+                clock, lambda row: name_case(layout.frame, layout.batch, numbers.flat[row])
+            ),
         ):
             for slot, gap in zip(order, gaps, strict=True):
                 stepper.advance(rows, times + (offsets[slot] - gap), gap, tick)

@@ -1,13 +1,14 @@
 """A model bound to labelled states and times: all that a verb needs to run it."""
 
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
 
+from .._common.snapshot import AsCalled, HoldsUserCode
 from .._grid.description import Description
 from .._kernels.arrays import Array
 from .._labels.clock import Clock
@@ -35,6 +36,12 @@ def name_case(frame: xr.Dataset, sizes: Mapping[str, int], case: int) -> str:
         f"{dim} {show(frame.variables[dim].values[at]) if dim in frame.variables else at}"
         for dim, at in zip(sizes, index, strict=True)
     )
+
+
+@contextmanager
+def _stepper_on(model: AsCalled[Model], clock: Clock, sea: Sea) -> Iterator[Stepper]:
+    with model.in_use() as current:
+        yield current._stepper(sea, clock)
 
 
 @dataclass(frozen=True)
@@ -68,9 +75,14 @@ class Binding:
         return self.clock.numbers(self.axis.labels)
 
     @property
-    def stepper_on(self) -> Callable[[Sea], Stepper]:
-        """What makes the stepper for a sea. It holds no states, so it can go to dask."""
-        return partial(self.model._stepper, clock=self.clock)
+    def stepper_on(self) -> Callable[[Sea], AbstractContextManager[Stepper]]:
+        """What gives the stepper for a sea, with the parameters that the model has now.
+
+        It holds no states, so it can go to dask.
+        """
+        is_lazy = self.found.matrix.chunks is not None
+        model = AsCalled(self.model, watched=is_lazy and isinstance(self.model, HoldsUserCode))
+        return partial(_stepper_on, model, self.clock)
 
     @cached_property
     def _loaded(self) -> xr.Variable:
@@ -84,7 +96,7 @@ class Binding:
     @cached_property
     def stepper(self) -> Stepper:
         """The stepper on that sea."""
-        return self.stepper_on(self.sea)
+        return self.model._stepper(self.sea, self.clock)
 
     def linear_along(self, run: Array) -> Linear:
         """The model's exact derivative, or else finite differences that suit this run."""

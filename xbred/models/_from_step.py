@@ -9,6 +9,7 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.progress import Tick, no_tick
+from .._common.snapshot import HoldsUserCode
 from .._grid.description import Description
 from .._kernels.arrays import Array
 from .._labels.clock import Clock, Duration
@@ -99,7 +100,7 @@ class _DatasetStepper:
 
 
 @dataclass(frozen=True, repr=False)
-class _FromStep:
+class _FromStep(HoldsUserCode):
     _step: Step
     _dt: Duration | None
 
