@@ -18,6 +18,7 @@ from .._breeding.spbv import spbv
 from .._conventions.land import valid_range
 from .._files import streaming
 from .._files.inputs import AnalysisFile, Reading
+from .._files.links import source_files
 from .._files.outputs import VECTORS, cycle_folder, stage_vectors, write_cycle
 from .._files.reading import open_netcdf, read_netcdf
 from .._files.record import Outputs
@@ -166,9 +167,14 @@ def _how(options: Namespace) -> How:
     return Regional(data[names[0]], length=options.smoothing)
 
 
-def _inputs(options: Namespace) -> list[Path]:
-    paths = [options.analysis, options.control, options.error_map]
-    return [path for path in (*paths, *(options.forecasts or ()), *(options.grid or ())) if path]
+def _inputs(options: Namespace, analysis: AnalysisFile) -> list[Path]:
+    """The files that the user named, and all that those point to."""
+    inputs = [analysis.path, *analysis.sources]
+    for path in filter(None, [options.control, *(options.forecasts or ())]):
+        inputs += [path, *analysis.sources_of(path)]
+    for path in filter(None, [options.error_map, *(options.grid or ())]):
+        inputs += [path, *source_files(path)]
+    return inputs
 
 
 def _bounds(options: Namespace, analysis: AnalysisFile) -> Bounds:
@@ -228,8 +234,9 @@ def _is_large(options: Namespace) -> bool:
 
 
 def _cycle(options: Namespace, how_to_read: Reading) -> None:
-    norm, rng, inputs = _norm(options), generator(options.seed), _inputs(options)
+    norm, rng = _norm(options), generator(options.seed)
     analysis = AnalysisFile.read(options.analysis, how_to_read)
+    inputs = _inputs(options, analysis)
     with cycle_folder(options.out, inputs, options.overwrite) as outputs:
         bred = _bred_vectors(options, analysis, outputs, norm, rng)
         _warn_if_lost(analysis.found, norm, options.delta)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ from .._labels.metadata import member_labels
 from .._labels.roles import Roles
 from .._labels.variables import AUXILIARY, Variables
 from .._state.partners import align
+from .links import shared_paths, source_files
 from .reading import group_names, read_netcdf
 from .streaming import open_in_slabs, stacked
 
@@ -83,6 +85,10 @@ class Reading:
         if self.in_slabs:
             return open_in_slabs(path, self.group, numbers)
         return read_netcdf(path, self.group, numbers=numbers)
+
+    def path_of(self, name: str) -> str:
+        """Where a variable is within a file."""
+        return f"{(self.group or '').strip('/')}/{name}".lstrip("/")
 
     def default_state(self, data: xr.Dataset) -> list[str] | None:
         """What is perturbed unless the user says; None where a convention decides."""
@@ -158,6 +164,7 @@ class AnalysisFile:
     ----------
     whole : As it is in the file.
     found : Its state as plain CF, without the variables that play no part.
+    sources : The other files that hold some of its values.
     """
 
     path: Path
@@ -165,10 +172,12 @@ class AnalysisFile:
     family: Convention | None
     whole: xr.Dataset
     found: Description
+    sources: Sequence[Path]
 
     @classmethod
     def read(cls, path: Path, reading: Reading) -> "AnalysisFile":
         """Read it, and find its state."""
+        sources = source_files(path)
         whole = reading.file(path, reading.variables or ())
         data, convention = _one_state(whole, path), find_convention(whole, reading.convention)
         family = convention.value if convention else None
@@ -183,7 +192,7 @@ class AnalysisFile:
             if reason == AUXILIARY or _has_own_type(state.variables[name])
         ]
         found = describe(state.drop_vars(idle))
-        return cls(path, reading, family, whole, found)
+        return cls(path, reading, family, whole, found, sources)
 
     @property
     def state(self) -> xr.Dataset:
@@ -194,6 +203,16 @@ class AnalysisFile:
     def names(self) -> list[str]:
         """The state variables."""
         return self.found.layout.names
+
+    @cached_property
+    def shared_paths(self) -> list[str]:
+        """What a copy of the file must get for itself before its state may be changed."""
+        return shared_paths(self.path, [self.reading.path_of(name) for name in self.names])
+
+    def sources_of(self, forecast: Path) -> list[Path]:
+        """The other files that hold values of a forecast, which must have all of the state."""
+        names = [*self.names, *map(str, self.state.coords)]
+        return source_files(forecast, [self.reading.path_of(name) for name in names])
 
     def in_step(self, vectors: xr.Dataset) -> xr.Dataset:
         """Random vectors that are the same on all time levels, and so excite no false mode."""

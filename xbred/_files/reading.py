@@ -12,8 +12,10 @@ import xarray as xr
 from .._common.checks import listing
 from .._labels.arguments import Data
 from .._labels.decoding import FILL_ATTRS, fill_values, is_packed
+from .._labels.durations import duration_fields
 from .._labels.variables import linked_names
 from .classic import needed_length
+from .links import source_files
 
 
 def is_grib(path: Path) -> bool:
@@ -65,7 +67,9 @@ def _open_raw(path: Path, group: str | None) -> xr.Dataset:
         return xr.open_dataset(path, engine="netcdf4", group=group, decode_cf=False, cache=False)
     except PermissionError:
         raise
-    except (OSError, RuntimeError) as error:
+    # netCDF4 raises AttributeError for a linked variable whose dimensions it cannot find.
+    except (OSError, RuntimeError, AttributeError) as error:
+        source_files(path, needed=())  # If a broken link is the cause, this names it.
         raise _damaged(path, getattr(error, "strerror", None) or error) from None
 
 
@@ -107,6 +111,7 @@ def _decoded(raw: xr.Dataset, numbers: Collection[str]) -> xr.Dataset:
             del variable.attrs["coordinates"]
         if "since" in str(variable.attrs.get("units", "")) and not _holds_dates(variable):
             dates |= dict.fromkeys([str(name), *linked_names(variable, "bounds")], False)
+    numbers = {*numbers, *duration_fields(raw)}
     durations = {str(name): name not in numbers for name in raw.variables}
     return xr.decode_cf(raw, decode_times=dates or True, decode_timedelta=durations)
 

@@ -3,7 +3,6 @@
 The copy is of the file's bytes, so all else survives, whatever it is.
 """
 
-import shutil
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +15,7 @@ from .._kernels.arrays import Array
 from .inputs import AnalysisFile
 from .packing import packed
 from .rebuilding import rebuild
+from .standalone import copy_standalone
 from .streaming import slabs_of
 
 _CHECKSUM = "checksum"  # FMS stops if it is stale, and reads the variable if it is absent
@@ -92,14 +92,13 @@ def write_like(
 
     Those in ``unpack`` become plain floats.
     """
-    group = (analysis.reading.group or "").strip("/")
-    paths = {name: f"{group}/{name}".lstrip("/") for name in values}
+    paths = {name: analysis.reading.path_of(name) for name in values}
     if unpack:
         rebuild(
             analysis.path, target, {paths[name]: analysis.whole.variables[name] for name in unpack}
         )
     else:
-        shutil.copyfile(analysis.path, target)
+        copy_standalone(analysis.path, target, analysis.shared_paths)
     unnamed = any(str(dim).startswith("phony_dim") for dim in analysis.whole.dims)
     with _editing(target, plain_hdf5=unnamed and not unpack) as variable:
         return [name for name in values if _replace(variable(paths[name]), values[name])]
