@@ -11,6 +11,7 @@ from .._common.checks import listing
 from .arguments import as_dataset
 from .conversion import dequantified
 from .decoding import decoded
+from .durations import with_numeric_durations
 from .roles import Dims, Roles
 from .times import Instants
 from .validity import Validity
@@ -68,10 +69,10 @@ def read(data: Any, what: str = "The input", *, unpack: bool = False) -> Labels:
     dataset = as_dataset(data, what)
     if not dataset.data_vars:
         raise ValueError(f"{what} is empty: it has no variables. No state variable can be found.")
-    return Labels.of(decoded(dequantified(dataset), unpack=unpack))
+    return Labels.of(decoded(with_numeric_durations(dequantified(dataset)), unpack=unpack))
 
 
 def read_partner(other: Any, names: Sequence[str], what: str) -> Labels:
     """Read a further argument. A DataArray stands for a lone variable of ``names``."""
     dataset = as_dataset(other, what, name=names[0] if len(names) == 1 else None)
-    return Labels.of(decoded(dequantified(dataset), unpack=True))
+    return Labels.of(decoded(with_numeric_durations(dequantified(dataset), names), unpack=True))

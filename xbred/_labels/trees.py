@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
+from .durations import duration_fields
 from .roles import Roles
 from .variables import Variables
 
@@ -31,8 +32,11 @@ def nodes_with_state(tree: xr.DataTree) -> dict[str, xr.Dataset]:
 def _holds_state(data: xr.Dataset) -> bool:
     variables = Variables.of(data)
     batch = Roles.of(data).batch()
-    return bool(variables.state) or any(
-        batch & set(data[name].dims) for name in variables.whole_numbers
+    has_periods = any(data[name].dtype.kind == "m" for name in duration_fields(data))
+    return (
+        bool(variables.state)
+        or has_periods
+        or any(batch & set(data[name].dims) for name in variables.whole_numbers)
     )
 
 

@@ -10,6 +10,8 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.evidence import NotRead, is_loaded, values_of
+from .roles import STANDARD_NAMES, USUAL_NAMES, Role
+from .units import in_seconds
 
 Position: TypeAlias = Literal["latitude", "longitude"]
 
@@ -22,6 +24,7 @@ CONTENT, STATE_CONTENT, OTHER_CONTENT = (
 )
 AUXILIARY, WHOLE_NUMBERS = "marked as auxiliary", "whole numbers"  # reasons to ride along
 TIME_LEVEL = "time level"  # the long name of a dimension that holds the levels of a time scheme
+UNKNOWN = "unknown: "  # how the comment of a size begins that could not be worked out
 PERTURBATION = re.compile(r"^[\w -]*(vector|perturbation) of ")  # as long names begin
 THICKNESSES = (
     "cell_thickness",
@@ -29,6 +32,8 @@ THICKNESSES = (
     "sea_water_mass_per_unit_area",
 )
 
+# Names of a dimension that holds several fields, as from ``to_dataarray`` or a learned model.
+_FIELD_DIMS = ("variables", "var", "vars", "channel", "channels", "field", "param", "parameter")
 _LINKS = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
 _POSITION_NAMES = {
     "latitude": ("lat", "lats", "latitude", "nav_lat", "xlat"),
@@ -54,6 +59,24 @@ def position_evidence(name: str, variable: xr.Variable, key: Position) -> str | 
     if _POSITION_UNITS[key].fullmatch(units := str(variable.attrs.get("units"))):
         return f"units {units!r}"
     return "its name" if name.lower() in _POSITION_NAMES[key] else None
+
+
+def is_named_clock(name: str, variable: xr.Variable) -> bool:
+    """Whether a variable's standard name, or else its name, is that of a time or a lead."""
+    roles: tuple[Role, ...] = ("time", "init", "lead")
+    if standard_name := str(variable.attrs.get("standard_name", "")):
+        return any(standard_name == STANDARD_NAMES[role] for role in roles)
+    return any(name.lower() in USUAL_NAMES[role] for role in roles)
+
+
+def has_text_labels(data: xr.Dataset, dim: str) -> bool:
+    """Whether the labels of a dimension are names."""
+    return dim in data.indexes and data.indexes[dim].inferred_type in ("string", "bytes")
+
+
+def holds_fields(data: xr.Dataset, dim: str) -> bool:
+    """Whether a dimension runs over variables. Any name but ``variable`` needs text labels."""
+    return dim.lower() == "variable" or (dim.lower() in _FIELD_DIMS and has_text_labels(data, dim))
 
 
 def _links(data: xr.Dataset) -> dict[str, tuple[str, str]]:
@@ -167,10 +190,14 @@ def _why_no_state(
         return "bounds, by its name"
     if "grid_mapping_name" in variable.attrs:
         return "a grid mapping"
+    if variable.dtype.kind in "mM":
+        return "a time"
     if variable.dtype.kind != "f":
         return WHOLE_NUMBERS if variable.dtype.kind in "iub" else "no numbers"
     if " since " in str(variable.attrs.get("units", "")):
         return "a time, by its units"
+    if in_seconds(variable.attrs.get("units")) and is_named_clock(name, variable):
+        return "a time, by its name and units"
     if link and not _differs_along(name, variable, member):
         return f"a cell measure of {owner!r}"
     contents = {data.variables[other].attrs.get(CONTENT) for other in data.data_vars}
