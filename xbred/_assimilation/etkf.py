@@ -65,6 +65,7 @@ def etkf(
     relaxation : float, optional
         :math:`\alpha`: multiply the analysis anomalies by
         :math:`1 + \alpha (\sigma_f - \sigma_a) / \sigma_a` (Whitaker and Hamill 2012).
+        Here :math:`\sigma_f` is the spread after inflation, be that fixed or adaptive.
     rotate : bool
         Mix the members at random afterwards, keeping mean and covariance.
     rng : int, Generator or LabelSeed, optional

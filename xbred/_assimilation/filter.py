@@ -88,22 +88,29 @@ class Filter:
         anomalies, innovations = etkf.whiten(*inputs, settings.inflation, self.groups[some], sums)
         if not sums[:, 0].any():
             return sums, 1.0
-        stretch, found = settings.inflation**0.5, 1.0
-        before = states.std(axis=0, dtype=np.float64) * stretch if settings.relaxation else None
+        stretch = settings.inflation**0.5
+        prior_spread = states.std(axis=0, dtype=np.float64) if settings.relaxation else None
+        # The adaptive inflation of the columns, and its mean. Both stay 1 if inflation is fixed.
+        adaptive: Array | float = 1.0
+        mean_adaptive = 1.0
         if self.local:
             local = self.local.with_only(some)
-            found = local.analyse(states, anomalies, innovations, stretch, settings.adaptive)
+            of_spots = local.analyse(states, anomalies, innovations, stretch, settings.adaptive)
+            if settings.adaptive:
+                adaptive, mean_adaptive = local.by_column(of_spots), float(of_spots.mean())
         elif settings.adaptive:
-            matrix, found = etkf.adaptive_transform(anomalies, innovations)
+            matrix, mean_adaptive = etkf.adaptive_transform(anomalies, innovations)
+            adaptive = mean_adaptive
             etkf.apply_transform(states, self.columns, matrix, stretch)
         else:
             etkf.apply_transform(
                 states, self.columns, etkf.transform(anomalies, innovations), stretch
             )
-        if before is not None:
-            _relax(states, before, settings.relaxation)
-        sums[:, 3] *= found
-        return sums, found * settings.inflation
+        if prior_spread is not None:
+            # The target is the inflated spread; the plain one would undo the inflation.
+            _relax(states, prior_spread * stretch * np.sqrt(adaptive), settings.relaxation)
+        sums[:, 3] *= mean_adaptive
+        return sums, mean_adaptive * settings.inflation
 
     def rotate(self, states: Array, generator: np.random.Generator) -> None:
         """Mix the members with a random orthogonal matrix that keeps mean and covariance."""

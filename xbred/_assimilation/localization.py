@@ -123,20 +123,29 @@ class Neighbourhoods:
 
     def analyse(
         self, states: Array, anomalies: Array, innovations: Array, stretch: float, adaptive: bool
-    ) -> float:
-        """Update ``states`` in place, spot by spot, and give the mean of any adaptive inflation."""
+    ) -> Array:
+        """Update ``states`` in place, spot by spot, and give each spot's adaptive inflation.
+
+        The result is empty unless the inflation is ``adaptive``.
+        """
         from .._kernels.letkf import local_analyses
 
-        found = np.ones(self.patches.order.size if adaptive else 0)
+        inflations = np.ones(self.patches.order.size if adaptive else 0)
 
         def work(some: slice) -> None:
             neighbours = self.patches, some.start, self._near(some), self.tree.data, self.heights
             given = states, self.columns, anomalies, innovations, stretch
-            local_analyses(*given, *neighbours, self.taper, found)
+            local_analyses(*given, *neighbours, self.taper, inflations)
 
         sites, members = self.patches.order.size, max(8, len(states))
         batches = max(sites * members**3 // _BATCH_WORK, sites * self.tree.n // 2**30)
         if sites * (members // 8) ** 2 >= 64:  # worth a thread
             batches = max(batches, thread_count())
         for_each(work, split(self.patches.radii.size, batches))
-        return float(found.mean()) if adaptive else 1.0
+        return inflations
+
+    def by_column(self, of_spots: Array) -> Array:
+        """For each column of the state, the value of its spot."""
+        values = np.empty(self.columns.entries.size)
+        values[self.columns.entries] = np.repeat(of_spots, np.diff(self.columns.starts))
+        return values
