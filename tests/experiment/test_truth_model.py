@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
+import xbred
 from tests.experiment.small import experiment
 from xbred.experiment import Observing
 from xbred.experiment._leaderboard.systems import SYSTEMS, WILKS_TRUTH
@@ -70,3 +71,18 @@ def test_the_model_of_wilks_is_wrong_and_yet_far_better_than_one_with_a_constant
         for model in (SYSTEMS["wilks"].arguments(0)["model"], Lorenz96(8, 20 - constant, 0.005))
     )
     assert 0.01 < parametrised < crude / 2
+
+
+def test_adaptive_inflation_needs_relaxation_with_the_model_of_wilks():
+    arguments = SYSTEMS["wilks"].arguments(0)
+    truth = arguments["state"].bred.integrate(WILKS_TRUTH, 20, every=0.05)[["X"]]
+    prior, obs = (
+        truth.isel(time=0).bred.add_noise(1, members=20, rng=1),
+        truth.bred.add_noise(1, rng=2),
+    )
+    with pytest.warns(xbred.XbredWarning, match="diverge"):
+        prior.bred.assimilate(arguments["model"], obs, 1, inflation="adaptive")
+    relaxed = prior.bred.assimilate(
+        arguments["model"], obs, 1, inflation="adaptive", relaxation=0.5
+    )
+    assert not relaxed.diverged.any()
