@@ -1,5 +1,7 @@
 """Paired differences, against closed forms and the coverage of their intervals."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,8 @@ from scipy.signal import lfilter
 
 import xbred
 from tests.samples import assert_close, assert_round_trip, globe, noise
+from xbred._verification.differences import intervals
+from xbred._verification.independence import Dependence, warn_if_dependent
 
 SCORES = (3 + noise(scheme=3, lead=2, init=60)).assign_coords(
     scheme=list("abc"), lead=[1, 2], init=pd.date_range("2020", periods=60)
@@ -97,3 +101,51 @@ def test_maps_of_real_scores_keep_their_land():
 def test_bad_input(scores, options, message):
     with pytest.raises(ValueError, match=message):
         scores.bred.compare(**options)
+
+
+def autoregressive(persistence, *shape):
+    """Stationary AR(1) series along the last axis."""
+    draws = np.random.default_rng(1).normal(size=(*shape[:-1], 100 + shape[-1]))
+    return lfilter([1], [1, -persistence], draws)[..., 100:]
+
+
+def share_warned(trials, block=None):
+    count = 0
+    for series in trials:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            warn_if_dependent("t", Dependence.of(series, np.full(len(series), block or 2)))
+        count += bool(caught)
+    return count / len(trials)
+
+
+@pytest.mark.parametrize(("cases", "leads"), [(20, 1), (50, 1), (20, 10)])
+def test_nearly_all_short_correlated_series_are_warned_of_and_few_others(cases, leads):
+    # With 200 trials, the limits are four standard errors from a rate of 97% and of 2%.
+    assert share_warned(autoregressive(0.9, 200, leads, 2, cases)) > 0.92
+    independent = autoregressive(0, 200, leads, 2, cases)
+    assert share_warned(independent) < 0.06
+    assert share_warned(np.exp(independent)) < 0.06
+
+
+@pytest.mark.parametrize("block", [None, 1, 25])
+@pytest.mark.parametrize("form", ["plain", "gaps", "one lead", "variables", "lazy"])
+def test_too_few_independent_cases_are_warned_of_in_any_form(form, block):
+    scores = xr.DataArray(autoregressive(0.9, 8, 2, 50), dims=("lead", "scheme", "time"))
+    scores = {
+        "plain": scores[0],
+        "gaps": scores.where(scores.time % 2 == 0),
+        "one lead": scores.where(scores.lead == 3, autoregressive(0, 8, 2, 50)),
+        "variables": scores.assign_coords(lead=list("abcdefgh")).to_dataset("lead"),
+        "lazy": scores.chunk(lead=1),
+    }[form]
+    with pytest.warns(xbred.XbredWarning, match="too narrow") as caught:
+        scores.bred.compare(block=block).compute(scheduler="synchronous")
+    assert any("too few independent cases" in str(warning.message) for warning in caught)
+
+
+def test_a_block_that_is_too_short_is_warned_of_and_the_remedy_works():
+    scores = xr.DataArray(autoregressive(0.9, 2, 2000), dims=("scheme", "time"))
+    with pytest.warns(xbred.XbredWarning, match="larger block="):
+        scores.bred.compare(block=5)
+    scores.bred.compare()
+    intervals(scores.values[None], 5, 1)  # The core leaves warning to its caller.

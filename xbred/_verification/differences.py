@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from .._common import checks
-from .._common.errors import warn
 from .._kernels.arrays import Array
 from .._kernels.bootstrap import RESAMPLES, block_means
 from .._labels.arguments import Labelled
@@ -14,6 +13,7 @@ from .._labels.labels import Labels, read
 from .._labels.metadata import stamp
 from .._labels.trees import by_node
 from .._state.chunks import in_whole_chunks
+from .independence import FALSE_ALARMS, Dependence, anomalies, warn_if_dependent
 
 _LEAST_BLOCKS, _USUAL_BLOCK = 8, 10
 _VALUES_AT_ONCE = 2**22
@@ -21,27 +21,16 @@ _VALUES_AT_ONCE = 2**22
 
 def _persistence(series: Array) -> Array:
     """The greatest correlation of consecutive cases, over the schemes and their differences."""
-    first, second = np.triu_indices(series.shape[1], 1)
-    rows = np.concatenate([series, series[:, first] - series[:, second]], axis=1)
-    known = ~np.isnan(rows)
-    means = np.nansum(rows, -1, keepdims=True) / known.sum(-1, keepdims=True)
-    rows = np.where(known, rows - means, 0)
+    rows = np.nan_to_num(anomalies(series))
     squares = (rows**2).sum(-1)
-    # What is constant is left with its rounding, which means nothing.
-    varies = squares > 1e-13 * np.nansum(series**2, axis=-1).max(-1, keepdims=True)
-    correlations = (rows[..., 1:] * rows[..., :-1]).sum(-1) / np.where(varies, squares, np.inf)
+    correlations = (rows[..., 1:] * rows[..., :-1]).sum(-1) / np.where(squares > 0, squares, np.inf)
     return np.asarray(correlations.max(-1).clip(0, 0.999))
 
 
-def _blocks(name: str, series: Array) -> Array:
+def _blocks(series: Array) -> Array:
     """Block lengths that lose a tenth of the variance of an AR(1) mean, as far as cases allow."""
     cases, persistence = series.shape[-1], _persistence(series)
     wanted, longest = 20 * persistence / (1 - persistence**2), max(1, cases // _LEAST_BLOCKS)
-    if ((wanted > 5 * longest) & (persistence > 4 / np.sqrt(cases))).any():
-        warn(
-            f"The scores of {name!r} stay correlated over much of their {cases} cases, so the "
-            "intervals are too narrow. Use a longer period."
-        )
     doublings = np.ceil(np.log2(np.maximum(wanted / _USUAL_BLOCK, 1)))
     return np.asarray(np.minimum(_USUAL_BLOCK * 2**doublings, longest).astype(int))
 
@@ -80,16 +69,33 @@ def _paired(name: str, values: Array, power: float, skipna: bool) -> Array:
     return np.where(missing.any(axis=1, keepdims=True), np.nan, series)
 
 
-def _compared(name: str, block: int | None, power: float, skipna: bool, values: Array) -> Array:
-    series, (schemes, cases) = _paired(name, values, power, skipna), values.shape[-2:]
+def intervals(series: Array, block: int | None, power: float) -> tuple[Array, Dependence]:
+    """The `_estimates` of (series, scheme, case), where all schemes have the same gaps.
+
+    This does not warn. The second result is what `warn_if_dependent` needs to do so.
+    """
+    _, schemes, cases = series.shape
     result = np.full((len(series), schemes, schemes, 3), np.nan)
+    dependences = []
     scored = np.flatnonzero(~np.isnan(series).all(axis=(1, 2)))
     step = max(1, _VALUES_AT_ONCE // (schemes**2 * max(cases, RESAMPLES)))
     for rows in (scored[first : first + step] for first in range(0, scored.size, step)):
-        blocks = np.full(rows.size, block) if block else _blocks(name, series[rows] ** power)
+        averaged = series[rows] ** power
+        blocks = np.full(rows.size, block) if block else _blocks(averaged)
+        dependences.append(Dependence.of(averaged, blocks))
         for length in np.unique(blocks):
-            own = rows[blocks == length]
-            result[own] = _estimates(series[own], int(length), power)
+            alike = rows[blocks == length]
+            result[alike] = _estimates(series[alike], int(length), power)
+    return result, Dependence.joined(dependences)
+
+
+def _compared(
+    name: str, block: int | None, power: float, skipna: bool, all_values: int, values: Array
+) -> Array:
+    """`intervals` for one chunk of one variable, out of ``all_values`` scores in the call."""
+    result, dependence = intervals(_paired(name, values, power, skipna), block, power)
+    # Variables and chunks are judged apart, so they share the false alarms that a call may raise.
+    warn_if_dependent(name, dependence, FALSE_ALARMS * values.size / max(all_values, 1))
     return result.reshape(*values.shape[:-2], *result.shape[1:])
 
 
@@ -164,6 +170,8 @@ def compare(
 
     The means are over the cases. Blocks of consecutive cases are resampled 1000 times, the same
     for all schemes. An interval is their standard deviation times Student's t for the blocks.
+    There is a warning if the cases are so correlated that they are worth fewer than 20
+    independent ones, or if the blocks are too short for their correlation.
 
     Parameters
     ----------
@@ -212,10 +220,11 @@ def compare(
             bound=("bound", ["lower", "upper"], {"long_name": "end of the 95% interval"}),
         )
     )
+    all_values = sum(data[name].size for name in names)
     for name in names:
         score, core = data.variables[name], [scheme_dim, cases]
         found = xr.apply_ufunc(
-            partial(_compared, name, block, power, bool(skipna)),
+            partial(_compared, name, block, power, bool(skipna), all_values),
             in_whole_chunks(score, core) if score.chunks else score,
             input_core_dims=[core],
             output_core_dims=[[scheme_dim, "versus", "bound"]],
