@@ -1,11 +1,14 @@
 """Commands remove and replace only what they can prove they wrote."""
 
+import hashlib
 import itertools
 import json
 import os
 import shutil
 from pathlib import Path
 
+import netCDF4
+import numpy as np
 import pytest
 import xarray as xr
 
@@ -125,6 +128,112 @@ def test_a_cycle_of_the_release_is_recognised_by_its_content(replaced, capsys):
     assert "holds a finished cycle" in capsys.readouterr().err
     assert cycle(1, "--overwrite") == 0
     assert set(states()) == {*replaced, "member_003.nc", "member_000.nc", "vectors.nc"}
+
+
+def copy_without_record(*, seal=True):
+    """Put in the folder's place a copy that has nothing but the bytes of its NetCDF files."""
+    files = contents()
+    shutil.rmtree(OUT)
+    OUT.mkdir()
+    for name, content in files.items():
+        (OUT / name).write_bytes(content)
+    if not seal:
+        vectors = files["vectors.nc"]
+        (OUT / "vectors.nc").write_bytes(vectors[: vectors.rindex(b'{"member_000.nc"')])
+
+
+def edit(name, how):
+    with netCDF4.Dataset(OUT / name, "r+") as file:
+        if how == "attribute":
+            file.note = "mine"
+        elif how == "variable":
+            file.createVariable("mine", "f8", ("lat",))[:] = 1
+        elif how == "coordinate":
+            file["lat"][0] += 1
+        else:
+            file["u"][..., 1, 1] += 1e-12
+
+
+EDITS = ["attribute", "variable", "coordinate", "value"]
+
+
+@pytest.mark.parametrize("how", EDITS)
+def test_the_proof_goes_with_a_copy(how, capsys):
+    cycle(3)
+    for name in ("member_000.nc", "member_002.nc"):  # Only a digest can now prove the third.
+        edit(name, how)
+    copy_without_record()
+    assert cycle(1) == 1
+    assert "holds a finished cycle" in capsys.readouterr().err
+    assert cycle(1, "--overwrite") == 0
+    assert set(contents()) == {"member_000.nc", "member_002.nc", "vectors.nc"}
+
+
+def test_vectors_that_are_saved_anew_carry_no_proof():
+    cycle(2)
+    plant("member_000.nc")  # Only a digest can now prove the other.
+    digest = hashlib.sha256(contents()["member_001.nc"]).hexdigest().encode()
+    assert digest in contents()["vectors.nc"]
+    copy_without_record()
+    xr.load_dataset(OUT / "vectors.nc").to_netcdf(OUT / "vectors.nc")
+    assert digest not in contents()["vectors.nc"]
+    assert cycle(1, "--overwrite") == 0
+    assert "member_001.nc" in contents()
+
+
+def test_sealed_vectors_prove_themselves_only_while_unchanged(capsys):
+    cycle(1)
+    copy_without_record()
+    value = xr.load_dataset(OUT / "vectors.nc").u.values.flat[0]
+    changed = contents()["vectors.nc"].replace(value.tobytes(), (2 * value).tobytes())
+    (OUT / "vectors.nc").write_bytes(changed)
+    assert cycle(1) == 1
+    assert "already holds 'vectors.nc'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("how", EDITS)
+@pytest.mark.parametrize("name", ["member_002.nc", "spbv.nc"])
+def test_an_edited_file_of_the_release_stays(name, how):
+    shutil.copytree(RELEASED, OUT, dirs_exist_ok=True)
+    edit(name, how)
+    mine = contents()[name]
+    assert cycle(1, "--overwrite") == 0
+    assert contents()[name] == mine
+    if name != "spbv.nc":
+        assert set(contents()) == {name, "member_000.nc", "vectors.nc"}
+
+
+def test_states_of_the_release_that_the_user_clipped_stay():
+    shutil.copytree(RELEASED, OUT, dirs_exist_ok=True)
+    clipped = {"member_001.nc", "member_002.nc"}
+    for name in clipped:
+        with netCDF4.Dataset(OUT / name, "r+") as file:
+            file["v"][:] = file["v"][:].clip(0, None)
+    assert cycle(1, "--overwrite") == 0
+    assert set(contents()) == {*clipped, "member_000.nc", "vectors.nc"}
+
+
+def test_an_addition_to_most_states_of_the_release_is_no_proof():
+    shutil.copytree(RELEASED, OUT, dirs_exist_ok=True)
+    edited = {name for name in contents() if "_" in name} - {"member_000.nc"}
+    for name in edited:
+        edit(name, "attribute")
+    assert cycle(1, "--overwrite") == 0
+    assert edited <= set(contents())
+
+
+@pytest.mark.parametrize(
+    "encoding",
+    [{"dtype": "f4", "zlib": True}, {"dtype": "i2", "scale_factor": 1e-3, "_FillValue": -32767}],
+)
+def test_states_without_a_seal_are_proven_in_any_storage(encoding):
+    data = globe(land=True, step=60)
+    data["v"] *= np.logspace(-9, 0, data.sizes["lon"])  # Sums round most of such values away.
+    data.to_netcdf("analysis.nc", encoding={"u": encoding})
+    cycle(3, "--pairs", "--bounds", "u=-1:1")
+    copy_without_record(seal=False)
+    assert cycle(1, "--overwrite") == 0
+    assert set(contents()) == {"member_000.nc", "vectors.nc"}
 
 
 def killed_at(step, command):

@@ -132,6 +132,12 @@ def open_netcdf(
         yield data
 
 
+def open_undecoded(path: Path, group: str | None = None) -> xr.Dataset:
+    """A file as it is stored, for one whose attributes keep `open_netcdf` from decoding it."""
+    _check(path)
+    return _open_raw(path, group)
+
+
 def loaded(data: Data, path: Path) -> Data:
     """Values from `open_netcdf`, in memory."""
     try:

@@ -2,14 +2,15 @@
 
 The proof is ``.xbred-files.json`` in the folder: ``{command: {name: [SHA-256, ...]}}``. A name has
 two digests only while new files are taking the place of old ones. The record of a finished set may
-move into an extended attribute of the folder; the file, if there is one, is the newer.
+move into an extended attribute of the folder; the file, if there is one, is the newer. Copies lose
+such attributes, so that set also has its digests in a seal on its last file.
 """
 
 import hashlib
 import json
 import os
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -17,6 +18,7 @@ import xarray as xr
 
 from .._common.checks import listing
 from . import whole
+from .seal import append_seal, read_seal
 
 RECORD, _ATTRIBUTE = ".xbred-files.json", "user.xbred.files"
 
@@ -53,13 +55,18 @@ def _read_record(folder: Path) -> dict[str, Digests]:
 class Outputs:
     """The files of one command in one folder. Get it from `claim_outputs`."""
 
-    def __init__(self, folder: Path, command: str, overwrite: bool, cleanup: ExitStack) -> None:
+    def __init__(
+        self, folder: Path, command: str, overwrite: bool, sealed: str | None, cleanup: ExitStack
+    ) -> None:
         self.folder, self.overwrite = folder, overwrite
-        self._command, self._cleanup = command, cleanup
+        self._command, self._sealed, self._cleanup = command, sealed, cleanup
         self._staged: dict[str, Path] = {}
+        recorded = _read_record(folder).get(command, {})
+        for name, in_seal in (read_seal(folder / sealed) if sealed else {}).items():
+            recorded.setdefault(name, []).append(in_seal)
         self._proven = {
             name: found
-            for name, digests in _read_record(folder).get(command, {}).items()
+            for name, digests in recorded.items()
             if (folder / name).resolve().is_relative_to(folder.resolve())
             and (found := digest(folder / name))
             and found in digests
@@ -71,7 +78,7 @@ class Outputs:
         return list(self._proven)
 
     def adopt(self, names: Iterable[str]) -> None:
-        """Count as ours these files, whose content shows that xbred wrote them."""
+        """Count as ours these files, whose content proves that xbred wrote them."""
         self._proven |= {name: found for name in names if (found := digest(self.folder / name))}
 
     def check(self, names: Sequence[str], inputs: Sequence[Path] = ()) -> None:
@@ -122,17 +129,38 @@ class Outputs:
         The file staged last marks a finished set: it goes first and comes last. Whenever this is
         killed, the folder holds no mix of two sets, and the record proves every file in it.
         """
+        new = self._seal_and_digest()
+        # A file with the very bytes of its successor needs no record: nothing of it can be lost.
+        self._proven |= {
+            name: digests[0]
+            for name, digests in new.items()
+            if not self.overwrite
+            and name not in self._proven
+            and digest(self.folder / name) in digests
+        }
         self.check(list(self._staged))
         for partial in self._staged.values():
             whole.flush(partial)
         old = {name: [found] for name, found in self._proven.items()}
-        new = {name: [str(digest(partial))] for name, partial in self._staged.items()}
         self._record({name: old.get(name, []) + new.get(name, []) for name in old | new})
         for name in [*reversed(new), *old]:
             (self.folder / name).unlink(missing_ok=True)
         for name, partial in self._staged.items():
             partial.replace(self.folder / name)
         self._record(new)
+
+    def _seal_and_digest(self) -> Digests:
+        digests = {
+            name: str(digest(partial))
+            for name, partial in self._staged.items()
+            if name != self._sealed
+        }
+        if self._sealed is not None:
+            with whole.writing(self.folder / self._sealed, 0):
+                digests[self._sealed] = append_seal(
+                    self._staged[self._sealed], self._sealed, digests
+                )
+        return {name: [digests[name]] for name in self._staged}
 
     def hide_record(self) -> None:
         """Leave no file but those published, where the system has extended attributes with room."""
@@ -165,16 +193,13 @@ def _locked(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def claim_outputs(
-    folder: Path, command: str, *, overwrite: bool, unrecorded: Callable[[Path], Iterable[str]]
+    folder: Path, command: str, *, overwrite: bool, sealed: str | None = None
 ) -> Iterator[Outputs]:
     """Take a folder for a command's files, creating it if need be.
 
-    ``unrecorded`` recognises the files of versions that kept no record.
+    ``sealed`` names a NetCDF-4 file among them that is to carry the digests of all.
     """
     whole.make_folder(folder)
     with _locked(folder), ExitStack() as cleanup:
         whole.remove_partial_files(folder)
-        outputs = Outputs(folder, command, overwrite, cleanup)
-        if not outputs.ours:
-            outputs.adopt(unrecorded(folder))
-        yield outputs
+        yield Outputs(folder, command, overwrite, sealed, cleanup)

@@ -6,8 +6,8 @@ from typing import Any
 import xarray as xr
 
 from .. import plot
+from .._files.older_releases import names_verb
 from .._files.record import claim_outputs
-from .._files.unrecorded import made_by, written_with
 from ._figures import as_png, new_figure
 from ._paper.setup import INTERVAL, MODEL, PAPER_SCHEMES, SMALL, observing
 from ._scheduling import log
@@ -49,19 +49,12 @@ def _figure(scores: xr.Dataset) -> Any:
     return figure
 
 
-def _unrecorded(out: Path) -> list[str]:
-    """The files of a demo that kept no record: scores with its very settings, and their figure."""
-    scores = made_by(out / _SCORES, "bootstrap")
-    labels: dict[str, Any] = {"scheme": PAPER_SCHEMES, "delta": [SMALL], "lead": _LEADS}
-    if scores is None or any(list(scores[key].values) != list(labels[key]) for key in labels):
-        return []
-    return [_SCORES, _FIGURE] if written_with(out / _FIGURE, out / _SCORES) else []
-
-
 def demo(out: Path, forecasts: int, overwrite: bool) -> str:
     """Run the experiment, write ``scores.nc`` and ``demo.png`` to ``out``, and return a table."""
-    with claim_outputs(out, "demo", overwrite=overwrite, unrecorded=_unrecorded) as outputs:
-        outputs.check([_SCORES, _FIGURE])
+    with claim_outputs(out, "demo", overwrite=overwrite) as outputs:
+        # An earlier demo without a record may prove itself later, by having the new one's bytes.
+        if outputs.ours or not names_verb(out / _SCORES, "bootstrap"):
+            outputs.check([_SCORES, _FIGURE])
         log.warning(
             "Running a twin experiment on the two-scale Lorenz 96 model; expect about a minute."
         )

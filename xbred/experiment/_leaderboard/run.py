@@ -56,7 +56,7 @@ def leaderboard(
     """Run these systems, report on all that are finished in ``out``, and return the report."""
     checks.count("seed", seed, least=0)
     forecasts = None if forecasts is None else checks.count("forecasts", forecasts, least=2)
-    with claim_outputs(out, "leaderboard", overwrite=overwrite, unrecorded=lambda _: []) as outputs:
+    with claim_outputs(out, "leaderboard", overwrite=overwrite) as outputs:
         outputs.check([*(f"{name}.nc" for name in systems), _FIGURE, _REPORT])
         results = {}
         for name, system in SYSTEMS.items():

@@ -11,7 +11,6 @@ import xarray as xr
 from ..._assimilation.assimilate import assimilate
 from ..._common import checks
 from ..._files.record import claim_outputs
-from ..._files.unrecorded import written_with
 from ..._forecasting.noise import add_noise
 from ..._forecasting.runs import integrate
 from ..._kernels.threads import thread_count, threads
@@ -102,15 +101,6 @@ def _figure_file(name: str) -> str:
     return f"figures/{name}.png"
 
 
-def _unrecorded(names: list[str], out: Path) -> list[str]:
-    """The results of a run that kept no record, unless they changed after it had finished."""
-    witnesses = [path for path in map(out.joinpath, names) if path.is_file()]
-    if not witnesses or not any(out.glob("pieces/*.nc")):
-        return []
-    oldest = min(witnesses, key=lambda path: path.stat().st_mtime)
-    return [name for name in names if written_with(out / name, oldest)] if witnesses[1:] else []
-
-
 def _results(plan: Plan, twins: dict[str, Twin], store: RunFolder) -> dict[str, xr.Dataset]:
     results = {}
     for study, names in plan.studies.items():
@@ -135,10 +125,12 @@ def reproduce(
         twins = designs(sizes, reading, seed)
         plan = _plan(twins, sizes, seed, _rates())
         names = [*(f"{study}.nc" for study in plan.studies), *map(_figure_file, FIGURES), _REPORT]
-        earlier = partial(_unrecorded, names)
-        with claim_outputs(out, "reproduce", overwrite=overwrite, unrecorded=earlier) as outputs:
-            outputs.check(names)
-            _announce(plan, [name for name in plan.tasks if name not in store], client)
+        with claim_outputs(out, "reproduce", overwrite=overwrite) as outputs:
+            pending = [name for name in plan.tasks if name not in store]
+            # A finished run without a record may prove its results later, by giving the same bytes.
+            if pending or outputs.ours:
+                outputs.check(names)
+            _announce(plan, pending, client)
             complete(plan.tasks, store, client, None)
             results, captions = _results(plan, twins, store), {}
             for study, result in results.items():

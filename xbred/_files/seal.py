@@ -1,0 +1,60 @@
+"""Keep the digests of a set of files inside its last file, where every copy takes them along.
+
+The seal follows the end of a NetCDF-4 file, where HDF5 does not look. So no reader shows it, no
+result that is derived from the file inherits it, and a file that is saved anew does not have it.
+It is JSON, ``{name: SHA-256}``, then the length of that in 16 digits, then a fixed mark. The sealed
+file's own entry is the digest of the bytes before the seal.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+_MARK = b" xbred seal 1\n"
+_LENGTH_DIGITS = 16
+_FOOTER_BYTES = _LENGTH_DIGITS + len(_MARK)
+_BLOCK_BYTES = 2**20
+
+
+def _as_bytes(digests: Mapping[str, str]) -> bytes:
+    text = json.dumps(digests).encode()
+    return text + b"%0*d" % (_LENGTH_DIGITS, len(text)) + _MARK
+
+
+def append_seal(path: Path, name: str, others: Mapping[str, str]) -> str:
+    """Seal a file that will be called ``name``, and return the digest of the whole."""
+    with path.open("r+b") as file:
+        running = hashlib.file_digest(file, "sha256")
+        seal = _as_bytes({**others, name: running.hexdigest()})
+        file.seek(0, os.SEEK_END)
+        file.write(seal)
+    running.update(seal)
+    return running.hexdigest()
+
+
+def read_seal(path: Path) -> dict[str, str]:
+    """The digests that the files of a set had when it was sealed; none without a sound seal."""
+    if not path.is_file():
+        return {}
+    try:
+        with path.open("rb") as file:
+            footer_start = file.seek(-_FOOTER_BYTES, os.SEEK_END)
+            footer = file.read()
+            if not footer.endswith(_MARK):
+                return {}
+            remaining = file.seek(footer_start - int(footer[:_LENGTH_DIGITS]))
+            digests = dict(json.loads(file.read()[:-_FOOTER_BYTES]))
+            file.seek(0)
+            running = hashlib.sha256()
+            while block := file.read(min(remaining, _BLOCK_BYTES)):
+                running.update(block)
+                remaining -= len(block)
+    except (OSError, ValueError, TypeError):
+        return {}
+    # The file proves itself if its body is unchanged. The others are proven even if it is not.
+    is_unchanged = digests.get(path.name) == running.hexdigest()
+    running.update(_as_bytes(digests))
+    digests.pop(path.name, None)
+    return digests | ({path.name: running.hexdigest()} if is_unchanged else {})
