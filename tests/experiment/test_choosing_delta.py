@@ -87,3 +87,52 @@ def regrets(model, truth, analyses, settings, hows=("each", "orthogonal")):
 @pytest.mark.parametrize("system", [lorenz96, pytest.param(qg, marks=pytest.mark.slow)])
 def test_the_delta_chosen_from_analyses_is_within_2_percent_of_the_best_for_the_truth(system):
     assert max(regrets(*system(seed=0))) < 1.02
+
+
+@pytest.fixture(scope="module")
+def filtered():
+    return lorenz96(seed=0)
+
+
+def choose_at(filtered, lead, **options):
+    model, _, analyses, settings = filtered
+    few = {"schemes": ["orthogonal"], "choosing": 20, "forecasts": 2, "lead": lead}
+    return hindcast(model, analyses, delta="auto", **settings | few | options)
+
+
+@pytest.mark.parametrize(
+    ("lead", "message"),
+    [([0, 0.05], "too short: the error"), (8, "too long: the error"), ([0.05, 8], "not saturated")],
+)
+def test_leads_that_cannot_tell_the_best_size_are_warned_of(filtered, lead, message, tmp_path):
+    with pytest.warns(xbred.XbredWarning, match=message):
+        choose_at(filtered, lead, folder=tmp_path)
+    with pytest.warns(xbred.XbredWarning, match=message):
+        xbred.experiment.open_run(tmp_path)
+
+
+@pytest.mark.parametrize("lead", [0.2, 2, [0.05, 1, 4]])
+def test_one_sensible_lead_is_enough(filtered, lead):
+    assert "warning" not in choose_at(filtered, lead).chosen_delta.attrs
+
+
+def test_one_cycle_is_a_sensible_lead_if_the_cycle_is_long(filtered):
+    model, truth, analyses, settings = filtered
+    sparse = model, truth, analyses.isel(time=slice(None, None, 10)), settings
+    assert "warning" not in choose_at(sparse, 0.5).chosen_delta.attrs
+
+
+def test_a_twin_experiment_warns_of_a_short_lead_too():
+    model = xbred.models.Lorenz96(K=12)
+    observing = xbred.experiment.Observing(error_std=1.0, every=0.05, members=20, inflation=1.1)
+    settings = {"schemes": ["BV"], "vectors": 4, "forecasts": 2, "choosing": 10, "spinup": 2}
+    with pytest.warns(xbred.XbredWarning, match="too short: the error"):
+        xbred.experiment.twin_experiment(
+            model,
+            model.initial_state(rng=0),
+            observing,
+            delta="auto",
+            lead=0.05,
+            interval=0.5,
+            **settings,
+        )

@@ -14,9 +14,11 @@ from .._kernels.arrays import Array
 from .._kernels.threads import thread_count
 from ._design import Design
 from ._ladder import FLAT, MOST_TRIALS, Ladder
+from ._leads import PROBING_FORECASTS, objection, probe
 from ._piece import Piece
 from ._scheduling import Task
 from ._schemes import Scheme
+from ._summary import OBJECTION
 
 CHOICE = "choice"  # the name of the stored piece that holds the outcome
 Complete = Callable[[Mapping[str, Task]], list[xr.Dataset]]
@@ -170,7 +172,19 @@ def search(design: Design, start: xr.Dataset, complete: Complete) -> xr.Dataset:
         np.int32(design.choosing or 0),
         {"long_name": "forecasts that chose delta", "units": "1"},
     )
-    return _outcome(list(design.schemes), ladders).assign(choosing=count)
+    choice = _outcome(list(design.schemes), ladders).assign(choosing=count)
+    if ladders and (text := _objection_to_leads(chosen(design, choice), complete)):
+        choice["chosen_delta"].attrs[OBJECTION] = text
+    return choice
+
+
+def _objection_to_leads(design: Design, complete: Complete) -> str | None:
+    """Judge the leads on the first of the forecasts that chose the design's sizes."""
+    count = min(PROBING_FORECASTS, design.choosing or 1)
+    few = replace(design, schemes=_searching(design), choosing=count, piece=count)
+    first = few.pieces(choosing=True)[0]
+    (measures,) = complete({"search-leads": Task(partial(probe, first), first.work()[0])})
+    return objection(measures)
 
 
 def chosen(design: Design, choice: xr.Dataset) -> Design:

@@ -12,6 +12,7 @@ from .._labels.metadata import stamp
 from ._scoring import USUAL_SCORES
 
 _BLOCK = 10  # forecasts
+OBJECTION = "warning"  # the attribute of chosen_delta that says why its leads are unfit
 
 _COORDS = {
     "scheme": "ensemble scheme",
@@ -103,27 +104,31 @@ def join(pieces: Iterable[xr.Dataset]) -> xr.Dataset:
     )
 
 
-def _warn_of_ends(scores: xr.Dataset) -> None:
+def _warn_of_choice(scores: xr.Dataset) -> None:
+    """Warn once of unfit leads and of a best delta at an end, since one may cause the other."""
+    objection = scores["chosen_delta"].attrs.get(OBJECTION)
     tried = scores["tried_delta"].values
     best = np.nan_to_num(scores["tried_crps"].values, nan=np.inf).argmin(axis=1)
     last = np.isfinite(tried).sum(axis=1) - 1
     if (at_end := (last >= 0) & ((best == 0) | (best == last))).any():
+        guess = "The lead may be too short or long to tell sizes apart, or the forecasts too few."
         warn(
             f"For {listing(scores['scheme'].values[at_end])}, the best delta is at an end of those "
-            "that were tried; see the result's tried_crps. The lead may be too short or too long "
-            "to tell sizes apart, or the forecasts too few."
+            "that were tried; see the result's tried_crps. " + (objection or guess)
         )
+    elif objection:
+        warn(objection)
 
 
 def warned(scores: xr.Dataset) -> xr.Dataset:
-    """The scores, with a warning if they rest on a diverged filter or an unfinished search."""
+    """The scores, with a warning if they rest on a diverged filter or a doubtful search."""
     if count := int(scores["diverged"].sum()) if "diverged" in scores else 0:
         warn(
             f"The filter had diverged at {count} of {scores.sizes['forecast']} starts; see the "
             "result's diverged. Raise inflation= or members= in Observing."
         )
     if "tried_delta" in scores:
-        _warn_of_ends(scores)
+        _warn_of_choice(scores)
     return scores
 
 
