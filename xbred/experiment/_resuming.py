@@ -113,7 +113,8 @@ class Confirmation:
         return ValueError(
             f"{self._folder.path} holds a run with other settings: {where} now gives other "
             "numbers. A model, operator, scheme or norm has changed, or a value that it uses, or "
-            "the processor. Restore it, or use another folder; open_run still reads this one."
+            "the processor, or this version corrects a result. Restore it, or use another folder; "
+            "open_run still reads this one."
         )
 
     def _warn_unconfirmed(self, reason: str) -> None:
