@@ -37,11 +37,16 @@ class Area:
     unit: float = 1.0
 
 
-def cell_measure(survey: Survey, field: Field, measure: str) -> str | None:
-    """The variable that a field's ``cell_measures`` names, if the data hold it."""
+def named_measure(field: Field, measure: str) -> str | None:
+    """The name that a field's ``cell_measures`` gives for its area or its volume."""
     text = str(field.attrs.get("cell_measures", field.encoding.get("cell_measures", "")))
     words = text.replace(":", " ").split()
-    name = dict(zip(words[::2], words[1::2], strict=False)).get(measure)
+    return dict(zip(words[::2], words[1::2], strict=False)).get(measure)
+
+
+def cell_measure(survey: Survey, field: Field, measure: str) -> str | None:
+    """The variable that a field's ``cell_measures`` names, if the data hold it."""
+    name = named_measure(field, measure)
     return name if name in survey.on(field) else None
 
 

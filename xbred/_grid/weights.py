@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import choice, listing
+from .._common.errors import warn
 from .._labels.matching import refuse_extra_dims
 from .._state.blocks import numbered
 from .._state.layout import Field, Layout
 from .._state.partners import ByVariable, by_variable
-from .areas import cell_measure
+from .areas import cell_measure, named_measure
 from .grid import Grid
 from .regions import Region, region_mask, staggered_dims
 
@@ -38,15 +39,74 @@ def layer_weights(grid: Grid, field: Field, *, by_mass: bool = False) -> xr.Vari
     return shares.value if shares else xr.Variable((), 1.0)
 
 
+def _stated_volume(grid: Grid, field: Field) -> xr.Variable | None:
+    """The cell volumes that the data hold for a variable, if any."""
+    survey = grid.survey
+    name = cell_measure(survey, field, "volume")
+    if name is None and not named_measure(field, "volume"):
+        # Arithmetic drops the attribute cell_measures, but keeps the coordinate that it named.
+        fitting = (
+            other
+            for other, variable in survey.on(field).items()
+            if variable.attrs.get("standard_name") == "ocean_volume"
+            and set(survey.dims(other)) == set(field.sizes)
+            and grid.vertical(field)
+        )
+        name = next(fitting, None)
+    return survey.read(name).fillna(0) if name else None
+
+
+def _layers_for_volume(grid: Grid, field: Field, by_mass: bool) -> xr.Variable:
+    """`layer_weights`, with a warning if they stand in poorly for volumes that are named."""
+    shares, named = layer_weights(grid, field, by_mass=by_mass), named_measure(field, "volume")
+    # Layers along one dimension are the same in every column, so they know of no partial cells.
+    if named and shares.ndim == 1:
+        warn(
+            f"The cell_measures of {field.name!r} name the volumes {named!r}, which its grid "
+            "lacks, so all cells of a level count as equally thick. Add them as a coordinate."
+        )
+    return shares
+
+
+def _areas_as_volumes(
+    grid: Grid, fields: Sequence[Field], reference: Field, volume: xr.Variable
+) -> list[xr.Variable]:
+    """The areas of some variables, times the mean depth that the ``reference``'s volume fills.
+
+    In a norm, a whole column of these variables then weighs as much as one of the reference.
+    """
+    areas = area_weights(grid, fields)
+    columns = next((area for area in areas if set(area.dims) <= set(reference.sizes)), None)
+    if columns is None:  # all of them lie on other grids than the reference
+        *areas, columns = area_weights(grid, [*fields, reference])
+    horizontal = grid.horizontal_dims(reference) | set(columns.dims)
+    is_wet = (volume > 0).any([dim for dim in volume.dims if dim not in horizontal])
+    # Weights that are the same along a dimension do not have it, so both totals are spread out.
+    flat = {dim: size for dim, size in reference.sizes.items() if dim in horizontal}
+    wet_area = float((columns * is_wet).set_dims(flat).sum())
+    depth = float(volume.set_dims(reference.sizes).sum()) / wet_area if wet_area else 1.0
+    return [area * depth for area in areas]
+
+
 def volume_weights(grid: Grid, fields: Sequence[Field], *, by_mass: bool = False) -> list[Factors]:
-    """Cell volumes if all variables have them, else areas times layers."""
-    volumes = [name for field in fields if (name := cell_measure(grid.survey, field, "volume"))]
-    if len(volumes) == len(fields):
-        return [(grid.survey.read(name).fillna(0),) for name in volumes]
-    return [
-        (area, layer_weights(grid, field, by_mass=by_mass))
-        for field, area in zip(fields, area_weights(grid, fields), strict=True)
-    ]
+    """The cell volumes of each variable that has them, and areas times layers for the others."""
+    volumes = {
+        field.name: volume
+        for field in fields
+        if (volume := _stated_volume(grid, field)) is not None
+    }
+    weights: dict[str, Factors] = {name: (volume,) for name, volume in volumes.items()}
+    if others := [field for field in fields if field.name not in volumes]:
+        if volumes:
+            # The name breaks ties, so that the order of the variables does not matter.
+            stated = [field for field in fields if field.name in volumes]
+            reference = max(stated, key=lambda field: (field.size, field.name))
+            areas = _areas_as_volumes(grid, others, reference, volumes[reference.name])
+        else:
+            areas = area_weights(grid, others)
+        for field, area in zip(others, areas, strict=True):
+            weights[field.name] = area, _layers_for_volume(grid, field, by_mass)
+    return [weights[field.name] for field in fields]
 
 
 def _named_weights(grid: Grid, name: str) -> list[Factors]:
