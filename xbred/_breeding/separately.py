@@ -55,6 +55,8 @@ class Separately(Scheme):
                 f"of the state dimensions {listing(layout.state_sizes)}."
             )
         named = set(self.by)
+        if "variable" in named:
+            named |= set(layout.stacked_names)
         if "level" in named:
             levels = {found.value for field in layout.fields if (found := grid.vertical(field))}
             if not levels and "level" not in layout.state_sizes:

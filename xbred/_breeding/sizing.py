@@ -8,7 +8,9 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import Numbers, listing
+from .._common.errors import warn
 from .._kernels.arrays import Array
+from .._labels.variables import has_text_labels
 from .._norms.gauge import Gauge
 from .._state.layout import Layout
 from .._state.partners import ByVariable, by_variable
@@ -24,6 +26,16 @@ def _lies_on(delta: object, layout: Layout) -> bool:
         own = {*layout.state_sizes, *layout.batch} - {"delta"}
         return bool(delta.dims) and set(delta.dims) <= own
     return isinstance(delta, Mapping)
+
+
+def _warn_if_one_variable(layout: Layout) -> None:
+    """Warn of a lone variable with named parts, which may be fields or may be stations."""
+    named = [dim for dim in layout.state_sizes if has_text_labels(layout.frame, dim)]
+    if named and len(layout.fields) == 1 and not layout.stacked_names:
+        warn(
+            f"how='variable' finds only the variable {layout.names[0]!r}. If {named[0]!r} runs "
+            f"over variables, pass how=xbred.Separately({named[0]!r})."
+        )
 
 
 def _groups(layout: Layout, maps: Mapping[str, xr.Variable], by_variable: bool) -> Array:
@@ -62,6 +74,9 @@ class Sizing:
         """Tell a sweep from amplitudes, and warn if the norm then sums different units."""
         scheme, layout = as_scheme(how), gauge.grid.layout
         has_amplitudes = _lies_on(delta, layout)
+        if scheme is SCHEMES["variable"]:
+            _warn_if_one_variable(layout)
+            scheme = Separately("variable") if layout.stacked_names else scheme
         if has_amplitudes and scheme in (SCHEMES["variable"], SCHEMES["hemisphere"]):
             scheme = Separately(str(how))
         if isinstance(scheme, Separately):

@@ -114,9 +114,8 @@ class Grid:
         horizontal = self.horizontal_dims(field)
         shares = layer_shares(self.survey, field, horizontal, by_mass=by_mass)
         named = {name: item.attrs.get("long_name") for name, item in self.survey.variables.items()}
-        others = [
-            dim for dim in field.sizes if dim not in horizontal and named.get(dim) != TIME_LEVEL
-        ]
+        known = {*horizontal, *self.layout.stacked_names}
+        others = [dim for dim in field.sizes if dim not in known and named.get(dim) != TIME_LEVEL]
         unknown = [dim for dim in others if field.sizes[dim] > 2]
         if shares is None and horizontal and unknown:
             raise ValueError(

@@ -15,6 +15,7 @@ from .._kernels.arrays import Array
 from .._labels.labels import Labels
 from .._labels.metadata import fresh_attrs, vector_attrs
 from .._labels.roles import Dims
+from .._labels.variables import holds_fields
 from . import chunks
 from .chunks import in_whole_chunks
 from .pieces import Pieces
@@ -149,6 +150,15 @@ class Layout:
         return [field.name for field in self.fields if "fast" in field.sizes]
 
     @cached_property
+    def stacked_names(self) -> dict[str, list[str]]:
+        """The state dimensions that run over variables, each with the names that it holds."""
+        return {
+            dim: self.frame[dim].values.astype(str).tolist() if dim in self.frame.coords else []
+            for dim in self.state_sizes
+            if holds_fields(self.frame, dim)
+        }
+
+    @cached_property
     def moving(self) -> dict[str, int]:
         """The batch dimensions along which the grid may change, as that of a moving nest does."""
         found, state = {}, set(self.state_sizes)
@@ -203,6 +213,12 @@ class Layout:
     def check_names(self, names: Collection[Any], what: str) -> None:
         """Refuse names that are no state variables."""
         if unknown := [name for name in names if name not in self.names]:
+            for dim, labels in self.stacked_names.items():
+                if set(unknown) <= set(labels):
+                    raise ValueError(
+                        f"{what} names {listing(unknown)}, which lie along the dimension {dim!r}. "
+                        f"Make variables of them first, with .to_dataset({dim!r})."
+                    )
             raise ValueError(
                 f"{what} names {listing(unknown)}, but the state variables are "
                 f"{listing(self.names)}."

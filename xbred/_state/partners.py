@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -85,6 +85,26 @@ def _in_units_of(field: Field, values: xr.Variable, what: str, difference: bool)
     return converted(field.name, values, field.attrs, what, difference=difference)
 
 
+def _stacked(
+    values: Mapping[Any, float | xr.DataArray], layout: Layout, field: Field, what: str
+) -> xr.Variable | None:
+    """The entries for the variables that one field holds along a dimension, if it names them."""
+    for dim, names in layout.stacked_names.items():
+        if dim not in field.sizes or field.name in values or not set(names) & set(values):
+            continue
+        if missing := [name for name in names if name not in values]:
+            raise ValueError(f"{what} has no entry for {listing(missing)} along {dim!r}.")
+        parts = []
+        for name in names:
+            if isinstance(value := values[name], xr.DataArray):
+                parts.append(_map_on(value.drop_vars(dim, errors="ignore"), layout, what))
+            else:
+                parts.append(xr.Variable((), finite(f"{what} of {name!r}", value)))
+        sizes = {key: size for part in parts for key, size in part.sizes.items()}
+        return xr.Variable.concat([part.set_dims(sizes) for part in parts], dim)
+    return None
+
+
 def by_variable(
     values: ByVariable, layout: Layout, what: str, *, difference: bool | None = True
 ) -> dict[str, xr.Variable]:
@@ -96,13 +116,21 @@ def by_variable(
         values = {str(name): values[name] for name in values.data_vars}
     elif not isinstance(values, Mapping):
         values = dict.fromkeys(layout.names, values)
-    if missing := [name for name in layout.names if name not in values]:
+    stacked = {
+        field.name: entries
+        for field in layout.fields
+        if (entries := _stacked(dict(values), layout, field, what)) is not None
+    }
+    if missing := [name for name in layout.names if name not in (*values, *stacked)]:
         raise ValueError(
             f"{what} has no entry for {listing(missing)}; it names {listing(values)}. "
             "Give one for every state variable."
         )
     result = {}
     for field in layout.fields:
+        if field.name in stacked:
+            result[field.name] = stacked[field.name]
+            continue
         value = values[field.name]
         if hasattr(value, "magnitude"):  # a quantity of pint
             value = xr.DataArray(np.asarray(value.magnitude) * value.units)  # type: ignore[union-attr]
