@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -120,6 +121,11 @@ class FastPart:
         given: Any = (separation.variables or layout.names) if separation else fast
         if given is None:
             given = layout.fast_names
+        if isinstance(given, Real):
+            raise ValueError(
+                f"fast={given!r} is a number. For the scales below that wavelength, pass "
+                f"fast=xbred.ScaleSeparation({given!r})."
+            )
         if not isinstance(given, str | Sequence | set) or not given:
             raise ValueError(
                 "Which part is fast? No variable has a dimension 'fast', so pass fast= with some "
