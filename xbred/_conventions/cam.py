@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .declaration import MASS, Convention, Mark, Stagger
+from .levels import Selection, within_layers
 from .recipes import date_number, dates, differences, product
 from .source import Absent, Recipe, Source
 
@@ -19,6 +20,20 @@ def _mass(source: Source) -> xr.Variable:
     reference = source.get("P0", 1e5)  # the model's default
     interfaces = source["hyai"] * reference + source["hybi"] * source.either("PS", "PSDRY")
     return differences(interfaces, source["hyai"].dims[-1]) / _GRAVITY
+
+
+def _find_levels(source: Source, level: str) -> Selection | None:
+    """The sum of the hybrid coefficients, like ``lev`` itself, rises steadily down the column."""
+    if level != "lev":
+        return None
+    files = [source.data]
+    centres, interfaces = source.profiles("hy[ab]m", files), source.profiles("hy[ab]i", files)
+    if len(centres) == len(interfaces) == 2:
+        return within_layers(np.sum(centres, axis=0), np.sum(interfaces, axis=0))
+    centres, interfaces = source.profiles("lev", files), source.profiles("ilev", files)
+    if centres and interfaces and not (np.diff(interfaces[0]) == 1).all():
+        return within_layers(centres[0], interfaces[0])
+    return None
 
 
 def _band(weights: str) -> Recipe:
@@ -68,6 +83,8 @@ CAM = Convention(
         _columns("_d"),
     ],
     levels="i?lev",
+    interfaces="ilev",
+    find_levels=_find_levels,
     layers=MASS,
     time=[_time],
     meanings={

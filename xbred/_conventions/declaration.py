@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import xarray as xr
 
+from .levels import LevelFinder
 from .source import Recipe, Source
 
 MASS = "atmosphere_mass_of_air_per_unit_area", "kg m-2"
@@ -80,6 +81,8 @@ class Convention:
     unless : Those of it that are mere diagnostics in a file that has some other variable.
     staggers : The horizontal grids, with the cell centres first.
     levels : The vertical dimensions.
+    interfaces : Those of them that lie between the layers; None if only their size tells.
+    find_levels : Says which levels a file holds that was cut to some of them.
     layers : The standard name and the units of a layer's thickness.
     radians : Whether positions without units are in radians.
     pressure, time : Recipes for the pressure at the centres, and for the valid time.
@@ -99,6 +102,8 @@ class Convention:
     unless: Mapping[str, str] = field(default_factory=dict)
     staggers: Sequence[Stagger]
     levels: str
+    interfaces: str | None = None
+    find_levels: LevelFinder = lambda source, level: None
     layers: tuple[str, str]
     radians: bool = False
     pressure: Sequence[Recipe] = ()

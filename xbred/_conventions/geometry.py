@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._common.errors import warn
 from .._common.evidence import Fact
 from .._grid.plane import PERIOD
 from .._labels.roles import Roles
 from .._labels.units import in_kilometres
+from .._labels.variables import UNKNOWN
 from .declaration import Convention, Stagger, matching
 from .source import Source
 from .staggering import Misfit, Rule, onto, renamed, resized
@@ -109,12 +111,17 @@ class Horizontal:
             shift = self.stagger.shift if rule else None
             return Fact(onto(values, self.sizes, rule=rule, shift=shift, keep=keep), found.evidence)
         except Misfit as error:
-            raise ValueError(
-                f"The {quantity} from {found.evidence} does not fit the {self.stagger.name} grid: "
-                f"it has {error}. Is it the grid of this model run?"
-            ) from None
+            problem = (
+                f"{quantity} from {found.evidence} does not fit the {self.stagger.name} grid: it "
+                f"has {error}"
+            )
+        # Where the file has the centres too, they show whether a grid file belongs to it.
+        is_cut_apart = rule and _dims_of(self.convention.staggers[0], self.source.data)
+        if self.source.is_from_grids(found) and not is_cut_apart:
+            raise ValueError(f"The {problem}. Is it the grid of this model run, and cut alike?")
+        raise Misfit(f"the {problem}")
 
-    def find(self, quantity: str) -> Fact[xr.Variable] | None:
+    def _work_out(self, quantity: str) -> Fact[xr.Variable] | None:
         """One of the quantities of `Stagger`, from its own recipes or else from the centres."""
         if found := self.source.first(getattr(self.stagger, quantity)):
             return self._placed(found, quantity, None)
@@ -129,10 +136,42 @@ class Horizontal:
             return self._placed(ordered, quantity, _RULES.get(quantity, "position"))
         return None
 
+    def find(self, quantity: str) -> Fact[xr.Variable] | None:
+        """A position or an area. Where cutting has lost it, the verb that needs it says so."""
+        try:
+            return self._work_out(quantity)
+        except Misfit:
+            return None
+
     @cached_property
     def sea(self) -> Fact[xr.Variable] | None:
         """Where there is water, if anything tells."""
-        return self.find("sea")
+        try:
+            return self._work_out("sea")
+        except Misfit as error:
+            warn(f"The land of the {self.stagger.name} grid is unknown, since {error}.")
+            return None
+
+    def sea_at(self, variable: xr.Variable) -> xr.Variable:
+        """Where a variable on this grid, which must have a `sea`, lies in water."""
+        assert self.sea
+        sea = self.sea.value
+        try:
+            return self.on_levels(sea, variable, "sea")
+        except Misfit as error:
+            levels = [dim for dim in sea.dims if dim not in (*self.sizes, *self._batch)]
+            sea = sea.isel(dict.fromkeys(set(sea.dims) - {*variable.dims, *levels}, 0))
+            is_foreign = self.source.is_from_grids(self.sea)
+            if is_foreign and sea.sizes[levels[0]] < variable.sizes[self.level_of(variable)]:
+                raise ValueError(
+                    f"The grid has {sea.sizes[levels[0]]} levels, fewer than the state. Is it "
+                    "the grid of this model run?"
+                ) from None
+            warn(
+                f"The levels of {self.sea.evidence} cannot be matched, since {error}. Exact zeros "
+                "count as land in the columns that are partly dry."
+            )
+            return sea.all(levels) | (sea.any(levels) & (variable != 0))
 
     def level_of(self, variable: xr.Variable) -> str | None:
         """A variable's vertical dimension."""
@@ -148,14 +187,25 @@ class Horizontal:
                 values = values.isel({dim: 0})
             elif level is None:
                 values = values.any(dim)
-            elif variable.sizes[level] - values.sizes[dim] in (0, 1):
-                values = resized(renamed(values, {dim: level}), level, variable.sizes[level], rule)
-            else:
-                raise ValueError(
-                    f"The grid has {values.sizes[dim]} levels, and the state "
-                    f"{variable.sizes[level]} along {level!r}. Is it the grid of this model run?"
-                )
+            elif dim != level or values.sizes[dim] != variable.sizes[level]:
+                values = self._on_level(renamed(values, {dim: level}), level, rule)
         return values
+
+    def _on_level(self, values: xr.Variable, level: str, rule: Rule) -> xr.Variable:
+        """Values of the grid's layers at those levels, or interfaces, that the file holds."""
+        layers, wanted = values.sizes[level], self.source.data.sizes[level]
+        pattern = self.convention.interfaces
+        # There is one interface more than there are layers.
+        surplus = (0, 1) if pattern is None else (len(matching(pattern, [level])),)
+        selection = self.convention.find_levels(self.source, level)
+        if selection and selection.count - layers in surplus:
+            return resized(values, level, selection.count, rule).isel({level: selection.indices})
+        if wanted - layers in surplus:
+            return resized(values, level, wanted, rule)
+        raise Misfit(
+            f"nothing says where the {wanted} levels along {level!r} lie among the {layers} layers "
+            "of the grid"
+        )
 
     def _name(self, found: Fact[xr.Variable], quantity: str, prefix: str) -> str:
         """A variable of the file keeps its name, if it lies where it did."""
@@ -191,14 +241,26 @@ class Horizontal:
             yield f"cell_area_{self.stagger.name}", _measure(area.value, attrs)
         by_level = {self.level_of(variable): variable for variable in state if self.holds(variable)}
         by_level.pop(None, None)
-        if by_level and (layers := self.find("thickness")):
-            standard_name, units = self.convention.layers
-            attrs = _derived(layers) | {"standard_name": standard_name, "units": units}
-            for level, variable in by_level.items():
-                values = self.on_levels(layers.value.clip(min=0), variable, "layer")
-                if self.sea:
-                    values = values.where(self.on_levels(self.sea.value, variable, "sea"), 0)
-                yield f"thickness_{self.stagger.name}_{level}", _measure(values, attrs)
+        for level, variable in by_level.items():
+            if (thickness := self._thickness(variable)) is not None:
+                yield f"thickness_{self.stagger.name}_{level}", thickness
+
+    def _thickness(self, variable: xr.Variable) -> xr.Variable | None:
+        """The thickness of a variable's layers; NaN, with the reason, if cutting has lost it."""
+        standard_name, units = self.convention.layers
+        attrs = {"standard_name": standard_name, "units": units}
+        try:
+            if not (layers := self._work_out("thickness")):
+                return None
+            values = self.on_levels(layers.value.clip(min=0), variable, "layer")
+        except Misfit as error:
+            # Without this placeholder, the verbs would take the spacing of the levels instead.
+            level = str(self.level_of(variable))
+            unknown = np.full(variable.sizes[level], np.nan)
+            return xr.Variable(level, unknown, attrs | {"comment": f"{UNKNOWN}{error}"})
+        if self.sea:
+            values = values.where(self.sea_at(variable), 0)
+        return _measure(values, _derived(layers) | attrs)
 
 
 def _derived(found: Fact[xr.Variable]) -> dict[str, Any]:

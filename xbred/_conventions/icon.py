@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from .declaration import DEPTH, MASS, Convention, Mark, Stagger, matching
+from .levels import with_equal_labels
 from .recipes import date_number, dates, differences, not_zero, product, stamp_parts
 from .source import Absent, Recipe, Source
 from .staggering import at_cells, renamed
@@ -139,6 +140,7 @@ ICON_OCEAN = Convention(
         ),
     ],
     levels=r"layers_\d+|depth(_\d+)?",
+    find_levels=with_equal_labels(r"depth(_\d+)?"),
     layers=DEPTH,
     radians=True,
     time=[_time],

@@ -143,7 +143,7 @@ def without_land(
     for name in state:
         variable = data.variables[name]
         found = [
-            Fact(grid.on_levels(grid.sea.value, variable, "sea"), grid.sea.evidence)
+            Fact(grid.sea_at(variable), grid.sea.evidence)
             for grid in grids
             if grid.holds(variable) and grid.sea
         ]

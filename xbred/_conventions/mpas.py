@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import xarray as xr
 
-from .declaration import DEPTH, MASS, Convention, Mark, Stagger
+from .declaration import DEPTH, MASS, Convention, Mark, Stagger, matching
 from .recipes import between_levels, differences, product, stamps
 from .source import Recipe, Source
 from .staggering import at_cells, renamed
@@ -31,8 +31,19 @@ def _air_mass(source: Source) -> xr.Variable:
 
 
 def _wet(source: Source) -> xr.Variable:
-    top = source.get("minLevelCell", 1)
-    return between_levels(top, source["maxLevelCell"], source.data.sizes.get("nVertLevels", 1))
+    top, bottom = source.get("minLevelCell", 1), source["maxLevelCell"]
+    count = source.most_levels("nVertLevels")
+    wet = between_levels(top, bottom, count)
+    fields = matching("layerThickness|salinity|temperature", source.data.data_vars)
+    if not fields or source.data.sizes.get("nVertLevels") != count:
+        return wet
+    # A floor below the last level shows that the file was cut. Its levels carry no labels, so only
+    # the values of a field tell which are wet. The choice is made by `where` to keep dask lazy.
+    field = source.data.variables[fields[0]].to_base_variable()
+    columns = {dim: 0 for dim in field.dims if dim not in ("nCells", "nVertLevels")}
+    field = renamed(field.isel(columns), {"nVertLevels": "level"})
+    is_filled = (field > -1e30) & (field != 0) & (bottom > 0)
+    return wet.where(bottom.max() <= count, is_filled).astype(bool)
 
 
 def _above_the_floor(name: str) -> Recipe:
@@ -83,6 +94,7 @@ MPAS_ATMOSPHERE = Convention(
         _VERTICES,
     ],
     levels="nVertLevels(P1)?",
+    interfaces="nVertLevelsP1",
     layers=MASS,
     radians=True,
     time=[stamps("xtime", _calendar)],
@@ -120,6 +132,7 @@ MPAS_OCEAN = Convention(
         _VERTICES,
     ],
     levels="nVertLevels(P1)?",
+    interfaces="nVertLevelsP1",
     layers=DEPTH,
     radians=True,
     time=[stamps("xtime", _calendar)],

@@ -8,6 +8,7 @@ github.com/antoine-182/staircaseNEMO.
 import xarray as xr
 
 from .declaration import DEPTH, Convention, Mark, Stagger, matching
+from .levels import with_equal_labels
 from .recipes import between_levels, date_number, dates, not_zero, product
 from .source import Absent, Recipe, Source
 
@@ -33,8 +34,7 @@ def _restart_time(source: Source) -> xr.Variable:
 
 
 def _wet_levels(source: Source) -> xr.Variable:
-    counts = [source.data.sizes[dim] for dim in matching(_LEVELS, source.data.dims)]
-    wet = between_levels(source["top_level"], source["bottom_level"], max(counts, default=1))
+    wet = between_levels(source["top_level"], source["bottom_level"], source.most_levels(_LEVELS))
     return wet.transpose("level", ...)
 
 
@@ -85,6 +85,8 @@ NEMO = Convention(
         _faces("v", _V, -2),
     ],
     levels=_LEVELS,
+    interfaces="",  # depthw has as many levels as deptht
+    find_levels=with_equal_labels(f"{_LEVELS}|gdept_(1d|0)"),
     layers=DEPTH,
     time=[_restart_time],
     meanings={

@@ -10,8 +10,10 @@ import xarray as xr
 
 from .._kernels.arrays import Array
 from .declaration import DEPTH, Convention, Mark, Stagger
+from .levels import Selection, within_layers
 from .recipes import differences, elapsed, not_zero
 from .source import Absent, Source
+from .staggering import Misfit
 
 
 def _setting(source: Source, *names: str) -> Array:
@@ -37,9 +39,45 @@ def _transform(source: Source) -> float:
         return 2 if source.attr("VertCoordType", "") == "NEW" else 1
 
 
+def _stretching(source: Source) -> xr.Variable:
+    return _at_interfaces(source, ["Cs_w"], ["Cs_r", "Cs_rho"])
+
+
+def _s_labels(source: Source, dim: str) -> Array | None:
+    """The values of s along a dimension, unless the file lacks them or only numbers the levels."""
+    labels = source.profiles(dim, [source.data], along=dim)
+    return labels[0] if labels and ((labels[0] >= -1) & (labels[0] <= 0)).all() else None
+
+
+def _s_of_interfaces(source: Source) -> Array:
+    """The s of each value of `_stretching`. In a whole column it runs evenly from -1 to 0."""
+    stretching, labels = _stretching(source).values, _s_labels(source, "s_w")
+    if labels is not None and source.profiles("Cs_w", [source.data], along="s_w"):
+        return labels.astype(float)
+    if not np.allclose(stretching[[0, -1]], [-1, 0], atol=1e-4):
+        raise Misfit("Cs_w does not span the column, and no s_w says which part it holds")
+    return np.linspace(-1, 0, stretching.size)
+
+
+def _find_levels(source: Source, level: str) -> Selection | None:
+    try:
+        interfaces = _s_of_interfaces(source)
+    except Absent:
+        return None
+    labels = _s_labels(source, level)
+    if labels is not None and level == "s_rho":
+        return within_layers(labels, interfaces)
+    if labels is not None and level == "s_w":
+        equal = np.isclose(labels[:, None], interfaces, atol=1e-5)
+        return Selection(equal.argmax(axis=1), interfaces.size) if equal.any(axis=1).all() else None
+    centres = source.profiles("Cs_r", [source.data], along=level)
+    if centres and centres[0].size < interfaces.size - 1:
+        return within_layers(centres[0], _stretching(source).values, centred=False)
+    return None
+
+
 def _thickness(source: Source) -> xr.Variable:
-    stretching = _at_interfaces(source, ["Cs_w"], ["Cs_r", "Cs_rho"])
-    s = xr.Variable("s", np.linspace(-1, 0, stretching.size))
+    stretching, s = _stretching(source), xr.Variable("s", _s_of_interfaces(source))
     critical, depth = _setting(source, "hc")[0], source["h"]
     surface = source.get("zeta", 0.0).fillna(0).isel(three=0, missing_dims="ignore")
     if _transform(source) == 1:
@@ -88,6 +126,8 @@ ROMS = Convention(
         _faces("psi", ("eta_psi", "xi_psi"), ("eta_v", "xi_u")),
     ],
     levels="s_rho|s_w|N",
+    interfaces="s_w",
+    find_levels=_find_levels,
     layers=DEPTH,
     time=[elapsed("scrum_time"), elapsed("ocean_time"), elapsed("time")],
     meanings={

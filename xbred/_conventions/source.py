@@ -1,12 +1,15 @@
 """Where a convention looks things up: the model's file, and then its grid files."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import xarray as xr
 
 from .._common.evidence import Fact
+from .._kernels.arrays import Array
 from .._labels.roles import Roles
+from .staggering import Misfit
 
 
 class Absent(Exception):
@@ -57,15 +60,51 @@ class Source:
             raise Absent(name)
         return default
 
+    @staticmethod
+    def profiles(
+        pattern: str, files: Sequence[xr.Dataset], along: str | None = None
+    ) -> list[Array]:
+        """The values of the floating variables of one dimension whose names match a pattern."""
+        return [
+            variable.values
+            for file in files
+            for name, variable in file.variables.items()
+            if re.fullmatch(pattern, str(name))
+            and variable.dtype.kind == "f"
+            and variable.ndim == 1
+            and along in (None, *variable.dims)
+        ]
+
+    def most_levels(self, pattern: str) -> int:
+        """The size of the longest dimension that matches a pattern, in any of the files."""
+        sizes = [item for file in (self.data, *self.grids) for item in file.sizes.items()]
+        return max((size for dim, size in sizes if re.fullmatch(pattern, str(dim))), default=1)
+
+    def is_from_grids(self, fact: Fact[xr.Variable]) -> bool:
+        """Whether a result of `first` rests on a grid file."""
+        return bool(self.read_from_grids.intersection(fact.evidence.split(", ")))
+
     def first(self, recipes: Sequence["Recipe"]) -> Fact[xr.Variable] | None:
-        """What the first recipe gives for which the files hold enough."""
+        """What the first recipe gives for which the files hold enough.
+
+        If none gives anything, and the parts of one do not fit together, that is a `Misfit`.
+        """
+        misfits = []
         for recipe in recipes:
             self._read = []
             try:
                 value = self[recipe] if isinstance(recipe, str) else recipe(self)
             except Absent:
                 continue
-            return Fact(value, ", ".join(dict.fromkeys(self._read)))
+            except Misfit as error:
+                misfits.append(error)
+            except (ValueError, LookupError):  # how xarray answers a cut or a dropped dimension
+                names = ", ".join(dict.fromkeys(self._read))
+                misfits.append(Misfit(f"the shapes of {names} do not fit together"))
+            else:
+                return Fact(value, ", ".join(dict.fromkeys(self._read)))
+        if misfits:
+            raise misfits[0]
         return None
 
 

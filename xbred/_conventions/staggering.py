@@ -87,5 +87,8 @@ def onto(
 def at_cells(values: xr.Variable, numbers: xr.Variable, dim: str) -> xr.Variable:
     """Values of the cells that a table numbers from 1; NaN where it names none."""
     index = numbers.fillna(0).astype(np.int64).compute() - 1
+    # A regional mesh numbers the missing neighbour one beyond its last cell.
+    if index.max() > values.sizes[dim]:
+        raise Misfit("the mesh names more cells than the file holds")
     known = (index >= 0) & (index < values.sizes[dim])
     return values.isel({dim: index.where(known, 0)}).where(known)

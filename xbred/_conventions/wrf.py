@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 from .declaration import MASS, Convention, Mark, Stagger
+from .levels import Selection, within_layers
 from .recipes import differences, stamps
 from .source import Recipe, Source
-from .staggering import midway, renamed
+from .staggering import Misfit, midway, renamed
 
 _GRAVITY = 9.81
 _WATER = (
@@ -39,6 +40,30 @@ def _pressure(source: Source) -> xr.Variable:
     return source["P"] + source["PB"]
 
 
+def _layers_of_levels(source: Source) -> Selection | None:
+    """Between which of the interfaces ``ZNW`` each level lies, if the file has ``ZNU`` to tell."""
+    if "ZNU" not in source or "ZNW" not in source:
+        return None
+    centres, interfaces = (
+        np.ravel(source[name].isel(Time=0, missing_dims="ignore")) for name in ("ZNU", "ZNW")
+    )
+    # A file that was written before the model had set its levels holds zeros.
+    return within_layers(centres, interfaces) if centres.any() else None
+
+
+def _find_levels(source: Source, level: str) -> None:
+    """``DNW`` is cut with the levels, so only the interfaces can fail to match the layers."""
+    layers = _layers_of_levels(source) if level == "bottom_top_stag" else None
+    if layers and not np.array_equal(layers.indices, np.arange(layers.count)):
+        raise Misfit("the file lacks the layers beside some of its interfaces")
+
+
+def _is_cut(source: Source) -> bool:
+    """Whether the file has lost levels, as far as its dimensions show."""
+    sizes = source.data.sizes
+    return sizes.get("bottom_top_stag", sizes["bottom_top"] + 1) != sizes["bottom_top"] + 1
+
+
 def _dry_mass(source: Source) -> xr.Variable:
     column = source.either("MU", "MU_2") + source["MUB"]
     if "C1H" in source:  # the hybrid coordinate
@@ -46,16 +71,25 @@ def _dry_mass(source: Source) -> xr.Variable:
     if "DNW" in source:
         return -source["DNW"] * column / _GRAVITY
     eta = renamed(differences(source["ZNW"], "bottom_top_stag"), {"level": "bottom_top"})
+    if selection := _layers_of_levels(source):
+        eta = eta.isel(bottom_top=selection.indices)
     return eta * column / _GRAVITY
 
 
 def _mass_from_pressure(source: Source) -> xr.Variable:
     """For output without the dry mass: interfaces lie midway between the levels' pressures."""
     pressure = _pressure(source)
+    if _is_cut(source):
+        raise Misfit("the file lacks the dry mass, and the pressures of some levels")
     inner = midway(pressure, "bottom_top")
     ground, top = (2 * pressure.isel(bottom_top=[n]) - inner.isel(bottom_top=[n]) for n in (0, -1))
     if "PSFC" in source:
-        ground = 0 * ground + source["PSFC"]
+        # The ground bounds the first layer only if no level below it was cut off. It then lies
+        # about half a spacing below the first level, and otherwise more than a whole one.
+        surface = 0 * ground + source["PSFC"]
+        spacing = pressure.isel(bottom_top=[0]) - pressure.isel(bottom_top=[1])
+        is_lowest = (surface - pressure.isel(bottom_top=[0])).mean() < spacing.mean()
+        ground = surface.where(is_lowest, ground)
     interfaces = xr.Variable.concat([ground, inner, top.clip(min=0)], "bottom_top")
     return differences(interfaces, "bottom_top") / _GRAVITY
 
@@ -91,6 +125,8 @@ WRF = Convention(
         ),
     ],
     levels="bottom_top(_stag)?",
+    interfaces="bottom_top_stag",
+    find_levels=_find_levels,
     layers=MASS,
     pressure=[_pressure],
     time=[stamps("Times"), "XTIME"],

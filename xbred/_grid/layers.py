@@ -8,8 +8,8 @@ import xarray as xr
 from .._common.checks import listing
 from .._common.errors import warn
 from .._common.evidence import Fact
-from .._labels.units import in_kilometres, in_pascals
-from .._labels.variables import THICKNESSES
+from .._labels.units import in_kilometres, in_pascals, spelling
+from .._labels.variables import THICKNESSES, UNKNOWN
 from .._state.layout import Field
 from .survey import Survey
 
@@ -160,7 +160,25 @@ def _find_thickness(survey: Survey, field: Field, deep: Collection[str]) -> str 
         for name, variable in survey.on(field).items()
         if variable.attrs.get("standard_name") in THICKNESSES and set(deep) & set(survey.dims(name))
     ]
-    return max(found, key=lambda name: len(survey.dims(name)), default=None)
+    # A thickness that the user adds must win over the placeholder that `standardize` has left.
+    known = [name for name in found if not _why_unknown(survey, name)]
+    return max(known or found, key=lambda name: len(survey.dims(name)), default=None)
+
+
+def _why_unknown(survey: Survey, thickness: str) -> str | None:
+    """The reason that `standardize` gave for leaving a thickness as NaN, if it did."""
+    comment = str(survey.variables[thickness].attrs.get("comment", ""))
+    return comment.removeprefix(UNKNOWN) if comment.startswith(UNKNOWN) else None
+
+
+def _says_nothing_of_thickness(name: str, levels: xr.Variable) -> bool:
+    """Whether levels are those of a stretched coordinate, or are densities."""
+    standard_name = str(levels.attrs.get("standard_name"))
+    return (
+        name in ("s_rho", "s_w")
+        or standard_name.startswith(("ocean_s_coordinate", "ocean_double_sigma"))
+        or spelling(str(levels.attrs.get("units"))) in ("kg m-3", "kg/m3")
+    )
 
 
 def _shares(thickness: xr.Variable, dim: str) -> xr.Variable:
@@ -181,6 +199,12 @@ def layer_shares(
     deep = [dim for dim in field.sizes if dim not in horizontal] if horizontal else []
     deep = [vertical.value] if vertical else deep
     if name := _find_thickness(survey, field, deep):
+        if reason := _why_unknown(survey, name):
+            raise ValueError(
+                f"The layers of {field.name!r} are unknown: {reason}. If the file was cut, "
+                "standardize it whole and cut it afterwards; or add a coordinate with the "
+                "standard_name 'cell_thickness'. Area weights need no layers."
+            )
         dim = next(dim for dim in deep if dim in survey.dims(name))
         return Fact(_shares(survey.read(name), dim), f"the thickness {survey.cite(name)}")
     if vertical is None:
@@ -193,6 +217,12 @@ def layer_shares(
             warn(
                 f"The layers of {field.name!r} are weighted by their height {name!r}, not by their "
                 "mass. Add a coordinate with the standard_name 'air_pressure'."
+            )
+        if _says_nothing_of_thickness(name, survey.variables[name]):
+            warn(
+                f"The layers of {field.name!r} are weighted by the spacing of {name!r}, which is "
+                "not their thickness. Add a coordinate with the standard_name 'cell_thickness'; "
+                "for a model's file, call .bred.standardize(grid=...)."
             )
         thickness = _from_levels(survey, name, dim)
         return Fact(_shares(thickness.value, dim), thickness.evidence)
