@@ -4,6 +4,7 @@ import re
 from html.parser import HTMLParser
 
 import dask.array
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
@@ -75,3 +76,38 @@ def test_inspect_prints_the_same(tmp_path, capsys):
     data.to_netcdf(tmp_path / "file.nc")
     assert main(["inspect", str(tmp_path / "file.nc")]) == 0
     assert repr(data.bred) in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("land", "text"), [(0, "none"), (1, "25% of the points")])
+def test_padding_is_no_land(land, text):
+    values = np.ones((2, 2, 4))
+    values[0, 0] = values[1, 1] = values[..., :land] = np.nan
+    described = flat(repr(xr.DataArray(values, dims=("number", "step", "x")).bred))
+    assert f"land: {text}" in described
+    assert "2 of 4 states read are all NaN" in described
+
+
+def test_ambiguous_members_do_not_hide_the_variables():
+    assert re.search(
+        "state variables: u, v .*could each be", flat(repr(globe(ens=2, number=2).bred))
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "value", "text"),
+    [
+        ("u", "scale_factor", [1.0, 2.0], "u:scale_factor (missing: it must be one number"),
+        ("u", "standard_name", [1, 2], "u:standard_name (missing: it must be text"),
+        ("time", "bounds", [1, 2], "time:bounds (missing: it must be text"),
+        ("time", "calendar", "martian", "state variables: u"),
+        ("ocean_time", "axis", "T", "could each be the time dimension"),
+    ],
+)
+def test_inspect_describes_a_strange_file(name, key, value, text, tmp_path, capsys):
+    times = {"time": ("time", [0.0, 1.0], {"units": "days since 2000-01-01", "axis": "T"})}
+    data = xr.Dataset({"u": (("time", "x"), np.ones((2, 3)))}, times | {"ocean_time": [0.0]})
+    data.to_netcdf(tmp_path / "file.nc")
+    with netCDF4.Dataset(tmp_path / "file.nc", "a") as file:
+        file[name].setncattr(key, value)
+    assert main(["inspect", str(tmp_path / "file.nc")]) == 0
+    assert text in flat(capsys.readouterr().out)

@@ -2,17 +2,19 @@
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from .._common.checks import listing
 from .._conventions.families import find_convention
-from .._files.reading import group_names, is_grib, open_netcdf
+from .._files.inputs import Reading
+from .._files.reading import group_names, is_grib, open_netcdf, open_undecoded
 from .._labels.variables import Variables
-from .._report.findings import report
+from .._report.findings import Section, report, unknown
 from .._report.render import as_text
 from . import reading
 from .wording import in_flags
@@ -30,14 +32,27 @@ def define(parser: ArgumentParser) -> None:
 
 
 @contextmanager
-def _opened(path: Path, group: str | None) -> Iterator[xr.Dataset]:
-    if path.is_file() and is_grib(path) and find_spec("cfgrib"):
-        # An empty index path keeps cfgrib from writing beside the file.
-        with xr.open_dataset(path, engine="cfgrib", indexpath="", decode_timedelta=True) as data:
-            yield data
-    else:
-        with open_netcdf(path, group) as data:
-            yield data
+def _opened(path: Path, group: str | None) -> Iterator[list[xr.Dataset]]:
+    """The content of a file. GRIB messages on several kinds of level make several Datasets."""
+    with ExitStack() as stack:
+        if path.is_file() and is_grib(path) and find_spec("cfgrib"):
+            import cfgrib  # type: ignore[import-untyped]
+
+            # An empty index path keeps cfgrib from writing beside the file.
+            options: dict[str, Any] = {"indexpath": "", "decode_timedelta": True}
+            try:
+                parts = [xr.open_dataset(path, engine="cfgrib", errors="raise", **options)]
+            except cfgrib.DatasetBuildError:
+                parts = cfgrib.open_datasets(str(path), {"indexpath": ""}, decode_timedelta=True)
+            yield [stack.enter_context(part) for part in parts]
+        else:
+            try:
+                data = stack.enter_context(open_netcdf(path, group))
+            except Exception as error:
+                # A file that does not open at all raises its error again here.
+                data = stack.enter_context(open_undecoded(path, group))
+                print(f"{path} is described as it is stored, since decoding it failed: {error}")
+            yield [data]
 
 
 def _lazily(data: xr.Dataset) -> xr.Dataset:
@@ -47,14 +62,31 @@ def _lazily(data: xr.Dataset) -> xr.Dataset:
     return data.assign(large).assign_coords(coords)
 
 
+def _as_cycle_reads(data: xr.Dataset, how: Reading, path: Path) -> xr.Dataset:
+    convention = find_convention(data, how.convention)
+    state = convention.value.state_of(data) if convention else how.default_state(_lazily(data))
+    told = how.grids or how.masks or how.standard_names or how.convention
+    if convention or told or set(state or ()) != set(Variables.of(data).state):
+        return how.standardized(_lazily(data), path)
+    return data
+
+
+def _report(data: xr.Dataset, how: Reading, path: Path) -> list[Section]:
+    try:
+        return report(_as_cycle_reads(data, how, path))
+    except Exception as error:
+        if how.grids or how.masks or how.standard_names:
+            raise  # the flags may be at fault, and the file is described without them
+        # The hint to standardize would be no remedy here, since that is what has failed.
+        sections = [section for section in report(data) if section.title != "Model"]
+        title = "Described as it is stored, since xbred cycle could not read it"
+        return [*sections, Section(title, [unknown("standard form", error)])]
+
+
 def _run(options: Namespace) -> None:
     how, path = reading.reading_of(options), options.file
-    with _opened(path, options.group) as data:
-        found = find_convention(data, how.convention)
-        state = found.value.state_of(data) if found else how.default_state(_lazily(data))
-        told = how.grids or how.masks or how.standard_names or how.convention
-        if found or told or set(state or ()) != set(Variables.of(data).state):
-            data = how.standardized(_lazily(data), path)
-        print(as_text(report(data), in_flags))
-        if not data.variables and (groups := group_names(path)):
+    with _opened(path, options.group) as parts:
+        for data in parts:
+            print(as_text(_report(data, how, path), in_flags))
+        if not any(data.data_vars for data in parts) and (groups := group_names(path)):
             print(f"Its variables are in groups. Pass --group, one of {listing(groups)}.")

@@ -47,8 +47,8 @@ _POSITION_UNITS = {
 
 def linked_names(variable: xr.Variable, link: str) -> list[str]:
     """The variables that a CF attribute such as ``cell_measures`` names."""
-    text = variable.attrs.get(link, variable.encoding.get(link)) or ""
-    words = str(text).replace(":", ": ").split()
+    text = variable.attrs.get(link, variable.encoding.get(link))
+    words = text.replace(":", ": ").split() if isinstance(text, str) else []
     return [word for word in words if not word.endswith(":")]
 
 

@@ -1,5 +1,7 @@
 """Ask a description for every fact, without loading anything large."""
 
+import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,14 +12,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._common.errors import XbredWarning
 from .._common.evidence import Fact, NotRead, frugally, values_of
 from .._conventions.families import find_convention
 from .._grid.description import Description
 from .._grid.grid import Grid
+from .._kernels.arrays import Array
 from .._labels.arguments import Labelled, as_dataset
 from .._labels.calendars import has_epoch
 from .._labels.conversion import dequantified
 from .._labels.decoding import decoded
+from .._labels.durations import with_numeric_durations
 from .._labels.labels import Labels
 from .._labels.trees import nodes_with_state
 from .._labels.values import calendar_of, kind_of, show
@@ -26,7 +31,9 @@ from .._state.layout import Field
 
 Status = Literal["found", "missing", "not read"]
 
+_TEXT_ATTRS = ("standard_name", "axis", "bounds", "calendar", "cell_measures", "grid_mapping")
 _MOST_NAMES = 12
+_MOST_STATES = 16  # that are read of a large variable to find its land
 
 
 @dataclass(frozen=True)
@@ -58,13 +65,36 @@ def _sizes(sizes: Mapping[str, int], besides: str | None = None) -> str:
 
 
 def _ask(topic: str, question: Callable[[], Fact[str]]) -> Finding:
+    """The answer, with what a verb would warn of; or why there is none."""
     try:
-        fact = question()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fact = question()
     except NotRead as error:
         return Finding(topic, "not read", f"it needs the values of {error.args[0]!r}", "not read")
-    except (ValueError, TypeError) as error:
-        return Finding(topic, "unknown", str(error), "missing")
+    except Exception as error:
+        return unknown(topic, error)
+    if doubts := [str(item.message) for item in caught if item.category is XbredWarning]:
+        return Finding(topic, fact.value, doubts[0], "missing")
     return Finding(topic, fact.value, fact.evidence)
+
+
+def unknown(topic: str, error: Exception) -> Finding:
+    """The line for a fact that could not be found.
+
+    Broken attributes and odd types make other libraries raise errors of any class. A report must
+    go on all the same, since it is what the user turns to when a file is strange.
+    """
+    is_worded = isinstance(error, ValueError | TypeError)
+    why = str(error) if is_worded else f"reading it failed with {type(error).__name__}: {error}"
+    return Finding(topic, "unknown", why, "missing")
+
+
+def _attempt(title: str, sections: Callable[[], Iterable[Section]]) -> list[Section]:
+    try:
+        return list(sections())
+    except Exception as error:
+        return [Section(title, [unknown(title.lower(), error)])]
 
 
 def _grouped(reasons: Mapping[str, str]) -> dict[str, list[str]]:
@@ -151,13 +181,38 @@ def _layers(grid: Grid, field: Field) -> Fact[str]:
     return Fact(dim, shares.evidence)
 
 
+def _gaps(variable: xr.Variable, field: Field) -> Array:
+    """Where a variable is NaN, by state and point: in all states, or in some of a large one."""
+    batch = {dim: size for dim, size in variable.sizes.items() if dim not in field.sizes}
+    try:
+        values = values_of(variable, field.name)
+    except NotRead:
+        count = math.prod(batch.values())
+        states = []
+        for number in np.unique(np.linspace(0, count - 1, _MOST_STATES).astype(np.int64)):
+            index = np.unravel_index(number, tuple(batch.values()))
+            state = variable.isel(dict(zip(batch, index, strict=True)))
+            states.append(np.isnan(values_of(state, field.name)).ravel())
+            if not states[-1].any():  # one state without a gap shows that there is no land
+                break
+        return np.array(states)
+    gaps = xr.Variable(variable.dims, np.isnan(values)).transpose(*batch, ...)
+    return gaps.values.reshape(-1, field.size)
+
+
 def _land(found: Description, field: Field) -> Fact[str]:
-    variable = found.data.variables[field.name]
-    first = variable.isel({dim: 0 for dim in variable.dims if dim not in field.sizes})
-    land = np.isnan(values_of(first, field.name))
-    if not land.any():
-        return Fact("none", "no NaN in the first state")
-    return Fact(f"{100 * land.mean():.3g}% of the points", "NaN in the first state")
+    """Land is NaN in every state. A state that is all NaN is padding, and tells nothing."""
+    gaps = _gaps(found.data.variables[field.name], field)
+    is_padding, land = gaps.all(axis=1), gaps.all(axis=0)
+    if is_padding.all():
+        raise ValueError(f"Every value that was read of {field.name!r} is NaN.")
+    notes = ["NaN in every state read" if land.any() else "no point is NaN in every state"]
+    if is_padding.any():
+        notes.append(f"{is_padding.sum()} of {len(gaps)} states read are all NaN, as padding is")
+    if (gaps[~is_padding] != land).any():
+        notes.append("some states have gaps that others lack")
+    share = f"{100 * land.mean():.3g}% of the points" if land.any() else "none"
+    return Fact(share, "; ".join(notes))
 
 
 def _grids(found: Description) -> Iterator[Section]:
@@ -210,30 +265,68 @@ def _of_tree(tree: xr.DataTree) -> list[Section]:
     ]
 
 
+def _contents(data: xr.Dataset) -> Section:
+    """What can be said of data whose state is unknown."""
+    sizes = {str(dim): size for dim, size in data.sizes.items()}
+    findings = [Finding("dimensions", _sizes(sizes)), Finding("variables", _names(data.data_vars))]
+    return Section("Contents", findings)
+
+
+def _broken_attributes(data: xr.Dataset) -> list[Section]:
+    """CF attributes of the wrong type, which explain errors that do not name their cause."""
+    findings = [
+        Finding("broken", f"{name}:{key}", f"it must be {kind}, and is {value!r}", "missing")
+        for name, variable in data.variables.items()
+        for key, value in variable.attrs.items()
+        if (kind := _lacking_type(str(key), value))
+    ]
+    return [Section("Attributes", findings)] if findings else []
+
+
+def _lacking_type(key: str, value: object) -> str | None:
+    if key in _TEXT_ATTRS and not isinstance(value, str):
+        return "text"
+    if key in ("scale_factor", "add_offset") and (isinstance(value, str) or np.size(value) != 1):  # type: ignore[arg-type]
+        return "one number"
+    return None
+
+
+def _without_layout(labels: Labels, error: Exception) -> list[Section]:
+    """The report on data that no verb would take as they are."""
+    data, problem = labels.data, unknown("state variables", error)
+    with suppress(Exception):  # the section on the variables says why they cannot be told apart
+        problem = replace(problem, text=_names(Variables.of(data).state))
+    return [
+        Section("", [problem]),
+        _contents(data),
+        *_attempt("Model", lambda: _model(data)),
+        *_attempt("Roles", lambda: [_dimensions(labels)]),
+        *_attempt("Variables", lambda: [_variables(data, Variables.of(data))]),
+    ]
+
+
 def report(data: Labelled | xr.DataTree) -> list[Section]:
-    """All that the verbs would find in ``data``."""
+    """All that the verbs would find in ``data``. What cannot be found is a line, not an error."""
     if isinstance(data, xr.DataTree):
-        return _of_tree(data)
+        return _attempt("Tree", lambda: _of_tree(data))
+    dataset = as_dataset(data)
+    return [*_of_dataset(dataset), *_broken_attributes(dataset)]
+
+
+def _of_dataset(dataset: xr.Dataset) -> list[Section]:
     with frugally():
         try:
-            labels = Labels.of(decoded(dequantified(as_dataset(data)), unpack=False))
-        except ValueError as error:
-            return [Section("", [Finding("state variables", "none", str(error), "missing")])]
+            labels = Labels.of(decoded(with_numeric_durations(dequantified(dataset)), unpack=False))
+        except Exception as error:
+            return [Section("", [unknown("state variables", error)]), _contents(dataset)]
         try:
             found = Description.of(labels, member=labels.roles.members())
-        except ValueError as error:
-            problem = Section("", [Finding("state variables", "none", str(error), "missing")])
-            riding = Variables([], Variables.of(labels.data).riding)
-            return [
-                problem,
-                *_model(labels.data),
-                _dimensions(labels),
-                _variables(labels.data, riding),
-            ]
+        except Exception as error:
+            return _without_layout(labels, error)
         return [
             _summary(found),
-            *_model(found.data),
-            _dimensions(labels),
-            _variables(found.data, found.variables),
-            *_grids(found),
+            *_attempt("Model", lambda: _model(found.data)),
+            *_attempt("Roles", lambda: [_dimensions(labels)]),
+            *_attempt("Variables", lambda: [_variables(found.data, found.variables)]),
+            *_attempt("Grid", lambda: _grids(found)),
         ]
