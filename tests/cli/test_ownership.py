@@ -63,6 +63,12 @@ def test_files_of_the_user_stay(flags, capsys):
     assert set(contents()) == {*mine, "member_000.nc", "vectors.nc"}
 
 
+def test_a_file_that_only_looks_unfinished_stays():
+    mine = plant(".notes.20240101.partial", f".member_000.nc.{'0' * 20}.partial")
+    assert cycle(1) == 0
+    assert mine.items() <= contents().items()
+
+
 @pytest.mark.parametrize("name", ["member_001.nc", "vectors.nc", "ensemble_003.nc"])
 def test_a_taken_name_needs_overwrite(name, capsys):
     mine = plant(name)

@@ -1,6 +1,7 @@
 """Write files whole or not at all."""
 
 import errno
+import hashlib
 import os
 import re
 import shutil
@@ -11,7 +12,17 @@ from pathlib import Path
 
 import xarray as xr
 
-_PARTIAL = re.compile(r"\..+\.[0-9a-f]{8}\.partial")
+_PARTIAL = re.compile(r"\.(?P<target>.+)\.(?P<token>[0-9a-f]{8})[0-9a-f]{12}\.partial")
+
+
+def _partial_name(target: str, token: str) -> str:
+    """A hidden name with check digits, which prove that xbred chose it.
+
+    A file that is cut off by a kill has no content to prove itself by, and other programs name
+    their unfinished files in much the same way.
+    """
+    check = hashlib.sha256(os.fsencode(f"xbred {target} {token}")).hexdigest()[:12]
+    return f".{target}.{token}{check}.partial"
 
 
 def make_folder(folder: Path) -> None:
@@ -27,7 +38,7 @@ def make_folder(folder: Path) -> None:
 @contextmanager
 def partial_file(target: Path) -> Iterator[Path]:
     """A hidden path beside ``target``, removed afterwards unless it has been renamed."""
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    partial = target.with_name(_partial_name(target.name, uuid.uuid4().hex[:8]))
     try:
         yield partial
     finally:
@@ -37,7 +48,8 @@ def partial_file(target: Path) -> Iterator[Path]:
 def remove_partial_files(folder: Path) -> None:
     """Remove what a killed writer left under the names that `partial_file` makes."""
     for path in folder.iterdir():
-        if _PARTIAL.fullmatch(path.name):
+        parts = _PARTIAL.fullmatch(path.name)
+        if parts and path.name == _partial_name(parts["target"], parts["token"]):
             path.unlink(missing_ok=True)
 
 
