@@ -73,6 +73,8 @@ class Cycles:
         steps = self.stepper.steps(durations, "The spacing of the trajectory")
         members = len(vectors) // self.deltas.size
         compiled = self.stepper.compiled if self.rescaler.compiled else None
+        if compiled and compiled.holds_along:
+            compiled = compiled if compiled.holds_along(self.control[:, 0], self.times) else None
         if compiled:
             loop = partial(
                 breeding.compiled_loop(vectors.dtype), compiled.advance, compiled.parameters

@@ -30,6 +30,7 @@ class Compiled:
 
     ``advance`` is described in `_kernels.rk4`, and ``tangent`` in `_kernels.tangent`; ``adjoint``
     is its transpose. ``lanes`` rows are stepped together, or by default 32 bytes' worth.
+    If there is a ``holds_along(states, times)``, ask it first whether the kernels are right there.
     """
 
     advance: Any
@@ -38,6 +39,7 @@ class Compiled:
     adjoint: Any = None
     lanes: int | None = None
     uses_blas: bool = False
+    holds_along: Callable[[Array, Array], bool] | None = None
 
 
 class Linear(Protocol):
