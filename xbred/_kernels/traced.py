@@ -1,11 +1,14 @@
 """The Runge-Kutta method around the machine code of a traced function, in float64.
 
 The parameters are dt and then, for the function and for any linear form of it: the addresses of
-its stage, its indices and its constants, its lanes, its spare values, and the address of any
-loop over whole steps. So one cached kernel serves every model.
+its stage, its indices and its constants, its lanes, its spare values, the address of any loop over
+whole steps, and whether it is exact. So one cached kernel serves every model.
 
 A stage evaluates the slope at ``state``, and sets ``total_out = total_in + weight * slope`` and
 ``next = start + reach * slope``. A linear stage also reads the flat state ``base``.
+
+Exact code rounds as `user_rhs` does: it sums the four weighted slopes from 0, and only then adds
+them to the state. Other code saves that pass, and starts the sum from the state.
 """
 
 from typing import Any
@@ -20,7 +23,8 @@ from .compiler import inline, kernel
 from .lanes import keep_alive
 
 _STEPS_AT_ONCE = 32  # their stage states are kept for the linear steps
-_NUMBERS = 6  # parameters of one function
+_NUMBERS = 7  # parameters of one function
+_EXACT = 6  # the position of that flag among them
 # For each stage: the parts of the work space that it reads and writes, its time, weight and reach.
 _START, _TOTAL, _EVEN, _ODD, _SPARE = range(5)
 _PLANS = (
@@ -34,9 +38,9 @@ _PLANS = (
 @intrinsic
 def _call(_: Any, code: Any, addresses: Any, weight: Any, reach: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        own = [builder.extract_value(arguments[1], number) for number in range(len(addresses))]
-        kind = ir.FunctionType(ir.VoidType(), [value.type for value in (*own, *arguments[2:])])
-        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), [*own, *arguments[2:]])
+        pointers = [builder.extract_value(arguments[1], number) for number in range(len(addresses))]
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in (*pointers, *arguments[2:])])
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), [*pointers, *arguments[2:]])
         return context.get_dummy_value()
 
     return types.none(types.int64, addresses, types.float64, types.float64), emit
@@ -55,6 +59,9 @@ def _work_space(numbers: Array, size: int) -> Array:
 @kernel
 def _addresses(numbers: Array, work: Array, size: int, number: int, base: int) -> Any:
     source, total_in, total_out, following = _PLANS[number][:4]
+    if numbers[_EXACT]:
+        total_in = total_out = _TOTAL
+        following = _ODD if number == 3 else following  # where nothing reads it
     origin, slot = np.int64(work.ctypes.data), 8 * work.shape[1]
     return (
         origin + source * size * slot,
@@ -70,10 +77,22 @@ def _addresses(numbers: Array, work: Array, size: int, number: int, base: int) -
     )
 
 
+@kernel
+def _end_exact_step(work: Array, size: int) -> None:
+    """Add the total to the state, and leave it at 0 for the next step."""
+    flat, count = work.reshape(-1), size * work.shape[1]
+    state, total = flat[:count], flat[_TOTAL * count :]
+    for index in range(count):
+        state[index] += total[index]
+        total[index] = 0.0
+
+
 @inline
 def _stage(numbers: Array, work: Array, size: int, number: int, dt: float, base: int) -> None:
     addresses = _addresses(numbers, work, size, number, base)
     _call(np.int64(numbers[0]), addresses, _PLANS[number][5] * dt, _PLANS[number][6] * dt)
+    if numbers[_EXACT] and number == 3:
+        _end_exact_step(work, size)
 
 
 @kernel
@@ -82,7 +101,7 @@ def _gather(rows: Array, first: int, work: Array) -> None:
     for lane in range(work.shape[1]):
         row = min(first + lane, len(rows) - 1)
         for index in range(rows.shape[1]):
-            work[index, lane] = rows[row, index]
+            work[index, lane] = rows[row, index] + 0.0  # as in the plain steps, -0 becomes 0
 
 
 @kernel
@@ -118,6 +137,8 @@ def advance(parameters: Array, states: Array, starts: Array, first: int, steps: 
                 for lane in range(lanes):
                     times[lane] = begins[lane] + elapsed
                 _call(code, addresses[number], dt * _PLANS[number][5], dt * _PLANS[number][6])
+            if numbers[_EXACT]:
+                _end_exact_step(work, size)
         for lane in range(lanes):
             for index in range(size):
                 if not abs(work[index, lane]) <= largest:
@@ -135,19 +156,28 @@ def slope(parameters: Array, state: Array, time: float) -> Array:
         work[-1, lane] = time
         for index in range(state.size):
             work[_ODD * state.size + index, lane] = state[index]
-    _stage(parameters[1:], work, state.size, 2, 1.0, 0)  # which adds the slope to zeros
+            work[index, lane] = -0.0  # the one number that changes nothing when it is added
+    _stage(parameters[1:], work, state.size, 2, 1.0, 0)  # which adds the slope to the start
     for index in range(state.size):
         result[index] = work[_EVEN * state.size + index, 0]
     return result
 
 
+@inline
+def _stage_time(start: float, first: int, stage: int, dt: float) -> float:
+    """The time of a stage, counted from the step ``first``. It rounds as in the plain steps."""
+    return start + (first + stage // 4 + _PLANS[stage % 4][4]) * dt
+
+
 @kernel
-def _run(parameters: Array, work: Array, state: Array, start: float, bases: Array) -> None:
-    """Step ``state`` in place, and keep the state of each stage in a row of ``bases``."""
+def _run(
+    parameters: Array, work: Array, state: Array, start: float, first: int, bases: Array
+) -> None:
+    """Step ``state`` in place from the step ``first``, and keep each stage's state in ``bases``."""
     dt, size = parameters[0], state.size
     _gather(state.reshape(1, size), 0, work)
     for stage in range(len(bases)):
-        source, time = _PLANS[stage % 4][0], start + (stage // 4 + _PLANS[stage % 4][4]) * dt
+        source, time = _PLANS[stage % 4][0], _stage_time(start, first, stage, dt)
         for index in range(size):
             bases[stage, index] = work[source * size + index, 0]
         for lane in range(work.shape[1]):
@@ -176,20 +206,20 @@ def linear(
         for index in range(size):
             checkpoints[leg, index] = moving[index]
         if leg < legs - 1:
-            _run(parameters, run, moving, start + leg * _STEPS_AT_ONCE * dt, bases)
+            _run(parameters, run, moving, start, leg * _STEPS_AT_ONCE, bases)
     for count in range(legs):
         leg = legs - 1 - count if backward else count
-        stages, begin = (
-            4 * min(_STEPS_AT_ONCE, steps - leg * _STEPS_AT_ONCE),
-            start + leg * _STEPS_AT_ONCE * dt,
+        first = leg * _STEPS_AT_ONCE
+        stages = 4 * min(_STEPS_AT_ONCE, steps - first)
+        _run(
+            parameters, run, checkpoints[leg] if backward else moving, start, first, bases[:stages]
         )
-        _run(parameters, run, checkpoints[leg] if backward else moving, begin, bases[:stages])
         for row in range(0, len(vectors), work.shape[1]):
             _gather(vectors, row, work)
             for number in range(stages):
                 stage = stages - 1 - number if backward else number
                 for lane in range(work.shape[1]):
-                    work[-1, lane] = begin + (stage // 4 + _PLANS[stage % 4][4]) * dt
+                    work[-1, lane] = _stage_time(start, first, stage, dt)
                 base = np.int64(bases.ctypes.data) + 8 * size * stage
                 _stage(numbers, work, size, number % 4, dt, base)
             _scatter(work, vectors, row)

@@ -1,6 +1,10 @@
-"""Cut a trace into small trees, and group those of one shape into loops over a table."""
+"""Cut a trace into small trees, and group those of one shape into loops over a table.
 
-from collections import Counter, defaultdict
+A model of 10,000 variables has few kinds of equations. One loop for each kind keeps the code
+short, where one line for each node would take minutes to compile.
+"""
+
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
 from typing import Any, TypeAlias
@@ -8,15 +12,17 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._kernels.arrays import Array
-from .derivatives import Trace
-from .graph import LEAVES
+from .graph import LEAVES, Trace
 
-Shape: TypeAlias = Any  # the kind of a leaf, or an operation's name followed by shapes
+Shape: TypeAlias = Any  # the kind of a leaf, or a primitive's name followed by shapes
 
-SPARE = "spare"  # a value that is needed again, or that ends a large tree
+SPARE = "spare"  # a value that is stored, since it is needed again or ends a large tree
 RESULT = "result"
-_MOST_LEAVES = 24
+_MOST_LEAVES = 24  # so that a tree fits the registers
+_FEW_LEAVES = 4  # a tree this small is not worth storing
+_DEEPEST_TREE = 32  # trees are written by recursion
 _WIDEST_STENCIL = 3
+_SHORTEST_TO_PEEL = 8 * _WIDEST_STENCIL
 
 
 @dataclass(frozen=True)
@@ -38,73 +44,76 @@ class Loop:
 class _Tree:
     shape: Shape
     leaves: tuple[float, ...]
-    level: int  # how many spare values must be worked out before it, one after the other
-
-
-def _uses(trace: Trace) -> Counter[int]:
-    """How often each operation is needed on the way to the results."""
-    uses = Counter(trace.results)
-    for number in reversed(range(len(trace.operations))):
-        operation = trace.operations[number]
-        if number in uses and operation[0] not in LEAVES:
-            for argument in operation[1:]:
-                uses[argument] += 1
-    return uses
+    level: int = 0  # how many spare values must be worked out before it, one after the other
+    depth: int = 0
 
 
 def stride_of(column: Array) -> int | None:
     """The step from each index to the next, if there is just one."""
-    steps = np.diff(column)
-    return None if (steps != steps[:1]).any() else int(steps[0]) if steps.size else 0
+    with np.errstate(all="ignore"):  # a column of constants may hold infinities
+        steps = np.diff(column)
+    if (steps != steps[:1]).any() or not np.isfinite(steps).all():
+        return None
+    return int(steps[0]) if steps.size else 0
 
 
 def _peeled(loop: Loop) -> list[Loop]:
-    """A loop without the trees at its ends where a stencil wraps round, and those on their own."""
+    """Split off the trees at the ends of a loop, where a stencil wraps round.
+
+    The indices of the rest are then evenly spaced, and need no table.
+    """
     count, edge = len(loop.table), _WIDEST_STENCIL
-    if count < 8 * edge:
+    if count < _SHORTEST_TO_PEEL:
         return [loop]
     even = [column for column in loop.table.T if stride_of(column[edge:-edge]) is not None]
-    head = min(n for n in range(edge + 1) if all(stride_of(c[n:-edge]) is not None for c in even))
-    tail = max(
-        n
-        for n in range(count - edge, count + 1)
-        if all(stride_of(c[head:n]) is not None for c in even)
-    )
+
+    def is_even(first: int, last: int) -> bool:
+        return all(stride_of(column[first:last]) is not None for column in even)
+
+    head = min(n for n in range(edge + 1) if is_even(n, count - edge))
+    tail = max(n for n in range(count - edge, count + 1) if is_even(head, n))
     cuts = sorted({*range(head + 1), *range(tail, count + 1)})
     return [replace(loop, table=loop.table[first:last]) for first, last in pairwise(cuts)]
 
 
-def loops_of(trace: Trace) -> tuple[list[Loop], int]:
-    """Loops that give the results when run in order, and the number of spare values."""
-    uses, trees, spares = _uses(trace), dict[int, _Tree](), list[_Tree]()
+def _trees_of(trace: Trace) -> tuple[list[_Tree], list[_Tree]]:
+    """The trees of the spare values, and those of the results."""
+    uses, trees, spares = trace.uses(), dict[int, _Tree](), list[_Tree]()
 
     def set_aside(tree: _Tree) -> _Tree:
         spares.append(tree)
         return _Tree(SPARE, (len(spares) - 1,), tree.level + 1)
 
     for number in sorted(uses):
-        name, *arguments = trace.operations[number]
+        name, *arguments = trace.nodes[number]
         if name in LEAVES:
-            trees[number] = _Tree(name, tuple(arguments), 0)
+            leaf = float.fromhex(arguments[0]) if name == "constant" else arguments[0]
+            trees[number] = _Tree(name, (leaf,))
             continue
         parts = [trees[argument] for argument in arguments]
         if sum(len(part.leaves) for part in parts) > _MOST_LEAVES:
-            parts = [set_aside(part) if len(part.leaves) > 4 else part for part in parts]
+            parts = [set_aside(part) if len(part.leaves) > _FEW_LEAVES else part for part in parts]
         tree = _Tree(
-            (name, *(part.shape for part in parts)),
-            sum((part.leaves for part in parts), ()),
-            max(part.level for part in parts),
+            shape=(name, *(part.shape for part in parts)),
+            leaves=sum((part.leaves for part in parts), ()),
+            level=max(part.level for part in parts),
+            depth=1 + max(part.depth for part in parts),
         )
-        trees[number] = set_aside(tree) if uses[number] > 1 else tree
+        trees[number] = set_aside(tree) if uses[number] > 1 or tree.depth >= _DEEPEST_TREE else tree
+    return spares, [trees[number] for number in trace.results]
 
-    groups = defaultdict(list)
+
+def loops_of(trace: Trace) -> tuple[list[Loop], int]:
+    """Loops that give the results when run in order, and the number of spare values."""
+    spares, results = _trees_of(trace)
+    rows = defaultdict(list)
     for index, tree in sorted(enumerate(spares), key=lambda item: item[1].level):
-        groups[tree.level, tree.shape, SPARE].append((*tree.leaves, index))
-    for index, number in enumerate(trace.results):
-        groups[-1, trees[number].shape, RESULT].append((*trees[number].leaves, index))
+        rows[tree.level, tree.shape, SPARE].append((*tree.leaves, index))
+    for index, tree in enumerate(results):
+        rows[-1, tree.shape, RESULT].append((*tree.leaves, index))
     # A loop runs in order, so a chain of equal trees, as in a running sum, is one loop too.
     loops = [
-        Loop(shape, target, np.array([row for key in keys for row in groups[key]], float))
-        for (shape, target), keys in groupby(groups, lambda key: key[1:])
+        Loop(shape, target, np.array([row for key in keys for row in rows[key]], float))
+        for (shape, target), keys in groupby(rows, lambda key: key[1:])
     ]
     return [part for loop in loops for part in _peeled(loop)], len(spares)

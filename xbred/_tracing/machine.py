@@ -11,169 +11,197 @@ from typing import Any
 import numpy as np
 
 from .._kernels.arrays import Array
-from .derivatives import Trace
-from .graph import LEAVES, Untraceable
-from .llvm import IN_LANES, Writer
+from .graph import LEAVES, Trace, Untraceable
+from .llvm import INLINED, Writer
 from .loops import RESULT, SPARE, Loop, Shape, loops_of, stride_of
 
 _POINTERS = ("state", "start", "total_in", "total_out", "next", SPARE, "base", "time")
-_MOST_LINES = 150_000
-_TINY_STATE, _TINY_TRACE = 8, 200  # that stay in registers from step to step
+_MOST_LINES = 150_000  # more would take LLVM too long
+_TINY_STATE, _TINY_TRACE = 8, 200  # these stay in registers from step to step
 _SMALL_STATE = 16
+# For each stage: its time in steps, and what dt is divided by for its weight and for its reach.
+_STAGES = ((0.0, 6, 2), (0.5, 3, 2), (0.5, 3, 1), (1.0, 6, 1))
 
 
-def _kinds(shape: Shape) -> Iterator[str]:
+def _leaf_kinds(shape: Shape) -> Iterator[str]:
     if isinstance(shape, str):
         yield shape
     else:
         for part in shape[1:]:
-            yield from _kinds(part)
+            yield from _leaf_kinds(part)
 
 
 class _StageWriter(Writer):
-    """Writes loops, and fills the tables that they read."""
+    """Writes loops, and fills the tables of indices and of constants that they read."""
 
-    def __init__(self, lanes: int) -> None:
-        super().__init__(lanes)
-        self.tables: dict[str, list[Any]] = {"i32": [], "double": []}
+    def __init__(self, lanes: int, exact: bool) -> None:
+        super().__init__(lanes, exact)
+        self.tables: dict[str, list[Any]] = {"indices": [], "constants": []}
         self._block = "entry"
         self._weight, self._reach = self.splat("%weight"), self.splat("%reach")
 
     def _tree(self, shape: Shape, leaves: Iterator[str]) -> str:
         if isinstance(shape, str):
             return next(leaves)
-        return self.operation(shape[0], *(self._tree(part, leaves) for part in shape[1:]))
+        return self.primitive(shape[0], *(self._tree(part, leaves) for part in shape[1:]))
 
-    def _entries(self, kind: str, columns: list[Array], row: str) -> list[str]:
-        """One row of a table with these columns, of which equal ones are stored once."""
-        distinct = {column.tobytes(): column for column in columns}
+    def _from_table(self, table: str, columns: dict[int, Array], row: str) -> dict[int, str]:
+        """Add columns to a table, equal ones only once, and read one row of them."""
+        distinct = {column.tobytes(): column for column in columns.values()}
         if not distinct:
-            return []
-        first, pointer = len(self.tables[kind]), "indices" if kind == "i32" else "constants"
-        self.tables[kind] += np.stack(list(distinct.values()), axis=1).ravel().tolist()
-        start = self.place(pointer, self.value(f"mul i64 {row}, {len(distinct)}"), kind)[1:]
-        found = {}
+            return {}
+        first, kind = len(self.tables[table]), "i32" if table == "indices" else "double"
+        self.tables[table] += np.stack(list(distinct.values()), axis=1).ravel().tolist()
+        start = self.address(f"%{table}", self.value(f"mul i64 {row}, {len(distinct)}"), kind)
+        entries = {}
         for number, key in enumerate(distinct):
-            entry = self.load(kind, self.place(start, first + number, kind))
-            found[key] = (
-                self.value(f"zext i32 {entry} to i64") if kind == "i32" else self.splat(entry)
-            )
-        return [found[column.tobytes()] for column in columns]
+            entry = self.load(kind, self.address(start, first + number, kind))
+            is_index = table == "indices"
+            entries[key] = self.value(f"zext i32 {entry} to i64") if is_index else self.splat(entry)
+        return {position: entries[column.tobytes()] for position, column in columns.items()}
 
-    def _leaf(self, kind: str, index: str) -> str:
-        if kind == "base":
-            return self.splat(self.load("double", self.place(kind, index)))
-        return self.load(self.vector, self.place(kind, index))
+    def _indices(self, offsets: dict[int, Array], row: str) -> dict[int, str]:
+        """Evenly spaced indices are computed, since a store by table would hold up the loads."""
+        strides = {position: stride_of(column) for position, column in offsets.items()}
+        uneven = {position: offsets[position] for position in offsets if strides[position] is None}
+        indices = self._from_table("indices", uneven, row)
+        for position, stride in strides.items():
+            if stride is not None:
+                distance = self.value(f"mul i64 {row}, {stride}")
+                indices[position] = self.value(f"add i64 {distance}, {offsets[position][0]}")
+        return indices
 
-    def _indices(self, offsets: list[Array], row: str) -> list[str]:
-        """Worked out where they are evenly spaced: a store by table would hold up the loads."""
-        strides = [stride_of(own) for own in offsets]
-        uneven = [own for own, stride in zip(offsets, strides, strict=True) if stride is None]
-        from_table, found = iter(self._entries("i32", uneven, row)), []
-        for own, stride in zip(offsets, strides, strict=True):
-            if stride is None:
-                found.append(next(from_table))
-            else:
-                found.append(
-                    self.value(f"add i64 {self.value(f'mul i64 {row}, {stride}')}, {own[0]}")
-                )
-        return found
+    def _read(self, kind: str, index: str) -> str:
+        address = self.address(f"%{kind}", index)
+        if kind == "base":  # all lanes share it
+            return self.splat(self.load("double", address))
+        return self.load(self.vector, address)
 
-    def _finish(self, target: str, slope: str, index: str) -> None:
+    def _write(self, target: str, value: str, index: str) -> None:
         if target != RESULT:
-            self.store(slope, SPARE, index)
+            self.store(value, self.address(f"%{SPARE}", index))
             return
-        start, total = self._leaf("start", index), self._leaf("total_in", index)
-        self.store(self.fused(self._reach, slope, start), "next", index)
-        self.store(self.fused(self._weight, slope, total), "total_out", index)
+        start, total = self._read("start", index), self._read("total_in", index)
+        self.store(self.multiply_add(self._reach, value, start), self.address("%next", index))
+        self.store(self.multiply_add(self._weight, value, total), self.address("%total_out", index))
 
     def loop(self, loop: Loop) -> None:
-        kinds, columns = [*_kinds(loop.shape), loop.target], list(loop.table.T)
-        constants = [n for n, kind in enumerate(kinds) if kind == "constant"]
-        fixed = [n for n in constants if (columns[n] == columns[n][0]).all()]
-        varying = [n for n in constants if n not in fixed]
-        indexed = [n for n in range(len(kinds)) if n not in constants]
-        found = dict(
-            zip(fixed, self._entries("double", [columns[n][:1] for n in fixed], "0"), strict=True)
-        )
+        """Write a loop. One of a single tree is written as straight code."""
+        kinds, rows = [*_leaf_kinds(loop.shape), loop.target], len(loop.table)
+        fixed, varying, offsets = {}, {}, {}
+        for position, (kind, column) in enumerate(zip(kinds, loop.table.T, strict=True)):
+            if kind != "constant":
+                offsets[position] = column.astype(int) * (1 if kind == "base" else self.lanes)
+            elif column.tobytes() == column[:1].tobytes() * rows:  # bytes tell 0.0 from -0.0
+                fixed[position] = column[:1]
+            else:
+                varying[position] = column
+
+        leaves = self._from_table("constants", fixed, "0")
         label, row = f"loop{len(self.lines)}", "0"
-        if len(loop.table) > 1:
+        if rows > 1:
             self.lines += [f"br label %{label}", f"{label}:"]
             row = self.value(f"phi i64 [0, %{self._block}], [%{label}.next, %{label}]")
-        found |= zip(
-            varying, self._entries("double", [columns[n] for n in varying], row), strict=True
-        )
-        offsets = [
-            columns[n].astype(int) * (1 if kinds[n] == "base" else self.lanes) for n in indexed
-        ]
-        *indices, target = self._indices(offsets, row)
-        found |= {
-            n: self._leaf(kinds[n], index) for n, index in zip(indexed, indices, strict=False)
-        }
-        self._finish(
-            loop.target, self._tree(loop.shape, map(found.__getitem__, sorted(found))), target
-        )
-        if len(loop.table) > 1:
+        leaves |= self._from_table("constants", varying, row)
+        indices = self._indices(offsets, row)
+        target = indices.pop(len(kinds) - 1)
+        leaves |= {n: self._read(kinds[n], indices[n]) for n in sorted(indices)}
+        value = self._tree(loop.shape, (leaves[position] for position in sorted(leaves)))
+        self._write(loop.target, value, target)
+        if rows > 1:
             self.lines.append(f"%{label}.next = add i64 {row}, 1")
-            more = self.value(f"icmp ult i64 %{label}.next, {len(loop.table)}")
+            more = self.value(f"icmp ult i64 %{label}.next, {rows}")
             self.lines += [f"br i1 {more}, label %{label}, label %{label}.end", f"{label}.end:"]
             self._block = f"{label}.end"
 
 
-def _whole_steps(trace: Trace, lanes: int, constants: list[float]) -> int:
-    """Compile a loop over steps that keeps a tiny state in registers. It adds to ``constants``."""
-    code, size = Writer(lanes), len(trace.results)
-    fixed = {}
-    for number, (name, *arguments) in enumerate(trace.operations):
-        if name == "constant":
-            fixed[number] = code.splat(code.load("double", code.place("constants", len(constants))))
-            constants.append(arguments[0])
-    shares = {n: code.splat(code.value(f"fdiv double %dt, {n}.0")) for n in (1, 2, 3, 6)}
-    loaded = [code.load(code.vector, code.place("state", lanes * n)) for n in range(size)]
-    begins = code.load(code.vector, "%begins")
-    code.lines += ["br label %step", "step:", "%number = phi i64 [%first, %entry], [%more, %step]"]
-    start = [
-        code.value(f"phi {code.vector} [{v}, %entry], [%end{n}, %step]")
-        for n, v in enumerate(loaded)
-    ]
-    state = total = start
-    for elapsed, weight, reach in ((0.0, 6, 2), (0.5, 3, 2), (0.5, 3, 1), (1.0, 6, 1)):
-        steps = code.value(f"fadd double {code.value('sitofp i64 %number to double')}, {elapsed}")
-        time = code.operation("add", begins, code.splat(code.value(f"fmul double {steps}, %dt")))
-        values = dict(fixed)
-        for number, (name, *arguments) in enumerate(trace.operations):
+class _StepsWriter(Writer):
+    """Writes a loop over whole steps, which keeps a tiny state in registers."""
+
+    def __init__(self, trace: Trace, lanes: int, exact: bool, constants: list[float]) -> None:
+        """Load the constants of the trace, which are appended to the table ``constants``."""
+        super().__init__(lanes, exact)
+        self._trace, self._needed = trace, sorted(trace.uses())
+        self._loaded_constants = {}
+        for number in self._needed:
+            if trace.nodes[number][0] == "constant":
+                address = self.address("%constants", len(constants))
+                self._loaded_constants[number] = self.splat(self.load("double", address))
+                constants.append(float.fromhex(trace.nodes[number][1]))
+
+    def _share_of_dt(self, divisor: int) -> str:
+        if self.exact:  # the plain steps multiply dt by a rounded 1/6
+            inverse = self.value(f"fdiv double 1.0, {divisor}.0")
+            return self.splat(self.value(f"fmul double %dt, {inverse}"))
+        return self.splat(self.value(f"fdiv double %dt, {divisor}.0"))
+
+    def _time(self, begins: str, fraction: float) -> str:
+        """``begins + (step + fraction) * dt``, which is never fused."""
+        steps = self.value(f"fadd double {self.value('sitofp i64 %step to double')}, {fraction}")
+        elapsed = self.splat(self.value(f"fmul double {steps}, %dt"))
+        return self.value(f"fadd {self.vector} {begins}, {elapsed}")
+
+    def _slopes(self, time: str, state: list[str]) -> list[str]:
+        values = dict(self._loaded_constants)
+        for number in self._needed:
+            name, *arguments = self._trace.nodes[number]
             if name not in LEAVES:
-                values[number] = code.operation(name, *(values[own] for own in arguments))
+                values[number] = self.primitive(name, *(values[n] for n in arguments))
             elif name != "constant":
                 values[number] = time if name == "time" else state[arguments[0]]
-        slopes = [values[number] for number in trace.results]
-        state = [code.fused(shares[reach], *pair) for pair in zip(slopes, start, strict=True)]
-        total = [code.fused(shares[weight], *pair) for pair in zip(slopes, total, strict=True)]
-    code.lines += [
-        f"%end{n} = bitcast {code.vector} {v} to {code.vector}" for n, v in enumerate(total)
-    ]
-    code.lines.append("%more = add i64 %number, 1")
-    code.lines += [
-        f"br i1 {code.value('icmp slt i64 %more, %last')}, label %step, label %done",
-        "done:",
-    ]
-    for number, value in enumerate(total):
-        code.store(value, "state", str(lanes * number))
-    return code.compiled(
-        "ptr %state, ptr %begins, ptr %constants, i64 %first, i64 %last, double %dt, double %unused"
-    )
+        return [values[number] for number in self._trace.results]
+
+    def steps(self) -> int:
+        """Write and compile the steps ``first`` to ``last``, which change ``state`` in place."""
+        vector, size = self.vector, len(self._trace.results)
+        shares = {divisor: self._share_of_dt(divisor) for divisor in (1, 2, 3, 6)}
+        addresses = [self.address("%state", self.lanes * index) for index in range(size)]
+        loaded = [self.load(vector, address) for address in addresses]
+        begins = self.load(vector, "%begins")
+        self.lines += [
+            "br label %loop",
+            "loop:",
+            "%step = phi i64 [%first, %entry], [%more, %loop]",
+        ]
+        start = [
+            self.value(f"phi {vector} [{value}, %entry], [%end{index}, %loop]")
+            for index, value in enumerate(loaded)
+        ]
+        state, total = start, ["zeroinitializer"] * size if self.exact else start
+        for fraction, weight, reach in _STAGES:
+            slopes = self._slopes(self._time(begins, fraction), state)
+            state = [self.multiply_add(shares[reach], *p) for p in zip(slopes, start, strict=True)]
+            total = [self.multiply_add(shares[weight], *p) for p in zip(slopes, total, strict=True)]
+        if self.exact:
+            total = [self.primitive("add", *pair) for pair in zip(start, total, strict=True)]
+        # A cast to the same type only gives the values the names that the phi nodes await.
+        self.lines += [f"%end{n} = bitcast {vector} {v} to {vector}" for n, v in enumerate(total)]
+        self.lines.append("%more = add i64 %step, 1")
+        unfinished = self.value("icmp slt i64 %more, %last")
+        self.lines += [f"br i1 {unfinished}, label %loop, label %done", "done:"]
+        for value, address in zip(total, addresses, strict=True):
+            self.store(value, address)
+        pointers = "ptr %state, ptr %begins, ptr %constants"
+        return self.compiled(f"{pointers}, i64 %first, i64 %last, double %dt, double %unused")
 
 
 def lanes_for(trace: Trace) -> int:
-    """How many members go together. A small state needs many, to hide the wait for each result."""
-    if any(name not in IN_LANES for name, *_ in trace.operations if name not in LEAVES):
-        return 4
-    return 16 if len(trace.results) <= _SMALL_STATE else 4
+    """How many members go together. A small state needs many, to hide the wait for each result.
+
+    A call costs as much for each further lane, so code with calls has few.
+    """
+    return 16 if len(trace.results) <= _SMALL_STATE and trace.primitives() <= INLINED else 4
 
 
 @dataclass(frozen=True)
 class Stage:
-    """Machine code, and the tables that it needs."""
+    """Machine code, and the tables that it needs.
+
+    Attributes
+    ----------
+    whole_steps : The address of a loop over whole steps, or 0 if there is none.
+    exact : Whether the code rounds just as the plain steps do.
+    """
 
     address: int
     indices: Array
@@ -181,24 +209,26 @@ class Stage:
     lanes: int
     spares: int
     whole_steps: int
+    exact: bool
 
     @classmethod
-    def of(cls, trace: Trace, lanes: int, *, linear: bool = False) -> "Stage":
-        """Compile a trace."""
-        (loops, spares), writer = loops_of(trace), _StageWriter(lanes)
+    def of(cls, trace: Trace, lanes: int, *, exact: bool = False, linear: bool = False) -> "Stage":
+        """Compile a trace. ``linear`` says that it is a tangent or an adjoint."""
+        (loops, spares), writer = loops_of(trace), _StageWriter(lanes, exact)
         for loop in loops:
             writer.loop(loop)
             if len(writer.lines) > _MOST_LINES:
                 raise Untraceable("has too many terms of different shapes")
-        pointers = ", ".join(f"ptr %{name}" for name in (*_POINTERS, "indices", "constants"))
+        pointers = ", ".join(f"ptr %{name}" for name in (*_POINTERS, *writer.tables))
         address = writer.compiled(f"{pointers}, double %weight, double %reach")
-        is_tiny = len(trace.results) <= _TINY_STATE and len(trace.operations) <= _TINY_TRACE
-        steps = _whole_steps(trace, lanes, writer.tables["double"]) if is_tiny and not linear else 0
-        tables = np.array(writer.tables["i32"], np.int32), np.array(writer.tables["double"], float)
-        return cls(address, *tables, lanes, spares, steps)
+        constants, whole_steps = writer.tables["constants"], 0
+        if len(trace.results) <= _TINY_STATE and len(trace.uses()) <= _TINY_TRACE and not linear:
+            whole_steps = _StepsWriter(trace, lanes, exact, constants).steps()
+        indices = np.array(writer.tables["indices"], np.int32)
+        return cls(address, indices, np.array(constants, float), lanes, spares, whole_steps, exact)
 
     @property
     def numbers(self) -> list[int]:
         """What a kernel must know. It holds addresses, and so is valid while this object lives."""
         tables = self.indices.ctypes.data, self.constants.ctypes.data
-        return [self.address, *tables, self.lanes, self.spares, self.whole_steps]
+        return [self.address, *tables, self.lanes, self.spares, self.whole_steps, self.exact]

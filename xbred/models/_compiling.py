@@ -1,4 +1,4 @@
-"""A right-hand side as machine code that has been checked against it."""
+"""The machine code of a right-hand side, with its tangent and its adjoint."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from .._kernels.arrays import Array
-from .._tracing.derivatives import Trace, adjoint_of, tangent_of
-from .._tracing.graph import Untraceable
+from .._tracing.derivatives import adjoint_of, tangent_of
+from .._tracing.graph import Trace
 from .._tracing.machine import Stage, lanes_for
+from .._tracing.primitives import fastest_form, is_smooth, switches_on_inexact_value
 from .._tracing.tracer import trace
 from ._protocol import Compiled
+
+_MOST_LINEAR_LANES = 8
 
 
 @dataclass(frozen=True)
@@ -24,15 +27,32 @@ class Machine:
 
     @cached_property
     def _function(self) -> Stage:
-        return Stage.of(self.trace, lanes_for(self.trace))
+        """With any switch in it, the code must round as ``f`` does, or the switch might flip."""
+        fastest = fastest_form(self.trace)
+        return Stage.of(fastest, lanes_for(fastest), exact=not is_smooth(fastest))
+
+    def _linear_form(self, derive: Callable[[Trace], Trace]) -> Stage:
+        # It computes the switches again from the states of the run, and must find the same.
+        lanes, exact = min(_MOST_LINEAR_LANES, self._function.lanes), self._function.exact
+        return Stage.of(derive(fastest_form(self.trace)), lanes, exact=exact, linear=True)
 
     @cached_property
     def _tangent(self) -> Stage:
-        return Stage.of(tangent_of(self.trace), min(8, self._function.lanes), linear=True)
+        return self._linear_form(tangent_of)
 
     @cached_property
     def _adjoint(self) -> Stage:
-        return Stage.of(adjoint_of(self.trace), min(8, self._function.lanes), linear=True)
+        return self._linear_form(adjoint_of)
+
+    @cached_property
+    def has_alarms(self) -> bool:
+        """Whether the code gives NaN in cases that only ``f`` itself can decide."""
+        return "alarm" in self.trace.primitives()
+
+    @cached_property
+    def may_flip_a_switch(self) -> bool:
+        """Whether a switch depends on a value that the code rounds otherwise than ``f``."""
+        return switches_on_inexact_value(self.trace)
 
     def _parameters(self, *linear: Stage) -> Array:
         return np.array(
@@ -59,31 +79,38 @@ class Machine:
         lanes = self._function.lanes
         return Compiled(advance, self._parameters(), self.tangent, self.adjoint, lanes)
 
-    def check(self, function: Callable[[float, Array], Any], time: float, state: Array) -> None:
-        """Compare the code with ``function``, at a state and at others around it."""
+    def slope(self, time: float, state: Array) -> Array:
+        """The compiled function, at a float64 state."""
         from .._kernels.traced import slope
 
-        generator = np.random.default_rng(0)
-        for size in (0, 1e-3, 1e-1):
-            noise = size * generator.standard_normal(state.size)
-            near, when = state + noise * np.where(state, state, 1), time + 37 * size
+        return slope(self._parameters(), state, float(time))
+
+    def agrees_with(self, function: Callable[..., Any], time: float, state: Array) -> bool:
+        """Whether the code gives what ``function`` gives at this time and state, up to rounding."""
+        state = state.astype(np.float64)
+        compiled = self.slope(time, state)
+        with np.errstate(all="ignore"):
             try:
-                with np.errstate(all="ignore"):
-                    expected = np.array(function(when, near.copy()), float)
-            except (ArithmeticError, ValueError):  # a made-up state may lie outside its domain
-                continue
-            found, finite = slope(self._parameters(), near, when), np.isfinite(expected)
-            # Terms that cancel leave their rounding, which this change of the state shows.
-            shaken = near * (1 + 1e-12 * generator.standard_normal(state.size))
-            rounding = np.nan_to_num(abs(slope(self._parameters(), shaken, when) - found))
-            slack = 1e-10 * abs(expected) + rounding + 1e-13 * abs(expected[finite]).max(initial=0)
-            if not (abs(found - expected) <= slack)[finite].all():
-                raise Untraceable("gives other values than the code that was compiled from it")
+                expected = np.array(function(np.float64(time), state.copy()), float)
+            except Exception:  # the user's code may raise anything, and the code must then give NaN
+                return not np.isfinite(compiled).all()
+            if not np.isfinite(expected).all():
+                return not np.isfinite(compiled).all()
+            error = abs(compiled - expected)
+            slack = 1e-10 * abs(expected) + 1e-13 * abs(expected).max()
+            if (error <= slack).all():
+                return True
+            # Terms that cancel leave their rounding, which a tiny change of the state shows. A
+            # switch that this change flips would show too, so the smaller of two changes counts.
+            shake = 1e-12 * np.random.default_rng(0).standard_normal(state.size)
+            shaken = [self.slope(time, state * (1 + sign * shake)) for sign in (1, -1)]
+            rounding = np.nan_to_num(abs(shaken - compiled).min(axis=0))
+            return bool((error <= slack + rounding).all())
 
 
 @lru_cache(maxsize=8)
 def _machine_of(model: Any, size: int) -> Machine:
-    return Machine(trace(model._slope, size), model.dt)
+    return Machine(trace(model._slope, 0.0, np.zeros(size)), model.dt)
 
 
 def traced_adjoint(

@@ -1,21 +1,21 @@
 """A model from the right-hand side of a differential equation."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .._common import checks
-from .._common.fingerprint import fingerprint
 from .._common.snapshot import HoldsUserCode
 from .._kernels import user_rhs
 from .._kernels.arrays import Array
 from .._kernels.user_rhs import Function
 from .._labels.metadata import as_attribute
 from .._state.layout import Layout
-from .._tracing.graph import Untraceable
-from .._tracing.tracer import random_state, trace
+from .._tracing.graph import Trace, Untraceable
+from .._tracing.tracer import trace
+from ._checked import CheckedStepper
 from ._compiling import Machine
 from ._ode import Ode, read_like
 from ._protocol import Compiled, Model
@@ -40,13 +40,14 @@ class _FromRhs(Ode, HoldsUserCode):
         self._f, self._like, self.dt, self._jacobian = f, layout, dt, jacobian
         self._first, self._refusal, self._required = first, refusal, required
         self._machine: Machine | None = None
+        self._disproved: tuple[Trace, str] | None = None
 
     def __str__(self) -> str:
         return f"from_rhs({as_attribute(self._f)}, dt={self.dt})"
 
     def __repr__(self) -> str:
-        found = self._compiled()
-        return f"<{self}, {f'not compiled: f {found}' if isinstance(found, str) else 'compiled'}>"
+        reason = self._why_plain(self._compiled())
+        return f"<{self}, {f'not compiled: f {reason}' if reason else 'compiled'}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         settings = self._first, self._refusal, self._required
@@ -64,22 +65,48 @@ class _FromRhs(Ode, HoldsUserCode):
         if self._refusal or not self._first:
             return str(self._refusal)
         try:
-            found, machine = trace(self._f, self._like.size), self._machine
-            if machine is None or (machine.trace, machine.dt) != (found, self.dt):
-                if trace(self._f, self._like.size) != found:
-                    raise Untraceable("draws random numbers, or changes from call to call")
-                machine = Machine(found, self.dt)
-                machine.check(self._f, *self._first)
-                self._machine = machine
+            return self._machine_for(trace(self._f, *self._first), *self._first)
         except Untraceable as reason:
             return str(reason)
+        except Exception as error:  # whatever stops the compiler, f can still run as it is
+            return f"cannot be compiled ({type(error).__name__}: {error})"
+
+    def _machine_for(self, traced: Trace, time: float, state: Array) -> Machine:
+        if self._disproved and self._disproved[0] == traced:
+            raise Untraceable(self._disproved[1])
+        machine = self._machine
+        if machine is None or (machine.trace, machine.dt) != (traced, self.dt):
+            machine = Machine(traced, self.dt)
+            if not machine.agrees_with(self._f, time, state):
+                raise Untraceable("gives other values than the code compiled from it")
+            self._machine = machine
         return machine
 
-    def _check_compiled(self, found: Machine | str) -> None:
-        if self._required and isinstance(found, str):
-            raise ValueError(
-                f"f cannot be compiled: it {found}. Change f, or leave out compile=True."
+    def _why_plain(self, machine: Machine | str) -> str | None:
+        """Why the steps call ``f`` itself, if they do. A machine still gives the derivatives."""
+        if isinstance(machine, str):
+            return machine
+        if self._required:
+            return None
+        if not set(np.geterr().values()) <= {"ignore", "warn"}:
+            return "is called while NumPy is set to act on floating-point errors"
+        if machine.may_flip_a_switch:
+            return (
+                "switches on a value that compiled code rounds otherwise, such as a matrix "
+                "product; compile=True accepts that"
             )
+        return None
+
+    def _check_compiled(self, machine: Machine | str) -> None:
+        if self._required and isinstance(machine, str):
+            raise ValueError(
+                f"f cannot be compiled: it {machine}. Change f, or leave out compile=True."
+            )
+
+    def _disprove(self, traced: Trace, reason: str) -> None:
+        """Note that the code of a trace has differed from ``f`` during a run."""
+        self._disproved = traced, reason
+        self._check_compiled(reason)
 
     @cached_property
     def _plain(self) -> Compiled:
@@ -88,19 +115,21 @@ class _FromRhs(Ode, HoldsUserCode):
         return Compiled(user_rhs.make_advance(self._f), np.array([self.dt]), tangent, adjoint)
 
     def _kernel_stepper(self) -> KernelStepper:
-        self._check_compiled(found := self._compiled())
-        if isinstance(found, Machine):
-            return KernelStepper(found.kernels, in_lanes=True)
+        self._check_compiled(machine := self._compiled())
         # numba's own threads must not be started from ours.
         functions = [self._f, self._jacobian or self._f]
         parallel = any(getattr(f, "targetoptions", {}).get("parallel") for f in functions)
         threaded = user_rhs.is_compiled(self._f) and not parallel
-        return KernelStepper(self._plain, in_lanes=False, threaded=threaded)
+        plain = KernelStepper(self._plain, in_lanes=False, threaded=threaded)
+        if isinstance(machine, str):
+            return plain
+        report, only_linear = partial(self._disprove, machine.trace), bool(self._why_plain(machine))
+        return CheckedStepper(machine, self._f, plain, report, only_linear=only_linear)
 
 
 def is_traced(model: Model) -> bool:
     """Whether a model runs on code that was compiled from a trace."""
-    return isinstance(model, _FromRhs) and isinstance(model._compiled(), Machine)
+    return isinstance(model, _FromRhs) and not model._why_plain(model._compiled())
 
 
 def untraced(model: Model) -> Model:
@@ -146,6 +175,7 @@ def from_rhs(
     compile : bool, optional
         Trace ``f`` into machine code that steps several members at once, with exact tangents and
         adjoints. By default that is done where ``f`` allows it, and the model's repr says why not.
+        The code is compared with ``f`` along each run, and ``f`` takes over if they differ.
         True makes a failure an error, and False never traces.
 
     Returns
@@ -162,13 +192,10 @@ def from_rhs(
     found, dt = read_like(like), checks.positive("dt", dt)
     state, axis = found.matrix.values.astype(np.float64), found.layout.labels.time
     time = float(axis.labels) if axis and axis.labels.dtype.kind in "fiu" else 0.0
-    before = fingerprint(f), random_state()
     _try_once("f", f, time, state, state.shape)
     refusal = None
     if compile is not None and not compile:
         refusal = "was given with compile=False"
-    elif (fingerprint(f), random_state()) != before:
-        refusal = "draws random numbers, or changes something outside itself"
     elif compile is None and state.size > _LARGEST_STATE:
         refusal = f"has more than {_LARGEST_STATE:,} variables; compile=True tries anyway"
     if jacobian is not None:
