@@ -40,3 +40,24 @@ def test_volumes_stay_beside_a_surface_field_which_weighs_as_much_as_a_column(li
 def test_volumes_that_are_named_and_absent_get_a_warning():
     with pytest.warns(XbredWarning, match="name the volumes 'volume'"):
         ocean().drop_vars("volume").bred.norm(Norm(weights="volume"))
+
+
+@pytest.mark.parametrize("across", ["lon", "lon_u"])
+def test_cells_of_one_size_weigh_the_same_with_or_without_volumes_over_a_shelf(across):
+    is_wet = np.array([[[True, True]], [[False, True]]])
+    volume = np.where(is_wet, 10.0, np.nan)
+    east = {"units": "degrees_east"}
+    data = xr.Dataset(
+        {
+            "thetao": (("lev", "lat", "lon"), 0.1 * volume, {"cell_measures": "volume: volume"}),
+            "uo": (("lev", "lat", across), 0.3 * volume),
+        },
+        {
+            "lev": ("lev", [5.0, 15.0], {"positive": "down"}),
+            "lat": [0.0],
+            "lon": ("lon", [0.0, 1.0], east),
+            "lon_u": ("lon_u", [0.5, 1.5], east),
+            "volume": (("lev", "lat", "lon"), volume),
+        },
+    )
+    assert_allclose(data.bred.norm(Norm("rms", weights="volume")) ** 2, (1 + 9) / 2)

@@ -68,24 +68,38 @@ def _layers_for_volume(grid: Grid, field: Field, by_mass: bool) -> xr.Variable:
     return shares
 
 
-def _areas_as_volumes(
-    grid: Grid, fields: Sequence[Field], reference: Field, volume: xr.Variable
+def _as_volumes(
+    grid: Grid,
+    fields: Sequence[Field],
+    layers: Sequence[xr.Variable],
+    reference: Field,
+    volume: xr.Variable,
 ) -> list[xr.Variable]:
-    """The areas of some variables, times the mean depth that the ``reference``'s volume fills.
+    """The areas of some variables, times a depth that makes them fit the ``reference``'s volume.
 
-    In a norm, a whole column of these variables then weighs as much as one of the reference.
+    With its layers, a cell then weighs as much as one of the reference that has the same size. A
+    surface field gets the mean depth, so it weighs as much as the whole of the reference.
     """
     areas = area_weights(grid, fields)
     columns = next((area for area in areas if set(area.dims) <= set(reference.sizes)), None)
     if columns is None:  # all of them lie on other grids than the reference
         *areas, columns = area_weights(grid, [*fields, reference])
     horizontal = grid.horizontal_dims(reference) | set(columns.dims)
-    is_wet = (volume > 0).any([dim for dim in volume.dims if dim not in horizontal])
-    # Weights that are the same along a dimension do not have it, so both totals are spread out.
-    flat = {dim: size for dim, size in reference.sizes.items() if dim in horizontal}
-    wet_area = float((columns * is_wet).set_dims(flat).sum())
-    depth = float(volume.set_dims(reference.sizes).sum()) / wet_area if wet_area else 1.0
-    return [area * depth for area in areas]
+    # Weights that are the same along a dimension do not have it, so the totals are spread out.
+    total = float(volume.set_dims(reference.sizes).sum())
+
+    def depth(shares: xr.Variable) -> float:
+        is_wet, sizes = volume > 0, reference.sizes
+        if not set(shares.dims) <= set(sizes):
+            # Staggered layers that differ between columns are already shares of the mean column.
+            shares = layer_weights(grid, reference) if shares.ndim == 1 else xr.Variable((), 1.0)
+        if not shares.ndim:
+            is_wet = is_wet.any([dim for dim in volume.dims if dim not in horizontal])
+            sizes = {dim: size for dim, size in sizes.items() if dim in horizontal}
+        wet_weight = float((columns * shares * is_wet).set_dims(sizes).sum())
+        return total / wet_weight if wet_weight else 1.0
+
+    return [area * depth(shares) for area, shares in zip(areas, layers, strict=True)]
 
 
 def volume_weights(grid: Grid, fields: Sequence[Field], *, by_mass: bool = False) -> list[Factors]:
@@ -97,15 +111,16 @@ def volume_weights(grid: Grid, fields: Sequence[Field], *, by_mass: bool = False
     }
     weights: dict[str, Factors] = {name: (volume,) for name, volume in volumes.items()}
     if others := [field for field in fields if field.name not in volumes]:
+        layers = [_layers_for_volume(grid, field, by_mass) for field in others]
         if volumes:
             # The name breaks ties, so that the order of the variables does not matter.
             stated = [field for field in fields if field.name in volumes]
             reference = max(stated, key=lambda field: (field.size, field.name))
-            areas = _areas_as_volumes(grid, others, reference, volumes[reference.name])
+            areas = _as_volumes(grid, others, layers, reference, volumes[reference.name])
         else:
             areas = area_weights(grid, others)
-        for field, area in zip(others, areas, strict=True):
-            weights[field.name] = area, _layers_for_volume(grid, field, by_mass)
+        for field, area, shares in zip(others, areas, layers, strict=True):
+            weights[field.name] = area, shares
     return [weights[field.name] for field in fields]
 
 
