@@ -38,3 +38,15 @@ def test_the_command_perturbs_an_age_and_not_the_time_step(units, tmp_path):
     member = xr.load_dataset(tmp_path / "out" / "member_000.nc", decode_timedelta=False)
     assert_allclose(np.linalg.norm(member.age - data.age), 1)
     assert member.dt.identical(data.dt)
+
+
+def test_a_timedelta_that_all_members_share_keeps_its_type():
+    data = xr.Dataset({"h": (("member", "x"), SECONDS), "offset": ("x", np.array([0, 6], "m8[h]"))})
+    assert data.bred.rescale(1).offset.variable.identical(data.offset.variable)
+
+
+@pytest.mark.parametrize("name", ["time", "lead", "step"])
+def test_a_map_with_the_name_of_a_clock_is_state(name):
+    field = xr.DataArray(SECONDS, dims=("member", "x"), name=name, attrs={"units": "days"})
+    assert_allclose(field.bred.norm(), [5, 10])
+    assert_allclose(xr.Dataset({name: field, "h": field}).bred.norm() ** 2, [50, 200])

@@ -51,10 +51,14 @@ def _as_numbers(variable: xr.Variable) -> xr.Variable:
 
 
 def with_numeric_durations(data: xr.Dataset, names: Collection[str] = ()) -> xr.Dataset:
-    """``data`` with floats for the fields that are timedeltas: all, or those among ``names``."""
-    fields = {
-        name: _as_numbers(data.variables[name])
-        for name in duration_fields(data)
-        if data.variables[name].dtype.kind == "m" and (not names or name in names)
-    }
-    return data.assign(fields) if fields else data
+    """``data`` with floats for the fields that are timedeltas: all, or those among ``names``.
+
+    Without ``names``, a field that all members share is no state, and so keeps its type.
+    """
+    fields = [name for name in duration_fields(data) if data.variables[name].dtype.kind == "m"]
+    if names:
+        fields = [name for name in fields if name in names]
+    elif fields and (members := set(Roles.of(data).names["member"]) & set(data.dims)):
+        fields = [name for name in fields if members & set(data.variables[name].dims)]
+    numbers = {name: _as_numbers(data.variables[name]) for name in fields}
+    return data.assign(numbers) if numbers else data

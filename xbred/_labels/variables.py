@@ -10,7 +10,7 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.evidence import NotRead, is_loaded, values_of
-from .roles import STANDARD_NAMES, USUAL_NAMES, Role
+from .roles import STANDARD_NAMES, USUAL_NAMES, Role, Roles
 from .units import in_seconds
 
 Position: TypeAlias = Literal["latitude", "longitude"]
@@ -67,6 +67,14 @@ def is_named_clock(name: str, variable: xr.Variable) -> bool:
     if standard_name := str(variable.attrs.get("standard_name", "")):
         return any(standard_name == STANDARD_NAMES[role] for role in roles)
     return any(name.lower() in USUAL_NAMES[role] for role in roles)
+
+
+def _is_clock_in_numbers(name: str, data: xr.Dataset) -> bool:
+    """Whether floats tell the time of other variables. A map named ``lead`` does not."""
+    variable = data.variables[name]
+    if len(data) == 1 or not is_named_clock(name, variable):
+        return False
+    return "standard_name" in variable.attrs or set(variable.dims) <= Roles.of(data).batch()
 
 
 def has_text_labels(data: xr.Dataset, dim: str) -> bool:
@@ -196,7 +204,7 @@ def _why_no_state(
         return WHOLE_NUMBERS if variable.dtype.kind in "iub" else "no numbers"
     if " since " in str(variable.attrs.get("units", "")):
         return "a time, by its units"
-    if in_seconds(variable.attrs.get("units")) and is_named_clock(name, variable):
+    if in_seconds(variable.attrs.get("units")) and _is_clock_in_numbers(name, data):
         return "a time, by its name and units"
     if link and not _differs_along(name, variable, member):
         return f"a cell measure of {owner!r}"
