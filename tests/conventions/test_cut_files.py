@@ -86,6 +86,16 @@ def test_nemo_finds_its_levels_in_the_whole_grid_by_their_depths(make):
     assert_weighed_by(data.bred.standardize(grid=grid).tn, data.tn.values, volume)
 
 
+@pytest.mark.parametrize("name", ["to.TL1", "normal_velocity.TL1"])
+def test_icon_finds_its_levels_in_the_whole_grid_by_their_depths(name):
+    sample, depths = families.icon_ocean(0, 6), np.array([5.1, 20.1, 55.1, 125.1])
+    data, volume = cut(sample, name)
+    data = data.rename(layers_4="depth").assign_coords(depth=depths[KEPT].astype("f4"))
+    data.attrs["uuidOfHGrid"] = "abc"
+    grid = sample.grid.assign_coords(depth=depths, depth_2=[0, 10.2, 30, 80.2, 170])
+    assert_weighed_by(data.bred.standardize(grid=grid)[name], data[name].values, volume)
+
+
 def test_a_mesh_that_was_cut_gives_its_edges_no_thickness_of_other_cells():
     sample = families.mpas_atmosphere(0, 6)
     standard = sample.data.isel(nCells=slice(10, None)).bred.standardize()

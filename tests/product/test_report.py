@@ -111,3 +111,18 @@ def test_inspect_describes_a_strange_file(name, key, value, text, tmp_path, caps
         file[name].setncattr(key, value)
     assert main(["inspect", str(tmp_path / "file.nc")]) == 0
     assert text in flat(capsys.readouterr().out)
+
+
+def test_inspect_describes_each_kind_of_level_in_a_grib_file(tmp_path, capsys):
+    pytest.importorskip("cfgrib")
+    eccodes = pytest.importorskip("eccodes")
+    with (tmp_path / "mixed.grib").open("wb") as file:
+        for name, levels in {"t": "pl", "sp": "sfc", "2t": "sfc", "10u": "sfc"}.items():
+            message = eccodes.codes_grib_new_from_samples(f"regular_ll_{levels}_grib2")
+            eccodes.codes_set(message, "shortName", name)
+            eccodes.codes_write(message, file)
+            eccodes.codes_release(message)
+    assert main(["inspect", str(tmp_path / "mixed.grib")]) == 0
+    described = re.findall(r"state variables: (\w+)", flat(capsys.readouterr().out))
+    assert sorted(described) == ["sp", "t", "t2m", "u10"]
+    assert [path.name for path in tmp_path.iterdir()] == ["mixed.grib"]
