@@ -4,6 +4,7 @@ Format 1::
 
     settings.json               {"format": 1, "xbred": version, "settings": {...}}
     pieces/<name>.<digest>.nc   digest: the first 16 hex digits of the file's SHA-256
+    damaged/                    pieces that no longer had their digest; never read, may be absent
     .evidence.json              {"xbred": version, "fingerprint": digest, "trial": [...],
                                  "probe": [...]}; the file, and any key, may be absent
 """
@@ -12,6 +13,7 @@ import dataclasses
 import hashlib
 import inspect
 import json
+import logging
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -28,6 +30,7 @@ from .._version import __version__
 
 FORMAT = 1
 _SETTINGS, _EVIDENCE, _LOCK = "settings.json", ".evidence.json", ".lock"
+_log = logging.getLogger("xbred")
 _netcdf_lock = threading.Lock()  # the NetCDF library is not thread-safe
 
 
@@ -112,6 +115,14 @@ class RunFolder:
                 return path
         return None
 
+    def _set_aside(self, piece: Path) -> None:
+        """Keep a piece that is being replaced, since damage cannot be told from a user's edit."""
+        folder = self.path / "damaged"
+        whole.make_folder(folder)
+        # With its present digest in the name, it can replace only a file of the same bytes.
+        kept = piece.replace(folder / f"{piece.stem}.{_digest(piece.read_bytes())}.nc")
+        _log.warning("%s was damaged or edited. It is recomputed, and kept as %s.", piece, kept)
+
     def __contains__(self, name: str) -> bool:
         return self._find(name) is not None
 
@@ -128,8 +139,8 @@ class RunFolder:
         target = self._pieces / f"{name}.nc"
         with _netcdf_lock, whole.partial_file(target) as partial:
             whole.write_netcdf(piece, partial, target)
-            for damaged in self._files(name):
-                damaged.unlink()
+            for earlier in self._files(name):
+                self._set_aside(earlier)
             whole.publish(partial, target.with_suffix(f".{_digest(partial.read_bytes())}.nc"))
 
 
