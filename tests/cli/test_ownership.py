@@ -14,6 +14,8 @@ import xarray as xr
 
 from tests.samples import ROOT, globe
 from xbred._cli import main
+from xbred._files.record import claim_outputs
+from xbred.experiment._folder import claim
 
 OUT, RECORD = Path("out"), ".xbred-files.json"
 RELEASED = ROOT / "tests/product/stored/format-1/cycle"
@@ -144,8 +146,8 @@ def copy_without_record(*, seal=True):
     for name, content in files.items():
         (OUT / name).write_bytes(content)
     if not seal:
-        vectors = files["vectors.nc"]
-        (OUT / "vectors.nc").write_bytes(vectors[: vectors.rindex(b'{"member_000.nc"')])
+        with netCDF4.Dataset(OUT / "vectors.nc", "r+") as file:  # Closing cuts the digests off.
+            file.delncattr("xbred_seal")
 
 
 def edit(name, how):
@@ -173,6 +175,40 @@ def test_the_proof_goes_with_a_copy(how, capsys):
     assert "holds a finished cycle" in capsys.readouterr().err
     assert cycle(1, "--overwrite") == 0
     assert set(contents()) == {"member_000.nc", "member_002.nc", "vectors.nc"}
+
+
+@pytest.mark.parametrize("copied", [False, True])
+def test_one_edit_to_every_file_of_a_cycle_is_kept(copied):
+    cycle(3)
+    if copied:
+        copy_without_record()
+    for name in contents():
+        edit(name, "attribute")
+    assert cycle(1, "--overwrite") == 0
+    assert {"member_001.nc", "member_002.nc"} <= set(contents())
+
+
+def test_the_content_of_a_release_does_not_overrule_its_record():
+    shutil.copytree(RELEASED, OUT, dirs_exist_ok=True)
+    record = {name: [hashlib.sha256(content).hexdigest()] for name, content in contents().items()}
+    (OUT / RECORD).write_text(json.dumps({"cycle": record}))
+    for name in record:
+        edit(name, "attribute")
+    assert cycle(1, "--overwrite") == 0
+    assert set(contents()) == set(record)
+
+
+def test_a_file_that_is_edited_while_a_command_runs_stays():
+    def publish(outputs, name):
+        outputs.stage_bytes(name, b"result")
+        outputs.publish()
+
+    with claim_outputs(OUT, "demo", overwrite=False) as outputs:
+        publish(outputs, "old")
+    with claim_outputs(OUT, "demo", overwrite=False) as outputs:
+        mine = plant("old")
+        publish(outputs, "new")
+    assert contents() == mine | {"new": b"result"}
 
 
 def test_vectors_that_are_saved_anew_carry_no_proof():
@@ -219,9 +255,10 @@ def test_states_of_the_release_that_the_user_clipped_stay():
     assert set(contents()) == {*clipped, "member_000.nc", "vectors.nc"}
 
 
-def test_an_addition_to_most_states_of_the_release_is_no_proof():
+@pytest.mark.parametrize("spared", [{"member_000.nc"}, set()])
+def test_an_addition_to_most_states_of_the_release_is_no_proof(spared):
     shutil.copytree(RELEASED, OUT, dirs_exist_ok=True)
-    edited = {name for name in contents() if "_" in name} - {"member_000.nc"}
+    edited = {name for name in contents() if "_" in name} - spared
     for name in edited:
         edit(name, "attribute")
     assert cycle(1, "--overwrite") == 0
@@ -312,3 +349,15 @@ def test_the_demo_replaces_only_its_own_files(capsys):
     assert main(demo) == 0
     plant("demo.png")
     assert main(demo) == 1
+
+
+def test_every_edit_of_a_piece_is_set_aside():
+    piece, edits = xr.Dataset({"score": 1.0}), {b"first edit", b"second edit"}
+    with claim(OUT, {}) as folder:
+        folder["piece"] = piece
+        for content in edits:
+            next(OUT.glob("pieces/*")).write_bytes(content)
+            assert "piece" not in folder
+            folder["piece"] = piece
+        assert folder["piece"].identical(piece)
+    assert {path.read_bytes() for path in OUT.glob("damaged/*")} == edits

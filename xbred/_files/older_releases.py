@@ -19,6 +19,7 @@ import xarray as xr
 
 from .._kernels.arrays import Array
 from .reading import open_netcdf
+from .seal import SEAL_NOTICE
 
 _UNREADABLE = (OSError, RuntimeError, ValueError, KeyError, TypeError, AttributeError)
 _WITNESSES = 3  # This many states are tried as the model for the others, in case some are edited.
@@ -269,10 +270,22 @@ def _is_described_like(spbv: Path, bred: Path, names: list[str]) -> bool:
     return differing <= {("attribute", "/", "", key) for key in settings}
 
 
+def _has_added_attributes(state: Path, vectors: xr.Dataset) -> bool:
+    """Whether a state has global attributes that the analysis, which the vectors recall, lacked.
+
+    Comparing states cannot show this if the user gave the attribute to them all.
+    """
+    with open_netcdf(state) as data:
+        is_in_root = any(name in data.variables for name in vectors.data_vars)
+        return is_in_root and not data.attrs.keys() <= vectors.attrs.keys()
+
+
 def _proven_files(folder: Path) -> Iterator[str]:
     bred_file, spbv_file = folder / "vectors.nc", folder / "spbv.nc"
     has_spbvs = names_verb(spbv_file, "spbv")
     with open_netcdf(bred_file) as bred, open_netcdf(spbv_file if has_spbvs else bred_file) as spbv:
+        if SEAL_NOTICE.keys() <= bred.attrs.keys():
+            return  # This cycle had digests, and nothing less takes their place.
         vectors = _each_vector(bred)
         count = len(vectors)
         first = count if has_spbvs else 0  # This is the number of the ensemble's first vector.
@@ -284,6 +297,8 @@ def _proven_files(folder: Path) -> Iterator[str]:
             options |= {(first + number, 1)} if number < count else set()
             choices[folder / f"ensemble_{number:03}.nc"] = sorted(options)
         proven = _proven_states(vectors, choices)
+    if proven and _has_added_attributes(next(iter(proven)), vectors[0]):
+        return  # The proven states all have the same attributes, so one speaks for all.
     yield from (path.name for path in proven)
     names = [str(name) for name in vectors[0].data_vars]
     if (

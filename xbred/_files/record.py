@@ -18,7 +18,7 @@ import xarray as xr
 
 from .._common.checks import listing
 from . import whole
-from .seal import append_seal, read_seal
+from .seal import SEAL_NOTICE, append_seal, read_seal
 
 RECORD, _ATTRIBUTE = ".xbred-files.json", "user.xbred.files"
 
@@ -64,6 +64,7 @@ class Outputs:
         recorded = _read_record(folder).get(command, {})
         for name, in_seal in (read_seal(folder / sealed) if sealed else {}).items():
             recorded.setdefault(name, []).append(in_seal)
+        self._recorded = set(recorded)
         self._proven = {
             name: found
             for name, digests in recorded.items()
@@ -78,8 +79,15 @@ class Outputs:
         return list(self._proven)
 
     def adopt(self, names: Iterable[str]) -> None:
-        """Count as ours these files, whose content proves that xbred wrote them."""
-        self._proven |= {name: found for name in names if (found := digest(self.folder / name))}
+        """Count as ours these files, whose content proves that xbred wrote them.
+
+        A recorded digest has the last word, so a file that differs from its own stays the user's.
+        """
+        self._proven |= {
+            name: current
+            for name in names
+            if name not in self._recorded and (current := digest(self.folder / name))
+        }
 
     def check(self, names: Sequence[str], inputs: Sequence[Path] = ()) -> None:
         """Make sure that publishing files of these names will destroy nothing of the user's."""
@@ -106,6 +114,8 @@ class Outputs:
 
     def stage_netcdf(self, name: str, data: xr.Dataset) -> Path:
         """`stage` a NetCDF file."""
+        if name == self._sealed:
+            data = data.assign_attrs(SEAL_NOTICE)
         whole.write_netcdf(data, self.stage(name), self.folder / name)
         return self._staged[name]
 
@@ -130,6 +140,14 @@ class Outputs:
         killed, the folder holds no mix of two sets, and the record proves every file in it.
         """
         new = self._seal_and_digest()
+        for partial in self._staged.values():
+            whole.flush(partial)
+        # A command may run for hours, in which the user may have edited what was proven at first.
+        self._proven = {
+            name: proven
+            for name, proven in self._proven.items()
+            if digest(self.folder / name) == proven
+        }
         # A file with the very bytes of its successor needs no record: nothing of it can be lost.
         self._proven |= {
             name: digests[0]
@@ -139,8 +157,6 @@ class Outputs:
             and digest(self.folder / name) in digests
         }
         self.check(list(self._staged))
-        for partial in self._staged.values():
-            whole.flush(partial)
         old = {name: [found] for name, found in self._proven.items()}
         self._record({name: old.get(name, []) + new.get(name, []) for name in old | new})
         for name in [*reversed(new), *old]:

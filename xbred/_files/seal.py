@@ -12,6 +12,10 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
+# HDF5 cuts the seal off when it closes a file that was open for writing. This attribute survives
+# that, and tells a file that has lost its seal from one of a release that made none.
+SEAL_NOTICE = {"xbred_seal": "written with digests after the end of the file"}
+
 _MARK = b" xbred seal 1\n"
 _LENGTH_DIGITS = 16
 _FOOTER_BYTES = _LENGTH_DIGITS + len(_MARK)
