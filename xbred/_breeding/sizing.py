@@ -1,6 +1,7 @@
 """The ``delta=`` argument: a sweep of sizes, or an amplitude for each part of the state."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -101,7 +102,8 @@ class Sizing:
             )
         separate = not scheme._sums_variables or isinstance(delta, Mapping)
         in_own_units = True if separate and gauge.norm.scale is None else None
-        maps = by_variable(delta, layout, "delta", difference=in_own_units)
+        # The result must not see what the user later changes in place.
+        maps = by_variable(deepcopy(delta), layout, "delta", difference=in_own_units)
         groups, amplitudes = _groups(layout, maps, separate), layout.stack(maps).compute()
         if (amplitudes <= 0).any() or np.isinf(amplitudes).any():
             raise ValueError("delta must be positive and finite.")

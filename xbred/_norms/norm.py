@@ -1,5 +1,6 @@
 """How the size of a vector is measured."""
 
+from copy import deepcopy
 from dataclasses import dataclass, field, fields
 from typing import Literal
 
@@ -118,9 +119,11 @@ class Norm:
     def _weighting(self, grid: Grid) -> Weighting:
         layout = grid.layout
         scale = fixed_by_variable(1.0 if self.scale is None else self.scale, layout, "scale")
+        # A lazy result must not see what the user later changes in place.
+        given, region = deepcopy((self.weights, self.region))
         weights = {
-            item.name: within_region(grid, item, own, self.region)
-            for item, own in zip(layout.fields, weights_by_field(grid, self.weights), strict=True)
+            item.name: within_region(grid, item, own, region)
+            for item, own in zip(layout.fields, weights_by_field(grid, given), strict=True)
         }
         return Weighting(self.kind, weights, scale)
 
@@ -140,7 +143,7 @@ class _EnergyNorm(Norm):
         return True
 
     def _weighting(self, grid: Grid) -> Weighting:
-        return self.energy.weighting(grid, self.region)
+        return self.energy.weighting(grid, deepcopy(self.region))
 
     def _units(self, measured: str | None) -> str | None:
         return "m s-1"
