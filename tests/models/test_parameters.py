@@ -1,5 +1,7 @@
 """A result has the parameters of the call that asked for it, however late it is computed."""
 
+import abc
+import argparse
 import functools
 import pickle
 import sys
@@ -89,6 +91,48 @@ def in_nested_module():
     return lambda: package.config.rate, functools.partial(setattr, config, "rate")
 
 
+def behind_a_library_name():
+    get, change = in_dict()
+    return functools.wraps(np.mean)(lambda: get()), change
+
+
+def in_arguments():
+    values = argparse.Namespace(rate=0)
+    return lambda: values.rate, functools.partial(setattr, values, "rate")
+
+
+def in_abstract_class():
+    get, change = in_dict()
+
+    class Base(abc.ABC):
+        @abc.abstractmethod
+        def get(self): ...
+
+    class Derived(Base):
+        def get(self):
+            return get()
+
+    return Derived().get, change
+
+
+def on_a_dict():
+    values = type("Settings", (dict,), {})()
+    return lambda: values.rate, functools.partial(setattr, values, "rate")
+
+
+def rate_of(config):
+    return config.rate
+
+
+def in_passed_module():
+    config = types.ModuleType("config")
+    return lambda: rate_of(config), functools.partial(setattr, config, "rate")
+
+
+def by_string():
+    return lambda: globals()["RATE"], lambda rate: globals().update(RATE=rate)
+
+
 PLACES = [
     *(in_dict, in_array, in_series, in_cell),
     *(in_global, in_object, in_class, in_nested_module),
@@ -123,6 +167,57 @@ def test_a_lazy_sweep_takes_its_parameters_to_other_processes(place):
     sent = [cloudpickle.dumps(run) for run in sweep(MODELS["step"], place)[:-1]]
     runs = [pickle.loads(run).compute() for run in sent]
     np.testing.assert_allclose(runs, np.exp(-np.array(RATES[:-1])))
+
+
+@pytest.mark.parametrize(
+    "place",
+    [
+        behind_a_library_name,
+        in_arguments,
+        in_abstract_class,
+        on_a_dict,
+        in_passed_module,
+        by_string,
+    ],
+)
+def test_a_lazy_sweep_has_parameters_that_are_read_indirectly(place):
+    runs = sweep(MODELS["step"], place)
+    np.testing.assert_allclose(dask.compute(*runs), np.exp(-np.array(RATES)))
+
+
+def test_the_side_effects_of_one_lazy_run_are_no_change_for_another():
+    durations = []
+    model = from_step(lambda states, start, duration: durations.append(duration) or states)
+    for run in [STATE.chunk().bred.integrate(model, duration) for duration in (1.0, 2.0)]:
+        run.compute()
+    assert durations == [1, 2]
+
+
+def test_jax_follows_a_parameter_in_the_body_of_a_scan():
+    jax = pytest.importorskip("jax")
+    get, change = in_dict()
+
+    def body(y, _):
+        return y * get(), None
+
+    model = from_jax(lambda now: {"y": jax.lax.scan(body, now["y"], length=1)[0]}, STATE, 1)
+    for rate in RATES[:2]:
+        change(rate)
+        assert STATE.bred.integrate(model, 1).y[0] == rate
+
+
+@pytest.mark.parametrize("argument", ["delta", "weights"])
+def test_a_lazy_rescaling_keeps_a_map_that_is_changed_in_place(argument):
+    vectors = STATE.expand_dims(member=2).chunk()
+    if argument == "delta":
+        given = xr.DataArray([1.0, 2.0], dims="member")
+        result = vectors.bred.rescale(given)
+    else:
+        given = xr.DataArray([1.0, 2.0], dims="k")
+        result = vectors.bred.rescale(1.0, norm=xbred.Norm(weights=given))
+    expected = result.compute().copy(deep=True)
+    given[0] = 5.0
+    xr.testing.assert_equal(result.compute(), expected)
 
 
 def test_a_lazy_rescaling_has_the_parameters_of_its_function():

@@ -8,8 +8,11 @@ import copyreg
 import dataclasses
 import dis
 import hashlib
+import pickle
 import random
 import re
+import sys
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from numbers import Number
@@ -19,7 +22,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .references import is_library, names_in, nested_code
+from .references import ModuleCopy, is_library, is_library_function, names_in, nested_code
 
 _MOST_OBJECTS = 200_000  # a walk that has met so many has strayed into a library's insides
 
@@ -51,11 +54,15 @@ class _Walk:
     def __init__(self, in_memory_only: bool) -> None:
         self._in_memory_only = in_memory_only
         self.is_complete = True
+        # The user's modules and the names in the user's code, as far as they have been met.
+        self._modules: list[ModuleType | ModuleCopy] = []
+        self._names: set[str] = set()
+        self._visited: set[tuple[int, str]] = set()
 
     def contents(self, settings: Any) -> Iterator[Any]:
         """Every plain value, and for every other object its type and its number of parts."""
         pending, seen = [settings], dict[int, tuple[int, Any]]()
-        while pending:
+        while pending or (pending := self._unvisited_attributes()):
             value = pending.pop()
             if isinstance(value, str | bytes | int | float | complex | None) or value is ...:
                 yield value
@@ -72,8 +79,18 @@ class _Walk:
                 yield f"{type(value).__name__} of {len(parts)}"
                 pending.extend(parts)
 
+    def _unvisited_attributes(self) -> list[Any]:
+        """What any of the code can read from a module: it may get one as an argument."""
+        attributes = []
+        for module in self._modules:
+            for name in sorted(self._names & vars(module).keys()):
+                if (id(module), name) not in self._visited:
+                    self._visited.add((id(module), name))
+                    attributes += [name, vars(module)[name]]
+        return attributes
+
     def _attributes(self, value: Any) -> list[Any]:
-        """What can still be seen of an object of the user's that refuses to be pickled."""
+        """The class and the attributes of an object, if the class is the user's."""
         is_users = not is_library(type(value).__module__)
         return [type(value), getattr(value, "__dict__", None)] if is_users else []
 
@@ -96,14 +113,15 @@ class _Walk:
             case xr.Variable():
                 return [value.dims, value.values, value.attrs]
             case np.ndarray() if not isinstance(value, np.ma.MaskedArray):
-                content = value.tolist() if value.dtype.hasobject else value.tobytes()
-                return [str(value.dtype), value.shape, content]
+                return [str(value.dtype), value.shape, self._content(value)]
             case list() | tuple():
-                return list(value)
+                is_table = len(value) > 100 and set(map(type, value)) <= {int, float}
+                items = [pickle.dumps(list(value), 4)] if is_table else value  # which is faster
+                return [*items, *self._attributes(value)]
             case set() | frozenset():
                 return sorted(value, key=repr)
             case Mapping():
-                return list(value.items())
+                return [*value.items(), *self._attributes(value)]
             case FunctionType():
                 return self._function_parts(value)
             case BuiltinFunctionType() if isinstance(value.__self__, ModuleType):
@@ -114,8 +132,11 @@ class _Walk:
                 return [value.fget]
             case CodeType():
                 return [value.co_code, value.co_consts, value.co_names, value.co_varnames]
-            case ModuleType():
-                return self._by_name(value.__name__, "") if is_library(value) else [value.__name__]
+            case ModuleType() if is_library(value):
+                return self._by_name(value.__name__, "")
+            case ModuleType() | ModuleCopy():
+                self._modules.append(value)
+                return [value.__name__]
             case type():
                 return self._class_parts(value)
         if self._in_memory_only and isinstance(value, RANDOM_GENERATORS):
@@ -126,6 +147,13 @@ class _Walk:
             return [type(value), *(getattr(value, item.name) for item in dataclasses.fields(value))]
         return self._pickled_parts(value)
 
+    def _content(self, array: np.ndarray[Any, Any]) -> Any:
+        if array.dtype.hasobject:
+            return array.tolist()
+        if self._in_memory_only:  # this is done around every task of dask, so it must be fast
+            return zlib.crc32(np.asarray(array).ravel().view(np.uint8).data)
+        return array.tobytes()
+
     def _function_parts(self, function: FunctionType) -> list[Any]:
         """Its code, its defaults, and every variable that it reads from outside."""
         captured = []
@@ -134,13 +162,17 @@ class _Walk:
                 captured.append(cell.cell_contents)
         parts = [function.__defaults__, function.__kwdefaults__, vars(function), captured]
         names, scope = names_in(function.__code__), function.__globals__
-        if is_library(function.__module__):
+        if is_library_function(function):
             name = self._by_name(function.__module__, function.__qualname__)
             return [*name, _parameters(function.__module__, scope, names), *parts]
         instructions = (i for c in nested_code(function.__code__) for i in dis.get_instructions(c))
         imports = any(instruction.opname == "IMPORT_NAME" for instruction in instructions)
         if imports or any(map(_READS_OUTSIDE.fullmatch, names)):
             self.is_complete = False
+        if imports:
+            imported = (sys.modules[name] for name in names if name in sys.modules)
+            parts += [module for module in imported if not is_library(module)]
+        self._names.update(names)
         read = {name: scope[name] for name in names if name in scope}
         reachable = [*read.values(), *captured, *(function.__defaults__ or ())]
         return [function.__code__, read, _module_attributes(reachable, names), *parts]

@@ -2,9 +2,13 @@
 
 import sys
 import sysconfig
-from types import CodeType, ModuleType
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 
 _LIBRARY_FOLDERS = tuple({sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib")})
+
+
+class ModuleCopy(SimpleNamespace):
+    """The attributes of a module of the user's. A real module would be pickled by its name."""
 
 
 def is_library(module: ModuleType | str | None) -> bool:
@@ -19,6 +23,11 @@ def is_library(module: ModuleType | str | None) -> bool:
     )
 
 
+def is_library_function(function: FunctionType) -> bool:
+    """Whether a function is installed. ``functools.wraps`` gives the user's a library's name."""
+    return is_library(function.__module__) and is_library(function.__globals__.get("__name__"))
+
+
 def nested_code(code: CodeType) -> list[CodeType]:
     """Some code, and that of all the functions and comprehensions that it defines."""
     inner = (nested_code(item) for item in code.co_consts if isinstance(item, CodeType))
@@ -27,4 +36,8 @@ def nested_code(code: CodeType) -> list[CodeType]:
 
 def names_in(code: CodeType) -> list[str]:
     """The global names and the attributes that some code uses. Python does not tell them apart."""
-    return sorted({name for item in nested_code(code) for name in item.co_names})
+    names = {name for item in nested_code(code) for name in item.co_names}
+    if names & {"getattr", "globals", "vars", "__dict__"}:  # which take names as strings
+        constants = (constant for item in nested_code(code) for constant in item.co_consts)
+        names |= {constant for constant in constants if isinstance(constant, str)}
+    return sorted(names)

@@ -8,10 +8,14 @@ import copy
 import functools
 import threading
 import uuid
+from abc import ABCMeta
+from argparse import Namespace
+from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from types import CellType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any, Generic, TypeVar
+from weakref import WeakValueDictionary
 
 import numpy as np
 import pandas as pd
@@ -19,7 +23,7 @@ import xarray as xr
 
 from .errors import warn
 from .fingerprint import Fingerprint, fingerprint
-from .references import is_library, names_in
+from .references import ModuleCopy, is_library, is_library_function, names_in
 
 Value = TypeVar("Value")
 
@@ -43,6 +47,8 @@ class _Copier:
         self._scopes: dict[int, dict[str, Any]] = {}
 
     def __call__(self, value: Any) -> Any:
+        if isinstance(value, int | float | str):
+            return value
         if id(value) not in self._copies:
             self._note(value, self._copy(value))
         return self._copies[id(value)][1]
@@ -58,7 +64,7 @@ class _Copier:
                 return copy.deepcopy(value) if value.nbytes <= _LARGEST_COPY else value
             case pd.Series() | pd.DataFrame() | set():
                 return value.copy()
-            case list() | dict():
+            case list() | deque() | dict():
                 copied = self._note(value, copy.copy(value))
                 for key in list(value) if isinstance(value, dict) else range(len(value)):
                     copied[key] = self(value[key])
@@ -73,7 +79,7 @@ class _Copier:
                 return type(value)(self(value.__func__))
             case property():
                 return property(self(value.fget), self(value.fset))
-            case FunctionType() if not is_library(value.__module__):
+            case FunctionType() if not is_library_function(value):
                 return self._function(value)
             case type() if _is_plain_class(value):
                 return self._class(value)
@@ -91,7 +97,7 @@ class _Copier:
             return self(value)
         if id(value) not in self._copies:
             public = {key: item for key, item in vars(value).items() if key != "__builtins__"}
-            self._note(value, SimpleNamespace(**public))
+            self._note(value, ModuleCopy(**public))
         attributes = vars(self._copies[id(value)][1])
         for name in (name for name in names if name in attributes):
             if attributes[name] is (original := vars(value)[name]):
@@ -121,23 +127,23 @@ class _Copier:
         return copied
 
     def _class(self, kind: type) -> type:
-        copied = self._note(kind, type(kind.__name__, self(kind.__bases__), {}))
+        copied = self._note(kind, type(kind)(kind.__name__, self(kind.__bases__), {}))
         for name, item in vars(kind).items():
-            if name not in ("__dict__", "__weakref__"):  # which every class makes for itself
+            if name not in ("__dict__", "__weakref__", "_abc_impl"):  # a class makes its own
                 setattr(copied, name, self(item))
         return copied
 
 
 def _is_plain_class(kind: type) -> bool:
     """Whether a class is the user's and can be made again. The copy of an error is not caught."""
-    is_special = type(kind) is not type or hasattr(kind, "__slots__")
+    is_special = type(kind) not in (type, ABCMeta) or bool(getattr(kind, "__slots__", ()))
     return not (is_library(kind.__module__) or is_special or issubclass(kind, BaseException))
 
 
 def _is_plain_object(value: Any) -> bool:
     """Whether an object is no more than its attributes, and has nothing to release."""
-    kind = type(value)
-    return isinstance(value, SimpleNamespace | HoldsUserCode) or (
+    kind: Any = type(value)
+    return isinstance(value, SimpleNamespace | Namespace | HoldsUserCode) or (
         not is_library(kind.__module__)
         and hasattr(value, "__dict__")
         and kind.__new__ is object.__new__
@@ -145,50 +151,92 @@ def _is_plain_object(value: Any) -> bool:
     )
 
 
-class AsCalled(Generic[Value]):
-    """Functions of the user's, with the parameters that they read when a verb was called.
+def copy_of(value: Value) -> Value:
+    """Functions of the user's with copies of what they refer to, as far as that can be done."""
+    try:
+        copied: Value = _Copier()(value)
+    except Exception:  # the user's objects may refuse to be copied in any way
+        return value
+    return copied
 
-    The originals serve as long as nobody else has changed what they refer to, so that their side
-    effects, such as a count of calls, still reach the user. After that, the copies serve. Work
-    that is done at once needs no copies, and so is not ``watched``.
+
+def watch(value: Any) -> Fingerprint:
+    """A fingerprint for telling whether parameters have changed within this process."""
+    return fingerprint(value, in_memory_only=True)
+
+
+class _Watched(Generic[Value]):
+    """Functions of the user's, and copies of them that serve once their parameters have changed.
+
+    The originals serve until then, so that their side effects, such as a count of calls, still
+    reach the user.
     """
 
-    def __init__(self, original: Value, *, watched: bool = True) -> None:
-        self._original, self._lock = original, threading.Lock()
-        self._running, self._has_changed, self._watched = 0, False, watched
-        # Dask names a task by its pickle, in which a function may stand by its name alone.
-        self._token = uuid.uuid4().hex
-        if watched:
-            try:
-                self._copy = _Copier()(original)
-            except Exception:  # the user's objects may refuse to be copied in any way
-                self._copy = original
-            self._expected, self._copy_at_call = _watch(original), _watch(self._copy)
+    def __init__(self, original: Value, at_call: Fingerprint) -> None:
+        self._original, self._copy = original, copy_of(original)
+        self._expected, self._copy_at_call = at_call, watch(self._copy)
+        self._lock, self._running, self._has_changed = threading.RLock(), 0, False
 
-    def _current(self) -> Value:
-        if self._watched and not self._has_changed and not self._running:
-            self._has_changed = _watch(self._original) != self._expected
-            if self._has_changed and _watch(self._copy) != self._copy_at_call:
-                warn(
-                    "Something that your function refers to has changed since this lazy result "
-                    "was asked for, and could not be kept as it was. The result has the new value. "
-                    "Call .compute() before you change it, or make a new function for each value."
-                )
-        return self._copy if self._has_changed else self._original
+    def stands_for(self, now: Fingerprint) -> bool:
+        """Whether the originals still serve, and are as they are ``now``."""
+        return not self._has_changed and self._expected == now
+
+    def current(self) -> Value:
+        """The functions that have the parameters of the call."""
+        with self._lock:
+            if not self._has_changed and not self._running:
+                self._has_changed = watch(self._original) != self._expected
+                if self._has_changed and watch(self._copy) != self._copy_at_call:
+                    warn(
+                        "Something that your function refers to has changed since this lazy result "
+                        "was asked for, and could not be kept as it was. The result has the new "
+                        "value. Call .compute() before you change it, or make a new function for "
+                        "each value."
+                    )
+            return self._copy if self._has_changed else self._original
 
     @contextmanager
     def in_use(self) -> Iterator[Value]:
         """The functions to run. What they change while they run is no change of parameters."""
         with self._lock:
-            value = self._current()
+            value = self.current()
             self._running += 1
         try:
             yield value
         finally:
             with self._lock:
                 self._running -= 1
-                if self._watched and not self._has_changed and not self._running:
-                    self._expected = _watch(self._original)
+                if not self._has_changed and not self._running:
+                    self._expected = watch(self._original)
+
+
+# Lazy results of one function with the same parameters share a watch. Otherwise each would take
+# the side effects of the other's run for a change of parameters.
+_WATCHES: WeakValueDictionary[tuple[int, Fingerprint], _Watched[Any]] = WeakValueDictionary()
+
+
+def _watched(original: Value) -> _Watched[Value]:
+    now = watch(original)
+    shared = _WATCHES.get((id(original), now))
+    if shared is None or not shared.stands_for(now):
+        shared = _WATCHES[id(original), now] = _Watched(original, now)
+    return shared
+
+
+class AsCalled(Generic[Value]):
+    """Functions of the user's, with the parameters that they read when a verb was called.
+
+    Work that is done at once needs no copies, and so is not ``watched``.
+    """
+
+    def __init__(self, original: Value, *, watched: bool = True) -> None:
+        self._original, self._watched = original, _watched(original) if watched else None
+        # Dask names a task by its pickle, in which a function may stand by its name alone.
+        self._token = uuid.uuid4().hex
+
+    def in_use(self) -> AbstractContextManager[Value]:
+        """A context that gives the functions to run."""
+        return self._watched.in_use() if self._watched else nullcontext(self._original)
 
     def __call__(self, *arguments: Any) -> Any:
         """Call it, where it is a single function."""
@@ -196,12 +244,8 @@ class AsCalled(Generic[Value]):
             return function(*arguments)  # type: ignore[operator]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        with self._lock:
-            return _on_a_worker, (self._current(), self._token)
-
-
-def _watch(value: Any) -> Fingerprint:
-    return fingerprint(value, in_memory_only=True)
+        current = self._watched.current() if self._watched else self._original
+        return _on_a_worker, (current, self._token)
 
 
 def _on_a_worker(value: Value, token: str) -> AsCalled[Value]:

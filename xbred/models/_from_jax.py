@@ -1,7 +1,7 @@
 """A model from one time step in JAX."""
 
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,7 +10,7 @@ import xarray as xr
 
 from .._common.fingerprint import fingerprint
 from .._common.progress import Pacer, Tick, no_tick
-from .._common.snapshot import HoldsUserCode
+from .._common.snapshot import HoldsUserCode, copy_of, watch
 from .._kernels.arrays import Array
 from .._labels.clock import Clock, Duration
 from .._labels.metadata import as_attribute
@@ -174,6 +174,7 @@ class _FromJax(Templated, HoldsUserCode):
     def __init__(self, step: JaxStep, layout: Layout, dt: Duration) -> None:
         self._step, self._like, self.dt = step, layout, dt
         self._compiled: dict[str, tuple[Any, Any]] = {}
+        self._at_first = watch(step)
 
     def __repr__(self) -> str:
         return f"from_jax({as_attribute(self._step)}, dt={self.dt})"
@@ -188,7 +189,15 @@ class _FromJax(Templated, HoldsUserCode):
     def _stepper(self, sea: Sea, clock: Clock) -> Stepper:
         if not (dt := clock.offset("dt", self.dt)):
             raise ValueError("dt must be positive, not 0.")
-        return _JaxStepper(_TracedStep(self._step, self._like, self._compiled), dt, sea)
+        return _JaxStepper(self._traced(), dt, sea)
+
+    def _traced(self) -> _TracedStep:
+        # JAX remembers the trace of a function that it has met, such as the body of a scan, with
+        # the parameters of that time. It has not met a copy.
+        if watch(self._step) != self._at_first:
+            with suppress(Exception):  # the copy of a class is not registered as a pytree
+                return _TracedStep(copy_of(self._step), self._like, self._compiled)
+        return _TracedStep(self._step, self._like, self._compiled)
 
 
 def from_jax(step: JaxStep, like: xr.Dataset | xr.DataArray, dt: Duration) -> Model:
