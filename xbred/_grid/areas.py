@@ -47,7 +47,9 @@ def named_measure(field: Field, measure: str) -> str | None:
 def cell_measure(survey: Survey, field: Field, measure: str) -> str | None:
     """The variable that a field's ``cell_measures`` names, if the data hold it."""
     name = named_measure(field, measure)
-    return name if name in survey.on(field) else None
+    # `Survey.on` would go through all variables, and a restart file has hundreds.
+    is_held = name in survey.variables and set(survey.dims(str(name))) <= set(field.sizes)
+    return name if is_held else None
 
 
 def stated_area(survey: Survey, field: Field) -> Fact[Area] | None:
