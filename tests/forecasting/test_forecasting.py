@@ -118,6 +118,7 @@ def test_a_bar_shows_in_a_log_only_on_request(model, run, capsys, progress):
         ),
         (lambda s, m: ring(member=2, time=4).bred.ensemble(ring(time=3)), "has no time 3"),
         (lambda s, m: ring(member=2).bred.ensemble(s, bounds={"X": (1, 0)}), r"\(lower, upper\)"),
+        (lambda s, m: ring(member=2).bred.ensemble(s, bounds={"X": (0, s.X)}), "must be numbers"),
     ],
 )
 def test_clear_errors(model, call, message):

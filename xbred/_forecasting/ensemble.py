@@ -99,6 +99,8 @@ def _members(
 def _limits(name: str, limits: object) -> tuple[float, float]:
     if not isinstance(limits, tuple | list) or len(limits) != 2:
         raise TypeError(f"bounds of {name!r} must be a pair such as (0, None), not {limits!r}.")
+    if any(np.ndim(limit) for limit in limits):
+        raise TypeError(f"bounds of {name!r} must be numbers. For maps, call .clip on the result.")
     low = -np.inf if limits[0] is None else float(limits[0])
     high = np.inf if limits[1] is None else float(limits[1])
     if not low < high:
