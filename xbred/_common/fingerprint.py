@@ -160,7 +160,12 @@ class _Walk:
         for cell in function.__closure__ or ():
             with suppress(ValueError):  # not yet assigned
                 captured.append(cell.cell_contents)
-        parts = [function.__defaults__, function.__kwdefaults__, vars(function), captured]
+        parts: list[Any] = [
+            function.__defaults__,
+            function.__kwdefaults__,
+            vars(function),
+            captured,
+        ]
         names, scope = names_in(function.__code__), function.__globals__
         if is_library_function(function):
             name = self._by_name(function.__module__, function.__qualname__)

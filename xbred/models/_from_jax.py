@@ -70,10 +70,10 @@ class _TracedStep:
         with _precision(layout):
             trace = jax.make_jaxpr(partial(_flat_step, step, layout))(self._state)
         # The trace refers to the user's NumPy arrays, which may later be changed in place.
-        self._constants = [
+        self._captured = [
             item if isinstance(item, jax.Array) else np.array(item) for item in trace.consts
         ]
-        program = jaxpr_as_fun(ClosedJaxpr(trace.jaxpr, self._constants))
+        program = jaxpr_as_fun(ClosedJaxpr(trace.jaxpr, self._captured))
         self._once = lambda state: program(state)[0]
 
     def _jitted(self, form: str, function: Callable[..., Any], *examples: Any) -> Any:
@@ -81,7 +81,7 @@ class _TracedStep:
 
         jitted = jax.jit(function)
         text = jitted.lower(*examples).as_text()
-        key = fingerprint([text, self._constants])
+        key = fingerprint([text, self._captured])
         earlier_key, earlier = self._earlier.get(form, (None, None))
         # The text names a callback into Python, and does not show what that does.
         if key.is_complete and key == earlier_key and "callback" not in text:
