@@ -111,6 +111,11 @@ WEIGHTS = np.random.default_rng(0).normal(size=(6, 6)) * (np.arange(6) != 2)
 # The arguments for each function of arrays, from a (4, 6) array. By default it is that array.
 ARGUMENTS = {
     np.reshape: lambda a: (a.T, (3, -1)),
+    np.resize: lambda a: (a, (3, 9)),
+    np.block: lambda a: ([[a[0], a[1, 1]], [1, a[2]]],),
+    np.ediff1d: lambda a: (a, 1, a[1, 1]),
+    np.linalg.multi_dot: lambda a: ([a * a, WEIGHTS],),
+    np.correlate: lambda a: (a[0], a[1, :3], "same"),
     np.swapaxes: lambda a: (a, 0, 1),
     np.moveaxis: lambda a: (a, 0, 1),
     np.expand_dims: lambda a: (a, 1),

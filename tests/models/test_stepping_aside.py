@@ -2,20 +2,24 @@
 
 import collections
 import contextlib
+import copy
 import dataclasses
 import functools
 import itertools
+import logging
 import math
 import time
 from types import SimpleNamespace
 
 import numba
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xbred
+from xbred._tracing import sandbox
 from xbred._tracing.graph import Graph
 from xbred.models import _compiling, from_rhs
 
@@ -89,6 +93,49 @@ def test_switches_fall_on_the_same_steps(size):
 )
 def test_awkward_functions_compile_to_the_same_bits(f):
     assert repr(both_ways(lambda: f)).endswith(" compiled>")
+
+
+@dataclasses.dataclass
+class Point:
+    x: float
+    v: float
+
+
+LOG = logging.getLogger("oscillator")
+ORDERED, SERIES = collections.OrderedDict(rate=0.5), pd.Series({"rate": 0.25})
+DATASET = xr.Dataset({"rate": 0.125})
+rates_of = functools.cache(lambda size: np.arange(size) / 8)
+
+
+def keeps_house(t, y):
+    LOG.debug("t = %s", t)
+    y = copy.copy(y) if isinstance(y, np.ndarray) else np.array(y)
+    point, slope = Point(*y), np.empty(2)
+    force = SimpleNamespace(spring=-point.x)
+    np.copyto(slope, [point.v, force.spring])
+    rate = ORDERED["rate"] + SERIES["rate"] + SERIES.rate + float(DATASET.rate) + rates_of(2)
+    return slope - rate * abs(y) * DATASET.rate.item() * np.mgrid[0:2]
+
+
+def differences(t, y):
+    ends = np.diff(y, append=y[0]) - np.diff(y, prepend=0) + np.full(2, fill_value=y.item(1))
+    return ends / 9 - y * (np.linalg.norm(y, 1) + abs(math.prod(y)))
+
+
+@pytest.mark.parametrize("f", [keeps_house, differences])
+def test_everyday_idioms_compile(f):
+    assert repr(both_ways(lambda: f)).endswith(" compiled>")
+
+
+def test_a_logger_that_is_listened_to_is_not_traced(caplog):
+    caplog.set_level(logging.DEBUG, LOG.name)
+    assert "through debug" in repr(both_ways(lambda: keeps_house, duration=0.1))
+
+
+def test_no_switch_is_compiled_on_a_sum_that_python_compensates(monkeypatch):
+    monkeypatch.setattr(sandbox, "_SUM_IS_COMPENSATED", True)
+    model = both_ways(lambda: lambda t, y: (sum(y.tolist()) > 0) - y)
+    assert "rounds otherwise" in repr(model)
 
 
 def swallows(t, y):

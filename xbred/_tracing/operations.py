@@ -79,6 +79,20 @@ class Combining:
     exact: bool = True
 
 
+@dataclass(frozen=True)
+class Composed:
+    """A function that is written with other entries of the table.
+
+    Attributes
+    ----------
+    rule : Takes ``do``, which calls a function on symbols, and then the function's own arguments.
+    exact : As for `Elementwise`.
+    """
+
+    rule: Rule
+    exact: bool = True
+
+
 def _primitive(name: str, operands: int = 1, kinds: str = "f", raises: bool = False) -> Elementwise:
     return Elementwise(partial(apply, name), operands, kinds, raises)
 
@@ -149,8 +163,35 @@ def _root(value: Value) -> Value:
     return apply("sqrt", value) if type(value) is Term else np.sqrt(value)
 
 
-def _norm(terms: Any, *, axis: Any = None, keepdims: bool = False) -> Any:
-    return _each(_root, reductions.array_sum(np.asarray(terms * terms), axis))
+def _norm(terms: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    is_of_vectors = terms.ndim == 1 or isinstance(axis, int)
+    if ord in (None, "fro") or (ord == 2 and is_of_vectors):
+        return _each(_root, reductions.array_sum(np.asarray(terms * terms), axis))
+    if ord == 1 and is_of_vectors:
+        return reductions.array_sum(abs(terms), axis)
+    raise Untraceable(f"uses np.linalg.norm with ord={ord!r}")
+
+
+def _ediff1d(do: Rule, array: Any, to_end: Any = None, to_begin: Any = None) -> Any:
+    steps = do(np.diff, do(np.ravel, array))
+    parts = [do(np.ravel, part) for part in (to_begin, steps, to_end) if part is not None]
+    return do(np.concatenate, parts).astype(steps.dtype)
+
+
+def _trapezoid(do: Rule, y: Any, x: Any = None, dx: Any = 1.0) -> Any:
+    y, widths = do(np.asarray, y), dx if x is None else do(np.diff, x)
+    return do(np.sum, widths * (y[..., 1:] + y[..., :-1]) / 2.0, -1)
+
+
+def _block(do: Rule, blocks: Any) -> Any:
+    """``np.block`` of a list of blocks, or of a list of rows of blocks."""
+    if type(blocks) is not list:
+        return do(np.array, blocks)
+    is_nested = type(blocks[0]) is list
+    if is_nested and type(blocks[0][0]) is list:
+        raise Untraceable("uses np.block with more than two levels")
+    parts = [do(np.atleast_2d, _block(do, row)) for row in blocks] if is_nested else blocks
+    return do(np.concatenate, [do(np.atleast_1d, part) for part in parts], -1 - is_nested)
 
 
 def _truth_of(primitive: str) -> Rule:
@@ -263,8 +304,9 @@ _PYTHON: dict[Any, Elementwise] = {
 }
 
 _MOVES = (
-    "reshape ravel transpose swapaxes moveaxis squeeze expand_dims broadcast_to copy roll flip "
-    "fliplr flipud rot90 repeat tile take delete diagonal split array_split hsplit vsplit real"
+    "reshape resize ravel transpose swapaxes moveaxis squeeze expand_dims broadcast_to copy roll "
+    "flip fliplr flipud rot90 repeat tile take delete diagonal split array_split hsplit vsplit "
+    "real"
 )
 _JOINS = "concatenate stack hstack vstack dstack column_stack"
 
@@ -301,10 +343,24 @@ _ARRAYS: dict[Any, Rearranging | Combining] = {
     np.vdot: Combining(np.vdot, (0, 1), exact=False),
     np.tensordot: Combining(np.tensordot, (0, 1), exact=False),
     np.convolve: Combining(np.convolve, (0, 1), exact=False),
+    np.correlate: Combining(np.correlate, (0, 1), exact=False),
     np.einsum: Combining(lambda *args, optimize=False: np.einsum(*args), None, exact=False),
     **dict.fromkeys(
         (np.matmul, operator.matmul), Combining(reductions.matmul, (0, 1), exact=False)
     ),
 }
 
-OPERATIONS: dict[Any, Elementwise | Rearranging | Combining] = {**_NUMPY, **_PYTHON, **_ARRAYS}
+_COMPOSED: dict[Any, Composed] = {
+    np.block: Composed(_block),
+    np.ediff1d: Composed(_ediff1d),
+    np.trapezoid: Composed(_trapezoid),
+    np.ptp: Composed(lambda do, a, axis=None: do(np.max, a, axis) - do(np.min, a, axis)),
+    np.linalg.multi_dot: Composed(lambda do, arrays: reduce(partial(do, np.dot), arrays), False),
+}
+
+OPERATIONS: dict[Any, Elementwise | Rearranging | Combining | Composed] = {
+    **_NUMPY,
+    **_PYTHON,
+    **_ARRAYS,
+    **_COMPOSED,
+}

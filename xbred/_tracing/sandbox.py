@@ -7,21 +7,27 @@ clock, a random generator, a cache or a file has no stand-in, and using one ends
 """
 
 import builtins
+import copy
+import dataclasses
 import dis
 import enum
 import inspect
+import logging
 import math
 import operator
 import sys
+from collections import OrderedDict, defaultdict
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from functools import cached_property, partial, reduce
+from fractions import Fraction
+from functools import cache, cached_property, partial, reduce
 from itertools import pairwise
 from types import (
     BuiltinFunctionType,
     CellType,
     CodeType,
     FunctionType,
+    MappingProxyType,
     MemberDescriptorType,
     MethodType,
     ModuleType,
@@ -29,6 +35,7 @@ from types import (
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .._common.references import names_in
@@ -37,15 +44,17 @@ from .operations import OPERATIONS
 from .symbols import TYPE_TEST, Symbol, call, call_ufunc, real_of, symbol_of, values_of, varies
 
 _CHANGES = "changes something outside itself"
-_IMMUTABLE = (bool, int, float, complex, str, bytes, range, slice, type(None), type(...))
+_IMMUTABLE = (bool, int, float, complex, Fraction, str, bytes, range, slice, type(None), type(...))
 # These builtins reach a symbol only through its special methods, which record or refuse.
 _BUILTINS = (
     "abs all any bool complex dict divmod enumerate filter float frozenset int iter len list map "
-    "next pow range reversed round set slice sorted str sum tuple zip"
+    "next pow range reversed round set slice sorted str tuple zip"
 )
 _HELPERS = {
     "functools": "reduce partial",
     "itertools": "accumulate chain combinations islice pairwise permutations product repeat",
+    "math": "prod",
+    "types": "SimpleNamespace",
     "numpy": "finfo iinfo ndindex",
     "_operator": "add sub mul truediv neg pow matmul getitem itemgetter",
 }
@@ -54,8 +63,15 @@ _HELPERS = {
 _DISPATCHED = type(np.sum)
 _MAKERS = (
     "array asarray asanyarray ascontiguousarray zeros ones empty full arange eye identity tri "
-    "indices diag_indices triu_indices tril_indices fftfreq rfftfreq"
+    "indices diag_indices triu_indices tril_indices fftfreq rfftfreq "
+    "hanning hamming blackman bartlett"
 )
+# These functions of SciPy make a constant matrix, and change nothing.
+_SCIPY_MATRICES = ("inv", "pinv", "expm", "toeplitz", "circulant", "block_diag")
+_CACHED = type(cache(abs))
+_LOG_LEVELS = {logging.Logger.debug: logging.DEBUG, logging.Logger.info: logging.INFO}
+_LABELLED = xr.DataArray | xr.Dataset | pd.Series
+_SUM_IS_COMPENSATED = sys.version_info >= (3, 12)
 _HARMLESS = {id(getattr(builtins, name)) for name in _BUILTINS.split()} | {
     id(getattr(__import__(module), name))
     for module, names in _HELPERS.items()
@@ -89,7 +105,7 @@ def _fault_in(code: CodeType, outer_cells: frozenset[str]) -> str | None:
 
 
 def _contents(container: Any) -> list[Any]:
-    return [*container, *container.values()] if type(container) is dict else list(container)
+    return [*container, *container.values()] if isinstance(container, dict) else list(container)
 
 
 def _special_method(name: str) -> Callable[..., Any]:
@@ -128,6 +144,8 @@ class Sandbox:
         self._replacements: dict[int, Any] = {
             id(max): partial(self._extreme, max),
             id(min): partial(self._extreme, min),
+            id(sum): self._sum,
+            id(copy.copy): self._copy,
             id(super): self._super,
             id(getattr): getattr,
             id(np.errstate): self._errstate,
@@ -160,15 +178,21 @@ class Sandbox:
         if id(value) in _HARMLESS or isinstance(value, enum.Enum):
             return value
         if kind is np.ndarray and not value.dtype.hasobject:
-            copy = value.copy(order="K")
-            copy.flags.writeable = False
-            return symbol_of(self._graph, copy)
+            array = value.copy(order="K")
+            array.flags.writeable = False
+            return symbol_of(self._graph, array)
         if kind is tuple or (isinstance(value, tuple) and hasattr(value, "_fields")):
             return self._tuple(value)
-        if kind in (list, set, frozenset, dict):
-            copy = kind(map(self.stand_in, tuple(value.items()) if kind is dict else value))
-            self._containers.append((copy, _contents(copy)))
-            return copy
+        if kind in (list, set, frozenset):
+            return self._watched(kind(map(self.stand_in, value)))
+        if kind in (dict, OrderedDict, defaultdict, MappingProxyType):
+            # A plain dict has no default and no way to reorder, so using those ends the tracing.
+            return self._watched(dict(map(self.stand_in, tuple(value.items()))))
+        if kind is _CACHED:
+            return partial(self._cached, value)
+        if kind is MethodType and value.__func__ in _LOG_LEVELS:
+            is_silent = not value.__self__.isEnabledFor(_LOG_LEVELS[value.__func__])
+            return (lambda *args, **options: None) if is_silent else _View(self, value)
         if kind is partial:
             keywords = {key: self.stand_in(item) for key, item in value.keywords.items()}
             return partial(self.stand_in(value.func), *self.stand_in(value.args), **keywords)
@@ -184,6 +208,38 @@ class Sandbox:
         if kind is not np.ufunc and self._is_pure(value):
             return partial(call, self._graph, value)
         return _View(self, value)
+
+    def _watched(self, container: Any) -> Any:
+        self._containers.append((container, _contents(container)))
+        return container
+
+    def _cached(self, function: Any, *args: Any, **options: Any) -> Any:
+        """A result that a cache holds already. ``f`` has been called once, and has filled it."""
+        if varies((args, options)):
+            self._refuse_use(function)
+        misses = function.cache_info().misses
+        if not misses or any(type(item) not in _IMMUTABLE for item in (*args, *options.values())):
+            self._refuse_use(function)
+        result = function(*args, **options)
+        if function.cache_info().misses != misses:
+            self._refuse_use(function)
+        return self.stand_in(result)
+
+    def _copy(self, value: Any) -> Any:
+        if type(value) not in (Symbol, list, dict):
+            self._refuse_use(copy.copy)
+        return copy.copy(value)
+
+    def _sum(self, items: Any, /, start: Any = 0) -> Any:
+        """Python's ``sum``, which since 3.12 corrects the rounding of its own floats."""
+        items = list(items)
+        result = sum(items, start)
+        if _SUM_IS_COMPENSATED and any(
+            varies(item) and type(real_of(item)) in (float, int, bool) for item in (start, *items)
+        ):
+            terms = values_of(result).flat
+            self._graph.inexact.update(self._graph.term(term).number for term in terms)
+        return result
 
     def _tuple(self, value: Any) -> Any:
         kind = type(value)
@@ -204,7 +260,24 @@ class Sandbox:
         if kind.__name__ == "prange" and _library_of(kind):
             return range
         is_record = hasattr(kind, "_fields") and not self._has_methods(kind)
+        is_record = is_record or self._is_bare_dataclass(kind)
         return kind if is_record or issubclass(kind, np.generic) else _View(self, kind)
+
+    @staticmethod
+    def _is_bare_dataclass(kind: type) -> bool:
+        """Whether a class only holds what it is given, with no code of the user's in it."""
+        if not dataclasses.is_dataclass(kind) or kind.__bases__ != (object,):
+            return False
+        if any(
+            item.default_factory is not dataclasses.MISSING for item in dataclasses.fields(kind)
+        ):
+            return False
+        return type(kind) is type and all(
+            inspect.unwrap(member).__code__.co_filename == "<string>"  # written by dataclasses
+            if type(member) is FunctionType
+            else name.startswith("__") or type(member) in _IMMUTABLE
+            for name, member in vars(kind).items()
+        )
 
     @staticmethod
     def _is_pure(function: Any) -> bool:
@@ -215,6 +288,8 @@ class Sandbox:
             return False
         module = _library_of(function)
         is_maker = module in ("numpy", "numpy.fft") and function.__name__ in _MAKERS.split()
+        if str(module).startswith("scipy.linalg"):
+            return function.__name__ in _SCIPY_MATRICES
         return is_maker or module == math.__name__ or function in OPERATIONS
 
     def _function(self, function: FunctionType) -> Any:
@@ -226,17 +301,17 @@ class Sandbox:
         known = function.__builtins__  # type: ignore[attr-defined]
         names = {"__builtins__": {key: self.stand_in(known[key]) for key in used if key in known}}
         cells = tuple(CellType() for _ in code.co_freevars)
-        copy = FunctionType(code, names, None, None, cells)
-        self._stand_ins[id(function)] = function, copy  # early, since it may refer to itself
-        copy.__defaults__ = self.stand_in(function.__defaults__)
-        copy.__kwdefaults__ = self.stand_in(function.__kwdefaults__)
-        copy.__dict__ = self.stand_in(function.__dict__)
+        twin = FunctionType(code, names, None, None, cells)
+        self._stand_ins[id(function)] = function, twin  # early, since it may refer to itself
+        twin.__defaults__ = self.stand_in(function.__defaults__)
+        twin.__kwdefaults__ = self.stand_in(function.__kwdefaults__)
+        twin.__dict__ = self.stand_in(function.__dict__)
         for name in function.__globals__.keys() & used:
             names[name] = self.stand_in(function.__globals__[name])
         for cell, original in zip(cells, function.__closure__ or (), strict=True):
             with suppress(ValueError):  # the cell is still empty
                 cell.cell_contents = self.stand_in(original.cell_contents)
-        return copy
+        return twin
 
     def attribute(self, owner: Any, name: str) -> Any:
         """The stand-in for an attribute. Any code that gives it runs in the sandbox."""
@@ -246,7 +321,9 @@ class Sandbox:
             self._refuse_use(owner)
         if isinstance(owner, np.ufunc) and callable(getattr(owner, name)):
             return partial(call_ufunc, self._graph, owner, name)
-        if isinstance(owner, ModuleType | super | xr.DataArray | xr.Dataset):
+        if isinstance(owner, xr.DataArray) and name == "item":
+            return self.stand_in(owner.values).item
+        if isinstance(owner, ModuleType | super | _LABELLED):
             return self.stand_in(getattr(owner, name))
         stored = inspect.getattr_static(owner, name, self)
         if stored is self:
@@ -273,8 +350,12 @@ class Sandbox:
             return self._index_trick(owner, *args)
         if name == "__call__" and type(owner) is np.poly1d:
             return call(self._graph, np.polyval, owner.coeffs, *args)
-        if name == "__getitem__" and isinstance(owner, xr.Dataset) and type(args[0]) is str:
+        if name == "__getitem__" and isinstance(owner, _LABELLED) and type(args[0]) is str:
             return self.stand_in(owner[args[0]])
+        if name == "__float__" and isinstance(owner, xr.DataArray):
+            return float(owner)
+        if name == "__getitem__" and (owner is np.mgrid or owner is np.ogrid):
+            return call(self._graph, partial(operator.getitem, owner), *args)
         method = getattr(type(owner), name, None)
         if type(method) is FunctionType and not _library_of(method):
             return self.stand_in(method)(self.stand_in(owner), *args, **options)
@@ -311,7 +392,9 @@ class Sandbox:
         return reduce(partial(call, self._graph, function), items)
 
     def _type_test(self, test: Any, value: Any, *args: Any) -> Any:
-        if varies(value):
+        # A scalar's type can depend on its value, as with max. An array is an array in every call.
+        is_array = type(value) is Symbol and type(real_of(value)) is np.ndarray
+        if varies(value) and not (is_array and test is isinstance):
             self._graph.refuse(TYPE_TEST)
         result = test(self._original(value), *map(self._original, args))
         return self.stand_in(result)

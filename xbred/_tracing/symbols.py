@@ -15,7 +15,7 @@ import numpy as np
 
 from .._kernels.arrays import Array
 from .graph import LEAVES, Graph, Term, Value, apply
-from .operations import OPERATIONS, Combining, Elementwise, Rearranging
+from .operations import OPERATIONS, Combining, Composed, Elementwise, Rearranging
 from .primitives import COMPARISONS, OTHERWISE_IN_NUMBA
 
 TYPE_TEST = "tests the type of t or y, and so gives other values when it is traced"
@@ -281,6 +281,18 @@ def _on_constants(graph: Graph, function: Any, args: Any, options: Any) -> Any:
     return symbol_of(graph, result) if is_array else result
 
 
+def _diff_with_ends(graph: Graph, array: Any, n: int = 1, axis: int = -1, **ends: Any) -> Any:
+    """``np.diff`` with ``prepend`` or ``append``, of which a scalar fills a whole layer."""
+    layer = list(np.shape(real_of(array)))
+    layer[axis] = 1
+    parts = [
+        part if np.ndim(real_of(part)) else call(graph, np.broadcast_to, part, layer)
+        for part in (ends.get("prepend"), array, ends.get("append"))
+        if part is not None
+    ]
+    return call(graph, np.diff, call(graph, np.concatenate, parts, axis) if n else array, n, axis)
+
+
 def call(graph: Graph, function: Any, *args: Any, **options: Any) -> Any:
     """Call a function without side effects. On ``t`` or ``y`` it must be in the table."""
     entry = OPERATIONS.get(function)
@@ -290,6 +302,13 @@ def call(graph: Graph, function: Any, *args: Any, **options: Any) -> Any:
         return _rearranged(graph, function, entry, args, options)
     if function in _READ_ONLY_THE_SHAPE or not varies((args, options)):
         return _on_constants(graph, function, args, options)
+    if function is np.copyto and len(args) == 2 and not options:
+        args[0][...] = args[1]
+        return None
+    if function is np.diff and {"prepend", "append"} & set(options):
+        return _diff_with_ends(graph, *args, **options)
+    if function in (np.full, np.full_like) and len(args) == 1 and "fill_value" in options:
+        args = (*args, options.pop("fill_value"))
     if function in (np.full, np.full_like) and len(args) > 1:
         filled = _on_constants(graph, function, args, options)
         filled[...] = args[1]
@@ -310,6 +329,9 @@ def call(graph: Graph, function: Any, *args: Any, **options: Any) -> Any:
         return _elementwise(graph, function, entry, args, options)
     if isinstance(entry, Combining):
         return _combined(graph, function, entry, args, options)
+    if isinstance(entry, Composed):
+        _check_arguments(graph, function, entry.rule, (call, *args), options)
+        return entry.rule(partial(call, graph), *args, **options)
     graph.refuse(f"cannot be traced through {_name_of(function)}")
 
 
@@ -413,6 +435,9 @@ class Symbol:
     def _is_writable(self) -> bool:
         return type(self._value) is np.ndarray and self._value.flags.writeable
 
+    def __copy__(self) -> Any:
+        return call(self._graph, np.copy, self) if type(self._value) is np.ndarray else self
+
     def __len__(self) -> int:
         return len(self._value)
 
@@ -467,6 +492,8 @@ class Symbol:
             return lambda *args, **options: _rearranged(
                 graph, method, Rearranging(), (self, *args), options
             )
+        if name == "item" and varies(self):
+            return lambda *index: symbol_of(graph, attribute(*index), self._terms.item(*index))
         if name == "tolist" and varies(self):
             return lambda: symbol_of(graph, attribute(), self._terms.tolist())
         if varies(self) or not callable(attribute) or name in ("tofile", "dump", "setflags"):
