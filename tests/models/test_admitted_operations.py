@@ -1,5 +1,7 @@
 """Every entry of the tracer's table, as machine code, against the function that it stands for."""
 
+import functools
+import inspect
 import itertools
 import math
 import operator
@@ -34,8 +36,8 @@ FORMS = {
 CONSTANTS = [0, -0.0, 2, -1, 0.5, 49, True, np.float32(0.1), 1j]
 
 
-def plainly(function, *args):
-    return function(*args)
+def plainly(function, *args, **options):
+    return function(*args, **options)
 
 
 def constant(value):
@@ -177,6 +179,37 @@ def test_every_function_of_arrays_equals_the_real_one_or_gives_way():
                 assert_array_equal(compiled, expected, message)
             elif awkward is None or not 50 < abs(awkward) < math.inf:  # else the order shows
                 assert_allclose(compiled, expected, 1e-11, 1e-13, err_msg=message)
+
+
+OPTIONS = {"axis": 0, "keepdims": True, "ddof": 1, "n": 2, "decimals": 1, "ord": "fro", "dx": 0.3}
+OPTIONS |= {"nan": 2.0, "posinf": 3.0, "neginf": -3.0, "constant_values": 2.0, "mode": "wrap"}
+OPTIONS |= {"weights": WEIGHTS[:4] + 3, "x": WEIGHTS[0], "to_end": 1.0, "to_begin": 2.0}
+OPTIONS |= {"optimize": True, "base": 3.0}
+
+
+def test_every_option_of_a_rule_acts_as_the_real_one():
+    """An option without a value in `OPTIONS` is a KeyError, so a new one cannot escape."""
+    graph, results, expected = Graph(), [], []
+    numbers = np.random.default_rng(0).uniform(0.5, 2, (4, 6))
+    terms = np.array([graph.add("state", n) for n in range(24)]).reshape(4, 6)
+    array = symbol_of(graph, numbers.copy(), terms)
+
+    def apply_with(do, function, name, a):
+        if function is math.log:  # it takes no keywords
+            return do(function, a[0, 0], OPTIONS[name])
+        has_more = function in (np.pad, np.einsum)
+        return do(function, *(ARGUMENTS[function](a) if has_more else [a]), **{name: OPTIONS[name]})
+
+    for function, entry in OPERATIONS.items():
+        if not getattr(entry.rule, "__module__", "").startswith("xbred"):
+            continue
+        for name, parameter in inspect.signature(entry.rule).parameters.items():
+            if parameter.default is not parameter.empty:
+                traced = apply_with(functools.partial(call, graph), function, name, array)
+                results += list(values_of(traced).ravel())
+                expected += list(np.ravel(apply_with(plainly, function, name, numbers)))
+    state = np.resize(numbers, len(results))
+    assert_allclose(Machine(Trace.of(graph, results), 1.0).slope(0, state), expected, 1e-13)
 
 
 def test_sums_round_as_numpys_do():
