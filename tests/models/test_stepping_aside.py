@@ -122,7 +122,16 @@ def differences(t, y):
     return ends / 9 - y * (np.linalg.norm(y, 1) + abs(math.prod(y)))
 
 
-@pytest.mark.parametrize("f", [keeps_house, differences])
+POTENTIAL = np.polynomial.Polynomial([0, 1, 0.1], domain=[0, 3])
+
+
+def couples(t, y):
+    pairs = np.outer(y, y)
+    np.fill_diagonal(pairs, 0.5)
+    return -abs(pairs.sum(1, dtype=float)) * y - POTENTIAL(y)
+
+
+@pytest.mark.parametrize("f", [keeps_house, differences, couples])
 def test_everyday_idioms_compile(f):
     assert repr(both_ways(lambda: f)).endswith(" compiled>")
 

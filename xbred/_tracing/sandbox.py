@@ -350,6 +350,10 @@ class Sandbox:
             return self._index_trick(owner, *args)
         if name == "__call__" and type(owner) is np.poly1d:
             return call(self._graph, np.polyval, owner.coeffs, *args)
+        if name == "__call__" and type(owner) is np.polynomial.Polynomial:
+            (offset, scale), (x,) = owner.mapparms(), args
+            polyval = np.polynomial.polynomial.polyval
+            return call(self._graph, polyval, offset + scale * x, owner.coef)
         if name == "__getitem__" and isinstance(owner, _LABELLED) and type(args[0]) is str:
             return self.stand_in(owner[args[0]])
         if name == "__float__" and isinstance(owner, xr.DataArray):

@@ -305,6 +305,13 @@ def call(graph: Graph, function: Any, *args: Any, **options: Any) -> Any:
     if function is np.copyto and len(args) == 2 and not options:
         args[0][...] = args[1]
         return None
+    if function is np.fill_diagonal and len(args) == 2 and args[0].ndim == 2 and not options:
+        diagonal = np.arange(min(args[0].shape))
+        args[0][diagonal, diagonal] = args[1]
+        return None
+    asks_float64 = function in (np.sum, np.mean) and options.get("dtype") in (float, np.float64)
+    if asks_float64 and np.asarray(real_of(args[0])).dtype == np.float64:
+        del options["dtype"]
     if function is np.diff and {"prepend", "append"} & set(options):
         return _diff_with_ends(graph, *args, **options)
     if function in (np.full, np.full_like) and len(args) == 1 and "fill_value" in options:
