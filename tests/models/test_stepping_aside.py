@@ -4,6 +4,7 @@ import collections
 import contextlib
 import copy
 import dataclasses
+import enum
 import functools
 import itertools
 import logging
@@ -248,6 +249,28 @@ def counts_with_an_iterator():
     return lambda t, y: (next(counter) > 50) - y
 
 
+def counts_in_a_named_tuple():
+    counter = itertools.count()
+
+    class Forced(Rates):
+        def __call__(self, t, y):
+            return (next(counter) > 50) - y
+
+    return Forced(1, 2)
+
+
+def counts_in_an_enum():
+    counter = itertools.count()
+
+    class Forcing(enum.Enum):
+        LATE = 50
+
+        def now(self):
+            return next(counter) > self.value
+
+    return lambda t, y: Forcing.LATE.now() - y
+
+
 def caches():
     forcing = functools.cache(math.sin)
     return lambda t, y: forcing(t) - y
@@ -266,6 +289,8 @@ def draws():
         remembers_in_an_array,
         remembers_in_a_list,
         counts_with_an_iterator,
+        counts_in_a_named_tuple,
+        counts_in_an_enum,
         caches,
         draws,
     ],

@@ -175,7 +175,7 @@ class Sandbox:
         kind = type(value)
         if id(value) in self._replacements:
             return self._replacements[id(value)]
-        if id(value) in _HARMLESS or isinstance(value, enum.Enum):
+        if id(value) in _HARMLESS or (isinstance(value, enum.Enum) and not self._has_methods(kind)):
             return value
         if kind is np.ndarray and not value.dtype.hasobject:
             array = value.copy(order="K")
@@ -248,11 +248,14 @@ class Sandbox:
         return _View(self, value)
 
     @staticmethod
-    def _has_methods(named_tuple: type) -> bool:
-        """Whether the user has added code to a named tuple, which would run outside the sandbox."""
+    def _has_methods(kind: type) -> bool:
+        """Whether a named tuple or an enum has the user's code, which must run in the sandbox."""
         return any(
-            isinstance(member, property | FunctionType) and not name.startswith("_")
-            for base in named_tuple.__mro__
+            isinstance(member, property | FunctionType | staticmethod | classmethod)
+            and name != "__new__"  # Python writes one for each such class
+            and not _library_of(member)
+            for base in kind.__mro__
+            if not _library_of(base)
             for name, member in vars(base).items()
         )
 
@@ -323,7 +326,8 @@ class Sandbox:
             return partial(call_ufunc, self._graph, owner, name)
         if isinstance(owner, xr.DataArray) and name == "item":
             return self.stand_in(owner.values).item
-        if isinstance(owner, ModuleType | super | _LABELLED):
+        is_of_enum = isinstance(owner, enum.Enum) and name in ("name", "value")
+        if is_of_enum or isinstance(owner, ModuleType | super | _LABELLED):
             return self.stand_in(getattr(owner, name))
         stored = inspect.getattr_static(owner, name, self)
         if stored is self:
@@ -363,6 +367,8 @@ class Sandbox:
         method = getattr(type(owner), name, None)
         if type(method) is FunctionType and not _library_of(method):
             return self.stand_in(method)(self.stand_in(owner), *args, **options)
+        if name == "__eq__" and method is object.__eq__:
+            return owner is self._original(args[0])
         if name == "__bool__" and method is None and not hasattr(type(owner), "__len__"):
             return True
         if name == "__hash__" and method is object.__hash__:
