@@ -10,7 +10,7 @@ import xbred
 from tests.reference import filters
 from tests.reference.models import flat
 from tests.samples import ring
-from xbred._state import chunks
+from xbred._tiles import chunks
 
 SHARE, MEMBERS = 0.7, 8
 PRIOR = ring(member=MEMBERS).assign_coords(sector=range(5), time=0.0)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import xbred
 from tests.samples import assert_close, assert_round_trip, globe, noise
 from xbred import GaspariCohn, Interpolate
-from xbred._state import chunks
+from xbred._tiles import chunks
 from xbred.experiment import Observing, open_run, twin_experiment
 
 

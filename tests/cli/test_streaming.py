@@ -12,7 +12,7 @@ from tests.cli.test_cycle import WARM, _inputs, arguments, header  # noqa: F401
 from tests.samples import assert_close, python
 from xbred._cli import main
 from xbred._files import streaming
-from xbred._state import chunks
+from xbred._tiles import chunks
 
 COLD = ["--analysis", "analysis.nc", "--cold-start", "3"]
 

@@ -9,10 +9,10 @@ from scipy.spatial.distance import cdist
 from xbred._kernels.bumps import Bumps
 from xbred._kernels.etkf import transform
 from xbred._labels.labels import Labels
-from xbred._state import noise
+from xbred._random import noise
+from xbred._random.seeds import streams_of
 from xbred._state.layout import Layout
-from xbred._state.pieces import Pieces
-from xbred._state.seeds import streams_of
+from xbred._tiles.tiling import Pieces
 
 
 @pytest.mark.parametrize("longest", [2**20, 999])

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 import xbred
 from tests.product.verbs import LAZY
 from tests.samples import assert_close, globe
-from xbred._state import chunks, pieces
+from xbred._tiles import chunks, tiling
 
 ENERGY = xbred.Norm.total_energy(region={"lat": (-60, 90)})
 SEPARATION = xbred.ScaleSeparation(16_000)
@@ -117,7 +117,7 @@ def test_pieces_cover_every_value_once(shape, most, data):
         list("abc")[: len(shape)], np.arange(np.prod(shape), dtype=float).reshape(shape)
     )
     points = dict(list(values.sizes.items())[data.draw(st.integers(0, len(shape))) :])
-    cut = pieces.Pieces(points, data.draw(st.sets(st.sampled_from(values.dims))), most, 2 * most)
+    cut = tiling.Pieces(points, data.draw(st.sets(st.sampled_from(values.dims))), most, 2 * most)
     assert cut.map(lambda out, piece: np.negative(piece, out=out), values).equals(-values)
     sums = cut.sum(lambda piece: cut.rows(piece).sum(axis=1), values, out={})
     assert sums.equals(values.sum(list(points)))

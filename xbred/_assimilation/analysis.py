@@ -8,13 +8,13 @@ import xarray as xr
 
 from .._grid.description import Description
 from .._kernels.arrays import Array
+from .._random.streams import Streams
 from .._state.algebra import renamed
-from .._state.blocks import OncePerSea, apply
-from .._state.chunks import read_apart
-from .._state.land import Sea, check_piece
 from .._state.layout import STATE, Field, Fields, Layout
-from .._state.pieces import OWN, finalize
-from .._state.streams import Streams
+from .._state.valid_points import Sea, check_piece
+from .._state.whole_states import OncePerSea, apply
+from .._tiles.chunks import read_apart
+from .._tiles.tiling import OWN, finalize
 from .filter import Filter, FilterMaker, Settings, check_predictions, warn_if_unpredicted
 from .interpolation import Stencil
 from .localization import Spots

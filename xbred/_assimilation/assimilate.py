@@ -14,7 +14,7 @@ from .._labels.metadata import derived_attrs, stamp
 from .._labels.roles import Dims
 from .._labels.times import Instants, kept_times
 from .._labels.trees import by_node
-from .._state.seeds import Seed, streams_of
+from .._random.seeds import Seed, streams_of
 from ..models._binding import describe_states
 from ..models._protocol import Model, as_model
 from .cycling import Cycling, History

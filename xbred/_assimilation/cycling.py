@@ -14,8 +14,8 @@ from .._common.memory import fits_in_memory
 from .._common.progress import Tick, progress_bar
 from .._kernels.arrays import Array
 from .._kernels.threads import serial_blas
+from .._random.streams import Streams
 from .._state.layout import Layout
-from .._state.streams import Streams
 from ..models._binding import Binding, name_case
 from .filter import Filter, FilterMaker, Settings, check_predictions, warn_if_unpredicted
 from .interpolation import Interpolate, Stencil

@@ -7,7 +7,7 @@ from .._labels.arguments import Data, Labelled
 from .._labels.metadata import finish
 from .._labels.roles import Dims
 from .._labels.trees import by_node
-from .._state.seeds import Seed, streams_of
+from .._random.seeds import Seed, streams_of
 from .analysis import Analysis, findings_of, predictions
 from .filter import FilterMaker, Inflation, Settings
 from .interpolation import Interpolate

@@ -11,8 +11,8 @@ from .._common import checks
 from .._common.errors import warn
 from .._grid.grid import Grid
 from .._kernels.arrays import Array
-from .._state.land import Sea
 from .._state.layout import Layout
+from .._state.valid_points import Sea
 from .localization import GaspariCohn, Neighbourhoods, Spots
 from .observations import Observations
 from .placement import Placement

@@ -16,8 +16,8 @@ from .._grid.survey import Survey
 from .._kernels.arrays import Array
 from .._labels.matching import find_labels
 from .._labels.variables import POSITIONS
-from .._state.blocks import numbered
 from .._state.layout import Field, Layout
+from .._state.whole_states import numbered
 
 _PURPOSE = "Interpolate"
 

@@ -20,8 +20,8 @@ from .._labels.matching import find_labels, match_grid, match_scalars, refuse_ex
 from .._labels.times import Instants
 from .._labels.timing import match_batch
 from .._labels.variables import Variables, as_floats
+from .._state.align import ByVariable, by_variable
 from .._state.layout import STATE, Field, Layout
-from .._state.partners import ByVariable, by_variable
 from .interpolation import Interpolate, Stencil, stencil_of
 from .screening import without_report
 from .tables import (

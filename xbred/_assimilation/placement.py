@@ -11,8 +11,8 @@ from .._grid.grid import Grid
 from .._grid.heights import Heights, heights_of
 from .._grid.survey import Survey
 from .._kernels.arrays import Array
-from .._state.land import Sea
 from .._state.layout import Field, Layout
+from .._state.valid_points import Sea
 from .localization import GaspariCohn, Spots
 from .observations import Observations
 

@@ -9,7 +9,7 @@ from .._common.errors import warn
 from .._kernels.arrays import Array
 from .._labels.metadata import derived_attrs
 from .._state.layout import STATE, Layout
-from .._state.pieces import OWN
+from .._tiles.tiling import OWN
 
 MISSING, USED, REJECTED, OUTSIDE = range(4)
 FINDING = f"{OWN}_finding"  # along which lie the status, the innovation and its expected size

@@ -24,11 +24,11 @@ from .._labels.values import show
 from .._norms.directions import random_directions
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm
-from .._state.blocks import numbered
+from .._random.seeds import Seed, streams_of
+from .._random.streams import Streams
+from .._state.align import align
 from .._state.layout import STATE
-from .._state.partners import align
-from .._state.seeds import Seed, streams_of
-from .._state.streams import Streams
+from .._state.whole_states import numbered
 from ..models._binding import Binding, describe_states, name_case
 from ..models._protocol import Model, as_model
 from .cycles import Cycles, SchemeFailure

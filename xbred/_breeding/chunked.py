@@ -13,7 +13,7 @@ from .._kernels.arrays import Array
 from .._norms.sums import COLUMN, ROW, Summation
 from .._state.algebra import combined, multiplied
 from .._state.layout import Fields
-from .._state.pieces import finalize
+from .._tiles.tiling import finalize
 from .regional import Regional, capped
 from .schemes import SCHEMES, Scheme, failure, hemisphere_parts, refuse_unmeasured
 

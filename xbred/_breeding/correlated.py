@@ -9,12 +9,12 @@ from .._common.recent import Recent
 from .._grid.grid import Grid
 from .._kernels.arrays import Array
 from .._kernels.bumps import Bumps
-from .._state.blocks import numbered
-from .._state.chunks import chunked_like
+from .._random.noise import Noise
+from .._random.streams import Streams
 from .._state.layout import Field, Fields
-from .._state.noise import Noise
-from .._state.pieces import Pieces
-from .._state.streams import Streams
+from .._state.whole_states import numbered
+from .._tiles.chunks import chunked_like
+from .._tiles.tiling import Pieces
 from .separation import VALUES_AT_ONCE
 
 _PURPOSE = "Correlated noise"

@@ -19,7 +19,7 @@ from .._norms.gauge import Gauge
 from .._norms.norm import Norm
 from .._state.algebra import multiplied
 from .._state.layout import Fields
-from .._state.pieces import finalize
+from .._tiles.tiling import finalize
 from .separation import PURPOSE, SmallScales
 
 

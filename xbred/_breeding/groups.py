@@ -11,9 +11,9 @@ from .._grid.grid import Grid
 from .._kernels import status
 from .._kernels.arrays import Array
 from .._norms.metric import FlatMetric
-from .._state.blocks import numbered
-from .._state.land import Sea
 from .._state.layout import Layout
+from .._state.valid_points import Sea
+from .._state.whole_states import numbered
 from .schemes import SCHEMES, Rescaler, Scheme, sides_of
 
 

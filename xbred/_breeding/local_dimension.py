@@ -19,8 +19,8 @@ from .._labels.roles import Dims
 from .._labels.trees import by_node
 from .._norms.gauge import measure
 from .._norms.norm import Norm
-from .._state.blocks import OncePerSea, apply
-from .._state.land import Sea
+from .._state.valid_points import Sea
+from .._state.whole_states import OncePerSea, apply
 
 _PURPOSE = "A local dimension"
 _PATCH = 48  # windows that are summed together

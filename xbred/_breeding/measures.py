@@ -12,7 +12,7 @@ from .._labels.roles import Dims
 from .._labels.trees import by_node
 from .._norms.gauge import measure
 from .._norms.norm import Norm
-from .._state.pieces import finalize
+from .._tiles.tiling import finalize
 
 
 def _spanned(gram: Array) -> Array:

@@ -8,7 +8,7 @@ from .._labels.trees import by_node
 from .._norms.directions import random_fields
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm
-from .._state.seeds import Seed, streams_of
+from .._random.seeds import Seed, streams_of
 from .rescaling import rescaled
 from .sizing import Delta, Sizing
 

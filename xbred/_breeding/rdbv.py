@@ -18,13 +18,13 @@ from .._labels.roles import Dims
 from .._labels.trees import by_node
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm
+from .._random.seeds import Seed, streams_of
 from .._state.algebra import multiplied
-from .._state.blocks import numbered
-from .._state.land import check_partner
+from .._state.align import on_grid
 from .._state.layout import Fields, Layout
-from .._state.partners import on_grid
-from .._state.pieces import finalize
-from .._state.seeds import Seed, streams_of
+from .._state.valid_points import check_partner
+from .._state.whole_states import numbered
+from .._tiles.tiling import finalize
 from .fast import Fast, FastPart
 
 _LIBRARY = "The library"

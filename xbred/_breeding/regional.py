@@ -18,12 +18,12 @@ from .._kernels.threads import for_each, split
 from .._labels.metadata import as_attribute
 from .._norms.metric import FlatMetric
 from .._norms.sums import Summation, weights_and_factors
-from .._state.blocks import numbered
-from .._state.chunks import in_whole_chunks
-from .._state.land import Sea, check_piece
+from .._state.align import fixed_by_variable
 from .._state.layout import Fields, Layout
-from .._state.partners import fixed_by_variable
-from .._state.pieces import OWN, Pieces, finalize
+from .._state.valid_points import Sea, check_piece
+from .._state.whole_states import numbered
+from .._tiles.chunks import in_whole_chunks
+from .._tiles.tiling import OWN, Pieces, finalize
 from .schemes import Rescaler, Scheme
 from .separation import VALUES_AT_ONCE
 

@@ -18,13 +18,13 @@ from .._labels.trees import by_node
 from .._norms.directions import random_directions, random_fields
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm
+from .._random.seeds import Seed, streams_of
+from .._random.streams import Streams
 from .._state.algebra import subtracted
-from .._state.blocks import OncePerSea, apply
-from .._state.land import Sea
+from .._state.align import align
 from .._state.layout import Fields
-from .._state.partners import align
-from .._state.seeds import Seed, streams_of
-from .._state.streams import Streams
+from .._state.valid_points import Sea
+from .._state.whole_states import OncePerSea, apply
 from .chunked import Chunked, in_chunks
 from .schemes import How, Rescaler, failure
 from .sizing import Delta, Sizing

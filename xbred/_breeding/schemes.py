@@ -12,7 +12,7 @@ from .._grid.grid import Grid
 from .._kernels import status
 from .._kernels.arrays import Array
 from .._norms.metric import FlatMetric, Metric
-from .._state.land import Sea
+from .._state.valid_points import Sea
 
 _TROPIC = 20.0  # degrees
 

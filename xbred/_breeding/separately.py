@@ -7,7 +7,7 @@ import numpy as np
 from .._common.checks import listing
 from .._grid.grid import Grid
 from .._norms.metric import FlatMetric
-from .._state.land import Sea
+from .._state.valid_points import Sea
 from .groups import InGroups, group_numbers
 from .schemes import SCHEMES, Rescaler, Scheme
 

@@ -14,9 +14,9 @@ from .._grid.grid import Grid
 from .._grid.sites import Sites
 from .._kernels.arrays import Array
 from .._norms.sums import Summation
-from .._state.blocks import numbered
-from .._state.land import check_piece
 from .._state.layout import Field, Fields
+from .._state.valid_points import check_piece
+from .._state.whole_states import numbered
 
 PURPOSE = "A scale separation"
 VALUES_AT_ONCE = 2**25  # the more rows share the bumps, the less they cost

@@ -13,8 +13,8 @@ from .._common.errors import warn
 from .._kernels.arrays import Array
 from .._labels.variables import has_text_labels
 from .._norms.gauge import Gauge
+from .._state.align import ByVariable, by_variable
 from .._state.layout import Layout
-from .._state.partners import ByVariable, by_variable
 from .groups import InGroups, group_numbers
 from .schemes import SCHEMES, Scheme, as_scheme
 from .separately import Separately

@@ -18,9 +18,9 @@ from .._labels.trees import by_node
 from .._labels.values import sweep
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm
+from .._random.noise import LONGEST_DRAW, Noise
+from .._random.seeds import Seed, streams_of
 from .._state.layout import Fields, Layout
-from .._state.noise import LONGEST_DRAW, Noise
-from .._state.seeds import Seed, streams_of
 from .correlated import CorrelatedNoise
 from .fast import Fast, FastPart
 

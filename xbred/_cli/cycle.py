@@ -28,7 +28,7 @@ from .._grid.weights import WEIGHT_NAMES
 from .._labels.variables import state_names
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm
-from .._state.seeds import Seed, generator
+from .._random.seeds import Seed, generator
 from . import reading, summary
 
 _FIRST = "random.nc"  # a cold start's vectors before they are rescaled; never published

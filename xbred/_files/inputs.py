@@ -23,7 +23,7 @@ from .._labels.labels import Labels
 from .._labels.metadata import member_labels
 from .._labels.roles import Roles
 from .._labels.variables import AUXILIARY, Variables
-from .._state.partners import align
+from .._state.align import align
 from .links import shared_paths, source_files
 from .reading import group_names, read_netcdf
 from .streaming import open_in_slabs, stacked

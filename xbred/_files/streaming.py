@@ -12,7 +12,7 @@ import xarray as xr
 
 from .._common.progress import progress_bar
 from .._kernels.arrays import Array
-from .._state.chunks import unique_name
+from .._tiles.chunks import unique_name
 from .reading import loaded, open_netcdf
 
 IN_MEMORY_BYTES = 2**27  # of all the states of a cycle, up to which they are simply loaded

@@ -20,10 +20,10 @@ from .._labels.roles import VECTOR_INDICES, Dims, Roles
 from .._labels.trees import by_node
 from .._labels.variables import Variables
 from .._state.algebra import renamed
-from .._state.land import check_partner, check_piece, ragged
+from .._state.align import align
 from .._state.layout import Field, Fields, Layout
-from .._state.partners import align
-from .._state.pieces import Pieces
+from .._state.valid_points import check_partner, check_piece, ragged
+from .._tiles.tiling import Pieces
 
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 Center: TypeAlias = Literal["pairs", "mean", "simplex"] | None

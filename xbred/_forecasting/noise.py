@@ -11,9 +11,9 @@ from .._labels.matching import refuse_extra_dims
 from .._labels.metadata import finish
 from .._labels.roles import Dims
 from .._labels.trees import by_node
+from .._random.seeds import Seed, streams_of
+from .._state.align import ByVariable, by_variable
 from .._state.layout import STATE, Layout
-from .._state.partners import ByVariable, by_variable
-from .._state.seeds import Seed, streams_of
 
 
 def _deviations(layout: Layout, std: ByVariable) -> dict[str, xr.Variable]:

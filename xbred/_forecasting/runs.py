@@ -15,9 +15,9 @@ from .._labels.metadata import finish
 from .._labels.roles import Dims
 from .._labels.trees import by_node
 from .._labels.values import tidy
-from .._state.blocks import apply, numbered
-from .._state.land import Sea
 from .._state.layout import STATE, Layout
+from .._state.valid_points import Sea
+from .._state.whole_states import apply, numbered
 from ..models._binding import Binding, bind_states, name_case, timeless
 from ..models._protocol import Model, naming_rows
 

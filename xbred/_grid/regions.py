@@ -10,8 +10,8 @@ from .._common.checks import listing
 from .._labels.matching import refuse_extra_dims
 from .._labels.values import rounding
 from .._labels.variables import POSITIONS, Position, position_evidence
+from .._state.align import by_variable
 from .._state.layout import Field, Layout
-from .._state.partners import by_variable
 from .grid import Grid
 from .plane import AXES, axis_evidence, find_axis
 from .sphere import find_position, position, require_position

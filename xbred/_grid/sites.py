@@ -10,8 +10,8 @@ import xarray as xr
 from .._kernels.arrays import Array
 from .._kernels.bumps import Bumps
 from .._kernels.patches import Lists
-from .._state.blocks import numbered
 from .._state.layout import Field
+from .._state.whole_states import numbered
 from .surface import Surface
 from .survey import Survey
 

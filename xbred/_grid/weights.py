@@ -10,9 +10,9 @@ import xarray as xr
 from .._common.checks import choice, listing
 from .._common.errors import warn
 from .._labels.matching import refuse_extra_dims
-from .._state.blocks import numbered
+from .._state.align import ByVariable, by_variable
 from .._state.layout import Field, Layout
-from .._state.partners import ByVariable, by_variable
+from .._state.whole_states import numbered
 from .areas import cell_measure, named_measure
 from .grid import Grid
 from .regions import Region, region_mask, staggered_dims

@@ -17,9 +17,9 @@ from .._labels.trees import by_node
 from .._labels.values import calendar_of
 from .._norms.gauge import measure
 from .._norms.norm import Norm
-from .._state.blocks import apply
-from .._state.land import Sea
-from .._state.partners import align
+from .._state.align import align
+from .._state.valid_points import Sea
+from .._state.whole_states import apply
 
 
 def _nonzero(values: Array, lacks: str) -> Array:

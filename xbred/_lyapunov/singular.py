@@ -24,7 +24,7 @@ from .._norms.directions import random_directions
 from .._norms.gauge import measure
 from .._norms.metric import FlatMetric
 from .._norms.norm import Norm
-from .._state.seeds import Seed, streams_of
+from .._random.seeds import Seed, streams_of
 from ..models._binding import Binding, bind_states, name_case, timeless
 from ..models._protocol import Model, RowFailure
 from .lanczos import leading_singular

@@ -24,7 +24,7 @@ from .._labels.values import show
 from .._norms.directions import random_directions
 from .._norms.gauge import Gauge, measure
 from .._norms.norm import Norm
-from .._state.seeds import Seed, streams_of
+from .._random.seeds import Seed, streams_of
 from ..models._binding import Binding, describe_states, name_case
 from ..models._protocol import Model, as_model
 from .ginelli import Spectrum, spectrum

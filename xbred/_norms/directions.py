@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.arrays import Array
+from .._random.noise import LONGEST_DRAW
+from .._random.streams import Streams
 from .._state.algebra import multiplied
-from .._state.land import Sea, check_piece
 from .._state.layout import Fields
-from .._state.noise import LONGEST_DRAW
-from .._state.streams import Streams
+from .._state.valid_points import Sea, check_piece
 from .gauge import Gauge
 from .metric import FlatMetric
 

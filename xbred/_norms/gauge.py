@@ -14,8 +14,8 @@ from .._grid.grid import Grid
 from .._grid.weights import along_moments, product
 from .._labels.units import spelling
 from .._labels.values import positions, show, sweep
-from .._state.blocks import OncePerSea
-from .._state.land import Sea
+from .._state.valid_points import Sea
+from .._state.whole_states import OncePerSea
 from .metric import FlatMetric
 from .norm import Norm, as_norm
 from .sums import Summation

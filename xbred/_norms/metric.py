@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._kernels.arrays import Array
-from .._state.land import Sea
+from .._state.valid_points import Sea
 
 NOTHING_MEASURED = "The norm measures nothing: its region or weights leave no point."
 

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.arrays import Array
-from .._state import chunks
 from .._state.algebra import renamed
-from .._state.land import all_land, check_piece, ragged
 from .._state.layout import Field, Fields, Layout
-from .._state.pieces import OWN, Pieces, finalize
+from .._state.valid_points import all_land, check_piece, ragged
+from .._tiles import chunks
+from .._tiles.tiling import OWN, Pieces, finalize
 from .metric import NOTHING_MEASURED, bad_scale
 from .weighting import Weighting
 

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.arrays import Array
-from .land import check_partner, check_piece
 from .layout import Fields, Layout
+from .valid_points import check_partner, check_piece
 
 
 def _multiply(out: Array, values: Array, factor: Array) -> None:

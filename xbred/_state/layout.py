@@ -16,9 +16,9 @@ from .._labels.labels import Labels
 from .._labels.metadata import fresh_attrs, vector_attrs
 from .._labels.roles import Dims
 from .._labels.variables import holds_fields
-from . import chunks
-from .chunks import in_whole_chunks
-from .pieces import Pieces
+from .._tiles import chunks
+from .._tiles.chunks import in_whole_chunks
+from .._tiles.tiling import Pieces
 
 STATE = "_state"  # the dimension along which the variables are laid end to end
 

@@ -20,8 +20,8 @@ from .._labels.metadata import derived_attrs, finish
 from .._labels.roles import Dims
 from .._labels.timing import Gaps, match_batch_but_gaps
 from .._labels.variables import CONTENT, OTHER_CONTENT, WHOLE_NUMBERS, Variables, as_floats
+from .._state.align import on_grid
 from .._state.layout import Field, Layout
-from .._state.partners import on_grid
 from .pairs import TRUTH, Pair, guarded
 
 

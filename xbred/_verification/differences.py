@@ -12,7 +12,7 @@ from .._labels.arguments import Labelled
 from .._labels.labels import Labels, read
 from .._labels.metadata import stamp
 from .._labels.trees import by_node
-from .._state.chunks import in_whole_chunks
+from .._tiles.chunks import in_whole_chunks
 from .independence import FALSE_ALARMS, Dependence, anomalies, warn_if_dependent
 
 _LEAST_BLOCKS, _USUAL_BLOCK = 8, 10

@@ -15,7 +15,7 @@ from .._labels.matching import refuse_extra_dims
 from .._labels.roles import Dims
 from .._labels.trees import by_node
 from .._labels.values import tidy
-from .._state.partners import ByVariable, by_variable
+from .._state.align import ByVariable, by_variable
 from .comparison import Comparison
 from .pairs import Pair, present
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from .._kernels.arrays import Array
 from .._state.algebra import renamed
-from .._state.pieces import OWN
+from .._tiles.tiling import OWN
 from .pairs import Checks, Pair
 
 _MEMBER = f"{OWN}_member"

@@ -10,9 +10,9 @@ from .._common.errors import warn
 from .._kernels.arrays import Array
 from .._kernels.threads import for_each
 from .._labels.decoding import is_ordinary, refuse_unwritten
-from .._state.chunks import in_whole_chunks
 from .._state.layout import Field
-from .._state.pieces import cuts
+from .._tiles.chunks import in_whole_chunks
+from .._tiles.tiling import cuts
 
 TRUTH = "The truth"
 

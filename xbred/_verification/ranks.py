@@ -9,8 +9,8 @@ from .._kernels.arrays import Array
 from .._labels.arguments import Data, Labelled
 from .._labels.roles import Dims
 from .._labels.trees import by_node
-from .._state.seeds import Seed, streams_of
-from .._state.streams import Streams
+from .._random.seeds import Seed, streams_of
+from .._random.streams import Streams
 from .comparison import Comparison
 from .pairs import Pair, present
 

@@ -15,7 +15,7 @@ from .._kernels.threads import for_each, split
 from .._labels.arguments import Data, Labelled
 from .._labels.roles import Dims
 from .._labels.trees import by_node
-from .._state.pieces import OWN, Pieces
+from .._tiles.tiling import OWN, Pieces
 from .comparison import Comparison
 from .fields import field_operands, field_rows, field_sizes, mean_of_cases
 from .pairs import Checks, Pair

@@ -9,7 +9,7 @@ from .._assimilation.localization import GaspariCohn
 from .._assimilation.observations import Operator
 from .._common import checks
 from .._labels.clock import Duration
-from .._state.partners import ByVariable
+from .._state.align import ByVariable
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

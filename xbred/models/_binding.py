@@ -16,8 +16,8 @@ from .._labels.labels import Labels
 from .._labels.roles import Dims
 from .._labels.times import Instants
 from .._labels.values import show
-from .._state.land import Sea
 from .._state.layout import STATE, Layout
+from .._state.valid_points import Sea
 from ._differences import Differences, natural_scales
 from ._protocol import Linear, Model, Stepper, as_model, naming_rows
 

@@ -14,8 +14,8 @@ from .._common.snapshot import HoldsUserCode, copy_of, watch
 from .._kernels.arrays import Array
 from .._labels.clock import Clock, Duration
 from .._labels.metadata import as_attribute
-from .._state.land import Sea
 from .._state.layout import Layout
+from .._state.valid_points import Sea
 from ._ode import Templated, read_like
 from ._protocol import Model, RowFailure, Stepper
 from ._stepping import whole_steps

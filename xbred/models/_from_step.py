@@ -18,9 +18,9 @@ from .._labels.metadata import as_attribute, member_labels
 from .._labels.roles import Dims
 from .._labels.values import tidy
 from .._labels.variables import THICKNESSES, state_names
-from .._state.land import Sea
+from .._state.align import align
 from .._state.layout import STATE
-from .._state.partners import align
+from .._state.valid_points import Sea
 from ._protocol import Model, RowFailure, Stepper
 from ._stepping import whole_steps
 

@@ -19,10 +19,10 @@ from .._labels.matching import match_grid
 from .._labels.metadata import member_labels, stamp
 from .._labels.roles import Dims
 from .._labels.variables import Variables
-from .._state.land import Sea
+from .._random.seeds import Seed, generator
+from .._state.align import on_grid
 from .._state.layout import STATE, Layout
-from .._state.partners import on_grid
-from .._state.seeds import Seed, generator
+from .._state.valid_points import Sea
 from ._protocol import Compiled, Stepper, naming_rows
 from ._stepping import KernelStepper
 

@@ -13,7 +13,7 @@ from .._labels.clock import Clock
 from .._labels.labels import Labels
 from .._labels.roles import Dims
 from .._labels.values import show
-from .._state.land import Sea
+from .._state.valid_points import Sea
 
 
 class RowFailure(Exception):

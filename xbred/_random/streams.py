@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.arrays import Array
-from .layout import Field, Fields, Layout
+from .._state.layout import Field, Fields, Layout
 from .noise import Noise, in_sequence
 
 

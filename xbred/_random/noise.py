@@ -10,9 +10,9 @@ import xarray as xr
 
 from .._kernels.arrays import Array
 from .._kernels.threads import for_each
-from .chunks import chunked_like, is_cut
-from .layout import Layout
-from .pieces import OWN
+from .._state.layout import Layout
+from .._tiles.chunks import chunked_like, is_cut
+from .._tiles.tiling import OWN
 
 LONGEST_DRAW = 2**20  # points of a piece; a vector that fits needs no marks
 _MARK = f"{OWN}_mark"

@@ -10,7 +10,7 @@ import xarray as xr
 
 from .._kernels.arrays import Array
 from .._labels.values import tidy
-from .layout import Field, Fields, Layout
+from .._state.layout import Field, Fields, Layout
 from .noise import Noise
 from .streams import Streams, scrambled
 

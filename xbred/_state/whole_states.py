@@ -11,9 +11,9 @@ import xarray as xr
 from .._common.memory import fits_in_memory
 from .._kernels.arrays import Array
 from .._kernels.threads import serial_blas
-from .chunks import in_whole_chunks
-from .land import Sea
+from .._tiles.chunks import in_whole_chunks
 from .layout import STATE, Layout
+from .valid_points import Sea
 
 Prepared = TypeVar("Prepared")
 

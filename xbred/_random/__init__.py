@@ -1,0 +1,1 @@
+"""Random numbers that follow the labels, whatever the threads and chunks."""
