@@ -20,10 +20,10 @@ from ._conventions.standardize import standardize
 from ._forecasting.ensemble import ensemble
 from ._forecasting.noise import add_noise
 from ._forecasting.runs import forecast, integrate
-from ._labels.arguments import Labelled
 from ._lyapunov.diagnostics import growth_rate, mvl, project
 from ._lyapunov.singular import singular_vectors
 from ._lyapunov.spectrum import kaplan_yorke, lyapunov
+from ._metadata.arguments import Labelled
 from ._report.findings import report
 from ._report.render import as_html, as_text
 from ._verification.continuous import crps, rmse, spread, spread_error

@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.arrays import Array
-from .._labels.arguments import Labelled
-from .._labels.clock import Duration, Times
 from .._labels.labels import Labels
-from .._labels.metadata import derived_attrs, stamp
-from .._labels.roles import Dims
-from .._labels.times import Instants, kept_times
 from .._labels.trees import by_node
+from .._metadata.arguments import Labelled
+from .._metadata.attributes import derived_attrs, stamp
+from .._metadata.roles import Dims
 from .._random.seeds import Seed, streams_of
+from .._time.clock import Duration, Times
+from .._time.instants import Instants, kept_times
 from ..models._binding import describe_states
 from ..models._protocol import Model, as_model
 from .cycling import Cycling, History

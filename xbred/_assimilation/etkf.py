@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from .._grid.description import Description
-from .._labels.arguments import Data, Labelled
-from .._labels.metadata import finish
-from .._labels.roles import Dims
 from .._labels.trees import by_node
+from .._metadata.arguments import Data, Labelled
+from .._metadata.attributes import finish
+from .._metadata.roles import Dims
 from .._random.seeds import Seed, streams_of
 from .analysis import Analysis, findings_of, predictions
 from .filter import FilterMaker, Inflation, Settings

@@ -7,7 +7,7 @@ import xarray as xr
 
 from .._common.errors import warn
 from .._kernels.arrays import Array
-from .._labels.values import show
+from .._metadata.values import show
 
 _WINDOW_CYCLES, _WINDOW_OBSERVATIONS = 20, 100
 _DIVERGED = 2.0  # chance alone gives this ratio to 100 observations once in 10^8 windows

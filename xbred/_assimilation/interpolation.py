@@ -14,8 +14,8 @@ from .._grid.plane import Plane
 from .._grid.sphere import Sphere, position
 from .._grid.survey import Survey
 from .._kernels.arrays import Array
-from .._labels.matching import find_labels
-from .._labels.variables import POSITIONS
+from .._labels.grid_matching import find_labels
+from .._metadata.variables import POSITIONS
 from .._state.layout import Field, Layout
 from .._state.whole_states import numbered
 

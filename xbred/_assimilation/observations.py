@@ -12,16 +12,16 @@ from .._common.checks import listing
 from .._grid.description import Description
 from .._grid.grid import Grid
 from .._kernels.arrays import Array
-from .._labels.arguments import as_dataset, from_numbers
-from .._labels.conversion import Conversion, conversion
-from .._labels.decoding import written
+from .._labels.batch_matching import match_batch
+from .._labels.grid_matching import find_labels, match_grid, match_scalars, refuse_extra_dims
 from .._labels.labels import Labels, read, read_partner
-from .._labels.matching import find_labels, match_grid, match_scalars, refuse_extra_dims
-from .._labels.times import Instants
-from .._labels.timing import match_batch
-from .._labels.variables import Variables, as_floats
+from .._metadata.arguments import as_dataset, from_numbers
+from .._metadata.conversion import Conversion, conversion
+from .._metadata.decoding import written
+from .._metadata.variables import Variables, as_floats
 from .._state.align import ByVariable, by_variable
 from .._state.layout import STATE, Field, Layout
+from .._time.instants import Instants
 from .interpolation import Interpolate, Stencil, stencil_of
 from .screening import without_report
 from .tables import (

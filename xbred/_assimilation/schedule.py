@@ -9,9 +9,9 @@ import pandas as pd
 from .._common import checks
 from .._grid.description import Description
 from .._kernels.arrays import Array
-from .._labels.clock import Duration
-from .._labels.times import Instants
-from .._labels.values import show
+from .._metadata.values import show
+from .._time.clock import Duration
+from .._time.instants import Instants
 from ..models._binding import Binding
 from ..models._protocol import Model
 from .observations import Given, Observations

@@ -7,7 +7,7 @@ import xarray as xr
 
 from .._common.errors import warn
 from .._kernels.arrays import Array
-from .._labels.metadata import derived_attrs
+from .._metadata.attributes import derived_attrs
 from .._state.layout import STATE, Layout
 from .._tiles.tiling import OWN
 

@@ -13,10 +13,10 @@ from .._common.checks import listing
 from .._common.errors import warn
 from .._grid.heights import LEVEL_COLUMNS
 from .._labels.labels import Labels
-from .._labels.times import Instants
-from .._labels.values import kind_of, rounding, seconds_since
-from .._labels.variables import POSITIONS, position_evidence
+from .._metadata.values import kind_of, rounding, seconds_since
+from .._metadata.variables import POSITIONS, position_evidence
 from .._state.layout import Layout
+from .._time.instants import Instants
 
 _TIMES = ("time", "valid_time", "datetime", "timestamp", "date_time", "obs_time", "date")
 _OTHER_NAMES = {"long": "lon", "lng": "lon"}

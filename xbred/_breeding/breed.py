@@ -13,14 +13,12 @@ from .._common.memory import fits_in_memory
 from .._common.progress import progress_bar
 from .._grid.description import Description
 from .._kernels.arrays import Array
-from .._labels.arguments import Data, Labelled
-from .._labels.clock import Times
 from .._labels.labels import Labels, read, read_partner
-from .._labels.metadata import finish, member_labels
-from .._labels.roles import VECTOR_INDICES, Dims
-from .._labels.times import kept_times
 from .._labels.trees import by_node
-from .._labels.values import show
+from .._metadata.arguments import Data, Labelled
+from .._metadata.attributes import finish, member_labels
+from .._metadata.roles import VECTOR_INDICES, Dims
+from .._metadata.values import show
 from .._norms.directions import random_directions
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm
@@ -29,6 +27,8 @@ from .._random.streams import Streams
 from .._state.align import align
 from .._state.layout import STATE
 from .._state.whole_states import numbered
+from .._time.clock import Times
+from .._time.instants import kept_times
 from ..models._binding import Binding, describe_states, name_case
 from ..models._protocol import Model, as_model
 from .cycles import Cycles, SchemeFailure

@@ -12,9 +12,9 @@ import xarray as xr
 from .._common import checks
 from .._grid.description import describe
 from .._kernels.arrays import Array
-from .._labels.arguments import Data
-from .._labels.metadata import finish
-from .._labels.roles import Dims
+from .._metadata.arguments import Data
+from .._metadata.attributes import finish
+from .._metadata.roles import Dims
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm
 from .._state.algebra import multiplied

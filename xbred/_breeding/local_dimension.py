@@ -13,10 +13,10 @@ from .._kernels.arrays import Array
 from .._kernels.patches import Lists, Patches, in_space, tree_of
 from .._kernels.subspace import ensemble_dimension
 from .._kernels.threads import for_each
-from .._labels.arguments import Labelled
-from .._labels.metadata import finish_array
-from .._labels.roles import Dims
 from .._labels.trees import by_node
+from .._metadata.arguments import Labelled
+from .._metadata.attributes import finish_array
+from .._metadata.roles import Dims
 from .._norms.gauge import measure
 from .._norms.norm import Norm
 from .._state.valid_points import Sea

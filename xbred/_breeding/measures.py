@@ -6,10 +6,10 @@ import xarray as xr
 from .._grid.description import describe, describe_ensemble
 from .._kernels.arrays import Array
 from .._kernels.subspace import ensemble_dimension
-from .._labels.arguments import Labelled
-from .._labels.metadata import finish_array
-from .._labels.roles import Dims
 from .._labels.trees import by_node
+from .._metadata.arguments import Labelled
+from .._metadata.attributes import finish_array
+from .._metadata.roles import Dims
 from .._norms.gauge import measure
 from .._norms.norm import Norm
 from .._tiles.tiling import finalize

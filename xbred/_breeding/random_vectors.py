@@ -1,10 +1,10 @@
 """The verb `random_vectors`."""
 
 from .._grid.description import describe, describe_for_members
-from .._labels.arguments import Data
-from .._labels.metadata import finish
-from .._labels.roles import Dims
 from .._labels.trees import by_node
+from .._metadata.arguments import Data
+from .._metadata.attributes import finish
+from .._metadata.roles import Dims
 from .._norms.directions import random_fields
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm

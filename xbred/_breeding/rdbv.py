@@ -10,12 +10,12 @@ from .._common.memory import fits_in_memory
 from .._grid.description import describe_ensemble
 from .._kernels.arrays import Array
 from .._kernels.subspace import ensemble_dimension
-from .._labels.arguments import Data, Labelled
+from .._labels.grid_matching import find_labels, match_scalars
 from .._labels.labels import Labels, read_partner
-from .._labels.matching import find_labels, match_scalars
-from .._labels.metadata import finish
-from .._labels.roles import Dims
 from .._labels.trees import by_node
+from .._metadata.arguments import Data, Labelled
+from .._metadata.attributes import finish
+from .._metadata.roles import Dims
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm
 from .._random.seeds import Seed, streams_of

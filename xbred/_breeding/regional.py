@@ -15,7 +15,7 @@ from .._kernels import status
 from .._kernels.arrays import Array
 from .._kernels.bumps import Bumps
 from .._kernels.threads import for_each, split
-from .._labels.metadata import as_attribute
+from .._metadata.attributes import as_attribute
 from .._norms.metric import FlatMetric
 from .._norms.sums import Summation, weights_and_factors
 from .._state.align import fixed_by_variable

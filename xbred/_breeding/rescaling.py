@@ -11,10 +11,10 @@ from .._common.snapshot import AsCalled
 from .._grid.description import Description, describe
 from .._kernels import status
 from .._kernels.arrays import Array
-from .._labels.arguments import Data, Labelled, as_dataset
-from .._labels.metadata import finish
-from .._labels.roles import Dims
 from .._labels.trees import by_node
+from .._metadata.arguments import Data, Labelled, as_dataset
+from .._metadata.attributes import finish
+from .._metadata.roles import Dims
 from .._norms.directions import random_directions, random_fields
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm

@@ -11,7 +11,7 @@ import xarray as xr
 from .._common.checks import Numbers, listing
 from .._common.errors import warn
 from .._kernels.arrays import Array
-from .._labels.variables import has_text_labels
+from .._metadata.variables import has_text_labels
 from .._norms.gauge import Gauge
 from .._state.align import ByVariable, by_variable
 from .._state.layout import Layout

@@ -11,11 +11,11 @@ from .._common import checks
 from .._common.checks import Numbers
 from .._grid.description import describe
 from .._kernels.arrays import Array
-from .._labels.arguments import Data
-from .._labels.metadata import finish
-from .._labels.roles import Dims
 from .._labels.trees import by_node
-from .._labels.values import sweep
+from .._metadata.arguments import Data
+from .._metadata.attributes import finish
+from .._metadata.roles import Dims
+from .._metadata.values import sweep
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm
 from .._random.noise import LONGEST_DRAW, Noise

@@ -25,7 +25,7 @@ from .._files.record import Outputs
 from .._forecasting.ensemble import Bounds, Center, ensemble
 from .._grid.description import Description
 from .._grid.weights import WEIGHT_NAMES
-from .._labels.variables import state_names
+from .._metadata.variables import state_names
 from .._norms.gauge import Gauge
 from .._norms.norm import Norm
 from .._random.seeds import Seed, generator

@@ -8,7 +8,7 @@ src/framework/MOM_io.F90 and MOM_restart.F90; and FMS's fms2_io/fms_netcdf_domai
 import numpy as np
 import xarray as xr
 
-from .._labels.units import in_kilometres
+from .._metadata.units import in_kilometres
 from .declaration import DEPTH, MASS, Convention, Mark, Stagger, matching
 from .recipes import elapsed, not_zero, product
 from .source import Absent, Recipe, Source

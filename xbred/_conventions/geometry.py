@@ -11,9 +11,9 @@ import xarray as xr
 from .._common.errors import warn
 from .._common.evidence import Fact
 from .._grid.plane import PERIOD
-from .._labels.roles import Roles
-from .._labels.units import in_kilometres
-from .._labels.variables import UNKNOWN
+from .._metadata.roles import Roles
+from .._metadata.units import in_kilometres
+from .._metadata.variables import UNKNOWN
 from .declaration import Convention, Stagger, matching
 from .source import Source
 from .staggering import Misfit, Rule, onto, renamed, resized

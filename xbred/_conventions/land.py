@@ -10,9 +10,9 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.evidence import Fact
-from .._labels.decoding import DEFAULT_FILL
+from .._labels.grid_matching import match_grid
 from .._labels.labels import read_partner
-from .._labels.matching import match_grid
+from .._metadata.decoding import DEFAULT_FILL
 from .geometry import Horizontal
 from .source import Source
 from .staggering import renamed, resized

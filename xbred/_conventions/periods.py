@@ -8,7 +8,7 @@ import xarray as xr
 from .._common import checks
 from .._common.checks import listing
 from .._grid.plane import AXES, PERIOD, axis_evidence
-from .._labels.units import in_kilometres
+from .._metadata.units import in_kilometres
 
 
 def _in_own_units(name: str, coordinate: xr.Variable, length: float) -> float:

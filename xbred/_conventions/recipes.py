@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._labels.units import in_seconds
+from .._metadata.units import in_seconds
 from .declaration import matching
 from .source import Absent, Recipe, Source
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from .._common.evidence import Fact
 from .._kernels.arrays import Array
-from .._labels.roles import Roles
+from .._metadata.roles import Roles
 from .staggering import Misfit
 
 

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
-from .._labels.arguments import Data
+from .._labels.grid_matching import match_grid
 from .._labels.labels import read_partner
-from .._labels.matching import match_grid
-from .._labels.metadata import finish
 from .._labels.trees import by_node
-from .._labels.variables import (
+from .._metadata.arguments import Data
+from .._metadata.attributes import finish
+from .._metadata.variables import (
     CONTENT,
     OTHER_CONTENT,
     POSITIONS,

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from .._common.evidence import Fact
-from .._labels.roles import Roles
-from .._labels.variables import POSITIONS, TIME_LEVEL, linked_names, position_evidence
+from .._metadata.roles import Roles
+from .._metadata.variables import POSITIONS, TIME_LEVEL, linked_names, position_evidence
 from .declaration import Convention, matching
 from .geometry import Horizontal
 from .source import Source

@@ -20,9 +20,9 @@ from .._conventions.source import Absent
 from .._conventions.standardize import standardize
 from .._grid.description import Description, describe
 from .._labels.labels import Labels
-from .._labels.metadata import member_labels
-from .._labels.roles import Roles
-from .._labels.variables import AUXILIARY, Variables
+from .._metadata.attributes import member_labels
+from .._metadata.roles import Roles
+from .._metadata.variables import AUXILIARY, Variables
 from .._state.align import align
 from .links import shared_paths, source_files
 from .reading import group_names, read_netcdf

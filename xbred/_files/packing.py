@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.arrays import Array
-from .._labels.decoding import fill_values
+from .._metadata.decoding import fill_values
 
 _ROUNDING_SHARE = 0.01  # of the perturbation, that storing may lose
 

@@ -10,10 +10,10 @@ from pathlib import Path
 import xarray as xr
 
 from .._common.checks import listing
-from .._labels.arguments import Data
-from .._labels.decoding import FILL_ATTRS, fill_values, is_packed
-from .._labels.durations import duration_fields
-from .._labels.variables import linked_names
+from .._metadata.arguments import Data
+from .._metadata.decoding import FILL_ATTRS, fill_values, is_packed
+from .._metadata.durations import duration_fields
+from .._metadata.variables import linked_names
 from .classic import needed_length
 from .links import source_files
 

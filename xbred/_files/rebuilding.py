@@ -9,7 +9,7 @@ import xarray as xr
 
 from .._conventions.land import is_valid
 from .._kernels.arrays import Array
-from .._labels.decoding import FILL_ATTRS
+from .._metadata.decoding import FILL_ATTRS
 from .packing import QUANTIZERS
 
 _PACKING = ("scale_factor", "add_offset", "_Unsigned", "valid_range", "valid_min", "valid_max")

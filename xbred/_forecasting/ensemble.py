@@ -11,14 +11,14 @@ import xarray as xr
 from .._common import checks
 from .._grid.description import Description
 from .._kernels.arrays import Array
-from .._labels.arguments import Data, Labelled
-from .._labels.conversion import conversion
-from .._labels.decoding import is_ordinary
 from .._labels.labels import Labels, read
-from .._labels.metadata import finish, member_labels
-from .._labels.roles import VECTOR_INDICES, Dims, Roles
 from .._labels.trees import by_node
-from .._labels.variables import Variables
+from .._metadata.arguments import Data, Labelled
+from .._metadata.attributes import finish, member_labels
+from .._metadata.conversion import conversion
+from .._metadata.decoding import is_ordinary
+from .._metadata.roles import VECTOR_INDICES, Dims, Roles
+from .._metadata.variables import Variables
 from .._state.algebra import renamed
 from .._state.align import align
 from .._state.layout import Field, Fields, Layout

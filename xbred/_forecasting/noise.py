@@ -6,11 +6,11 @@ import xarray as xr
 from .._common.memory import fits_in_memory
 from .._grid.description import describe, describe_for_members
 from .._kernels.arrays import Array
-from .._labels.arguments import Data
-from .._labels.matching import refuse_extra_dims
-from .._labels.metadata import finish
-from .._labels.roles import Dims
+from .._labels.grid_matching import refuse_extra_dims
 from .._labels.trees import by_node
+from .._metadata.arguments import Data
+from .._metadata.attributes import finish
+from .._metadata.roles import Dims
 from .._random.seeds import Seed, streams_of
 from .._state.align import ByVariable, by_variable
 from .._state.layout import STATE, Layout

@@ -8,16 +8,16 @@ import xarray as xr
 from .._common.memory import fits_in_memory
 from .._common.progress import progress_bar
 from .._kernels.arrays import Array
-from .._labels.arguments import Data
-from .._labels.clock import Duration, Durations, shifted
 from .._labels.labels import Labels, read
-from .._labels.metadata import finish
-from .._labels.roles import Dims
 from .._labels.trees import by_node
-from .._labels.values import tidy
+from .._metadata.arguments import Data
+from .._metadata.attributes import finish
+from .._metadata.roles import Dims
+from .._metadata.values import tidy
 from .._state.layout import STATE, Layout
 from .._state.valid_points import Sea
 from .._state.whole_states import apply, numbered
+from .._time.clock import Duration, Durations, shifted
 from ..models._binding import Binding, bind_states, name_case, timeless
 from ..models._protocol import Model, naming_rows
 

@@ -9,7 +9,7 @@ import xarray as xr
 from .._common.checks import listing
 from .._common.evidence import Fact
 from .._kernels.arrays import Array
-from .._labels.variables import Position, position_evidence
+from .._metadata.variables import Position, position_evidence
 from .._state.layout import Field
 from .plane import Plane
 from .sphere import (

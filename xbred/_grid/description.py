@@ -9,9 +9,9 @@ import xarray as xr
 from .._common.checks import count
 from .._common.memory import fits_in_memory
 from .._labels.labels import Labels, read
-from .._labels.metadata import member_labels
-from .._labels.roles import Dims
-from .._labels.variables import Variables
+from .._metadata.attributes import member_labels
+from .._metadata.roles import Dims
+from .._metadata.variables import Variables
 from .._state.layout import Layout
 from .grid import Grid
 

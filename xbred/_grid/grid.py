@@ -8,7 +8,7 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.evidence import Fact
-from .._labels.variables import POSITIONS, TIME_LEVEL, position_evidence
+from .._metadata.variables import POSITIONS, TIME_LEVEL, position_evidence
 from .._state.layout import Field, Layout
 from .areas import Area, area_on_plane, area_on_sphere, cell_measure, stated_area
 from .layers import find_vertical, layer_shares, pressure_of

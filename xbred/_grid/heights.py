@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from .._labels.conversion import between_units
+from .._metadata.conversion import between_units
 from .._state.layout import Field
 from .grid import Grid
 from .layers import is_pressure, level_coordinates

@@ -8,8 +8,8 @@ import xarray as xr
 from .._common.checks import listing
 from .._common.errors import warn
 from .._common.evidence import Fact
-from .._labels.units import in_kilometres, in_pascals, spelling
-from .._labels.variables import THICKNESSES, UNKNOWN
+from .._metadata.units import in_kilometres, in_pascals, spelling
+from .._metadata.variables import THICKNESSES, UNKNOWN
 from .._state.layout import Field
 from .survey import Survey
 

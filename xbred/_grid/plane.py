@@ -9,7 +9,7 @@ import xarray as xr
 from .._common.checks import listing
 from .._common.evidence import Fact
 from .._kernels.arrays import Array
-from .._labels.units import in_kilometres
+from .._metadata.units import in_kilometres
 from .._state.layout import Field
 from .layers import vertical_evidence
 from .surface import Places, Surface, together

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
-from .._labels.matching import refuse_extra_dims
-from .._labels.values import rounding
-from .._labels.variables import POSITIONS, Position, position_evidence
+from .._labels.grid_matching import refuse_extra_dims
+from .._metadata.values import rounding
+from .._metadata.variables import POSITIONS, Position, position_evidence
 from .._state.align import by_variable
 from .._state.layout import Field, Layout
 from .grid import Grid

@@ -6,7 +6,7 @@ import xarray as xr
 from .._common.checks import listing
 from .._common.evidence import Fact
 from .._kernels.arrays import Array
-from .._labels.variables import POSITIONS, Position, position_evidence
+from .._metadata.variables import POSITIONS, Position, position_evidence
 from .._state.layout import Field
 from .surface import Places, Surface
 from .survey import Survey

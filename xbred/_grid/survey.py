@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .._common.evidence import values_of
-from .._labels.variables import linked_names
+from .._metadata.variables import linked_names
 from .._state.layout import Field, Layout
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from .._common.checks import choice, listing
 from .._common.errors import warn
-from .._labels.matching import refuse_extra_dims
+from .._labels.grid_matching import refuse_extra_dims
 from .._state.align import ByVariable, by_variable
 from .._state.layout import Field, Layout
 from .._state.whole_states import numbered

@@ -1,1 +1,1 @@
-"""What labels and attributes say: roles of dimensions, variables, times and units."""
+"""Read an argument's labels once, and match one argument with another by them."""

@@ -8,13 +8,13 @@ from typing import Any
 import xarray as xr
 
 from .._common.checks import listing
-from .arguments import as_dataset
-from .conversion import dequantified
-from .decoding import decoded
-from .durations import with_numeric_durations
-from .roles import Dims, Roles
-from .times import Instants
-from .validity import Validity
+from .._metadata.arguments import as_dataset
+from .._metadata.conversion import dequantified
+from .._metadata.decoding import decoded
+from .._metadata.durations import with_numeric_durations
+from .._metadata.roles import Dims, Roles
+from .._time.instants import Instants
+from .._time.valid_times import Validity
 
 
 @dataclass(frozen=True)

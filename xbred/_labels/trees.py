@@ -11,9 +11,9 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
-from .durations import duration_fields
-from .roles import Roles
-from .variables import Variables
+from .._metadata.durations import duration_fields
+from .._metadata.roles import Roles
+from .._metadata.variables import Variables
 
 Verb = TypeVar("Verb", bound=Callable[..., Any])
 

@@ -8,18 +8,18 @@ import xarray as xr
 from .._common.checks import listing
 from .._grid.description import Description, describe
 from .._kernels.arrays import Array
-from .._labels.arguments import Labelled, as_dataset
-from .._labels.clock import lead_offsets
 from .._labels.labels import Labels, read
-from .._labels.metadata import finish_array, stamp
-from .._labels.roles import LYAPUNOV_INDEX, SINGULAR_INDEX, Dims
 from .._labels.trees import by_node
-from .._labels.values import calendar_of
+from .._metadata.arguments import Labelled, as_dataset
+from .._metadata.attributes import finish_array, stamp
+from .._metadata.roles import LYAPUNOV_INDEX, SINGULAR_INDEX, Dims
+from .._metadata.values import calendar_of
 from .._norms.gauge import measure
 from .._norms.norm import Norm
 from .._state.align import align
 from .._state.valid_points import Sea
 from .._state.whole_states import apply
+from .._time.clock import lead_offsets
 
 
 def _nonzero(values: Array, lacks: str) -> Array:

@@ -14,17 +14,17 @@ from .._common.memory import fits_in_memory
 from .._common.progress import Tick, progress_bar
 from .._kernels.arrays import Array
 from .._kernels.threads import serial_blas
-from .._labels.arguments import Labelled
-from .._labels.clock import Duration, shifted
 from .._labels.labels import read
-from .._labels.metadata import finish_array, stamp
-from .._labels.roles import SINGULAR_INDEX, Dims
 from .._labels.trees import by_node
+from .._metadata.arguments import Labelled
+from .._metadata.attributes import finish_array, stamp
+from .._metadata.roles import SINGULAR_INDEX, Dims
 from .._norms.directions import random_directions
 from .._norms.gauge import measure
 from .._norms.metric import FlatMetric
 from .._norms.norm import Norm
 from .._random.seeds import Seed, streams_of
+from .._time.clock import Duration, shifted
 from ..models._binding import Binding, bind_states, name_case, timeless
 from ..models._protocol import Model, RowFailure
 from .lanczos import leading_singular

@@ -13,18 +13,18 @@ from .._common.memory import fits_in_memory
 from .._common.progress import progress_bar
 from .._kernels.arrays import Array
 from .._kernels.threads import serial_blas
-from .._labels.arguments import Labelled
-from .._labels.clock import Duration, Times
 from .._labels.labels import read
-from .._labels.metadata import finish_array, stamp
-from .._labels.roles import LYAPUNOV_INDEX, Dims
-from .._labels.times import Instants, kept_times
 from .._labels.trees import by_node
-from .._labels.values import show
+from .._metadata.arguments import Labelled
+from .._metadata.attributes import finish_array, stamp
+from .._metadata.roles import LYAPUNOV_INDEX, Dims
+from .._metadata.values import show
 from .._norms.directions import random_directions
 from .._norms.gauge import Gauge, measure
 from .._norms.norm import Norm
 from .._random.seeds import Seed, streams_of
+from .._time.clock import Duration, Times
+from .._time.instants import Instants, kept_times
 from ..models._binding import Binding, describe_states, name_case
 from ..models._protocol import Model, as_model
 from .ginelli import Spectrum, spectrum

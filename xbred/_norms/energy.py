@@ -11,8 +11,8 @@ from .._grid.areas import cell_measure
 from .._grid.grid import Grid
 from .._grid.regions import Region
 from .._grid.weights import Factors, volume_weights, within_region
-from .._labels.conversion import between_units
-from .._labels.units import spelling
+from .._metadata.conversion import between_units
+from .._metadata.units import spelling
 from .._state.layout import Field, Layout
 from .weighting import Weighting
 

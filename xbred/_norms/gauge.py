@@ -12,8 +12,8 @@ from .._common.checks import listing
 from .._common.errors import warn
 from .._grid.grid import Grid
 from .._grid.weights import along_moments, product
-from .._labels.units import spelling
-from .._labels.values import positions, show, sweep
+from .._metadata.units import spelling
+from .._metadata.values import positions, show, sweep
 from .._state.valid_points import Sea
 from .._state.whole_states import OncePerSea
 from .metric import FlatMetric

@@ -8,7 +8,7 @@ from .._common import checks
 from .._grid.grid import Grid
 from .._grid.regions import Region
 from .._grid.weights import WEIGHT_NAMES, Weights, weights_by_field, within_region
-from .._labels.metadata import as_attribute
+from .._metadata.attributes import as_attribute
 from .._state.align import ByVariable, fixed_by_variable
 from .energy import Energy
 from .weighting import Weighting

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from .._kernels.arrays import Array
-from .._labels.values import tidy
+from .._metadata.values import tidy
 from .._state.layout import Field, Fields, Layout
 from .noise import Noise
 from .streams import Streams, scrambled

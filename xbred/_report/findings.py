@@ -18,16 +18,16 @@ from .._conventions.families import find_convention
 from .._grid.description import Description
 from .._grid.grid import Grid
 from .._kernels.arrays import Array
-from .._labels.arguments import Labelled, as_dataset
-from .._labels.calendars import has_epoch
-from .._labels.conversion import dequantified
-from .._labels.decoding import decoded
-from .._labels.durations import with_numeric_durations
 from .._labels.labels import Labels
 from .._labels.trees import nodes_with_state
-from .._labels.values import calendar_of, kind_of, show
-from .._labels.variables import Variables
+from .._metadata.arguments import Labelled, as_dataset
+from .._metadata.conversion import dequantified
+from .._metadata.decoding import decoded
+from .._metadata.durations import with_numeric_durations
+from .._metadata.values import calendar_of, kind_of, show
+from .._metadata.variables import Variables
 from .._state.layout import Field
+from .._time.calendars import has_epoch
 
 Status = Literal["found", "missing", "not read"]
 

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import finite, listing
-from .._labels.conversion import between_units, converted
-from .._labels.decoding import written
+from .._labels.batch_matching import match_batch
+from .._labels.grid_matching import check_same_place, match_grid, refuse_extra_dims
 from .._labels.labels import Labels, read_partner
-from .._labels.matching import check_same_place, match_grid, refuse_extra_dims
-from .._labels.timing import match_batch
+from .._metadata.conversion import between_units, converted
+from .._metadata.decoding import written
 from .layout import Field, Layout
 
 ByVariable: TypeAlias = float | xr.DataArray | xr.Dataset | Mapping[str, float | xr.DataArray]

@@ -13,9 +13,9 @@ from .._common.checks import listing
 from .._common.evidence import is_loaded
 from .._kernels.arrays import Array
 from .._labels.labels import Labels
-from .._labels.metadata import fresh_attrs, vector_attrs
-from .._labels.roles import Dims
-from .._labels.variables import holds_fields
+from .._metadata.attributes import fresh_attrs, vector_attrs
+from .._metadata.roles import Dims
+from .._metadata.variables import holds_fields
 from .._tiles import chunks
 from .._tiles.chunks import in_whole_chunks
 from .._tiles.tiling import Pieces

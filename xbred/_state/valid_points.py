@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels.arrays import Array
-from .._labels.decoding import is_ordinary, refuse_unwritten
+from .._metadata.decoding import is_ordinary, refuse_unwritten
 from .layout import Layout
 
 

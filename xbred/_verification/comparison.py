@@ -12,14 +12,14 @@ from .._common.errors import warn
 from .._common.evidence import is_loaded
 from .._grid.description import Description
 from .._grid.weights import Weights, weights_everywhere
-from .._labels.arguments import Data, from_numbers
-from .._labels.conversion import Conversion, between_units, is_difference
+from .._labels.batch_matching import Gaps, match_batch_but_gaps
+from .._labels.grid_matching import refuse_extra_dims
 from .._labels.labels import Labels, read, read_partner
-from .._labels.matching import refuse_extra_dims
-from .._labels.metadata import derived_attrs, finish
-from .._labels.roles import Dims
-from .._labels.timing import Gaps, match_batch_but_gaps
-from .._labels.variables import CONTENT, OTHER_CONTENT, WHOLE_NUMBERS, Variables, as_floats
+from .._metadata.arguments import Data, from_numbers
+from .._metadata.attributes import derived_attrs, finish
+from .._metadata.conversion import Conversion, between_units, is_difference
+from .._metadata.roles import Dims
+from .._metadata.variables import CONTENT, OTHER_CONTENT, WHOLE_NUMBERS, Variables, as_floats
 from .._state.align import on_grid
 from .._state.layout import Field, Layout
 from .pairs import TRUTH, Pair, guarded

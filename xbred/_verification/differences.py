@@ -8,10 +8,10 @@ import xarray as xr
 from .._common import checks
 from .._kernels.arrays import Array
 from .._kernels.bootstrap import RESAMPLES, block_means
-from .._labels.arguments import Labelled
 from .._labels.labels import Labels, read
-from .._labels.metadata import stamp
 from .._labels.trees import by_node
+from .._metadata.arguments import Labelled
+from .._metadata.attributes import stamp
 from .._tiles.chunks import in_whole_chunks
 from .independence import FALSE_ALARMS, Dependence, anomalies, warn_if_dependent
 

@@ -10,11 +10,11 @@ import xarray as xr
 from .._common import checks
 from .._grid.weights import Weights
 from .._kernels.arrays import Array
-from .._labels.arguments import Data, Labelled
-from .._labels.matching import refuse_extra_dims
-from .._labels.roles import Dims
+from .._labels.grid_matching import refuse_extra_dims
 from .._labels.trees import by_node
-from .._labels.values import tidy
+from .._metadata.arguments import Data, Labelled
+from .._metadata.roles import Dims
+from .._metadata.values import tidy
 from .._state.align import ByVariable, by_variable
 from .comparison import Comparison
 from .pairs import Pair, present

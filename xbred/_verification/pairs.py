@@ -9,7 +9,7 @@ import xarray as xr
 from .._common.errors import warn
 from .._kernels.arrays import Array
 from .._kernels.threads import for_each
-from .._labels.decoding import is_ordinary, refuse_unwritten
+from .._metadata.decoding import is_ordinary, refuse_unwritten
 from .._state.layout import Field
 from .._tiles.chunks import in_whole_chunks
 from .._tiles.tiling import cuts

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.arrays import Array
-from .._labels.arguments import Data, Labelled
-from .._labels.roles import Dims
 from .._labels.trees import by_node
+from .._metadata.arguments import Data, Labelled
+from .._metadata.roles import Dims
 from .._random.seeds import Seed, streams_of
 from .._random.streams import Streams
 from .comparison import Comparison

@@ -8,9 +8,9 @@ import xarray as xr
 
 from .._grid.weights import Weights
 from .._kernels.arrays import Array
-from .._labels.arguments import Data, Labelled
-from .._labels.roles import Dims
 from .._labels.trees import by_node
+from .._metadata.arguments import Data, Labelled
+from .._metadata.roles import Dims
 from .._tiles.tiling import OWN, Pieces, finalize
 from .comparison import Comparison
 from .fields import field_operands, field_rows, field_sizes, mean_of_cases

@@ -9,9 +9,9 @@ import xarray as xr
 from .._common import checks
 from .._common.errors import warn
 from .._kernels.arrays import Array
-from .._labels.arguments import Labelled
 from .._labels.labels import Labels, read
-from .._labels.variables import state_names
+from .._metadata.arguments import Labelled
+from .._metadata.variables import state_names
 from ..models._binding import describe_states
 from ..models._ode import template_names
 from ..models._protocol import Model

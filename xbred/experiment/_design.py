@@ -14,9 +14,9 @@ from .._common.checks import Numbers
 from .._forecasting.runs import integrate
 from .._grid.description import describe
 from .._kernels.arrays import Array
-from .._labels.clock import Clock, Duration, Durations
-from .._labels.values import sweep
+from .._metadata.values import sweep
 from .._norms.norm import Norm
+from .._time.clock import Clock, Duration, Durations
 from ..models._protocol import Model, as_model
 from ._schemes import LIBRARY_TIMES, Scheme, Schemes, as_schemes
 from ._scoring import Score, Scores, as_scores

@@ -25,7 +25,7 @@ import xarray as xr
 
 from .._files import whole
 from .._files.reading import read_netcdf
-from .._labels.metadata import as_attribute
+from .._metadata.attributes import as_attribute
 from .._version import __version__
 
 FORMAT = 1

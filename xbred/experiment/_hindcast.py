@@ -8,11 +8,11 @@ from typing import Any
 import xarray as xr
 
 from .._common import checks
-from .._labels.arguments import Labelled
-from .._labels.clock import Duration, Durations
 from .._labels.labels import Labels
-from .._labels.variables import state_names
+from .._metadata.arguments import Labelled
+from .._metadata.variables import state_names
 from .._norms.norm import Norm
+from .._time.clock import Duration, Durations
 from ..models._protocol import Model, as_model
 from ._analyses import along_time
 from ._design import Deltas, shared_arguments

@@ -8,7 +8,7 @@ import xarray as xr
 from .._forecasting.ensemble import ensemble
 from .._forecasting.runs import forecast
 from .._kernels.arrays import Array
-from .._labels.variables import state_names
+from .._metadata.variables import state_names
 from ._design import Design
 from ._piece import Piece
 from ._schemes import Scheme

@@ -8,8 +8,8 @@ from .._assimilation.filter import Inflation, Settings
 from .._assimilation.localization import GaspariCohn
 from .._assimilation.observations import Operator
 from .._common import checks
-from .._labels.clock import Duration
 from .._state.align import ByVariable
+from .._time.clock import Duration
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -15,10 +15,10 @@ from .._breeding.rescaling import rescale
 from .._breeding.spbv import spbv
 from .._forecasting.ensemble import ensemble
 from .._forecasting.runs import forecast, integrate
-from .._labels.metadata import stamp
-from .._labels.variables import state_names
 from .._lyapunov.singular import singular_vectors
 from .._lyapunov.spectrum import lyapunov
+from .._metadata.attributes import stamp
+from .._metadata.variables import state_names
 from .._norms.norm import Norm
 from ._design import Design
 from ._schemes import LIBRARY_TIMES, Scheme

@@ -7,8 +7,8 @@ from typing import Any, Literal, TypeAlias
 from .._breeding.fast import Fast
 from .._breeding.schemes import How, as_scheme
 from .._common import checks
-from .._labels.clock import Duration
 from .._norms.norm import Norm
+from .._time.clock import Duration
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -11,10 +11,10 @@ import xarray as xr
 from .._common.errors import BlowUpError, warn
 from .._forecasting.runs import integrate
 from .._kernels.arrays import Array
-from .._labels.clock import Clock
-from .._labels.metadata import member_labels
-from .._labels.values import positions, show, tidy
-from .._labels.variables import state_names
+from .._metadata.attributes import member_labels
+from .._metadata.values import positions, show, tidy
+from .._metadata.variables import state_names
+from .._time.clock import Clock
 from ..models._ode import BuiltIn
 from ._analyses import digest
 from ._design import MOST_CHOOSING, Cases, Design

@@ -8,7 +8,7 @@ import xarray as xr
 from .._common.checks import listing
 from .._common.errors import warn
 from .._kernels.bootstrap import RESAMPLES, block_means
-from .._labels.metadata import stamp
+from .._metadata.attributes import stamp
 from ._scoring import USUAL_SCORES
 
 _BLOCK = 10  # forecasts

@@ -18,11 +18,11 @@ from .._forecasting.noise import add_noise
 from .._forecasting.runs import integrate
 from .._grid.description import describe
 from .._kernels.arrays import Array
-from .._labels.clock import Clock
 from .._labels.labels import Labels
-from .._labels.variables import state_names
+from .._metadata.variables import state_names
 from .._state.algebra import renamed
 from .._state.layout import STATE
+from .._time.clock import Clock
 from ..models._ode import completed, own_part
 from ..models._protocol import Model
 from ._design import Cases, Design

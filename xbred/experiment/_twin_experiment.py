@@ -8,10 +8,10 @@ import xarray as xr
 
 from .._common import checks
 from .._grid.description import describe
-from .._labels.arguments import Labelled, as_dataset
-from .._labels.clock import Duration, Durations
-from .._labels.variables import state_names
+from .._metadata.arguments import Labelled, as_dataset
+from .._metadata.variables import state_names
 from .._norms.norm import Norm
+from .._time.clock import Duration, Durations
 from ..models._ode import own_part
 from ..models._protocol import Model, as_model
 from ._design import MOST_CHOOSING, Deltas, shared_arguments

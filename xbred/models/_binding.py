@@ -11,13 +11,13 @@ import xarray as xr
 from .._common.snapshot import AsCalled, HoldsUserCode
 from .._grid.description import Description
 from .._kernels.arrays import Array
-from .._labels.clock import Clock
 from .._labels.labels import Labels
-from .._labels.roles import Dims
-from .._labels.times import Instants
-from .._labels.values import show
+from .._metadata.roles import Dims
+from .._metadata.values import show
 from .._state.layout import STATE, Layout
 from .._state.valid_points import Sea
+from .._time.clock import Clock
+from .._time.instants import Instants
 from ._differences import Differences, natural_scales
 from ._protocol import Linear, Model, Stepper, as_model, naming_rows
 

@@ -12,10 +12,10 @@ from .._common.fingerprint import fingerprint
 from .._common.progress import Pacer, Tick, no_tick
 from .._common.snapshot import HoldsUserCode, copy_of, watch
 from .._kernels.arrays import Array
-from .._labels.clock import Clock, Duration
-from .._labels.metadata import as_attribute
+from .._metadata.attributes import as_attribute
 from .._state.layout import Layout
 from .._state.valid_points import Sea
+from .._time.clock import Clock, Duration
 from ._ode import Templated, read_like
 from ._protocol import Model, RowFailure, Stepper
 from ._stepping import whole_steps

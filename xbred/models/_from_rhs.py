@@ -11,7 +11,7 @@ from .._common.snapshot import HoldsUserCode
 from .._kernels import user_rhs
 from .._kernels.arrays import Array
 from .._kernels.user_rhs import Function
-from .._labels.metadata import as_attribute
+from .._metadata.attributes import as_attribute
 from .._state.layout import Layout
 from .._tracing.graph import Trace, Untraceable
 from .._tracing.tracer import trace

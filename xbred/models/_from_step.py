@@ -12,15 +12,15 @@ from .._common.progress import Tick, no_tick
 from .._common.snapshot import HoldsUserCode
 from .._grid.description import Description
 from .._kernels.arrays import Array
-from .._labels.clock import Clock, Duration
 from .._labels.labels import Labels
-from .._labels.metadata import as_attribute, member_labels
-from .._labels.roles import Dims
-from .._labels.values import tidy
-from .._labels.variables import THICKNESSES, state_names
+from .._metadata.attributes import as_attribute, member_labels
+from .._metadata.roles import Dims
+from .._metadata.values import tidy
+from .._metadata.variables import THICKNESSES, state_names
 from .._state.align import align
 from .._state.layout import STATE
 from .._state.valid_points import Sea
+from .._time.clock import Clock, Duration
 from ._protocol import Model, RowFailure, Stepper
 from ._stepping import whole_steps
 

@@ -12,17 +12,17 @@ from .._common import checks
 from .._common.memory import fits_in_memory
 from .._grid.description import Description, describe
 from .._kernels.arrays import Array
-from .._labels.arguments import as_dataset
-from .._labels.clock import Clock
+from .._labels.grid_matching import match_grid
 from .._labels.labels import Labels, read
-from .._labels.matching import match_grid
-from .._labels.metadata import member_labels, stamp
-from .._labels.roles import Dims
-from .._labels.variables import Variables
+from .._metadata.arguments import as_dataset
+from .._metadata.attributes import member_labels, stamp
+from .._metadata.roles import Dims
+from .._metadata.variables import Variables
 from .._random.seeds import Seed, generator
 from .._state.align import on_grid
 from .._state.layout import STATE, Layout
 from .._state.valid_points import Sea
+from .._time.clock import Clock
 from ._protocol import Compiled, Stepper, naming_rows
 from ._stepping import KernelStepper
 

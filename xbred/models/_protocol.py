@@ -9,11 +9,11 @@ from .._common.errors import BlowUpError
 from .._common.progress import Tick, no_tick
 from .._grid.description import Description
 from .._kernels.arrays import Array
-from .._labels.clock import Clock
 from .._labels.labels import Labels
-from .._labels.roles import Dims
-from .._labels.values import show
+from .._metadata.roles import Dims
+from .._metadata.values import show
 from .._state.valid_points import Sea
+from .._time.clock import Clock
 
 
 class RowFailure(Exception):

@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
-from .._labels.arguments import UNNAMED, Labelled, as_dataset
 from .._labels.labels import read_partner
-from .._labels.roles import Roles
-from .._labels.values import calendar_of, seconds_since, show
-from .._labels.variables import state_names
+from .._metadata.arguments import UNNAMED, Labelled, as_dataset
+from .._metadata.roles import Roles
+from .._metadata.values import calendar_of, seconds_since, show
+from .._metadata.variables import state_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

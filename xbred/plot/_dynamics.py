@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from .._labels.arguments import Labelled
+from .._metadata.arguments import Labelled
 from ._common import (
     GUIDE,
     axis_values,

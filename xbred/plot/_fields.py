@@ -13,8 +13,8 @@ from .._common.checks import listing
 from .._grid.description import describe
 from .._grid.sphere import Sphere
 from .._kernels.arrays import Array
-from .._labels.arguments import Labelled, as_dataset
-from .._labels.variables import state_names
+from .._metadata.arguments import Labelled, as_dataset
+from .._metadata.variables import state_names
 from .._verification.comparison import line_up_truth, read_truth
 from ._common import (
     GUIDE,

@@ -16,7 +16,7 @@ from .._grid.ring import Ring
 from .._grid.sphere import EARTH_RADIUS_KM, cartesian, position
 from .._grid.surface import Places, together
 from .._kernels.arrays import Array
-from .._labels.variables import POSITIONS
+from .._metadata.variables import POSITIONS
 
 _PIXELS = 600  # along the longer side
 _FEWEST_POINTS = 12

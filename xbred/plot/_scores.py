@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
-from .._labels.arguments import Labelled, as_dataset
+from .._metadata.arguments import Labelled, as_dataset
 from ._common import (
     GUIDE,
     axis_values,

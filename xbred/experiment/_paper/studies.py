@@ -14,9 +14,9 @@ from ..._breeding.spbv import spbv
 from ..._forecasting.ensemble import ensemble
 from ..._forecasting.runs import forecast, integrate
 from ..._kernels.arrays import Array
-from ..._labels.metadata import stamp
 from ..._lyapunov.diagnostics import mvl, project
 from ..._lyapunov.spectrum import lyapunov
+from ..._metadata.attributes import stamp
 from .._piece import Piece
 from .._twin import Twin
 from .setup import CYCLE, DELTAS, INTERVAL, LARGE, MODEL, PAPER_SCHEMES, SMALL, Sizes

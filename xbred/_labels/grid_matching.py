@@ -8,13 +8,13 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._kernels.arrays import Array
-from .calendars import has_epoch
-from .conversion import between_units
+from .._metadata.conversion import between_units
+from .._metadata.roles import VECTOR_INDICES
+from .._metadata.values import calendar_of, kind_of, positions, rounding, show
+from .._metadata.variables import POSITIONS, THICKNESSES, position_evidence
+from .._time.calendars import has_epoch
+from .._time.instants import Instants
 from .labels import Labels
-from .roles import VECTOR_INDICES
-from .times import Instants
-from .values import calendar_of, kind_of, positions, rounding, show
-from .variables import POSITIONS, THICKNESSES, position_evidence
 
 
 def _is_longitude(name: str, *versions: xr.Variable) -> bool:

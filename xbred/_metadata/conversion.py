@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from .._common.errors import warn
-from .metadata import fresh_attrs
+from .attributes import fresh_attrs
 from .units import spelling
 from .variables import PERTURBATION
 

@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from .._kernels.arrays import Array
-from .roles import STANDARD_NAMES, Role
-from .units import in_seconds
-from .values import calendar_of, kind_of, seconds_since, sweep, tidy
+from .._metadata.roles import STANDARD_NAMES, Role
+from .._metadata.units import in_seconds
+from .._metadata.values import calendar_of, kind_of, seconds_since, sweep, tidy
 
 Duration: TypeAlias = float | str | datetime.timedelta | np.timedelta64
 Durations: TypeAlias = Duration | Sequence[Duration] | Array | xr.DataArray | pd.Index

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
+from .._metadata.values import positions, show
+from .._time.instants import Instants
+from .._time.valid_times import common_to_members
+from .grid_matching import is_same, match_dim, match_scalars
 from .labels import Labels
-from .matching import is_same, match_dim, match_scalars
-from .times import Instants
-from .validity import common_to_members
-from .values import positions, show
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from .._kernels.arrays import Array
+from .._metadata.units import in_seconds
+from .._metadata.values import calendar_of, tidy
 from .clock import shifted
-from .units import in_seconds
-from .values import calendar_of, tidy
 
 _MONTHS = {"month": 1, "mon": 1, "season": 3, "year": 12, "yr": 12}
 _CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap", "no_leap": "noleap"}

@@ -11,13 +11,13 @@ import xarray as xr
 from .._common.checks import listing
 from .._common.evidence import Fact
 from .._kernels.arrays import Array
+from .._metadata.roles import Role, Roles
+from .._metadata.units import in_seconds
+from .._metadata.values import calendar_of, kind_of, positions, show, tidy
+from .._metadata.variables import linked_names
 from .calendars import has_epoch, in_months, months_later
 from .clock import as_timedelta, lead_offsets, shifted
-from .roles import Role, Roles
-from .times import Instants
-from .units import in_seconds
-from .values import calendar_of, kind_of, positions, show, tidy
-from .variables import linked_names
+from .instants import Instants
 
 _STARTS = re.compile(r"initial|reference|start|base|analysis", re.I)  # in a long name
 _COUNTS_FROM_ONE = ("forecastmonth", "leadtime_month")  # at C3S, month 1 is that of the start

@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from .._kernels.arrays import Array
+from .._metadata.units import in_seconds
+from .._metadata.values import kind_of, positions, seconds_since, show, tidy
 from .calendars import as_datetime64, has_epoch, is_zoned, plain_times, since_epoch
 from .clock import Clock, as_timedelta
-from .units import in_seconds
-from .values import kind_of, positions, seconds_since, show, tidy
 
 
 @dataclass(frozen=True)

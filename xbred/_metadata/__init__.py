@@ -1,0 +1,1 @@
+"""What names and attributes say: roles of dimensions, state variables, units and packing."""
