@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 import xbred
 from tests.experiment.small import experiment
+from xbred._studies.leaderboard.systems import SYSTEMS, WILKS_TRUTH
 from xbred.experiment import Observing
-from xbred.experiment._leaderboard.systems import SYSTEMS, WILKS_TRUTH
 from xbred.models import Lorenz63, Lorenz96, TwoLayerQG, TwoScaleLorenz96, from_step
 
 

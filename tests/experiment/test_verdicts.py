@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xbred.experiment._paper.claims.forecasts import same_when_large
-from xbred.experiment._paper.claims.reliability import reliability
-from xbred.experiment._paper.claims.vectors import dimensions
-from xbred.experiment._paper.claims.verdicts import about, above, below, exactly, same
-from xbred.experiment._paper.setup import DELTAS, LARGE, LEADS, PAPER_SCHEMES, SMALL
-from xbred.experiment._tables import Measured
+from xbred._studies.paper.claims.forecasts import same_when_large
+from xbred._studies.paper.claims.reliability import reliability
+from xbred._studies.paper.claims.vectors import dimensions
+from xbred._studies.paper.claims.verdicts import about, above, below, exactly, same
+from xbred._studies.paper.setup import DELTAS, LARGE, LEADS, PAPER_SCHEMES, SMALL
+from xbred._studies.tables import Measured
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from .._common.progress import is_watched
 from .._version import __version__
-from . import cycle, experiments, inspect
+from . import cycle, inspect, studies
 from .wording import in_flags
 
 
@@ -21,9 +21,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"xbred {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, text, define in (
-        ("demo", "run a small twin experiment of BV, SPBV and RDBV", experiments.define_demo),
-        ("reproduce", "reproduce the paper, and judge its claims", experiments.define_reproduce),
-        ("leaderboard", "rank every scheme on four systems", experiments.define_leaderboard),
+        ("demo", "run a small twin experiment of BV, SPBV and RDBV", studies.define_demo),
+        ("reproduce", "reproduce the paper, and judge its claims", studies.define_reproduce),
+        ("leaderboard", "rank every scheme on four systems", studies.define_leaderboard),
         ("cycle", "do one breeding step through NetCDF files", cycle.define),
         ("inspect", "say what xbred finds in a file, why, and what is missing", inspect.define),
     ):

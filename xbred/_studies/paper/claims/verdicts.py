@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from ..._tables import Measured
+from ...tables import Measured
 
 
 @dataclass(frozen=True)

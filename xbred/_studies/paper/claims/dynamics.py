@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from ..._summary import resampled_means, resampled_score
-from ..._tables import Measured
+from ....experiment._summary import resampled_means, resampled_score
+from ...tables import Measured
 from ..setup import SMALL
 from .verdicts import Claim, Results, about, above, below, claim, exactly, gap
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import xarray as xr
 
-from ..._summary import resampled_score
+from ....experiment._summary import resampled_score
 from ..setup import LARGE, PAPER_SCHEMES, SMALL
 from .verdicts import Claim, Results, above, below, claim, gap, same
 

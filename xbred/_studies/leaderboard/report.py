@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ...experiment._summary import resampled_score
 from ...plot._common import by_scheme
-from .._figures import new_figure
-from .._summary import resampled_score
-from .._tables import Measured, table
+from ..figures import new_figure
+from ..tables import Measured, table
 from .systems import SYSTEMS
 
 _REFERENCE = "SPBV"

@@ -8,10 +8,10 @@ import xarray as xr
 from .. import plot
 from .._files.older_releases import names_verb
 from .._files.record import claim_outputs
-from ._figures import as_png, new_figure
-from ._paper.setup import INTERVAL, MODEL, PAPER_SCHEMES, SMALL, observing
-from ._scheduling import log
-from ._twin_experiment import twin_experiment
+from ..experiment._scheduling import log
+from ..experiment._twin_experiment import twin_experiment
+from .figures import as_png, new_figure
+from .paper.setup import INTERVAL, MODEL, PAPER_SCHEMES, SMALL, observing
 
 _LEAD = 1.5
 _LEADS = [step / 4 for step in range(9)]

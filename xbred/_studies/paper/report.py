@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import xarray as xr
 
-from .._summary import resampled_score
-from .._tables import Measured, table
+from ...experiment._summary import resampled_score
+from ..tables import Measured, table
 from .claims import claims
 from .claims.verdicts import Results
 from .setup import LARGE, NOISE, PAPER_SCHEMES, RIVALS, SMALL, Sizes

@@ -6,11 +6,11 @@ from collections.abc import Collection
 from dataclasses import fields, replace
 from pathlib import Path
 
-from ..experiment._demo import demo
-from ..experiment._leaderboard import run as board
-from ..experiment._leaderboard.systems import SYSTEMS
-from ..experiment._paper.run import reproduce
-from ..experiment._paper.setup import NOISE, PRESETS, Sizes
+from .._studies.demo import demo
+from .._studies.leaderboard import run as board
+from .._studies.leaderboard.systems import SYSTEMS
+from .._studies.paper.run import reproduce
+from .._studies.paper.setup import NOISE, PRESETS, Sizes
 
 _OVERWRITE = "replace files of the names that it writes, even if they are not its own"
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..._common import checks
 from ..._norms.norm import Norm
+from ...experiment._observing import Observing
+from ...experiment._schemes import Scheme, as_schemes
+from ...experiment._twin import Twin
 from ...models import TwoScaleLorenz96
-from .._observing import Observing
-from .._schemes import Scheme, as_schemes
-from .._twin import Twin
 
 MODEL = TwoScaleLorenz96()
 CYCLE, INTERVAL = 0.005, 0.5

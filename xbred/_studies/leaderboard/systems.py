@@ -13,10 +13,10 @@ from ..._breeding.fast import Fast, ScaleSeparation
 from ..._kernels.arrays import Array
 from ..._norms.norm import Norm
 from ..._verification.variogram import variogram_score
+from ...experiment._observing import Observing
+from ...experiment._schemes import NAMED_SCHEMES, Scheme
 from ...models import Lorenz96, TwoLayerQG, TwoScaleLorenz96, from_rhs
-from .._observing import Observing
-from .._paper import setup as paper
-from .._schemes import NAMED_SCHEMES, Scheme
+from ..paper import setup as paper
 
 WILKS_TRUTH = TwoScaleLorenz96(K=8, J=32, dt=0.001)
 

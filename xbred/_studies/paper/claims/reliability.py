@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import xarray as xr
 
-from ..._summary import binned_by_spread, resampled_score
-from ..._tables import Measured
+from ....experiment._summary import binned_by_spread, resampled_score
+from ...tables import Measured
 from ..setup import LARGE, LEADS, MODEL, PAPER_SCHEMES, SMALL
 from .verdicts import Claim, Results, above, below, claim, gap
 

@@ -10,9 +10,9 @@ import xarray as xr
 from ..._common import checks
 from ..._files.reading import read_netcdf
 from ..._files.record import claim_outputs
-from .._figures import as_png
-from .._scheduling import log
-from .._twin_experiment import twin_experiment
+from ...experiment._scheduling import log
+from ...experiment._twin_experiment import twin_experiment
+from ..figures import as_png
 from .report import report, searches
 from .systems import SYSTEMS, System
 

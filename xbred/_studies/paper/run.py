@@ -14,12 +14,12 @@ from ..._files.record import claim_outputs
 from ..._forecasting.noise import add_noise
 from ..._forecasting.runs import integrate
 from ..._kernels.threads import thread_count, threads
-from .._figures import as_png
-from .._folder import RunFolder, claim
-from .._runner import scoring_tasks
-from .._scheduling import Task, complete, log
-from .._summary import join, summarise
-from .._twin import Twin
+from ...experiment._folder import RunFolder, claim
+from ...experiment._runner import scoring_tasks
+from ...experiment._scheduling import Task, complete, log
+from ...experiment._summary import join, summarise
+from ...experiment._twin import Twin
+from ..figures import as_png
 from . import studies
 from .figures import FIGURES, figures
 from .report import report

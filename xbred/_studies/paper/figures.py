@@ -6,8 +6,8 @@ from typing import Any
 import xarray as xr
 
 from ... import plot
-from .._figures import new_figure
-from .._summary import binned_by_spread, estimate, resampled_means
+from ...experiment._summary import binned_by_spread, estimate, resampled_means
+from ..figures import new_figure
 from .claims.verdicts import Results
 from .setup import LARGE, LEADS, PAPER_SCHEMES, SMALL
 

@@ -1,0 +1,1 @@
+"""The demo, the paper and the leaderboard: fixed uses of the experiments, with reports."""
