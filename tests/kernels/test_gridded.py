@@ -6,8 +6,8 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
-from xbred._kernels.bumps import Bumps
 from xbred._kernels.etkf import transform
+from xbred._kernels.radial_basis import Bumps
 from xbred._labels.labels import Labels
 from xbred._random import noise
 from xbred._random.seeds import streams_of

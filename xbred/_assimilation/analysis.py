@@ -18,8 +18,8 @@ from .._tiles.tiling import OWN, finalize
 from .filter import Filter, FilterMaker, Settings, check_predictions, warn_if_unpredicted
 from .interpolation import Stencil
 from .localization import Spots
+from .locating import PURPOSE
 from .observations import OBSERVED, Observations
-from .placement import PURPOSE
 from .screening import FINDING, screened
 
 _MEMBER, _ROW, _AXIS = f"{OWN}_member", f"{OWN}_row", f"{OWN}_axis"

@@ -15,7 +15,7 @@ from .._metadata.roles import Dims
 from .._random.seeds import Seed, streams_of
 from .._time.clock import Duration, Times
 from .._time.instants import Instants, kept_times
-from ..models._binding import describe_states
+from ..models._bound_model import describe_states
 from ..models._protocol import Model, as_model
 from .cycling import Cycling, History
 from .filter import Inflation, Settings

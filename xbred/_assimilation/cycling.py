@@ -16,7 +16,7 @@ from .._kernels.arrays import Array
 from .._kernels.threads import serial_blas
 from .._random.streams import Streams
 from .._state.layout import Layout
-from ..models._binding import Binding, name_case
+from ..models._bound_model import Binding, name_case
 from .filter import Filter, FilterMaker, Settings, check_predictions, warn_if_unpredicted
 from .interpolation import Interpolate, Stencil
 from .observations import OBSERVED, Observations, Operator

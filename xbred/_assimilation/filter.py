@@ -14,8 +14,8 @@ from .._kernels.arrays import Array
 from .._state.layout import Layout
 from .._state.valid_points import Sea
 from .localization import GaspariCohn, Neighbourhoods, Spots
+from .locating import Placement
 from .observations import Observations
-from .placement import Placement
 
 Inflation: TypeAlias = float | Literal["adaptive"]
 

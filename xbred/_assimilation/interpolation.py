@@ -9,10 +9,10 @@ from .._common.checks import listing
 from .._grid import corners
 from .._grid.corners import Corners
 from .._grid.grid import Grid
+from .._grid.grid_coordinates import Survey
 from .._grid.heights import heights_of
 from .._grid.plane import Plane
 from .._grid.sphere import Sphere, position
-from .._grid.survey import Survey
 from .._kernels.arrays import Array
 from .._labels.grid_matching import find_labels
 from .._metadata.variables import POSITIONS

@@ -12,7 +12,7 @@ from .._kernels.arrays import Array
 from .._metadata.values import show
 from .._time.clock import Duration
 from .._time.instants import Instants
-from ..models._binding import Binding
+from ..models._bound_model import Binding
 from ..models._protocol import Model
 from .observations import Given, Observations
 

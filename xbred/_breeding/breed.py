@@ -19,8 +19,8 @@ from .._metadata.arguments import Data, Labelled
 from .._metadata.attributes import finish, member_labels
 from .._metadata.roles import VECTOR_INDICES, Dims
 from .._metadata.values import show
+from .._norms.bound_norm import Gauge
 from .._norms.directions import random_directions
-from .._norms.gauge import Gauge
 from .._norms.norm import Norm
 from .._random.seeds import Seed, streams_of
 from .._random.streams import Streams
@@ -29,7 +29,7 @@ from .._state.layout import STATE
 from .._state.whole_states import numbered
 from .._time.clock import Times
 from .._time.instants import kept_times
-from ..models._binding import Binding, describe_states, name_case
+from ..models._bound_model import Binding, describe_states, name_case
 from ..models._protocol import Model, as_model
 from .cycles import Cycles, SchemeFailure
 from .rescaling import warn_if_lost

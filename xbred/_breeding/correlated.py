@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from .._common.recent import Recent
+from .._common.cache import Recent
 from .._grid.grid import Grid
 from .._kernels.arrays import Array
-from .._kernels.bumps import Bumps
+from .._kernels.radial_basis import Bumps
 from .._random.noise import Noise
 from .._random.streams import Streams
 from .._state.layout import Field, Fields

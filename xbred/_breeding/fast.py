@@ -15,7 +15,7 @@ from .._kernels.arrays import Array
 from .._metadata.arguments import Data
 from .._metadata.attributes import finish
 from .._metadata.roles import Dims
-from .._norms.gauge import Gauge
+from .._norms.bound_norm import Gauge
 from .._norms.norm import Norm
 from .._state.algebra import multiplied
 from .._state.layout import Fields

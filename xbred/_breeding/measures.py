@@ -10,7 +10,7 @@ from .._labels.trees import by_node
 from .._metadata.arguments import Labelled
 from .._metadata.attributes import finish_array
 from .._metadata.roles import Dims
-from .._norms.gauge import measure
+from .._norms.bound_norm import measure
 from .._norms.norm import Norm
 from .._tiles.tiling import finalize
 

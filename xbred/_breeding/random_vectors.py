@@ -5,8 +5,8 @@ from .._labels.trees import by_node
 from .._metadata.arguments import Data
 from .._metadata.attributes import finish
 from .._metadata.roles import Dims
+from .._norms.bound_norm import Gauge
 from .._norms.directions import random_fields
-from .._norms.gauge import Gauge
 from .._norms.norm import Norm
 from .._random.seeds import Seed, streams_of
 from .rescaling import rescaled

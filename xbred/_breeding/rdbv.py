@@ -16,7 +16,7 @@ from .._labels.trees import by_node
 from .._metadata.arguments import Data, Labelled
 from .._metadata.attributes import finish
 from .._metadata.roles import Dims
-from .._norms.gauge import Gauge
+from .._norms.bound_norm import Gauge
 from .._norms.norm import Norm
 from .._random.seeds import Seed, streams_of
 from .._state.algebra import multiplied

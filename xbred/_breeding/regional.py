@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from .._common import checks
-from .._common.recent import Recent, digest
+from .._common.cache import Recent, digest
 from .._grid.grid import Grid
 from .._grid.sites import Sites
 from .._kernels import status
 from .._kernels.arrays import Array
-from .._kernels.bumps import Bumps
+from .._kernels.radial_basis import Bumps
 from .._kernels.threads import for_each, split
 from .._metadata.attributes import as_attribute
 from .._norms.metric import FlatMetric

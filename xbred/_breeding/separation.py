@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from .._common.recent import Recent, digest
+from .._common.cache import Recent, digest
 from .._grid.grid import Grid
 from .._grid.sites import Sites
 from .._kernels.arrays import Array

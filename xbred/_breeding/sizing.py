@@ -12,7 +12,7 @@ from .._common.checks import Numbers, listing
 from .._common.errors import warn
 from .._kernels.arrays import Array
 from .._metadata.variables import has_text_labels
-from .._norms.gauge import Gauge
+from .._norms.bound_norm import Gauge
 from .._state.align import ByVariable, by_variable
 from .._state.layout import Layout
 from .groups import InGroups, group_numbers

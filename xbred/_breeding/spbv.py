@@ -16,7 +16,7 @@ from .._metadata.arguments import Data
 from .._metadata.attributes import finish
 from .._metadata.roles import Dims
 from .._metadata.values import sweep
-from .._norms.gauge import Gauge
+from .._norms.bound_norm import Gauge
 from .._norms.norm import Norm
 from .._random.noise import LONGEST_DRAW, Noise
 from .._random.seeds import Seed, streams_of

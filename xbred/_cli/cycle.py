@@ -26,7 +26,7 @@ from .._forecasting.ensemble import Bounds, Center, ensemble
 from .._grid.description import Description
 from .._grid.weights import WEIGHT_NAMES
 from .._metadata.variables import state_names
-from .._norms.gauge import Gauge
+from .._norms.bound_norm import Gauge
 from .._norms.norm import Norm
 from .._random.seeds import Seed, generator
 from . import reading, summary

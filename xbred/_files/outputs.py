@@ -10,7 +10,7 @@ import xarray as xr
 from .._common.checks import listing
 from .._common.errors import warn
 from .._common.progress import progress_bar
-from . import older_releases, whole
+from . import atomic, older_releases
 from .inputs import AnalysisFile
 from .packing import storage_holds
 from .record import Outputs, claim_outputs
@@ -103,7 +103,7 @@ def write_cycle(
                 name: state.variables[name].transpose(*analysis.state[name].dims)
                 for name in analysis.names
             }
-            with whole.writing(outputs.folder / file, analysis.whole.nbytes):
+            with atomic.writing(outputs.folder / file, analysis.whole.nbytes):
                 changed.update(write_like(analysis, outputs.stage(file), values, unpack))
             tick(1)
     for file in () if analysis.reading.in_slabs else vectors:

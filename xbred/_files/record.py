@@ -17,7 +17,7 @@ from pathlib import Path
 import xarray as xr
 
 from .._common.checks import listing
-from . import whole
+from . import atomic
 from .seal import SEAL_NOTICE, append_seal, read_seal
 
 RECORD, _ATTRIBUTE = ".xbred-files.json", "user.xbred.files"
@@ -109,14 +109,14 @@ class Outputs:
         """A hidden path to write to, which `publish` renames to ``name``."""
         target = self.folder / name
         target.parent.mkdir(exist_ok=True)
-        self._staged[name] = self._cleanup.enter_context(whole.partial_file(target))
+        self._staged[name] = self._cleanup.enter_context(atomic.partial_file(target))
         return self._staged[name]
 
     def stage_netcdf(self, name: str, data: xr.Dataset) -> Path:
         """`stage` a NetCDF file."""
         if name == self._sealed:
             data = data.assign_attrs(SEAL_NOTICE)
-        whole.write_netcdf(data, self.stage(name), self.folder / name)
+        atomic.write_netcdf(data, self.stage(name), self.folder / name)
         return self._staged[name]
 
     def put_last(self, name: str) -> None:
@@ -130,7 +130,7 @@ class Outputs:
 
     def stage_bytes(self, name: str, content: bytes) -> None:
         """`stage` any other file."""
-        with whole.writing(self.folder / name, len(content)):
+        with atomic.writing(self.folder / name, len(content)):
             self.stage(name).write_bytes(content)
 
     def publish(self) -> None:
@@ -141,7 +141,7 @@ class Outputs:
         """
         new = self._seal_and_digest()
         for partial in self._staged.values():
-            whole.flush(partial)
+            atomic.flush(partial)
         # A command may run for hours, in which the user may have edited what was proven at first.
         self._proven = {
             name: proven
@@ -172,7 +172,7 @@ class Outputs:
             if name != self._sealed
         }
         if self._sealed is not None:
-            with whole.writing(self.folder / self._sealed, 0):
+            with atomic.writing(self.folder / self._sealed, 0):
                 digests[self._sealed] = append_seal(
                     self._staged[self._sealed], self._sealed, digests
                 )
@@ -186,7 +186,7 @@ class Outputs:
 
     def _record(self, digests: Digests) -> None:
         record = _read_record(self.folder) | {self._command: digests}
-        whole.save_text(json.dumps(record, indent=1) + "\n", self.folder / RECORD)
+        atomic.save_text(json.dumps(record, indent=1) + "\n", self.folder / RECORD)
 
 
 @contextmanager
@@ -215,7 +215,7 @@ def claim_outputs(
 
     ``sealed`` names a NetCDF-4 file among them that is to carry the digests of all.
     """
-    whole.make_folder(folder)
+    atomic.make_folder(folder)
     with _locked(folder), ExitStack() as cleanup:
-        whole.remove_partial_files(folder)
+        atomic.remove_partial_files(folder)
         yield Outputs(folder, command, overwrite, sealed, cleanup)

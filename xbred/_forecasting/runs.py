@@ -18,7 +18,7 @@ from .._state.layout import STATE, Layout
 from .._state.valid_points import Sea
 from .._state.whole_states import apply, numbered
 from .._time.clock import Duration, Durations, shifted
-from ..models._binding import Binding, bind_states, name_case, timeless
+from ..models._bound_model import Binding, bind_states, name_case, timeless
 from ..models._protocol import Model, naming_rows
 
 

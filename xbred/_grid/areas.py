@@ -11,6 +11,7 @@ from .._common.evidence import Fact
 from .._kernels.arrays import Array
 from .._metadata.variables import Position, position_evidence
 from .._state.layout import Field
+from .grid_coordinates import Survey
 from .plane import Plane
 from .sphere import (
     EARTH_RADIUS_KM,
@@ -20,7 +21,6 @@ from .sphere import (
     position,
     require_position,
 )
-from .survey import Survey
 
 _EVEN = 0.02  # Gaussian latitudes stay within this of even spacing
 

@@ -11,13 +11,13 @@ from .._common.evidence import Fact
 from .._metadata.variables import POSITIONS, TIME_LEVEL, position_evidence
 from .._state.layout import Field, Layout
 from .areas import Area, area_on_plane, area_on_sphere, cell_measure, stated_area
+from .grid_coordinates import Survey
 from .layers import find_vertical, layer_shares, pressure_of
 from .plane import AXES, PERIOD, Plane, axis_evidence
 from .ring import Ring
 from .sites import Sites
 from .sphere import Sphere, find_position, position
 from .surface import Surface
-from .survey import Survey
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import xarray as xr
 from .._metadata.conversion import between_units
 from .._state.layout import Field
 from .grid import Grid
+from .grid_coordinates import Survey
 from .layers import is_pressure, level_coordinates
-from .survey import Survey
 
 # What tables call each kind of vertical coordinate, in lower case.
 _COLUMNS = {

@@ -11,7 +11,7 @@ from .._common.evidence import Fact
 from .._metadata.units import in_kilometres, in_pascals, spelling
 from .._metadata.variables import THICKNESSES, UNKNOWN
 from .._state.layout import Field
-from .survey import Survey
+from .grid_coordinates import Survey
 
 _LEVEL_NAMES = (
     "lev", "level", "levels", "plev", "pres", "pressure", "pressure_level", "depth", "height",

@@ -11,9 +11,9 @@ from .._common.evidence import Fact
 from .._kernels.arrays import Array
 from .._metadata.units import in_kilometres
 from .._state.layout import Field
+from .grid_coordinates import Survey
 from .layers import vertical_evidence
 from .surface import Places, Surface, together
-from .survey import Survey
 
 Axis: TypeAlias = Literal["x", "y"]
 

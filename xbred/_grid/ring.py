@@ -8,8 +8,8 @@ import xarray as xr
 from .._common.evidence import Fact
 from .._kernels.arrays import Array
 from .._state.layout import Field, Layout
+from .grid_coordinates import Survey
 from .surface import Places, Surface, together
-from .survey import Survey
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.arrays import Array
-from .._kernels.bumps import Bumps
 from .._kernels.patches import Lists
+from .._kernels.radial_basis import Bumps
 from .._state.layout import Field
 from .._state.whole_states import numbered
+from .grid_coordinates import Survey
 from .surface import Surface
-from .survey import Survey
 
 
 @dataclass(frozen=True)

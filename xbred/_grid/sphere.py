@@ -8,8 +8,8 @@ from .._common.evidence import Fact
 from .._kernels.arrays import Array
 from .._metadata.variables import POSITIONS, Position, position_evidence
 from .._state.layout import Field
+from .grid_coordinates import Survey
 from .surface import Places, Surface
-from .survey import Survey
 
 EARTH_RADIUS_KM = 6371.0
 

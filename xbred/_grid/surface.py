@@ -9,7 +9,7 @@ import xarray as xr
 from .._common.evidence import Fact
 from .._kernels.arrays import Array
 from .._state.layout import Field
-from .survey import Survey
+from .grid_coordinates import Survey
 
 
 @dataclass(frozen=True)

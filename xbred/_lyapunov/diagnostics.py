@@ -14,7 +14,7 @@ from .._metadata.arguments import Labelled, as_dataset
 from .._metadata.attributes import finish_array, stamp
 from .._metadata.roles import LYAPUNOV_INDEX, SINGULAR_INDEX, Dims
 from .._metadata.values import calendar_of
-from .._norms.gauge import measure
+from .._norms.bound_norm import measure
 from .._norms.norm import Norm
 from .._state.align import align
 from .._state.valid_points import Sea

@@ -19,13 +19,13 @@ from .._labels.trees import by_node
 from .._metadata.arguments import Labelled
 from .._metadata.attributes import finish_array, stamp
 from .._metadata.roles import SINGULAR_INDEX, Dims
+from .._norms.bound_norm import measure
 from .._norms.directions import random_directions
-from .._norms.gauge import measure
 from .._norms.metric import FlatMetric
 from .._norms.norm import Norm
 from .._random.seeds import Seed, streams_of
 from .._time.clock import Duration, shifted
-from ..models._binding import Binding, bind_states, name_case, timeless
+from ..models._bound_model import Binding, bind_states, name_case, timeless
 from ..models._protocol import Model, RowFailure
 from .lanczos import leading_singular
 

@@ -19,13 +19,13 @@ from .._metadata.arguments import Labelled
 from .._metadata.attributes import finish_array, stamp
 from .._metadata.roles import LYAPUNOV_INDEX, Dims
 from .._metadata.values import show
+from .._norms.bound_norm import Gauge, measure
 from .._norms.directions import random_directions
-from .._norms.gauge import Gauge, measure
 from .._norms.norm import Norm
 from .._random.seeds import Seed, streams_of
 from .._time.clock import Duration, Times
 from .._time.instants import Instants, kept_times
-from ..models._binding import Binding, describe_states, name_case
+from ..models._bound_model import Binding, describe_states, name_case
 from ..models._protocol import Model, as_model
 from .ginelli import Spectrum, spectrum
 

@@ -13,7 +13,7 @@ from .._random.streams import Streams
 from .._state.algebra import multiplied
 from .._state.layout import Fields
 from .._state.valid_points import Sea, check_piece
-from .gauge import Gauge
+from .bound_norm import Gauge
 from .metric import FlatMetric
 
 

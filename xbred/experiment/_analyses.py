@@ -12,7 +12,7 @@ from .._kernels.arrays import Array
 from .._labels.labels import Labels, read
 from .._metadata.arguments import Labelled
 from .._metadata.variables import state_names
-from ..models._binding import describe_states
+from ..models._bound_model import describe_states
 from ..models._ode import template_names
 from ..models._protocol import Model
 

@@ -23,7 +23,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._files import whole
+from .._files import atomic
 from .._files.reading import read_netcdf
 from .._metadata.attributes import as_attribute
 from .._version import __version__
@@ -99,7 +99,7 @@ class RunFolder:
 
     @evidence.setter
     def evidence(self, evidence: dict[str, Any]) -> None:
-        whole.save_text(json.dumps(evidence) + "\n", self.path / _EVIDENCE)
+        atomic.save_text(json.dumps(evidence) + "\n", self.path / _EVIDENCE)
 
     @property
     def is_empty(self) -> bool:
@@ -118,7 +118,7 @@ class RunFolder:
     def _set_aside(self, piece: Path) -> None:
         """Keep a piece that is being replaced, since damage cannot be told from a user's edit."""
         folder = self.path / "damaged"
-        whole.make_folder(folder)
+        atomic.make_folder(folder)
         # With its present digest in the name, it can replace only a file of the same bytes.
         kept = piece.replace(folder / f"{piece.stem}.{_digest(piece.read_bytes())}.nc")
         _log.warning("%s was damaged or edited. It is recomputed, and kept as %s.", piece, kept)
@@ -137,11 +137,11 @@ class RunFolder:
 
     def __setitem__(self, name: str, piece: xr.Dataset) -> None:
         target = self._pieces / f"{name}.nc"
-        with _netcdf_lock, whole.partial_file(target) as partial:
-            whole.write_netcdf(piece, partial, target)
+        with _netcdf_lock, atomic.partial_file(target) as partial:
+            atomic.write_netcdf(piece, partial, target)
             for earlier in self._files(name):
                 self._set_aside(earlier)
-            whole.publish(partial, target.with_suffix(f".{_digest(partial.read_bytes())}.nc"))
+            atomic.publish(partial, target.with_suffix(f".{_digest(partial.read_bytes())}.nc"))
 
 
 @contextmanager
@@ -149,7 +149,7 @@ def claim(path: Path, settings: Mapping[str, Any]) -> Iterator[RunFolder]:
     """Take a folder for a run with these settings, creating it if need be."""
     from filelock import FileLock, Timeout
 
-    whole.make_folder(path)
+    atomic.make_folder(path)
     if not (path / _SETTINGS).exists() and any(not p.name.startswith(".") for p in path.iterdir()):
         raise ValueError(f"{path} holds other files and is no run folder. Use a new or empty one.")
     lock = FileLock(path / _LOCK, timeout=0)  # the system releases it if the run is killed
@@ -161,16 +161,16 @@ def claim(path: Path, settings: Mapping[str, Any]) -> Iterator[RunFolder]:
         ours = json.loads(json.dumps(recorded(settings)))
         if not (path / _SETTINGS).exists():
             content = {"format": FORMAT, "xbred": __version__, "settings": ours}
-            whole.save_text(json.dumps(content, indent=1) + "\n", path / _SETTINGS)
+            atomic.save_text(json.dumps(content, indent=1) + "\n", path / _SETTINGS)
         theirs = read_settings(path)
         if changed := [key for key in ours | theirs if ours.get(key) != theirs.get(key)]:
             raise ValueError(
                 f"{path} holds a run with other settings ({', '.join(changed)}). Repeat those of "
                 f"its {_SETTINGS}, or use another folder."
             )
-        whole.make_folder(path / "pieces")
+        atomic.make_folder(path / "pieces")
         for folder in (path, path / "pieces"):
-            whole.remove_partial_files(folder)
+            atomic.remove_partial_files(folder)
         yield RunFolder(path)
     finally:
         lock.release()

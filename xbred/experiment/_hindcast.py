@@ -16,10 +16,10 @@ from .._time.clock import Duration, Durations
 from ..models._protocol import Model, as_model
 from ._analyses import along_time
 from ._design import Deltas, shared_arguments
+from ._hindcast_design import Series, usual_spacing
 from ._runner import run
 from ._schemes import Schemes
 from ._scoring import Scores
-from ._series import Series, usual_spacing
 
 _PIECE_VALUES, _LARGEST_PIECE = 2**26, 250
 

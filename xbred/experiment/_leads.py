@@ -10,7 +10,7 @@ from .._forecasting.runs import forecast
 from .._kernels.arrays import Array
 from .._metadata.variables import state_names
 from ._design import Design
-from ._piece import Piece
+from ._forecast_batch import Piece
 from ._schemes import Scheme
 from ._scoring import Scoring
 

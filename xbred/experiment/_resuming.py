@@ -19,7 +19,7 @@ from ..models._from_rhs import is_traced, untraced
 from ._design import Design
 from ._folder import RunFolder
 from ._scheduling import Task, complete, log
-from ._twin import Twin
+from ._twin_design import Twin
 
 _ROUNDING = 1e-6  # leaves room for another processor's last bits
 

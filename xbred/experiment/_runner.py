@@ -13,7 +13,7 @@ import xarray as xr
 from .._common.errors import XbredWarning
 from ._design import Design
 from ._folder import RunFolder, claim, read_settings
-from ._piece import Piece, score_piece
+from ._forecast_batch import Piece, score_piece
 from ._resuming import Confirmation, as_begun
 from ._scheduling import Store, Task, complete
 from ._schemes import Scheme

@@ -13,9 +13,9 @@ from .._common.errors import BlowUpError
 from .._kernels.arrays import Array
 from .._kernels.threads import thread_count
 from ._design import Design
+from ._forecast_batch import Piece
 from ._ladder import FLAT, MOST_TRIALS, Ladder
 from ._leads import PROBING_FORECASTS, objection, probe
-from ._piece import Piece
 from ._scheduling import Task
 from ._schemes import Scheme
 from ._summary import OBJECTION

@@ -19,7 +19,7 @@ from ._observing import Observing
 from ._runner import run
 from ._schemes import Schemes
 from ._scoring import Scores
-from ._twin import Twin
+from ._twin_design import Twin
 
 
 def twin_experiment(

@@ -18,7 +18,7 @@ from ...experiment._folder import RunFolder, claim
 from ...experiment._runner import scoring_tasks
 from ...experiment._scheduling import Task, complete, log
 from ...experiment._summary import join, summarise
-from ...experiment._twin import Twin
+from ...experiment._twin_design import Twin
 from ..figures import as_png
 from . import studies
 from .figures import FIGURES, figures

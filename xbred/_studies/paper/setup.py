@@ -8,7 +8,7 @@ from ..._common import checks
 from ..._norms.norm import Norm
 from ...experiment._observing import Observing
 from ...experiment._schemes import Scheme, as_schemes
-from ...experiment._twin import Twin
+from ...experiment._twin_design import Twin
 from ...models import TwoScaleLorenz96
 
 MODEL = TwoScaleLorenz96()

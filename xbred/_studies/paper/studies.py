@@ -17,8 +17,8 @@ from ..._kernels.arrays import Array
 from ..._lyapunov.diagnostics import mvl, project
 from ..._lyapunov.spectrum import lyapunov
 from ..._metadata.attributes import stamp
-from ...experiment._piece import Piece
-from ...experiment._twin import Twin
+from ...experiment._forecast_batch import Piece
+from ...experiment._twin_design import Twin
 from .setup import CYCLE, DELTAS, INTERVAL, LARGE, MODEL, PAPER_SCHEMES, SMALL, Sizes
 
 MEMBERS = 20

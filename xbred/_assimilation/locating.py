@@ -8,8 +8,8 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._grid.grid import Grid
+from .._grid.grid_coordinates import Survey
 from .._grid.heights import Heights, heights_of
-from .._grid.survey import Survey
 from .._kernels.arrays import Array
 from .._state.layout import Field, Layout
 from .._state.valid_points import Sea
