@@ -11,8 +11,8 @@ from .._kernels.arrays import Array
 from .._random.streams import Streams
 from .._state.algebra import renamed
 from .._state.layout import STATE, Field, Fields, Layout
-from .._state.valid_points import Sea, check_piece
-from .._state.whole_states import OncePerSea, apply
+from .._state.valid_points import ValidPoints, check_piece
+from .._state.whole_states import CachedByValidPoints, apply
 from .._tiles.chunks import read_apart
 from .._tiles.tiling import OWN, finalize
 from .filter import Filter, FilterMaker, Settings, check_predictions, warn_if_unpredicted
@@ -96,7 +96,7 @@ class Analysis:
                 for field in layout.fields
             }
         out = {member: layout.batch[member], STATE: layout.size}
-        function = partial(self._whole, OncePerSea(self.maker))
+        function = partial(self._whole, CachedByValidPoints(self.maker))
         operands = [found.matrix, predicted, obs.values, obs.std, numbers]
         return layout.split(apply(function, layout, *operands, core=[member, OBSERVED], out=out))
 
@@ -117,10 +117,14 @@ class Analysis:
             filter_.rotate(states, next(self.rotations.each(np.asarray(case))))
 
     def _whole(
-        self, filters: OncePerSea[Filter], sea: Sea, ensembles: Array, *given: Array
+        self,
+        filters: CachedByValidPoints[Filter],
+        valid: ValidPoints,
+        ensembles: Array,
+        *given: Array,
     ) -> Array:
         for operands in zip(ensembles, *given, strict=True):
-            self._update(filters(sea), *operands)
+            self._update(filters(valid), *operands)
         return ensembles
 
     def _in_chunks(self, field: Field, values: xr.Variable, *operands: xr.Variable) -> xr.Variable:

@@ -16,7 +16,7 @@ from .._kernels.arrays import Array
 from .._kernels.threads import serial_blas
 from .._random.streams import Streams
 from .._state.layout import Layout
-from ..models._bound_model import Binding, name_case
+from ..models._bound_model import BoundModel, name_case
 from .filter import Filter, FilterMaker, Settings, check_predictions, warn_if_unpredicted
 from .interpolation import Interpolate, Stencil
 from .observations import OBSERVED, Observations, Operator
@@ -56,7 +56,7 @@ class Cycling:
     A case is one combination of the ensembles' batch dimensions besides the members.
     """
 
-    bound: Binding
+    bound: BoundModel
     legs: list[Leg]
     time: str
     keep: Array
@@ -122,12 +122,12 @@ class Cycling:
         if not (stencil := self.observations.stencil(self.bound.found.grid, self.operator)):
             return None
         place = np.full(self.bound.layout.size, -1)
-        place[self.bound.sea.index] = np.arange(self.bound.sea.size)
+        place[self.bound.valid.index] = np.arange(self.bound.valid.size)
         return replace(stencil, columns=place[stencil.columns])
 
     @cached_property
     def _sees_all(self) -> bool:
-        whole = np.arange(self.bound.sea.size)
+        whole = np.arange(self.bound.valid.size)
         return bool(self._stencil and np.array_equal(self._stencil.columns, whole))
 
     def _predict(self, states: Array, case: Case, time: float, columns: Array | slice) -> Array:
@@ -168,7 +168,7 @@ class Cycling:
         if seen:
             warn_if_unpredicted(predicted, values)
         return FilterMaker.of(self.bound.found.grid, self.observations, seen, settings)(
-            self.bound.sea
+            self.bound.valid
         )
 
     def run(self, filter_: Filter, rotations: Streams | None, progress: bool | None) -> History:

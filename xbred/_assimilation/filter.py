@@ -12,7 +12,7 @@ from .._common.errors import warn
 from .._grid.grid import Grid
 from .._kernels.arrays import Array
 from .._state.layout import Layout
-from .._state.valid_points import Sea
+from .._state.valid_points import ValidPoints
 from .localization import GaspariCohn, Neighbourhoods, Spots
 from .locating import Placement
 from .observations import Observations
@@ -168,13 +168,13 @@ class FilterMaker:
         rank = layout.label_rank([str(layout.member)]).values
         return Filter(self.settings, self.groups, np.arange(count), rank, local)
 
-    def __call__(self, sea: Sea) -> Filter:
+    def __call__(self, valid: ValidPoints) -> Filter:
         """The filter of the whole state."""
         if not self.placement:
-            return self.for_columns(sea.size, None, None)
-        grid = self.grid.at(sea.moment)
+            return self.for_columns(valid.size, None, None)
+        grid = self.grid.at(valid.moment)
         return self.for_columns(
-            sea.size, self.placement.at_sea(grid, sea), self.placement.observed(grid)
+            valid.size, self.placement.at_valid_points(grid, valid), self.placement.observed(grid)
         )
 
 

@@ -12,7 +12,7 @@ from .._grid.grid_coordinates import Survey
 from .._grid.heights import Heights, heights_of
 from .._kernels.arrays import Array
 from .._state.layout import Field, Layout
-from .._state.valid_points import Sea
+from .._state.valid_points import ValidPoints
 from .localization import GaspariCohn, Spots
 from .observations import Observations
 
@@ -65,13 +65,13 @@ class Placement:
         found = self._heights(grid, field)
         return found.scaled(found.levels)
 
-    def at_sea(self, grid: Grid, sea: Sea) -> Spots:
+    def at_valid_points(self, grid: Grid, valid: ValidPoints) -> Spots:
         """For the columns of a whole state."""
         sites, heights = grid.sites(PURPOSE), None
         if self.vertical:
             parts = [field.spread(self.heights(grid, field)) for field in grid.layout.fields]
-            heights = np.concatenate(parts)[sea.index]
-        return Spots.of(sites.points, sites.of_value[sea.index], heights)
+            heights = np.concatenate(parts)[valid.index]
+        return Spots.of(sites.points, sites.of_value[valid.index], heights)
 
     def _points(self, grid: Grid) -> Array:
         """An observation's own position comes first: an operator may take the nearest point."""

@@ -12,7 +12,7 @@ from .._kernels.arrays import Array
 from .._metadata.values import show
 from .._time.clock import Duration
 from .._time.instants import Instants
-from ..models._bound_model import Binding
+from ..models._bound_model import BoundModel
 from ..models._protocol import Model
 from .observations import Given, Observations
 
@@ -118,7 +118,7 @@ def plan(
     given: Given,
     observations: Observations,
     window: Duration | None,
-) -> tuple[Binding, list[Leg]]:
+) -> tuple[BoundModel, list[Leg]]:
     """The model bound to the times of the analyses, and the way to each."""
     _, axis = observation_times(given)
     clock, first = axis.clock, _start_of(axis, start)
@@ -126,7 +126,7 @@ def plan(
     if window is not None:
         ends = window_ends(first, times, checks.positive("window", clock.offset("window", window)))
         axis = replace(axis, labels=clock.labels(ends))
-    bound = Binding(model, found, axis, "The ensemble")
+    bound = BoundModel(model, found, axis, "The ensemble")
     shift = bound.times[0] - ends[0] if clock.dates else 0.0  # its clock starts at its first time
     what = "window" if window is not None else "Without window=, the time between observations"
     bound.stepper.steps(np.diff(bound.times, prepend=first + shift), what)

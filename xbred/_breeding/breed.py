@@ -19,7 +19,7 @@ from .._metadata.arguments import Data, Labelled
 from .._metadata.attributes import finish, member_labels
 from .._metadata.roles import VECTOR_INDICES, Dims
 from .._metadata.values import show
-from .._norms.bound_norm import Gauge
+from .._norms.bound_norm import BoundNorm
 from .._norms.directions import random_directions
 from .._norms.norm import Norm
 from .._random.seeds import Seed, streams_of
@@ -29,7 +29,7 @@ from .._state.layout import STATE
 from .._state.whole_states import numbered
 from .._time.clock import Times
 from .._time.instants import kept_times
-from ..models._bound_model import Binding, describe_states, name_case
+from ..models._bound_model import BoundModel, describe_states, name_case
 from ..models._protocol import Model, as_model
 from .cycles import Cycles, SchemeFailure
 from .rescaling import warn_if_lost
@@ -66,8 +66,8 @@ def _members(found: Description, start: Labels | None, members: int | None) -> x
 class _Breeding:
     """The vectors that are to be bred: one row for each delta, control and member."""
 
-    bound: Binding
-    gauge: Gauge
+    bound: BoundModel
+    bound_norm: BoundNorm
     time: str
     members: xr.Variable
     sizing: Sizing
@@ -116,13 +116,13 @@ class _Breeding:
         """Random (time, member, value) vectors of size one, at these positions of the run."""
         bound = self.bound
         numbers = streams.of_cycles(self.members.values, bound.axis.labels, positions)
-        return random_directions(streams, numbers, bound.sea, self.gauge.on(bound.sea))
+        return random_directions(streams, numbers, bound.valid, self.bound_norm.on(bound.valid))
 
     def cycles(self, noise: float, streams: Streams) -> Cycles:
         """The run on plain arrays."""
-        bound, sea = self.bound, self.bound.sea
-        control = bound.states(self.time, *self.controls).reshape(bound.times.size, -1, sea.size)
-        metric, rank = self.gauge.on(sea), self.members.values.argsort().argsort()
+        bound, valid = self.bound, self.bound.valid
+        control = bound.states(self.time, *self.controls).reshape(bound.times.size, -1, valid.size)
+        metric, rank = self.bound_norm.on(valid), self.members.values.argsort().argsort()
         spacing = float(metric.size(np.abs(np.spacing(control[0, 0]))))
         warn_if_lost(spacing, control.dtype, self.sizing.least)
 
@@ -131,9 +131,9 @@ class _Breeding:
 
         return Cycles(
             stepper=bound.stepper,
-            rescaler=self.sizing.scheme._prepare(self.gauge.grid, sea, metric, rank.size).in_order(
-                rank
-            ),
+            rescaler=self.sizing.scheme._prepare(
+                self.bound_norm.grid, valid, metric, rank.size
+            ).in_order(rank),
             metric=metric,
             control=control,
             times=bound.times,
@@ -145,7 +145,7 @@ class _Breeding:
     def random_start(self, streams: Streams, cycles: Cycles) -> Array:
         """First vectors that are the same noise for every delta and control."""
         vectors = self.directions(streams, range(1)) * cycles.deltas[:, None, None]
-        return vectors.reshape(-1, self.bound.sea.size).astype(cycles.control.dtype)
+        return vectors.reshape(-1, self.bound.valid.size).astype(cycles.control.dtype)
 
     def is_sized(self, start: xr.Dataset) -> bool:
         """Whether given vectors are labelled with the sizes asked for."""
@@ -173,7 +173,7 @@ class _Breeding:
         matrix = target.stack(align(data, target, "start", difference=True)).set_dims(
             self.rows | {STATE: target.size}
         )
-        rows = self.bound.sea.compress(matrix.values.reshape(-1, target.size), "start")
+        rows = self.bound.valid.compress(matrix.values.reshape(-1, target.size), "start")
         return np.array(rows, target.dtype)
 
     @contextmanager
@@ -264,13 +264,13 @@ def breed(
     member = labels.roles.dim("member", member_dim)
     found = describe_states(model, labels, dim=dim, member=member, along=time)
     given = None if start is None else read_partner(start, found.layout.names, "start")
-    gauge = Gauge(norm, found.grid)
-    sizing = Sizing.of(delta, how, gauge)
+    bound_norm = BoundNorm(norm, found.grid)
+    sizing = Sizing.of(delta, how, bound_norm)
     if sizing.by_case is not None:
         raise ValueError("In breed, delta may lie only along state dimensions. Pass a plain list.")
-    bound, keep = Binding(model, found, axis, "The trajectory"), kept_times(axis, at)
+    bound, keep = BoundModel(model, found, axis, "The trajectory"), kept_times(axis, at)
 
-    breeding = _Breeding(bound, gauge, time, _members(found, given, members), sizing)
+    breeding = _Breeding(bound, bound_norm, time, _members(found, given, members), sizing)
     breeding.check_memory(keep.size)
     streams = streams_of(rng)
     cycles = breeding.cycles(noise, streams)

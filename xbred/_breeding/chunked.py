@@ -10,7 +10,7 @@ import xarray as xr
 from .._grid.grid import Grid
 from .._kernels import status
 from .._kernels.arrays import Array
-from .._norms.sums import COLUMN, ROW, Summation
+from .._norms.sums import COLUMN, ROW, TiledNorm
 from .._state.algebra import combined, multiplied
 from .._state.layout import Fields
 from .._tiles.tiling import finalize
@@ -65,7 +65,7 @@ class Chunked:
     """Each method takes the vectors and the size that they are to have."""
 
     grid: Grid
-    summation: Summation
+    tiled_norm: TiledNorm
 
     @property
     def _member(self) -> str:
@@ -76,30 +76,32 @@ class Chunked:
 
     def each(self, vectors: Fields, delta: xr.Variable) -> Fields:
         """Every vector on its own."""
-        return self._times(vectors, delta / finalize(_nonzero, self.summation.sums(vectors).size))
+        return self._times(vectors, delta / finalize(_nonzero, self.tiled_norm.sums(vectors).size))
 
     def largest(self, vectors: Fields, delta: xr.Variable) -> Fields:
         """One factor for all."""
-        most = self.summation.sums(vectors).size.max(self._member)
+        most = self.tiled_norm.sums(vectors).size.max(self._member)
         return self._times(vectors, delta / finalize(_nonzero, most))
 
     def variable(self, vectors: Fields, delta: xr.Variable) -> Fields:
         """Every variable on its own."""
-        refuse_unmeasured([name for name in vectors if not self.summation.weighting.measures(name)])
-        sums = self.summation.sums(vectors)
+        refuse_unmeasured(
+            [name for name in vectors if not self.tiled_norm.weighting.measures(name)]
+        )
+        sums = self.tiled_norm.sums(vectors)
         factors = {name: delta / finalize(_nonzero, sums.only([name]).size) for name in vectors}
         return multiplied(self.grid.layout, vectors, factors)
 
     def hemisphere(self, vectors: Fields, delta: xr.Variable) -> Fields:
         """The north and the south on their own, blended in the tropics."""
-        layout, whole = self.grid.layout, self.summation.sums(vectors)
+        layout, whole = self.grid.layout, self.tiled_norm.sums(vectors)
         parts = {
             item.name: hemisphere_parts(self.grid.latitude(item, "how='hemisphere'"))
             for item in layout.fields
         }
         factors = dict.fromkeys(vectors, xr.Variable((), 0.0))
         for side in range(2):
-            within = self.summation.within({name: own[side][0] for name, own in parts.items()})
+            within = self.tiled_norm.within({name: own[side][0] for name, own in parts.items()})
             factor = delta / finalize(_nonzero, within.of_parts(vectors, whole).size)
             factors = {name: factors[name] + factor * parts[name][side][1] for name in vectors}
         return multiplied(layout, vectors, factors)
@@ -113,7 +115,7 @@ class Chunked:
         out = dict.fromkeys((ROW, COLUMN), layout.batch[member])
         function = np.vectorize(matrix_of, signature="(n,n)->(n,n)")
         for _ in range(2):
-            matrix = finalize(function, self.summation.gram(vectors), out=out)
+            matrix = finalize(function, self.tiled_norm.gram(vectors), out=out)
             vectors = combined(layout, matrix, vectors)
         return vectors
 
@@ -141,12 +143,12 @@ class Chunked:
         if layout.batch[self._member] < 2:
             raise ValueError("how='transform' needs at least 2 members; there is 1.")
         white = self._mixed(vectors, partial(_whitening, self._least_eigenvalue))
-        return self._times(white, delta / self.summation.sums(white).size.mean(self._member))
+        return self._times(white, delta / self.tiled_norm.sums(white).size.mean(self._member))
 
 
 def in_chunks(scheme: Scheme) -> InChunks | None:
     """The form of a scheme that works on any chunks, if it has one."""
     if isinstance(scheme, Regional):
-        return lambda own, vectors, delta: capped(scheme, own.grid, own.summation, vectors, delta)
+        return lambda own, vectors, delta: capped(scheme, own.grid, own.tiled_norm, vectors, delta)
     name = next((name for name, known in SCHEMES.items() if known is scheme), "")
     return getattr(Chunked, name, None)

@@ -15,7 +15,7 @@ from .._kernels.arrays import Array
 from .._metadata.arguments import Data
 from .._metadata.attributes import finish
 from .._metadata.roles import Dims
-from .._norms.bound_norm import Gauge
+from .._norms.bound_norm import BoundNorm
 from .._norms.norm import Norm
 from .._state.algebra import multiplied
 from .._state.layout import Fields
@@ -67,7 +67,7 @@ class ScaleSeparation:
         """The slow and the fast part, as `spbv` sees them with the same ``norm``."""
         found = describe(fields, dim, member_dim)
         layout, whole = found.layout, found.fields
-        part = FastPart.of(self, Gauge(norm, found.grid))
+        part = FastPart.of(self, BoundNorm(norm, found.grid))
         fast = {name: 0 * own for name, own in whole.items()} | part.project(part.select(whole))
         slow_part = layout.label({name: own - fast[name] for name, own in whole.items()})
         return (
@@ -110,13 +110,13 @@ class FastPart:
     """A ``fast=`` argument worked out for one layout."""
 
     names: list[str]
-    gauge: Gauge
+    bound_norm: BoundNorm
     scales: SmallScales | None = None
 
     @classmethod
-    def of(cls, fast: Fast, gauge: Gauge) -> "FastPart":
+    def of(cls, fast: Fast, bound_norm: BoundNorm) -> "FastPart":
         """Check the argument and find the fast variables."""
-        layout = gauge.grid.layout
+        layout = bound_norm.grid.layout
         separation = fast if isinstance(fast, ScaleSeparation) else None
         given: Any = (separation.variables or layout.names) if separation else fast
         if given is None:
@@ -134,13 +134,13 @@ class FastPart:
         names = [given] if isinstance(given, str) else list(dict.fromkeys(given))
         layout.check_names(names, "fast")
         if separation is None:
-            return cls(names, gauge)
-        if gauge.norm.kind == "geometric":
+            return cls(names, bound_norm)
+        if bound_norm.norm.kind == "geometric":
             raise ValueError("A scale separation needs a Euclidean or an RMS norm.")
         for item in layout.only(names).fields:
-            gauge.grid.coordinates(item, PURPOSE)
-        everywhere = gauge.without_region().summation
-        return cls(names, gauge, SmallScales(separation.length, gauge.grid, everywhere))
+            bound_norm.grid.coordinates(item, PURPOSE)
+        everywhere = bound_norm.without_region().tiled_norm
+        return cls(names, bound_norm, SmallScales(separation.length, bound_norm.grid, everywhere))
 
     def select(self, fields: Fields) -> dict[str, xr.Variable]:
         """The variables that have a fast part."""
@@ -152,29 +152,29 @@ class FastPart:
 
     def _factor(self, parents: Fields, old: Fields, new: Fields) -> xr.Variable:
         """What multiplies ``new``, so that it can stand in for ``old`` at the same size."""
-        summation, scales = self.gauge.summation, self.scales
-        whole = summation.sums(parents)
-        before = summation.of_parts(old, whole) if scales else whole.only(self.names)
-        after = summation.of_parts(new, whole)
+        tiled_norm, scales = self.bound_norm.tiled_norm, self.scales
+        whole = tiled_norm.sums(parents)
+        before = tiled_norm.of_parts(old, whole) if scales else whole.only(self.names)
+        after = tiled_norm.of_parts(new, whole)
         error = ValueError(
             f"A vector has a zero fast part ({checks.listing(self.names)}) where the norm "
             "measures, so there is nothing to perturb. Choose another fast= or norm="
             + (", or a length of several grid spacings." if scales else ".")
         )
-        blur = 1e3 * np.finfo(float).eps + np.finfo(summation.layout.dtype).eps if scales else 0
+        blur = 1e3 * np.finfo(float).eps + np.finfo(tiled_norm.layout.dtype).eps if scales else 0
         sizes = whole.only(self.names).size, before.size, after.size
         ratio = finalize(partial(_ratio, error, float(blur)), *sizes)
         if whole.kind == "geometric":
             changed = whole.updated(after)
             return 0 * ratio + (whole.size / changed.size) ** (changed.weight / after.weight)
-        if scales and self.gauge.norm.region is not None:  # else the parts are orthogonal
-            terms = summation.products(_cross_terms, 3, whole, parents, old, new)
+        if scales and self.bound_norm.norm.region is not None:  # else the parts are orthogonal
+            terms = tiled_norm.products(_cross_terms, 3, whole, parents, old, new)
             return finalize(_size_keeping_factor, 0 * ratio + terms[0], *terms[1:])
         return ratio
 
     def recombine(self, parents: Fields, old: Fields, new: Fields) -> dict[str, xr.Variable]:
         """Put a multiple of ``new``, which is used up, in place of ``old``, keeping each size."""
-        layout, factor = self.gauge.grid.layout, self._factor(parents, old, new)
+        layout, factor = self.bound_norm.grid.layout, self._factor(parents, old, new)
         ones = xr.Variable(factor.dims, np.ones(factor.shape))
         slow = {name: own for name, own in parents.items() if name not in self.names}
         result = multiplied(layout, slow, dict.fromkeys(slow, ones))

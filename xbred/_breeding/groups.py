@@ -12,7 +12,7 @@ from .._kernels import status
 from .._kernels.arrays import Array
 from .._norms.metric import FlatMetric
 from .._state.layout import Layout
-from .._state.valid_points import Sea
+from .._state.valid_points import ValidPoints
 from .._state.whole_states import numbered
 from .schemes import SCHEMES, Rescaler, Scheme, sides_of
 
@@ -44,18 +44,20 @@ class InGroups(Scheme):
     _sums_variables: bool
     hemispheres: bool = False
 
-    def _prepare(self, grid: Grid, sea: Sea, metric: FlatMetric, members: int) -> Rescaler:
-        _, groups = np.unique(self.groups[sea.index], return_inverse=True)
-        amplitude = self.amplitude[sea.index]
+    def _prepare(
+        self, grid: Grid, valid: ValidPoints, metric: FlatMetric, members: int
+    ) -> Rescaler:
+        _, groups = np.unique(self.groups[valid.index], return_inverse=True)
+        amplitude = self.amplitude[valid.index]
         if not (amplitude > 0).all():
             raise ValueError("delta must be positive wherever the state is not land.")
         sides: list[tuple[Any, Any]] = (
-            sides_of(grid, sea, metric) if self.hemispheres else [(True, 1.0)]
+            sides_of(grid, valid, metric) if self.hemispheres else [(True, 1.0)]
         )
         halves = [(metric.within(part), reach) for part, reach in sides]
         measured = np.all([np.bincount(groups, own.weights) > 0 for own, _ in halves], axis=0)
         if not measured.all():
-            name = sea.name_at(int(np.argmin(measured[groups])))
+            name = valid.name_at(int(np.argmin(measured[groups])))
             raise ValueError(
                 f"A part of {name!r} is to get a size of its own, but the norm does not measure "
                 "it. Use a norm with no region and no zero weights."
@@ -67,7 +69,7 @@ class InGroups(Scheme):
             np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1]
         ):
             own = FlatMetric(metric.kind, metric.weights[columns], metric.scale[columns])
-            parts.append((columns, own, self.inner._prepare(grid, sea, own, members)))
+            parts.append((columns, own, self.inner._prepare(grid, valid, own, members)))
         return Rescaler(partial(_part_by_part, parts, amplitude))
 
 

@@ -17,10 +17,10 @@ from .._labels.trees import by_node
 from .._metadata.arguments import Labelled
 from .._metadata.attributes import finish_array
 from .._metadata.roles import Dims
-from .._norms.bound_norm import measure
+from .._norms.bound_norm import bind_norm
 from .._norms.norm import Norm
-from .._state.valid_points import Sea
-from .._state.whole_states import OncePerSea, apply
+from .._state.valid_points import ValidPoints
+from .._state.whole_states import CachedByValidPoints, apply
 
 _PURPOSE = "A local dimension"
 _PATCH = 48  # windows that are summed together
@@ -37,8 +37,8 @@ class _Windows:
     reach: float
 
     @classmethod
-    def of(cls, sites: Sites, sea: Sea, centres: Array, radius: float) -> "_Windows":
-        columns = columns_by_site(sites.of_value[sea.index], len(sites.points))
+    def of(cls, sites: Sites, valid: ValidPoints, centres: Array, radius: float) -> "_Windows":
+        columns = columns_by_site(sites.of_value[valid.index], len(sites.points))
         wet = np.diff(columns.starts)[centres] > 0
         patches = Patches.of(sites.points[centres[wet]], sites.surface.period, _PATCH)
         tree = tree_of(in_space(sites.points), patches.period)
@@ -99,16 +99,16 @@ def local_dimension(
     """
     found, radius = describe_ensemble(vectors, dim, member_dim), checks.positive("radius", radius)
     layout, grid, member = found.layout, found.grid, found.member
-    gauge, first = measure(norm, grid), grid.sites(_PURPOSE)
+    bound_norm, first = bind_norm(norm, grid), grid.sites(_PURPOSE)
     centres = min(sorted(first.of_field.items()), key=lambda item: item[1].size)[1]
 
-    @OncePerSea
-    def windows(sea: Sea) -> _Windows:
-        sites = grid.at(sea.moment).sites(_PURPOSE) if sea.moment else first
-        return _Windows.of(sites, sea, centres.values.ravel(), radius)
+    @CachedByValidPoints
+    def windows(valid: ValidPoints) -> _Windows:
+        sites = grid.at(valid.moment).sites(_PURPOSE) if valid.moment else first
+        return _Windows.of(sites, valid, centres.values.ravel(), radius)
 
-    def spanned(sea: Sea, ensembles: Array) -> Array:
-        maps = [windows(sea).dimensions(own, gauge.on(sea).factors) for own in ensembles]
+    def spanned(valid: ValidPoints, ensembles: Array) -> Array:
+        maps = [windows(valid).dimensions(own, bound_norm.on(valid).factors) for own in ensembles]
         return np.reshape(maps, (-1, *centres.shape))
 
     out = {str(name): size for name, size in centres.sizes.items()}

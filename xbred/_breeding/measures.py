@@ -10,7 +10,7 @@ from .._labels.trees import by_node
 from .._metadata.arguments import Labelled
 from .._metadata.attributes import finish_array
 from .._metadata.roles import Dims
-from .._norms.bound_norm import measure
+from .._norms.bound_norm import bind_norm
 from .._norms.norm import Norm
 from .._tiles.tiling import finalize
 
@@ -50,9 +50,9 @@ def norm(
     5.0
     """
     found = describe(vectors, dim, member_dim)
-    layout, gauge = found.layout, measure(norm, found.grid)
-    sizes = gauge.summation.sums(found.fields).size.astype(layout.dtype)
-    sizes.attrs = gauge.attrs("size")
+    layout, bound_norm = found.layout, bind_norm(norm, found.grid)
+    sizes = bound_norm.tiled_norm.sums(found.fields).size.astype(layout.dtype)
+    sizes.attrs = bound_norm.attrs("size")
     return finish_array(layout.without_state().assign(norm=sizes), "norm", "norm", norm=norm)
 
 
@@ -87,8 +87,8 @@ def dimension(
     4.0
     """
     found = describe_ensemble(vectors, dim, member_dim)
-    layout, member, gauge = found.layout, found.member, measure(norm, found.grid)
-    result = finalize(_spanned, gauge.summation.gram(found.fields)).astype(layout.dtype)
+    layout, member, bound_norm = found.layout, found.member, bind_norm(norm, found.grid)
+    result = finalize(_spanned, bound_norm.tiled_norm.gram(found.fields)).astype(layout.dtype)
     result.attrs = {"long_name": "ensemble dimension", "units": "1"}
     frame = layout.without_state(member)
     return finish_array(frame.assign(dimension=result), "dimension", "dimension", norm=norm)

@@ -5,7 +5,7 @@ from .._labels.trees import by_node
 from .._metadata.arguments import Data
 from .._metadata.attributes import finish
 from .._metadata.roles import Dims
-from .._norms.bound_norm import Gauge
+from .._norms.bound_norm import BoundNorm
 from .._norms.directions import random_fields
 from .._norms.norm import Norm
 from .._random.seeds import Seed, streams_of
@@ -49,10 +49,10 @@ def random_vectors(
     array([0.5, 0.5])
     """
     found, frame = describe_for_members(states, dim, members)
-    layout, gauge, streams = found.layout, Gauge(norm, found.grid), streams_of(rng)
-    sizing = Sizing.of(delta, "each", gauge)
+    layout, bound_norm, streams = found.layout, BoundNorm(norm, found.grid), streams_of(rng)
+    sizing = Sizing.of(delta, "each", bound_norm)
     numbers = streams.of_new_members(layout, frame.variables["member"])
-    result = random_fields(gauge, found.fields, streams, numbers, sizing.deltas)
+    result = random_fields(bound_norm, found.fields, streams, numbers, sizing.deltas)
     labelled = layout.label(result, sizing.labelled(frame), kind="random vector")
     if not sizing.is_sweep:
         vectors = describe(labelled, list(layout.state_sizes), "member")

@@ -16,13 +16,13 @@ from .._labels.trees import by_node
 from .._metadata.arguments import Data, Labelled
 from .._metadata.attributes import finish
 from .._metadata.roles import Dims
-from .._norms.bound_norm import Gauge
+from .._norms.bound_norm import BoundNorm
 from .._norms.norm import Norm
 from .._random.seeds import Seed, streams_of
 from .._state.algebra import multiplied
 from .._state.align import on_grid
 from .._state.layout import Fields, Layout
-from .._state.valid_points import check_partner
+from .._state.valid_points import check_covers
 from .._state.whole_states import numbered
 from .._tiles.tiling import finalize
 from .fast import Fast, FastPart
@@ -58,8 +58,8 @@ def _shelves(layout: Layout, library: Labelled) -> tuple[Fields, xr.Variable]:
     return fields, xr.Variable([*by_delta, "entry"], in_label_order)
 
 
-def _at_sea(name: str, out: Array, parents: Array, drawn: Array) -> None:
-    check_partner(drawn, parents, name)
+def _at_valid_points(name: str, out: Array, parents: Array, drawn: Array) -> None:
+    check_covers(drawn, parents, name)
     out[...] = np.where(np.isnan(parents), np.nan, drawn)
 
 
@@ -80,8 +80,8 @@ def _draw(layout: Layout, parents: Fields, library: Labelled, rng: Seed) -> dict
             fits_in_memory((2 * chosen.size, field.size), rows.dtype, "Chunk the library.")
         taken = rows[chosen.values.ravel()].reshape((*chosen.shape, *rows.shape[1:]))
         drawn = xr.Variable((*chosen.dims, *field.sizes), taken)
-        at_sea = partial(_at_sea, field.name)
-        result[field.name] = layout.pieces(field).map(at_sea, parents[field.name], drawn)
+        at_valid_points = partial(_at_valid_points, field.name)
+        result[field.name] = layout.pieces(field).map(at_valid_points, parents[field.name], drawn)
     return result
 
 
@@ -94,13 +94,13 @@ def _warn_if_parallel(gram: Array) -> Array:
     return np.ones(())
 
 
-def _watched(gauge: Gauge, drawn: Fields) -> Fields:
+def _watched(bound_norm: BoundNorm, drawn: Fields) -> Fields:
     """The draws, with a warning, now or when they are computed, if the first ones are parallel."""
-    layout, summation = gauge.grid.layout, gauge.summation
+    layout, tiled_norm = bound_norm.grid.layout, bound_norm.tiled_norm
     if layout.batch[str(layout.member)] < 3 or layout.only(drawn).size < 10:
         return drawn
     first = {dim: 0 for dim in layout.batch if dim != layout.member}
-    gram = summation.gram({name: own.isel(first) for name, own in drawn.items()})
+    gram = tiled_norm.gram({name: own.isel(first) for name, own in drawn.items()})
     one = finalize(_warn_if_parallel, gram.isel(first, missing_dims="ignore"))
     return multiplied(layout, drawn, dict.fromkeys(drawn, one)) if one.chunks is not None else drawn
 
@@ -146,11 +146,11 @@ def rdbv(
     array([[0., 2.]])
     """
     found = describe_ensemble(vectors, dim, member_dim)
-    layout, gauge = found.layout, Gauge(norm, found.grid)
-    part = FastPart.of(fast, gauge)
-    gauge.warn_if_mixed(part.names)
+    layout, bound_norm = found.layout, BoundNorm(norm, found.grid)
+    part = FastPart.of(fast, bound_norm)
+    bound_norm.warn_if_mixed(part.names)
     parents = part.select(found.fields)
-    new = _watched(gauge, part.project(_draw(layout, parents, library, rng)))
+    new = _watched(bound_norm, part.project(_draw(layout, parents, library, rng)))
     result = part.recombine(found.fields, part.project(parents), new)
     labelled = layout.label(result, kind="random-draw vector")
     return finish(vectors, labelled, "rdbv", fast=fast, norm=norm, rng=rng)

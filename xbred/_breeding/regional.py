@@ -17,10 +17,10 @@ from .._kernels.radial_basis import Bumps
 from .._kernels.threads import for_each, split
 from .._metadata.attributes import as_attribute
 from .._norms.metric import FlatMetric
-from .._norms.sums import Summation, weights_and_factors
+from .._norms.sums import TiledNorm, weights_and_factors
 from .._state.align import fixed_by_variable
 from .._state.layout import Fields, Layout
-from .._state.valid_points import Sea, check_piece
+from .._state.valid_points import ValidPoints, check_piece
 from .._state.whole_states import numbered
 from .._tiles.chunks import in_whole_chunks
 from .._tiles.tiling import OWN, Pieces, finalize
@@ -72,14 +72,16 @@ class Regional(Scheme):
         difference = None if in_scales else True
         return fixed_by_variable(self.error, layout, "The error map", difference=difference)
 
-    def _prepare(self, grid: Grid, sea: Sea, metric: FlatMetric, members: int) -> Rescaler:
-        caps = self._caps(sea.layout, in_scales=bool((metric.scale != 1).any()))
-        cap = np.concatenate([item.spread(caps[item.name]) for item in sea.layout.fields])[
-            sea.index
+    def _prepare(
+        self, grid: Grid, valid: ValidPoints, metric: FlatMetric, members: int
+    ) -> Rescaler:
+        caps = self._caps(valid.layout, in_scales=bool((metric.scale != 1).any()))
+        cap = np.concatenate([item.spread(caps[item.name]) for item in valid.layout.fields])[
+            valid.index
         ]
         _check(cap)
         sites = grid.sites(_PURPOSE)
-        site = sites.of_value[sea.index]
+        site = sites.of_value[valid.index]
         wet = np.bincount(site, minlength=len(sites.points)) > 0
         site = (np.cumsum(wet) - 1)[site]
         smoother = _Smoother.of(sites, wet, np.bincount(site, metric.weights), self.length)
@@ -165,19 +167,19 @@ def _cap(out: Array, values: Array, amplitude: Array, cap: Array, delta: Array) 
 
 
 def capped(
-    scheme: Regional, grid: Grid, summation: Summation, vectors: Fields, delta: xr.Variable
+    scheme: Regional, grid: Grid, tiled_norm: TiledNorm, vectors: Fields, delta: xr.Variable
 ) -> Fields:
     """`Regional` on any chunks: sum the levels, smooth one map for each vector, and multiply."""
     layout, sites = grid.layout, grid.sites(_PURPOSE)
     by_grid: dict[int, Any] = {}
-    shares = summation.sums(vectors).shares
+    shares = tiled_norm.sums(vectors).shares
     for item in layout.fields:
-        own, values = sites.of_field[item.name], summation.read(vectors[item.name])
+        own, values = sites.of_field[item.name], tiled_norm.read(vectors[item.name])
         levels = {dim: size for dim, size in item.sizes.items() if dim not in own.dims}
         sums = Pieces(levels).sum(
             partial(_column_sums, item.name, len(levels)),
             values,
-            *summation.operands(item.name),
+            *tiled_norm.operands(item.name),
             out={_SUM: 3},
         )
         sums = in_whole_chunks(sums * shares[item.name], own.dims).transpose(
@@ -191,7 +193,7 @@ def capped(
         numbered(layout.moving),
         out={_SITE: len(sites.points)},
     )
-    in_scales = any((own != 1).any() for own in summation.weighting.scale.values())
+    in_scales = any((own != 1).any() for own in tiled_norm.weighting.scale.values())
     caps, result = scheme._caps(layout, in_scales), {}
     for item in layout.fields:
         own = sites.of_field[item.name]

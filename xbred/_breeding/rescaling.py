@@ -15,7 +15,7 @@ from .._labels.trees import by_node
 from .._metadata.arguments import Data, Labelled, as_dataset
 from .._metadata.attributes import finish
 from .._metadata.roles import Dims
-from .._norms.bound_norm import Gauge
+from .._norms.bound_norm import BoundNorm
 from .._norms.directions import random_directions, random_fields
 from .._norms.norm import Norm
 from .._random.seeds import Seed, streams_of
@@ -23,8 +23,8 @@ from .._random.streams import Streams
 from .._state.algebra import subtracted
 from .._state.align import align
 from .._state.layout import Fields
-from .._state.valid_points import Sea
-from .._state.whole_states import OncePerSea, apply
+from .._state.valid_points import ValidPoints
+from .._state.whole_states import CachedByValidPoints, apply
 from .chunked import Chunked, in_chunks
 from .schemes import How, Rescaler, failure
 from .sizing import Delta, Sizing
@@ -54,24 +54,24 @@ def rescaled(
     noise, layout = checks.positive("noise", noise, or_zero=True), found.layout
     if how in ("largest", "orthogonal", "principal", "transform"):
         layout.labels.roles.require_members(layout.member)
-    gauge, streams = Gauge(norm, found.grid), streams_of(rng if noise else 0)
+    bound_norm, streams = BoundNorm(norm, found.grid), streams_of(rng if noise else 0)
     base = None if control is None else align(control, layout, "The control")
     arrays = [*found.data.data_vars.values(), *(base or {}).values()]
     if callable(how) and any(array.chunks is not None for array in arrays):
         how = AsCalled(how)
-    sizing = Sizing.of(delta, how, gauge)
+    sizing = Sizing.of(delta, how, bound_norm)
     scheme = in_chunks(sizing.scheme) if layout.is_too_large_to_join(found.fields) else None
     if scheme is None:
-        result = layout.split(_by_ensemble(found, base, gauge, sizing, noise, streams))
+        result = layout.split(_by_ensemble(found, base, bound_norm, sizing, noise, streams))
     else:
         vectors: Fields = found.fields
         if base is not None:
             vectors = subtracted(layout, vectors, layout.by_field(base))
         if noise:
-            size = noise * gauge.summation.sums(vectors).size
-            pushes = random_fields(gauge, vectors, streams, streams.of_states(layout), size)
+            size = noise * bound_norm.tiled_norm.sums(vectors).size
+            pushes = random_fields(bound_norm, vectors, streams, streams.of_states(layout), size)
             vectors = {name: own + pushes[name] for name, own in vectors.items()}
-        result = dict(scheme(Chunked(found.grid, gauge.summation), vectors, sizing.deltas))
+        result = dict(scheme(Chunked(found.grid, bound_norm.tiled_norm), vectors, sizing.deltas))
     kind = None if control is None else "bred vector"
     return layout.label(result, sizing.labelled(layout.frame), kind=kind)
 
@@ -79,7 +79,7 @@ def rescaled(
 def _by_ensemble(
     found: Description,
     control: xr.Dataset | None,
-    gauge: Gauge,
+    bound_norm: BoundNorm,
     sizing: Sizing,
     noise: float,
     streams: Streams,
@@ -90,20 +90,24 @@ def _by_ensemble(
     core = [layout.member] if layout.member else []
     rank = layout.label_rank(core).values.ravel()
 
-    @OncePerSea
-    def rescaler_on(sea: Sea) -> Rescaler:
-        return scheme._prepare(grid.at(sea.moment), sea, gauge.on(sea), rank.size).in_order(rank)
+    @CachedByValidPoints
+    def rescaler_on(valid: ValidPoints) -> Rescaler:
+        return scheme._prepare(
+            grid.at(valid.moment), valid, bound_norm.on(valid), rank.size
+        ).in_order(rank)
 
-    def run(sea: Sea, vectors: Array, sizes: Array, numbers: Array, *base: Array) -> Array:
+    def run(
+        valid: ValidPoints, vectors: Array, sizes: Array, numbers: Array, *base: Array
+    ) -> Array:
         from .._kernels.breeding import jostle
 
-        metric, rescaler = gauge.on(sea), rescaler_on(sea)
-        ensembles = vectors.reshape(len(vectors), rank.size, sea.size)
+        metric, rescaler = bound_norm.on(valid), rescaler_on(valid)
+        ensembles = vectors.reshape(len(vectors), rank.size, valid.size)
         if base:
-            ensembles -= base[0].reshape(len(vectors), -1, sea.size)
+            ensembles -= base[0].reshape(len(vectors), -1, valid.size)
         for ensemble, size, number in zip(ensembles, sizes, numbers, strict=True):
             if noise:
-                pushes = noise * random_directions(streams, np.atleast_1d(number), sea, metric)
+                pushes = noise * random_directions(streams, np.atleast_1d(number), valid, metric)
                 jostle(ensemble, pushes, np.arange(rank.size), metric.factors, metric.powers)
             code = rescaler.run(ensemble, size, metric.factors, metric.powers)
             if code != status.DONE:

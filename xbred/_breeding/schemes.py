@@ -12,7 +12,7 @@ from .._grid.grid import Grid
 from .._kernels import status
 from .._kernels.arrays import Array
 from .._norms.metric import FlatMetric, Metric
-from .._state.valid_points import Sea
+from .._state.valid_points import ValidPoints
 
 _TROPIC = 20.0  # degrees
 
@@ -50,7 +50,9 @@ class Scheme(ABC):
     _needs_whole_state = False  # whether it looks at where the values lie
 
     @abstractmethod
-    def _prepare(self, grid: Grid, sea: Sea, metric: FlatMetric, members: int) -> Rescaler: ...
+    def _prepare(
+        self, grid: Grid, valid: ValidPoints, metric: FlatMetric, members: int
+    ) -> Rescaler: ...
 
 
 How: TypeAlias = (
@@ -66,7 +68,9 @@ class _Kernel(Scheme):
     independent: bool = False
     lost_directions: int | None = None  # set where the other directions must all be there
 
-    def _prepare(self, grid: Grid, sea: Sea, metric: FlatMetric, members: int) -> Rescaler:
+    def _prepare(
+        self, grid: Grid, valid: ValidPoints, metric: FlatMetric, members: int
+    ) -> Rescaler:
         from .._kernels import schemes
 
         if self.lost_directions is not None:
@@ -84,12 +88,14 @@ class _Kernel(Scheme):
 class _ByParts(Scheme):
     """Measures parts of the state separately; ``parts`` gives where, and each factor's reach."""
 
-    parts: Callable[[Grid, Sea, FlatMetric], list[tuple[Array, Array]]]
+    parts: Callable[[Grid, ValidPoints, FlatMetric], list[tuple[Array, Array]]]
     _sums_variables: bool = True
     _needs_whole_state = True
 
-    def _prepare(self, grid: Grid, sea: Sea, metric: FlatMetric, members: int) -> Rescaler:
-        parts = [(metric.within(part), reach) for part, reach in self.parts(grid, sea, metric)]
+    def _prepare(
+        self, grid: Grid, valid: ValidPoints, metric: FlatMetric, members: int
+    ) -> Rescaler:
+        parts = [(metric.within(part), reach) for part, reach in self.parts(grid, valid, metric)]
 
         def run(vectors: Array, delta: float, *_: Array) -> int:
             sizes = np.stack([part.size(vectors) for part, _ in parts], axis=1)
@@ -107,8 +113,8 @@ def refuse_unmeasured(names: list[str]) -> None:
         raise ValueError(f"how='variable' needs a norm that measures {listing(names)} too.")
 
 
-def _variables(grid: Grid, sea: Sea, metric: FlatMetric) -> list[tuple[Array, Array]]:
-    masks = {name: sea.layout.mask([name], "how")[sea.index] for name in sea.layout.names}
+def _variables(grid: Grid, valid: ValidPoints, metric: FlatMetric) -> list[tuple[Array, Array]]:
+    masks = {name: valid.layout.mask([name], "how")[valid.index] for name in valid.layout.names}
     refuse_unmeasured([name for name, mask in masks.items() if not metric.weights[mask].any()])
     return [(mask, mask) for mask in masks.values()]
 
@@ -119,10 +125,10 @@ def hemisphere_parts(latitude: Any) -> list[tuple[Any, Any]]:
     return [(latitude >= _TROPIC, northness), (latitude <= -_TROPIC, 1 - northness)]
 
 
-def sides_of(grid: Grid, sea: Sea, metric: FlatMetric) -> list[tuple[Array, Array]]:
+def sides_of(grid: Grid, valid: ValidPoints, metric: FlatMetric) -> list[tuple[Array, Array]]:
     """`hemisphere_parts` for each value at sea."""
-    by_field = [f.spread(grid.latitude(f, "how='hemisphere'")) for f in sea.layout.fields]
-    parts = hemisphere_parts(np.concatenate(by_field)[sea.index])
+    by_field = [f.spread(grid.latitude(f, "how='hemisphere'")) for f in valid.layout.fields]
+    parts = hemisphere_parts(np.concatenate(by_field)[valid.index])
     if not all(metric.weights[part].any() for part, _ in parts):
         raise ValueError(
             f"how='hemisphere' needs points that the norm measures beyond {_TROPIC:g} degrees, "
@@ -135,7 +141,9 @@ def sides_of(grid: Grid, sea: Sea, metric: FlatMetric) -> list[tuple[Array, Arra
 class _UserFunction(Scheme):
     function: Callable[[Array, float, Metric], Array]
 
-    def _prepare(self, grid: Grid, sea: Sea, metric: FlatMetric, members: int) -> Rescaler:
+    def _prepare(
+        self, grid: Grid, valid: ValidPoints, metric: FlatMetric, members: int
+    ) -> Rescaler:
         def run(vectors: Array, delta: float, *_: Array) -> int:
             result = self.function(vectors, float(delta), metric)
             if np.shape(result) != vectors.shape or not np.isfinite(result).all():

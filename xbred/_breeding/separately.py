@@ -7,7 +7,7 @@ import numpy as np
 from .._common.checks import listing
 from .._grid.grid import Grid
 from .._norms.metric import FlatMetric
-from .._state.valid_points import Sea
+from .._state.valid_points import ValidPoints
 from .groups import InGroups, group_numbers
 from .schemes import SCHEMES, Rescaler, Scheme
 
@@ -74,5 +74,7 @@ class Separately(Scheme):
         hemispheres = "hemisphere" in self.by
         return InGroups(SCHEMES["each"], groups, np.ones(layout.size), not apart, hemispheres)
 
-    def _prepare(self, grid: Grid, sea: Sea, metric: FlatMetric, members: int) -> Rescaler:
-        return self._in_groups(grid)._prepare(grid, sea, metric, members)
+    def _prepare(
+        self, grid: Grid, valid: ValidPoints, metric: FlatMetric, members: int
+    ) -> Rescaler:
+        return self._in_groups(grid)._prepare(grid, valid, metric, members)

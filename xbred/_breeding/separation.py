@@ -13,7 +13,7 @@ from .._common.cache import Recent, digest
 from .._grid.grid import Grid
 from .._grid.sites import Sites
 from .._kernels.arrays import Array
-from .._norms.sums import Summation
+from .._norms.sums import TiledNorm
 from .._state.layout import Field, Fields
 from .._state.valid_points import check_piece
 from .._state.whole_states import numbered
@@ -38,11 +38,11 @@ def _fitter(sites: Sites, wet: Array | slice, weights: Array, length: float) -> 
 
 @dataclass(frozen=True)
 class SmallScales:
-    """The projection on the scales below ``length``, orthogonal in the norm of ``summation``."""
+    """The projection on the scales below ``length``, orthogonal in the norm of ``tiled_norm``."""
 
     length: float
     grid: Grid
-    summation: Summation
+    tiled_norm: TiledNorm
     recent: Recent = field(default_factory=Recent)
 
     def __call__(self, fields: Fields) -> dict[str, xr.Variable]:
@@ -61,7 +61,7 @@ class SmallScales:
         moments = numbered(self.grid.layout.moving)
         # The tasks need no more of the norm than their pieces of it.
         project = partial(_project, self.length, self.grid, self.recent, item, len(horizontal))
-        result = pieces.map(project, values, moments, *self.summation.operands(item.name))
+        result = pieces.map(project, values, moments, *self.tiled_norm.operands(item.name))
         return result.transpose(..., *values.dims)
 
 
@@ -103,8 +103,8 @@ def _project(
         if len(groups) == 1 and not land.any():
             subtract_fit(layers)
         else:
-            at_sea = np.ix_(np.array(rows), np.flatnonzero(~land))
-            layers[at_sea] = subtract_fit(layers[at_sea])
+            at_valid_points = np.ix_(np.array(rows), np.flatnonzero(~land))
+            layers[at_valid_points] = subtract_fit(layers[at_valid_points])
     if not np.may_share_memory(layers, out):
         out[...] = layers.reshape(out.shape)
 

@@ -12,7 +12,7 @@ from .._common.checks import Numbers, listing
 from .._common.errors import warn
 from .._kernels.arrays import Array
 from .._metadata.variables import has_text_labels
-from .._norms.bound_norm import Gauge
+from .._norms.bound_norm import BoundNorm
 from .._state.align import ByVariable, by_variable
 from .._state.layout import Layout
 from .groups import InGroups, group_numbers
@@ -71,9 +71,9 @@ class Sizing:
     least: float
 
     @classmethod
-    def of(cls, delta: Delta, how: object, gauge: Gauge) -> "Sizing":
+    def of(cls, delta: Delta, how: object, bound_norm: BoundNorm) -> "Sizing":
         """Tell a sweep from amplitudes, and warn if the norm then sums different units."""
-        scheme, layout = as_scheme(how), gauge.grid.layout
+        scheme, layout = as_scheme(how), bound_norm.grid.layout
         has_amplitudes = _lies_on(delta, layout)
         if scheme is SCHEMES["variable"]:
             _warn_if_one_variable(layout)
@@ -81,18 +81,18 @@ class Sizing:
         if has_amplitudes and scheme in (SCHEMES["variable"], SCHEMES["hemisphere"]):
             scheme = Separately(str(how))
         if isinstance(scheme, Separately):
-            scheme = scheme._in_groups(gauge.grid)
+            scheme = scheme._in_groups(bound_norm.grid)
         if has_amplitudes:
-            sizing = cls._of_amplitudes(delta, scheme, gauge)  # type: ignore[arg-type]
+            sizing = cls._of_amplitudes(delta, scheme, bound_norm)  # type: ignore[arg-type]
         else:
-            deltas = gauge.deltas(delta)
+            deltas = bound_norm.deltas(delta)
             sizing = cls(scheme, deltas, deltas, None, float(deltas.min()))
-        gauge.warn_if_mixed(None if sizing.scheme._sums_variables else ())
+        bound_norm.warn_if_mixed(None if sizing.scheme._sums_variables else ())
         return sizing
 
     @classmethod
-    def _of_amplitudes(cls, delta: ByVariable, scheme: Scheme, gauge: Gauge) -> "Sizing":
-        layout = gauge.grid.layout
+    def _of_amplitudes(cls, delta: ByVariable, scheme: Scheme, bound_norm: BoundNorm) -> "Sizing":
+        layout = bound_norm.grid.layout
         if "delta" in layout.batch:
             raise ValueError("The input already has a dimension 'delta'. Select one delta first.")
         if scheme._needs_whole_state:
@@ -101,7 +101,7 @@ class Sizing:
                 "dimensions. Pass one number, and give the norm a scale= instead."
             )
         separate = not scheme._sums_variables or isinstance(delta, Mapping)
-        in_own_units = True if separate and gauge.norm.scale is None else None
+        in_own_units = True if separate and bound_norm.norm.scale is None else None
         # The result must not see what the user later changes in place.
         maps = by_variable(deepcopy(delta), layout, "delta", difference=in_own_units)
         groups, amplitudes = _groups(layout, maps, separate), layout.stack(maps).compute()
@@ -112,7 +112,7 @@ class Sizing:
         label = None
         if isinstance(delta, xr.DataArray):
             first = maps[layout.names[0]]
-            label = xr.Variable(first.dims, first.values, gauge.attrs("perturbation size"))
+            label = xr.Variable(first.dims, first.values, bound_norm.attrs("perturbation size"))
         grouped = InGroups(scheme, groups, fixed, not separate)
         if isinstance(scheme, InGroups):
             both = scheme.groups * (groups.max() + 1) + groups

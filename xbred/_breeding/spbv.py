@@ -16,7 +16,7 @@ from .._metadata.arguments import Data
 from .._metadata.attributes import finish
 from .._metadata.roles import Dims
 from .._metadata.values import sweep
-from .._norms.bound_norm import Gauge
+from .._norms.bound_norm import BoundNorm
 from .._norms.norm import Norm
 from .._random.noise import LONGEST_DRAW, Noise
 from .._random.seeds import Seed, streams_of
@@ -104,9 +104,9 @@ def spbv(
         raise ValueError("The vectors already have a dimension 'noise_sigma'. Select one value.")
     if correlation is not None:
         correlation = checks.positive("correlation", correlation)
-    layout, gauge, streams = found.layout, Gauge(norm, found.grid), streams_of(rng)
-    part = FastPart.of(fast, gauge)
-    gauge.warn_if_mixed(part.names)
+    layout, bound_norm, streams = found.layout, BoundNorm(norm, found.grid), streams_of(rng)
+    part = FastPart.of(fast, bound_norm)
+    bound_norm.warn_if_mixed(part.names)
     old = part.project(part.select(found.fields))
     if correlation is None:
         noise = streams.noise(streams.of_states(layout), layout.only(part.names), old)

@@ -26,7 +26,7 @@ from .._forecasting.ensemble import Bounds, Center, ensemble
 from .._grid.description import Description
 from .._grid.weights import WEIGHT_NAMES
 from .._metadata.variables import state_names
-from .._norms.bound_norm import Gauge
+from .._norms.bound_norm import BoundNorm
 from .._norms.norm import Norm
 from .._random.seeds import Seed, generator
 from . import reading, summary
@@ -216,7 +216,7 @@ def _spbvs(options: Namespace, bred: xr.Dataset, norm: Norm, rng: Seed) -> xr.Da
 
 def _warn_if_lost(found: Description, norm: Norm, delta: float) -> None:
     steps = {name: own.copy(data=abs(np.spacing(own.data))) for name, own in found.fields.items()}
-    spacing = Gauge(norm, found.grid).summation.sums(steps).size
+    spacing = BoundNorm(norm, found.grid).tiled_norm.sums(steps).size
     warn_if_lost(float(spacing.values.flat[0]), found.layout.dtype, delta)
 
 

@@ -22,7 +22,7 @@ from .._metadata.variables import Variables
 from .._state.algebra import renamed
 from .._state.align import align
 from .._state.layout import Field, Fields, Layout
-from .._state.valid_points import check_partner, check_piece, ragged
+from .._state.valid_points import check_covers, check_piece, uneven_land_error
 from .._tiles.tiling import Pieces
 
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
@@ -44,8 +44,8 @@ def _add(
 ) -> None:
     has_land = check_piece(vectors, name, "The input")
     if (has_land or not is_ordinary(first)) and (np.isnan(vectors) != np.isnan(first)).any():
-        raise ragged("The input", name)
-    check_partner(control, vectors, name)
+        raise uneven_land_error("The input", name)
+    check_covers(control, vectors, name)
     if shift or out.dtype != vectors.dtype:
         out[...] = control + factor * (vectors - sum(shift))
     else:

@@ -15,37 +15,37 @@ from .._metadata.attributes import finish
 from .._metadata.roles import Dims
 from .._metadata.values import tidy
 from .._state.layout import STATE, Layout
-from .._state.valid_points import Sea
+from .._state.valid_points import ValidPoints
 from .._state.whole_states import apply, numbered
 from .._time.clock import Duration, Durations, shifted
-from ..models._bound_model import Binding, bind_states, name_case, timeless
+from ..models._bound_model import BoundModel, bind_states, name_case, timeless
 from ..models._protocol import Model, naming_rows
 
 
 def _run(
-    bound: Binding, offsets: Array, kept: Layout, what: str, remedy: str, progress: bool | None
+    bound: BoundModel, offsets: Array, kept: Layout, what: str, remedy: str, progress: bool | None
 ) -> xr.Variable:
     """The variables ``kept`` at each of the offsets, along a dimension ``_offset``."""
     # The closure goes to dask, so it must not hold `bound` and with it all the states.
     stepper_on, layout, clock = bound.stepper_on, bound.layout, bound.clock
-    with stepper_on(Sea(layout, slice(None), layout.size)) as stepper:
+    with stepper_on(ValidPoints(layout, slice(None), layout.size)) as stepper:
         stepper.steps(offsets, what)
     order, columns = np.argsort(offsets), layout.mask(kept.names, "variables")
     gaps = np.diff(offsets[order], prepend=0)
 
-    def advance(sea: Sea, states: Array, times: Array, numbers: Array) -> Array:
-        rows = states.reshape(-1, sea.size)
+    def advance(valid: ValidPoints, states: Array, times: Array, numbers: Array) -> Array:
+        rows = states.reshape(-1, valid.size)
         times = times.repeat(len(rows) // times.size)
         result = np.empty((len(rows), offsets.size, kept.size), states.dtype)
         with (
-            stepper_on(sea) as stepper,
+            stepper_on(valid) as stepper,
             naming_rows(
                 clock, lambda row: name_case(layout.frame, layout.batch, numbers.flat[row])
             ),
         ):
             for slot, gap in zip(order, gaps, strict=True):
                 stepper.advance(rows, times + (offsets[slot] - gap), gap, tick)
-                whole = sea.expand(rows)
+                whole = valid.expand(rows)
                 result[:, slot] = whole if kept.size == layout.size else whole[:, columns]
         return result.reshape(*states.shape[:-1], offsets.size, kept.size)
 

@@ -31,7 +31,7 @@ def _weighted_squares(row: Array, factors: Array, weights: Array) -> tuple[float
 
 
 @reduction
-def _at_sea(row: Array, factors: Array, weights: Array, salt: int, sums: Array) -> None:
+def _at_valid_points(row: Array, factors: Array, weights: Array, salt: int, sums: Array) -> None:
     plain = squares = weight = 0.0
     count, land = 0, np.int64(0)
     for index in range(row.size):
@@ -71,7 +71,9 @@ def row_sums(rows: Array, factors: Array, weights: Array, salt: int, sums: Array
                     np.full((1, size), factors[0, 0]),
                     np.full((1, size), weights[0, 0]),
                 )
-            _at_sea(row, factors[number % len(factors)], weights[number % len(factors)], salt, own)
+            _at_valid_points(
+                row, factors[number % len(factors)], weights[number % len(factors)], salt, own
+            )
 
 
 @kernel

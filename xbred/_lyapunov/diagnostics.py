@@ -14,10 +14,10 @@ from .._metadata.arguments import Labelled, as_dataset
 from .._metadata.attributes import finish_array, stamp
 from .._metadata.roles import LYAPUNOV_INDEX, SINGULAR_INDEX, Dims
 from .._metadata.values import calendar_of
-from .._norms.bound_norm import measure
+from .._norms.bound_norm import bind_norm
 from .._norms.norm import Norm
 from .._state.align import align
-from .._state.valid_points import Sea
+from .._state.valid_points import ValidPoints
 from .._state.whole_states import apply
 from .._time.clock import lead_offsets
 
@@ -75,12 +75,12 @@ def project(
         raise ValueError(
             f"lyapunov_vectors needs a dimension {LYAPUNOV_INDEX!r}; select it with a list."
         )
-    gauge, axes = measure(norm, found.grid), layout.stack(basis)
+    bound_norm, axes = bind_norm(norm, found.grid), layout.stack(basis)
     core = {member: layout.batch[member]} if member and member not in axes.dims else {}
 
-    def cosines(sea: Sea, rows: Array, axes: Array) -> Array:
-        local, shape = gauge.on(sea), rows.shape[:-1]
-        rows = rows.reshape(len(rows), -1, sea.size)
+    def cosines(valid: ValidPoints, rows: Array, axes: Array) -> Array:
+        local, shape = bound_norm.on(valid), rows.shape[:-1]
+        rows = rows.reshape(len(rows), -1, valid.size)
         left, right = (np.sqrt(np.square(x, dtype=float) @ local.factors) for x in (rows, axes))
         lengths = _nonzero(left[..., None] * right[:, None], "direction")
         return np.abs(local.inner(rows, axes) / lengths).reshape(*shape, -1)
@@ -134,10 +134,10 @@ def mvl(
     (3.0, 4.0)
     """
     found = describe(vectors, dim, member_dim)
-    layout, member, gauge = found.layout, found.layout.member, measure(norm, found.grid)
+    layout, member, bound_norm = found.layout, found.layout.member, bind_norm(norm, found.grid)
 
-    def moments(sea: Sea, rows: Array) -> Array:
-        local = gauge.on(sea)
+    def moments(valid: ValidPoints, rows: Array) -> Array:
+        local = bound_norm.on(valid)
         scaled = np.abs(rows) / local.scale
         weights = local.weights * (scaled > 0)
         total = _nonzero(weights.sum(-1), "logarithm")
@@ -212,9 +212,9 @@ def growth_rate(
     if (np.diff(times) < 0).any():
         labels = replace(labels, data=labels.data.isel({along: np.argsort(times)}))
     found = Description.of(labels, dim=dim, member=labels.roles.members(member_dim), along=along)
-    layout, gauge = found.layout, measure(norm, found.grid)
+    layout, bound_norm = found.layout, bind_norm(norm, found.grid)
     logs = apply(
-        lambda sea, rows: np.log(_nonzero(gauge.on(sea).size(rows), "growth rate")),
+        lambda valid, rows: np.log(_nonzero(bound_norm.on(valid).size(rows), "growth rate")),
         layout,
         found.matrix,
         out={},

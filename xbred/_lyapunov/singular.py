@@ -19,13 +19,13 @@ from .._labels.trees import by_node
 from .._metadata.arguments import Labelled
 from .._metadata.attributes import finish_array, stamp
 from .._metadata.roles import SINGULAR_INDEX, Dims
-from .._norms.bound_norm import measure
+from .._norms.bound_norm import bind_norm
 from .._norms.directions import random_directions
 from .._norms.metric import FlatMetric
 from .._norms.norm import Norm
 from .._random.seeds import Seed, streams_of
 from .._time.clock import Duration, shifted
-from ..models._bound_model import Binding, bind_states, name_case, timeless
+from ..models._bound_model import BoundModel, bind_states, name_case, timeless
 from ..models._protocol import Model, RowFailure
 from .lanczos import leading_singular
 
@@ -86,7 +86,7 @@ class _Propagator:
         return np.asarray(pulled[:, self.before > 0] / self.before[self.before > 0])
 
 
-def _linear_of(bound: Binding) -> Any:
+def _linear_of(bound: BoundModel) -> Any:
     linear = bound.stepper.linear
     if getattr(linear, "adjoint", None) is None:
         raise ValueError(
@@ -122,7 +122,7 @@ def _decomposed(propagator: _Propagator, starts: Array) -> _Decomposition:
     return _Decomposition(values, initial, evolved, propagator.runs, int((values < blur).sum()))
 
 
-def _later(bound: Binding, duration: float) -> xr.Dataset:
+def _later(bound: BoundModel, duration: float) -> xr.Dataset:
     """The frame of the states, at the end of their runs."""
     name, times = bound.axis.dim or "time", shifted(bound.axis.labels, np.array(duration))
     labels = xr.Variable([name] * times.ndim, times, bound.clock.attrs("time"))
@@ -130,7 +130,7 @@ def _later(bound: Binding, duration: float) -> xr.Dataset:
 
 
 def _labelled(
-    bound: Binding, duration: float, found: list[_Decomposition], settings: dict[str, Any]
+    bound: BoundModel, duration: float, found: list[_Decomposition], settings: dict[str, Any]
 ) -> SingularVectors:
     values, initial, evolved, runs, lost = map(np.array, zip(*found, strict=True))
     if lost.any():
@@ -226,16 +226,16 @@ def singular_vectors(
         raise ValueError(f"The state has a dimension {SINGULAR_INDEX!r}. Rename it.")
     length = checks.positive("duration", bound.clock.offset("duration", duration))
     bound.stepper.steps(np.array(length), "duration")
-    linear, sea, cases = _linear_of(bound), bound.sea, bound.layout.batch
-    first = measure(norm, bound.found.grid).on(sea)
-    last = first if final_norm is None else measure(final_norm, bound.found.grid).on(sea)
+    linear, valid, cases = _linear_of(bound), bound.valid, bound.layout.batch
+    first = bind_norm(norm, bound.found.grid).on(valid)
+    last = first if final_norm is None else bind_norm(final_norm, bound.found.grid).on(valid)
     roots = _roots(first, "the norm", count), _roots(last, "final_norm", count)
     copies = 4 * math.prod(cases.values()) + 8
     fits_in_memory((copies, count, bound.layout.size), float, "Use fewer states or vectors.")
 
-    streams, states = streams_of(rng), bound.states(*cases).reshape(-1, sea.size)
+    streams, states = streams_of(rng), bound.states(*cases).reshape(-1, valid.size)
     (numbers,) = streams.of_cycles(np.arange(1, count + 1), np.zeros(1), range(1))
-    starts = random_directions(streams, numbers, sea, first)
+    starts = random_directions(streams, numbers, valid, first)
     times = xr.Variable(bound.axis.dims, bound.times).set_dims(cases).values.ravel()
     found = []
     with serial_blas(), progress_bar("singular vectors", len(states), progress) as tick:
@@ -248,5 +248,5 @@ def singular_vectors(
     return _labelled(bound, length, found, settings | {"rng": rng})
 
 
-def _name_of(bound: Binding, case: int, row: int) -> str:
+def _name_of(bound: BoundModel, case: int, row: int) -> str:
     return f"the tangent model {name_case(bound.layout.frame, bound.layout.batch, case)}".strip()

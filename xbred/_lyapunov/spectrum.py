@@ -19,13 +19,13 @@ from .._metadata.arguments import Labelled
 from .._metadata.attributes import finish_array, stamp
 from .._metadata.roles import LYAPUNOV_INDEX, Dims
 from .._metadata.values import show
-from .._norms.bound_norm import Gauge, measure
+from .._norms.bound_norm import BoundNorm, bind_norm
 from .._norms.directions import random_directions
 from .._norms.norm import Norm
 from .._random.seeds import Seed, streams_of
 from .._time.clock import Duration, Times
 from .._time.instants import Instants, kept_times
-from ..models._bound_model import Binding, describe_states, name_case
+from ..models._bound_model import BoundModel, describe_states, name_case
 from ..models._protocol import Model, as_model
 from .ginelli import Spectrum, spectrum
 
@@ -73,7 +73,7 @@ def _window(
 class _Tangents:
     """``count`` tangent vectors along each run of a trajectory, kept at the positions ``keep``."""
 
-    bound: Binding
+    bound: BoundModel
     time: str
     count: int
     keep: Array
@@ -89,27 +89,27 @@ class _Tangents:
         return xr.Variable(LYAPUNOV_INDEX, numbers, {"long_name": "Lyapunov index", "units": "1"})
 
     def check_size(self) -> None:
-        if self.count > (size := self.bound.sea.size):
+        if self.count > (size := self.bound.valid.size):
             raise ValueError(f"vectors={self.count}, but the state has only {size} values.")
         copies = math.prod(self.runs.values()) * self.keep.size * (4 if self.covariant else 2) + 4
         shape = copies, self.count, self.bound.layout.size
         fits_in_memory(shape, float, "Keep fewer times or vectors.")
 
     def follow(
-        self, gauge: Gauge, settled: int, rng: Seed, progress: bool | None
+        self, bound_norm: BoundNorm, settled: int, rng: Seed, progress: bool | None
     ) -> list[Spectrum]:
         """The spectrum of each run, from the same random vectors."""
-        bound, sea, times = self.bound, self.bound.sea, self.bound.times
-        runs, metric = bound.states(*self.runs, self.time), gauge.on(sea)
+        bound, valid, times = self.bound, self.bound.valid, self.bound.times
+        runs, metric = bound.states(*self.runs, self.time), bound_norm.on(valid)
         if not metric.factors.all():
             raise ValueError("lyapunov needs a norm that measures every value: no zero weights.")
         bound.stepper.steps(np.diff(times), "The spacing of the trajectory")
         streams = streams_of(rng)
         (numbers,) = streams.of_cycles(self.index.values, bound.axis.labels, range(1))
-        first, spectra = random_directions(streams, numbers, sea, metric), []
+        first, spectra = random_directions(streams, numbers, valid, metric), []
         work = math.prod(self.runs.values()) * (times.size - 1)
         with serial_blas(), progress_bar("lyapunov", work, progress) as tick:
-            for run, states in enumerate(runs.reshape(-1, times.size, sea.size)):
+            for run, states in enumerate(runs.reshape(-1, times.size, valid.size)):
                 with bound.naming(partial(self._name_of, run)):
                     spectra.append(
                         spectrum(
@@ -226,13 +226,13 @@ def lyapunov(
     time, axis = labels.series("The input", remedy, least=2)
     member = labels.roles.dim("member", member_dim)
     found = describe_states(model, labels, dim=dim, member=member, along=time)
-    bound = Binding(model, found, axis, "The trajectory")
+    bound = BoundModel(model, found, axis, "The trajectory")
     length = bound.clock.offset("spinup", spinup)
     settled, keep = _window(axis, bound.times, length, at, bool(covariant))
 
     tangents = _Tangents(bound, time, count, keep, bool(covariant))
     tangents.check_size()
-    spectra = tangents.follow(measure(norm, found.grid), settled, rng, progress)
+    spectra = tangents.follow(bind_norm(norm, found.grid), settled, rng, progress)
 
     settings = {"model": model, "spinup": spinup, "norm": norm, "rng": rng}
     exponents = finish_array(tangents.exponents(spectra), "exponents", "lyapunov", **settings)

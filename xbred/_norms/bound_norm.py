@@ -14,11 +14,11 @@ from .._grid.grid import Grid
 from .._grid.weights import along_moments, product
 from .._metadata.units import spelling
 from .._metadata.values import positions, show, sweep
-from .._state.valid_points import Sea
-from .._state.whole_states import OncePerSea
+from .._state.valid_points import ValidPoints
+from .._state.whole_states import CachedByValidPoints
 from .metric import FlatMetric
 from .norm import Norm, as_norm
-from .sums import Summation
+from .sums import TiledNorm
 from .weighting import Weighting
 
 
@@ -27,21 +27,21 @@ def _common_units(units: dict[str, str]) -> str | None:
     return next(iter(units.values())) if len(set(map(spelling, units.values()))) == 1 else None
 
 
-def _metric_on(norm: Norm, grid: Grid, first: Weighting, sea: Sea) -> FlatMetric:
-    weighting = norm._weighting(grid.at(sea.moment)) if sea.moment else first
-    return weighting.flat(grid.layout).on(sea)
+def _metric_on(norm: Norm, grid: Grid, first: Weighting, valid: ValidPoints) -> FlatMetric:
+    weighting = norm._weighting(grid.at(valid.moment)) if valid.moment else first
+    return weighting.flat(grid.layout).on(valid)
 
 
-class Gauge:
+class BoundNorm:
     """A `Norm` on a grid. It gives the metric for each sea, and labels what is a size."""
 
     def __init__(self, norm: object, grid: Grid) -> None:
         self.norm, self.grid = as_norm(norm), grid
         self._first = self.norm._weighting(grid)  # so that a bad norm fails before any work
-        self.on = OncePerSea(partial(_metric_on, self.norm, grid, self._first))
+        self.on = CachedByValidPoints(partial(_metric_on, self.norm, grid, self._first))
 
     @cached_property
-    def summation(self) -> Summation:
+    def tiled_norm(self) -> TiledNorm:
         """The norm for work in pieces, on all the moments of a grid that moves."""
         layout, first = self.grid.layout, self._first
         if moving := layout.moving:
@@ -58,13 +58,13 @@ class Gauge:
                     for name in layout.names
                 },
             )
-        return Summation(first, layout)
+        return TiledNorm(first, layout)
 
-    def without_region(self) -> "Gauge":
+    def without_region(self) -> "BoundNorm":
         """The same, measuring everywhere."""
         if self.norm.region is None:
             return self
-        return Gauge(replace(self.norm, region=None), self.grid)
+        return BoundNorm(replace(self.norm, region=None), self.grid)
 
     @property
     def _measured_units(self) -> dict[str, str]:
@@ -106,8 +106,8 @@ class Gauge:
         return deltas[order]
 
 
-def measure(norm: object, grid: Grid) -> Gauge:
+def bind_norm(norm: object, grid: Grid) -> BoundNorm:
     """The gauge of a ``norm=`` argument, with a warning if it sums different units."""
-    gauge = Gauge(norm, grid)
-    gauge.warn_if_mixed()
-    return gauge
+    bound_norm = BoundNorm(norm, grid)
+    bound_norm.warn_if_mixed()
+    return bound_norm

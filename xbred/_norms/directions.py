@@ -12,14 +12,16 @@ from .._random.noise import LONGEST_DRAW
 from .._random.streams import Streams
 from .._state.algebra import multiplied
 from .._state.layout import Fields
-from .._state.valid_points import Sea, check_piece
-from .bound_norm import Gauge
+from .._state.valid_points import ValidPoints, check_piece
+from .bound_norm import BoundNorm
 from .metric import FlatMetric
 
 
-def random_directions(streams: Streams, numbers: Array, sea: Sea, metric: FlatMetric) -> Array:
+def random_directions(
+    streams: Streams, numbers: Array, valid: ValidPoints, metric: FlatMetric
+) -> Array:
     """Gaussian vectors of size one, each variable in proportion to the norm's scale."""
-    vectors = sea.select(streams.normal(numbers, sea.layout)) * metric.amplitude
+    vectors = valid.select(streams.normal(numbers, valid.layout)) * metric.amplitude
     return vectors / metric.size(vectors)[..., None]
 
 
@@ -32,17 +34,19 @@ def _random_piece(
 
 
 def random_fields(
-    gauge: Gauge, states: Fields, streams: Streams, numbers: xr.Variable, size: xr.Variable
+    bound_norm: BoundNorm, states: Fields, streams: Streams, numbers: xr.Variable, size: xr.Variable
 ) -> Fields:
     """Gaussian vectors of this size on the sea of ``states``, in proportion to the norm's scale."""
-    summation, fields = gauge.summation, {}
+    tiled_norm, fields = bound_norm.tiled_norm, {}
     new = {
-        str(dim): count for dim, count in numbers.sizes.items() if dim not in summation.layout.batch
+        str(dim): count
+        for dim, count in numbers.sizes.items()
+        if dim not in tiled_norm.layout.batch
     }
     layout = replace(
-        summation.layout,
-        batch=summation.layout.batch | new,
-        member=summation.layout.member or "member",
+        tiled_norm.layout,
+        batch=tiled_norm.layout.batch | new,
+        member=tiled_norm.layout.member or "member",
     )
     first = states[layout.names[0]]
     if first.chunks and new:  # a task for each new member, if they are large
@@ -55,9 +59,9 @@ def random_fields(
         values = replace(layout.pieces(field), most_points=LONGEST_DRAW).map(
             partial(_random_piece, field.name, noise.draw),
             states[field.name],
-            summation.weighting.scale[field.name],
+            tiled_norm.weighting.scale[field.name],
             *noise.operands,
         )
         fields[field.name] = values.transpose(*layout.batch, *field.sizes)
-    factor = size / replace(summation, layout=layout).sums(fields).size
+    factor = size / replace(tiled_norm, layout=layout).sums(fields).size
     return multiplied(layout, fields, dict.fromkeys(fields, factor), overwrite=True)

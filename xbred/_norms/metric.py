@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._kernels.arrays import Array
-from .._state.valid_points import Sea
+from .._state.valid_points import ValidPoints
 
 NOTHING_MEASURED = "The norm measures nothing: its region or weights leave no point."
 
@@ -83,18 +83,18 @@ class FlatMetric(Metric):
         """The natural size of each value, for random vectors; zero where there is none."""
         return np.where(np.isfinite(self.scale), self.scale, 0.0)
 
-    def on(self, sea: Sea) -> "FlatMetric":
+    def on(self, valid: ValidPoints) -> "FlatMetric":
         """The metric without the land."""
         weights = self.weights
         if self.terms:
-            weights = np.nan_to_num(sea.expand(weights[sea.index]))
+            weights = np.nan_to_num(valid.expand(weights[valid.index]))
             for term in (term for term in self.terms if weights[term].any()):
                 weights[term] /= 2 * weights[term].sum()
-        weights, scale = weights[sea.index], self.scale[sea.index]
+        weights, scale = weights[valid.index], self.scale[valid.index]
         if not weights.any():
             raise ValueError(NOTHING_MEASURED)
         if not (scale > 0).all():
-            raise bad_scale(sea.name_at(int(np.argmin(scale > 0))))
+            raise bad_scale(valid.name_at(int(np.argmin(scale > 0))))
         return FlatMetric(self.kind, weights, scale)
 
     def within(self, part: Array) -> "FlatMetric":

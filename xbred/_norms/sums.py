@@ -11,7 +11,7 @@ import xarray as xr
 from .._kernels.arrays import Array
 from .._state.algebra import renamed
 from .._state.layout import Field, Fields, Layout
-from .._state.valid_points import all_land, check_piece, ragged
+from .._state.valid_points import all_land_error, check_piece, uneven_land_error
 from .._tiles import chunks
 from .._tiles.tiling import OWN, Pieces, finalize
 from .metric import NOTHING_MEASURED, bad_scale
@@ -80,7 +80,7 @@ def _gram_of_piece(
 def _checked_gram(names: list[str], gram: Array) -> Array:
     """Without the last column, which says whether a member has any number."""
     if not gram[..., -1].all():
-        raise all_land(names)
+        raise all_land_error(names)
     return gram[..., :-1]
 
 
@@ -96,12 +96,12 @@ def _products_of_piece(
 def _checked(names: list[str], table: Array, first: Array) -> Array:
     """Refuse what a sum over one piece cannot show. ``first`` is the table of the first member."""
     if not table[..., _COUNT].any(axis=-1).all():
-        raise all_land(names)
+        raise all_land_error(names)
     differs = (
         (table != first)[..., [_COUNT, _LAND]].any(axis=-1).reshape(-1, len(names)).any(axis=0)
     )
     if differs.any():
-        raise ragged("The input", names[int(np.argmax(differs))])
+        raise uneven_land_error("The input", names[int(np.argmax(differs))])
     if not table[..., _WEIGHT].any(axis=-1).all():
         raise ValueError(NOTHING_MEASURED)
     return table
@@ -122,7 +122,7 @@ def _size(kind: str, table: Array, shares: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Sums:
+class NormSums:
     """The sums over each variable of some vectors, from which their sizes follow.
 
     Attributes
@@ -135,11 +135,11 @@ class Sums:
     of_field: Mapping[str, xr.Variable]
     shares: Mapping[str, xr.Variable]
 
-    def only(self, names: Collection[str]) -> "Sums":
+    def only(self, names: Collection[str]) -> "NormSums":
         """The sums of some variables."""
         return replace(self, of_field={n: s for n, s in self.of_field.items() if n in names})
 
-    def updated(self, other: "Sums") -> "Sums":
+    def updated(self, other: "NormSums") -> "NormSums":
         """The sums of the vectors in which the variables of ``other`` are replaced."""
         return replace(self, of_field={**self.of_field, **other.of_field})
 
@@ -167,13 +167,13 @@ def _table(of_field: Mapping[str, xr.Variable]) -> xr.Variable:
 
 
 @dataclass(frozen=True)
-class Summation:
+class TiledNorm:
     """A norm at work on the variables of one layout, in memory or in any chunks."""
 
     weighting: Weighting
     layout: Layout
 
-    def within(self, masks: Fields) -> "Summation":
+    def within(self, masks: Fields) -> "TiledNorm":
         """The same, measuring only where the mask of each variable is true."""
         weights = {name: (*own, masks[name]) for name, own in self.weighting.weights.items()}
         return replace(self, weighting=replace(self.weighting, weights=weights))
@@ -199,12 +199,12 @@ class Summation:
             function, self.read(values), scale, *places, *weights, out={_STATISTIC: 7}
         )
 
-    def of_parts(self, fields: Fields, whole: Sums) -> Sums:
+    def of_parts(self, fields: Fields, whole: NormSums) -> NormSums:
         """The sums of some variables of vectors that have the land of those behind ``whole``."""
         own = {f.name: self._raw(f, fields[f.name]) for f in self.layout.fields if f.name in fields}
         return replace(whole, of_field=own)
 
-    def sums(self, fields: Fields) -> Sums:
+    def sums(self, fields: Fields) -> NormSums:
         """The sums of whole vectors, whose values and land are checked."""
         names, member = self.layout.names, self.layout.member
         table = _table({f.name: self._raw(f, fields[f.name]) for f in self.layout.fields})
@@ -214,7 +214,7 @@ class Summation:
         shares = xr.Variable(_FIELD, np.ones(len(names)))
         if self.weighting.by_term:
             shares = finalize(_halves, table, out={_FIELD: len(names)})
-        return Sums(
+        return NormSums(
             self.weighting.kind,
             {name: table.isel({_FIELD: number}) for number, name in enumerate(names)},
             {name: shares.isel({_FIELD: number}) for number, name in enumerate(names)},
@@ -244,7 +244,7 @@ class Summation:
         )
 
     def products(
-        self, terms: Callable[..., list[Array]], count: int, whole: Sums, *vectors: Fields
+        self, terms: Callable[..., list[Array]], count: int, whole: NormSums, *vectors: Fields
     ) -> list[xr.Variable]:
         """The weighted sums of the ``count`` products that ``terms`` makes of pieces of vectors."""
         total = xr.Variable((), 0.0)

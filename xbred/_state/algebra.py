@@ -7,7 +7,7 @@ import xarray as xr
 
 from .._kernels.arrays import Array
 from .layout import Fields, Layout
-from .valid_points import check_partner, check_piece
+from .valid_points import check_covers, check_piece
 
 
 def _multiply(out: Array, values: Array, factor: Array) -> None:
@@ -29,7 +29,7 @@ def multiplied(
 
 def _subtract(name: str, out: Array, values: Array, control: Array) -> None:
     check_piece(values, name, "The input")
-    check_partner(control, values, name)
+    check_covers(control, values, name)
     np.subtract(values, control, out=out, casting="same_kind")
 
 

@@ -11,7 +11,7 @@ from .layout import Layout
 
 
 @dataclass(frozen=True)
-class Sea:
+class ValidPoints:
     """The positions of a flat state that hold numbers.
 
     ``moment`` says which of the grids of `Layout.moving` it lies on, counting in C order.
@@ -23,25 +23,25 @@ class Sea:
     moment: int = 0
 
     @classmethod
-    def of(cls, layout: Layout, state: Array, moment: int = 0) -> "Sea":
+    def of(cls, layout: Layout, state: Array, moment: int = 0) -> "ValidPoints":
         """The sea of one flat state."""
         land = np.isnan(state)
         if land.all():
-            raise all_land(layout.names)
+            raise all_land_error(layout.names)
         if not land.any():
             return cls(layout, slice(None), state.size, moment)
         return cls(layout, np.flatnonzero(~land), int(state.size - land.sum()), moment)
 
     @property
-    def whole(self) -> bool:
+    def has_no_land(self) -> bool:
         """Whether there is no land."""
         return self.size == self.layout.size
 
-    def is_like(self, other: "Sea") -> bool:
+    def is_like(self, other: "ValidPoints") -> bool:
         """Whether two seas of one layout have the same grid and the same land."""
         if (self.size, self.moment) != (other.size, other.moment):
             return False
-        return self.whole or np.array_equal(np.asarray(self.index), np.asarray(other.index))
+        return self.has_no_land or np.array_equal(np.asarray(self.index), np.asarray(other.index))
 
     def name_at(self, column: int) -> str:
         """The variable that holds a column of the compressed state."""
@@ -60,11 +60,11 @@ class Sea:
         if not is_ordinary(values):
             refuse_unwritten(values, what)
             self._check_finite(values, what)
-        if same_land and not self.whole:
+        if same_land and not self.has_no_land:
             stray = np.asarray(~np.isnan(states).all(axis=leading))
             stray[self.index] = False
             if stray.any():
-                raise ragged(what, self.layout.name_at(int(np.argmax(stray))))
+                raise uneven_land_error(what, self.layout.name_at(int(np.argmax(stray))))
         return values
 
     def _check_finite(self, values: Array, what: str) -> None:
@@ -73,18 +73,18 @@ class Sea:
             column = int(np.argmin(finite))
             if np.isinf(values[..., column]).any():
                 raise _infinite(what, self.name_at(column))
-            raise ragged(what, self.name_at(column))
+            raise uneven_land_error(what, self.name_at(column))
 
     def expand(self, values: Array) -> Array:
         """Put the land back."""
-        if self.whole:
+        if self.has_no_land:
             return values
         states = np.full((*values.shape[:-1], self.layout.size), np.nan, values.dtype)
         states[..., self.index] = values
         return states
 
 
-def all_land(names: Sequence[str]) -> ValueError:
+def all_land_error(names: Sequence[str]) -> ValueError:
     """The error for a state without a number."""
     return ValueError(f"Every value of {', '.join(names)} is NaN in a state.")
 
@@ -104,19 +104,22 @@ def check_piece(values: Array, name: str, what: str, *, member_axis: int | None 
         member_axis is not None
         and ((land := np.isnan(values)) != land.take([0], member_axis)).any()
     ):
-        raise ragged(what, name)
+        raise uneven_land_error(what, name)
     return True
 
 
-def check_partner(partner: Array, values: Array, name: str) -> None:
+def check_covers(partner: Array, values: Array, name: str) -> None:
     """Refuse a second argument that lacks a number where the first has one."""
     if not is_ordinary(partner):
-        at_sea = np.where(np.isnan(values), 0, partner)
-        if check_piece(at_sea, name, "The second argument") and np.isnan(at_sea).any():
-            raise ragged("The second argument", name)
+        at_valid_points = np.where(np.isnan(values), 0, partner)
+        if (
+            check_piece(at_valid_points, name, "The second argument")
+            and np.isnan(at_valid_points).any()
+        ):
+            raise uneven_land_error("The second argument", name)
 
 
-def ragged(what: str, name: str) -> ValueError:
+def uneven_land_error(what: str, name: str) -> ValueError:
     """The error for land that not all members share."""
     return ValueError(
         f"{what} has NaN in {name!r} at points where other members or states have numbers. "
@@ -124,7 +127,7 @@ def ragged(what: str, name: str) -> ValueError:
     )
 
 
-def ashore(layout: Layout, states: Array, what: str) -> tuple[Sea, Array]:
+def ashore(layout: Layout, states: Array, what: str) -> tuple[ValidPoints, Array]:
     """The sea that all of ``states`` share, and the states without their land."""
-    sea = Sea.of(layout, states[(0,) * (states.ndim - 1)])
-    return sea, sea.compress(states, what)
+    valid = ValidPoints.of(layout, states[(0,) * (states.ndim - 1)])
+    return valid, valid.compress(states, what)

@@ -13,7 +13,7 @@ from .._kernels.arrays import Array
 from .._kernels.threads import serial_blas
 from .._tiles.chunks import in_whole_chunks
 from .layout import STATE, Layout
-from .valid_points import Sea
+from .valid_points import ValidPoints
 
 Prepared = TypeVar("Prepared")
 
@@ -31,7 +31,9 @@ def _blocks(shape: tuple[int, ...], case_values: int) -> Iterator[tuple[Array, .
         yield np.unravel_index(np.arange(start, min(total, start + step)), shape)
 
 
-def _by_sea(index: tuple[Array, ...], land: Array, moments: Array) -> Iterator[tuple[Array, ...]]:
+def _by_valid_points(
+    index: tuple[Array, ...], land: Array, moments: Array
+) -> Iterator[tuple[Array, ...]]:
     """Split a block where its cases differ in their grid, or in their land as with sea ice."""
     missing, moment = np.isnan(land[index]), moments[index]
     if (missing == missing[0]).all() and (moment == moment[0]).all():
@@ -51,10 +53,10 @@ def apply(
     one_blas_thread: bool = True,
     remedy: str = "Chunk the input with .chunk(), or work on a part of it.",
 ) -> xr.Variable:
-    """Call ``function(sea, matrix, *others)`` on blocks of cases.
+    """Call ``function(valid, matrix, *others)`` on blocks of cases.
 
     A case is one combination of the batch dimensions outside ``core``. The function gets
-    arrays of shape ``(cases, *core, sea.size)`` that it may overwrite; an operand that lacks a
+    arrays of shape ``(cases, *core, valid.size)`` that it may overwrite; an operand that lacks a
     core dimension or `STATE` lacks that axis. It returns ``(cases, *out)``, by default shaped
     like ``matrix``. Land is put back along `STATE`.
 
@@ -84,18 +86,18 @@ def apply(
         result = np.empty((1, *shape, *out_shape), dtype)
         with serial_blas() if one_blas_thread else nullcontext():
             for block in _blocks((1, *shape), math.prod(tails[2])):
-                for index in _by_sea(block, land, moments):
+                for index in _by_valid_points(block, land, moments):
                     first = tuple(axis[0] for axis in index)
-                    sea = Sea.of(layout, land[first], int(moments[first]))
-                    arguments = [sea.compress(inputs[0][index], "The input")]
+                    valid = ValidPoints.of(layout, land[first], int(moments[first]))
+                    arguments = [valid.compress(inputs[0][index], "The input")]
                     arguments += [
-                        sea.compress(array[index], "The second argument", same_land=False)
+                        valid.compress(array[index], "The second argument", same_land=False)
                         if STATE in dims
                         else array[index]
                         for array, dims in zip(inputs[1:], core_dims[3:], strict=True)
                     ]
-                    values = function(sea, *arguments)
-                    result[index] = sea.expand(values) if expands else values
+                    values = function(valid, *arguments)
+                    result[index] = valid.expand(values) if expands else values
         return result[0]
 
     if not any(operand.chunks for operand in operands):
@@ -121,20 +123,20 @@ def apply(
     return labelled.transpose(*added, ...)
 
 
-class OncePerSea(Generic[Prepared]):
+class CachedByValidPoints(Generic[Prepared]):
     """Remembers costly work that depends only on the grid and the land, while those stay."""
 
-    def __init__(self, prepare: Callable[[Sea], Prepared]) -> None:
+    def __init__(self, prepare: Callable[[ValidPoints], Prepared]) -> None:
         self._prepare = prepare
-        self._latest: tuple[Sea, Prepared] | None = None
+        self._latest: tuple[ValidPoints, Prepared] | None = None
 
-    def __call__(self, sea: Sea) -> Prepared:
+    def __call__(self, valid: ValidPoints) -> Prepared:
         """What ``prepare`` gives for this sea."""
         latest = self._latest  # read once, since threads share it
-        if latest is None or not latest[0].is_like(sea):
-            latest = self._latest = sea, self._prepare(sea)
+        if latest is None or not latest[0].is_like(valid):
+            latest = self._latest = valid, self._prepare(valid)
         return latest[1]
 
     def __reduce__(self) -> tuple[Any, ...]:
         # What was prepared may be large, or a solver that cannot go to another process.
-        return OncePerSea, (self._prepare,)
+        return CachedByValidPoints, (self._prepare,)

@@ -15,7 +15,7 @@ from .._labels.labels import Labels
 from .._metadata.roles import Dims
 from .._metadata.values import show
 from .._state.layout import STATE, Layout
-from .._state.valid_points import Sea
+from .._state.valid_points import ValidPoints
 from .._time.clock import Clock
 from .._time.instants import Instants
 from ._differences import Differences, natural_scales
@@ -39,13 +39,13 @@ def name_case(frame: xr.Dataset, sizes: Mapping[str, int], case: int) -> str:
 
 
 @contextmanager
-def _stepper_on(model: AsCalled[Model], clock: Clock, sea: Sea) -> Iterator[Stepper]:
+def _stepper_on(model: AsCalled[Model], clock: Clock, valid: ValidPoints) -> Iterator[Stepper]:
     with model.in_use() as current:
-        yield current._stepper(sea, clock)
+        yield current._stepper(valid, clock)
 
 
 @dataclass(frozen=True)
-class Binding:
+class BoundModel:
     """A model, the states that it is to run, and the times that it is to meet.
 
     Attributes
@@ -75,7 +75,7 @@ class Binding:
         return self.clock.numbers(self.axis.labels)
 
     @property
-    def stepper_on(self) -> Callable[[Sea], AbstractContextManager[Stepper]]:
+    def stepper_on(self) -> Callable[[ValidPoints], AbstractContextManager[Stepper]]:
         """What gives the stepper for a sea, with the parameters that the model has now.
 
         It holds no states, so it can go to dask.
@@ -89,14 +89,14 @@ class Binding:
         return self.found.matrix.compute()
 
     @cached_property
-    def sea(self) -> Sea:
+    def valid(self) -> ValidPoints:
         """The sea of the first state, which all states of a run in memory must share."""
-        return Sea.of(self.layout, self._loaded.values[(0,) * len(self.layout.batch)])
+        return ValidPoints.of(self.layout, self._loaded.values[(0,) * len(self.layout.batch)])
 
     @cached_property
     def stepper(self) -> Stepper:
         """The stepper on that sea."""
-        return self.model._stepper(self.sea, self.clock)
+        return self.model._stepper(self.valid, self.clock)
 
     def linear_along(self, run: Array) -> Linear:
         """The model's exact derivative, or else finite differences that suit this run."""
@@ -105,12 +105,12 @@ class Binding:
         fields = self.layout.fields
         precision = np.repeat([np.finfo(f.dtype).eps for f in fields], [f.size for f in fields])
         return Differences(
-            self.stepper, natural_scales(run), precision[self.sea.index].astype(float)
+            self.stepper, natural_scales(run), precision[self.valid.index].astype(float)
         )
 
     def states(self, *dims: str) -> Array:
         """The states without their land, along the batch dimensions in this order."""
-        return self.sea.compress(self._loaded.transpose(*dims, STATE).values, self.what)
+        return self.valid.compress(self._loaded.transpose(*dims, STATE).values, self.what)
 
     def cases(self, *besides: str) -> dict[str, int]:
         """The sizes of the batch dimensions ``besides`` these."""
@@ -124,11 +124,11 @@ class Binding:
         self, values: Array, sizes: Mapping[str, int], frame: xr.Dataset, kind: str | None = None
     ) -> xr.Dataset:
         """States without land as a Dataset along ``sizes``. ``kind`` is as for `Layout.unstack`."""
-        whole = self.sea.expand(values).reshape(*sizes.values(), self.layout.size)
+        whole = self.valid.expand(values).reshape(*sizes.values(), self.layout.size)
         return self.layout.unstack(xr.Variable((*sizes, STATE), whole), frame, kind=kind)
 
 
-def bind_states(labels: Labels, model: object, dim: Dims, member_dim: str | None) -> Binding:
+def bind_states(labels: Labels, model: object, dim: Dims, member_dim: str | None) -> BoundModel:
     """States that are ready to run from their own times, or from 0."""
     roles = (labels := labels.with_state(dim)).roles
     if lead := roles.dim("lead"):
@@ -143,7 +143,7 @@ def bind_states(labels: Labels, model: object, dim: Dims, member_dim: str | None
         axis = Instants("time", (), np.array(0.0))
     axis.check_unique("The input")
     found = describe_states(checked, labels, dim=dim, member=member, along=member or axis.dim)
-    return Binding(checked, found, axis)
+    return BoundModel(checked, found, axis)
 
 
 def timeless(layout: Layout) -> xr.Dataset:

@@ -14,7 +14,7 @@ from .._common.snapshot import HoldsUserCode, copy_of, watch
 from .._kernels.arrays import Array
 from .._metadata.attributes import as_attribute
 from .._state.layout import Layout
-from .._state.valid_points import Sea
+from .._state.valid_points import ValidPoints
 from .._time.clock import Clock, Duration
 from ._ode import Templated, read_like
 from ._protocol import Model, RowFailure, Stepper
@@ -129,8 +129,8 @@ class _TracedStep:
 class _JaxStepper:
     compiled = None
 
-    def __init__(self, step: _TracedStep, dt: float, sea: Sea) -> None:
-        self._step, self.dt, self._sea, self._dtype = step, dt, sea, step.layout.dtype
+    def __init__(self, step: _TracedStep, dt: float, valid: ValidPoints) -> None:
+        self._step, self.dt, self._sea, self._dtype = step, dt, valid, step.layout.dtype
         self.linear, self.error, self._pacer = self, float(np.finfo(self._dtype).eps), Pacer(1e-2)
 
     def steps(self, durations: Array, what: str) -> Array:
@@ -186,10 +186,10 @@ class _FromJax(Templated, HoldsUserCode):
     def _template(self) -> Layout:
         return self._like
 
-    def _stepper(self, sea: Sea, clock: Clock) -> Stepper:
+    def _stepper(self, valid: ValidPoints, clock: Clock) -> Stepper:
         if not (dt := clock.offset("dt", self.dt)):
             raise ValueError("dt must be positive, not 0.")
-        return _JaxStepper(self._traced(), dt, sea)
+        return _JaxStepper(self._traced(), dt, valid)
 
     def _traced(self) -> _TracedStep:
         # JAX remembers the trace of a function that it has met, such as the body of a scan, with

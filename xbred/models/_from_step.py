@@ -19,7 +19,7 @@ from .._metadata.values import tidy
 from .._metadata.variables import THICKNESSES, state_names
 from .._state.align import align
 from .._state.layout import STATE
-from .._state.valid_points import Sea
+from .._state.valid_points import ValidPoints
 from .._time.clock import Clock, Duration
 from ._protocol import Model, RowFailure, Stepper
 from ._stepping import whole_steps
@@ -32,9 +32,9 @@ _RESULT = "What the model's step returned"
 class _DatasetStepper:
     compiled = linear = None
 
-    def __init__(self, step: Step, dt: float | None, sea: Sea, clock: Clock) -> None:
-        self._step, self.dt, self._sea, self._clock = step, dt, sea, clock
-        layout = sea.layout
+    def __init__(self, step: Step, dt: float | None, valid: ValidPoints, clock: Clock) -> None:
+        self._step, self.dt, self._sea, self._clock = step, dt, valid, clock
+        layout = valid.layout
         stale = {*layout.labels.time_names, *layout.labels.roles.names["member"], "delta"}
         self._grid = layout.fixed.drop_vars(stale, errors="ignore")
         self._layout = replace(layout, fields=tuple(replace(f, order=()) for f in layout.fields))
@@ -112,11 +112,11 @@ class _FromStep(HoldsUserCode):
     ) -> Description:
         return Description.of(labels, dim=dim, member=member, along=along)
 
-    def _stepper(self, sea: Sea, clock: Clock) -> Stepper:
+    def _stepper(self, valid: ValidPoints, clock: Clock) -> Stepper:
         dt = None if self._dt is None else clock.offset("dt", self._dt)
         if dt == 0:
             raise ValueError("dt must be positive, not 0.")
-        return _DatasetStepper(self._step, dt, sea, clock)
+        return _DatasetStepper(self._step, dt, valid, clock)
 
 
 def from_step(step: Step, *, dt: Duration | None = None) -> Model:

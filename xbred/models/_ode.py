@@ -21,7 +21,7 @@ from .._metadata.variables import Variables
 from .._random.seeds import Seed, generator
 from .._state.align import on_grid
 from .._state.layout import STATE, Layout
-from .._state.valid_points import Sea
+from .._state.valid_points import ValidPoints
 from .._time.clock import Clock
 from ._protocol import Compiled, Stepper, naming_rows
 from ._stepping import KernelStepper
@@ -89,16 +89,16 @@ class Ode(Templated):
     @abstractmethod
     def _kernel_stepper(self) -> KernelStepper: ...
 
-    def _stepper(self, sea: Sea, clock: Clock) -> Stepper:
+    def _stepper(self, valid: ValidPoints, clock: Clock) -> Stepper:
         if clock.dates:
             raise TypeError(
                 f"{self} counts time in plain numbers, but the times are dates. Label them "
                 "with numbers, or wrap the model with from_step."
             )
-        if not sea.whole:
-            land = np.isnan(sea.expand(np.zeros(sea.size)))
+        if not valid.has_no_land:
+            land = np.isnan(valid.expand(np.zeros(valid.size)))
             raise ValueError(
-                f"{sea.layout.name_at(int(land.argmax()))!r} has NaN, which {self} cannot "
+                f"{valid.layout.name_at(int(land.argmax()))!r} has NaN, which {self} cannot "
                 "advance. Fill it, or wrap a model that knows land with from_step."
             )
         return self._kernel_stepper()

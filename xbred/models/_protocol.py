@@ -12,7 +12,7 @@ from .._kernels.arrays import Array
 from .._labels.labels import Labels
 from .._metadata.roles import Dims
 from .._metadata.values import show
-from .._state.valid_points import Sea
+from .._state.valid_points import ValidPoints
 from .._time.clock import Clock
 
 
@@ -92,7 +92,7 @@ class Model(Protocol):
     ) -> Description:
         """Check that the data are states of this model, and put them in its order."""
 
-    def _stepper(self, sea: Sea, clock: Clock) -> Stepper:
+    def _stepper(self, valid: ValidPoints, clock: Clock) -> Stepper:
         """Get ready to advance such states."""
 
 
