@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 from xbred._kernels.etkf import transform
-from xbred._kernels.radial_basis import Bumps
+from xbred._kernels.radial_basis import RadialBasis
 from xbred._labels.labels import Labels
 from xbred._random import noise
 from xbred._random.seeds import streams_of
@@ -39,8 +39,8 @@ def test_normals_are_numpys_from_any_piece(longest, monkeypatch):
 def test_bumps_equal_a_dense_matrix(period):
     generator = np.random.default_rng(0)
     points, weights = generator.uniform(0, 30, (5000, 2)), generator.uniform(size=5000)
-    bumps = Bumps.of(points, period, spacing=2.0, half_width=3.0)
-    nodes = bumps.nodes[:, :2]
+    radial_basis = RadialBasis.of(points, period, spacing=2.0, half_width=3.0)
+    nodes = radial_basis.nodes[:, :2]
 
     def apart(first, second):
         shifts = [0] if period is None else [-period, 0, period]
@@ -57,10 +57,10 @@ def test_bumps_equal_a_dense_matrix(period):
     dense = np.select([r <= 1, r < 2], [near, far])
     dense /= dense.sum(axis=1, keepdims=True)
     heights, values = generator.normal(size=(11, len(nodes))), generator.normal(size=(11, 5000))
-    assert_allclose(bumps.to_points(heights), heights @ dense.T, atol=1e-12)
-    assert_array_equal(bumps.to_points(heights[9:10]), bumps.to_points(heights)[9:10])
-    assert_allclose(bumps.to_nodes(values, weights), values * weights @ dense, atol=1e-12)
-    assert_allclose(bumps.overlaps(weights).toarray(), dense.T * weights @ dense, atol=1e-12)
+    assert_allclose(radial_basis.to_points(heights), heights @ dense.T, atol=1e-12)
+    assert_array_equal(radial_basis.to_points(heights[9:10]), radial_basis.to_points(heights)[9:10])
+    assert_allclose(radial_basis.to_nodes(values, weights), values * weights @ dense, atol=1e-12)
+    assert_allclose(radial_basis.overlaps(weights).toarray(), dense.T * weights @ dense, atol=1e-12)
 
 
 @pytest.mark.parametrize("size", [0.05, 0.2, 1, 2.4, 30])

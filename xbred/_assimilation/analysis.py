@@ -17,7 +17,7 @@ from .._tiles.chunks import read_apart
 from .._tiles.tiling import OWN, finalize
 from .filter import Filter, FilterMaker, Settings, check_predictions, warn_if_unpredicted
 from .interpolation import Stencil
-from .localization import Spots
+from .localization import Locations
 from .locating import PURPOSE
 from .observations import OBSERVED, Observations
 from .screening import FINDING, screened
@@ -89,7 +89,7 @@ class Analysis:
         """The variables of the analysis ensembles."""
         layout, member = found.layout, found.member
         numbers = self.rotations.of_ensembles(layout) if self.rotations else xr.Variable((), 0)
-        if layout.is_too_large_to_join(found.fields) and not layout.moving:
+        if layout.is_too_large_to_join(found.fields) and not layout.moving_dims:
             operands = _as_own(predicted, obs, member)
             return {
                 field.name: self._in_chunks(field, found.fields[field.name], *operands, numbers)
@@ -132,12 +132,12 @@ class Analysis:
         grid, member = self.maker.grid, str(self.maker.grid.layout.member)
         nowhere = xr.Variable(_AXIS, np.zeros(1))
         places = [nowhere, nowhere[0], nowhere, nowhere]
-        if placement := self.maker.placement:
-            sites, observed = grid.sites(PURPOSE), placement.observed(grid)
+        if locator := self.maker.locator:
+            sites, observed = grid.sites(PURPOSE), locator.observed(grid)
             own = sites.of_field[field.name]
             places = [
                 xr.Variable((*own.dims, _AXIS), sites.points[own.values]),
-                placement.heights(grid, field),
+                locator.heights(grid, field),
                 xr.Variable((_ROW, _AXIS), observed.points),
                 xr.Variable(_ROW, observed.heights),
             ]
@@ -165,14 +165,16 @@ class Analysis:
             array[(0,) * values.ndim] for array in given
         )
         own = observed = None
-        if self.maker.placement:
+        if self.maker.locator:
             sites = points.reshape(-1, points.shape[-1])
             site = np.broadcast_to(
                 np.arange(len(sites)).reshape(points.shape[axis + 1 : -1]), shape
             )
-            own = Spots.of(
+            own = Locations.of(
                 sites, site.ravel(), np.broadcast_to(heights[(0,) * (axis + 1)], shape).ravel()
             )
-            observed = Spots(observed_points, observed_heights, np.arange(observed_heights.size))
+            observed = Locations(
+                observed_points, observed_heights, np.arange(observed_heights.size)
+            )
         self._update(self.maker.for_columns(states.shape[1], own, observed), states, *operands)
         out[...] = states.reshape(out.shape)

@@ -13,8 +13,8 @@ from .._grid.grid import Grid
 from .._kernels.arrays import Array
 from .._state.layout import Layout
 from .._state.valid_points import ValidPoints
-from .localization import GaspariCohn, Neighbourhoods, Spots
-from .locating import Placement
+from .localization import GaspariCohn, Locations, Neighbourhoods
+from .locating import Locator
 from .observations import Observations
 
 Inflation: TypeAlias = float | Literal["adaptive"]
@@ -145,22 +145,22 @@ class FilterMaker:
     grid: Grid
     settings: Settings
     groups: Array
-    placement: Placement | None
+    locator: Locator | None
 
     @classmethod
     def of(
         cls, grid: Grid, observations: Observations, predicted: Layout | None, settings: Settings
     ) -> "FilterMaker":
         """``predicted`` is the layout of what the user's operator gives, if there is one."""
-        placement = None
+        locator = None
         if settings.localization:
             nothing = xr.Variable((), 0.0)  # the values stay out of tasks
             placed = replace(observations, values=nothing, std=nothing)
-            placement = Placement.of(grid, placed, predicted, settings.localization)
-            placement.observed(grid)
-        return cls(grid, settings, observations.groups, placement)
+            locator = Locator.of(grid, placed, predicted, settings.localization)
+            locator.observed(grid)
+        return cls(grid, settings, observations.groups, locator)
 
-    def for_columns(self, count: int, own: Spots | None, observed: Spots | None) -> Filter:
+    def for_columns(self, count: int, own: Locations | None, observed: Locations | None) -> Filter:
         """The filter for so many columns, which lie at ``own`` if that matters."""
         layout, taper, local = self.grid.layout, self.settings.localization, None
         if taper and own and observed:
@@ -170,11 +170,11 @@ class FilterMaker:
 
     def __call__(self, valid: ValidPoints) -> Filter:
         """The filter of the whole state."""
-        if not self.placement:
+        if not self.locator:
             return self.for_columns(valid.size, None, None)
-        grid = self.grid.at(valid.moment)
+        grid = self.grid.at(valid.grid_index)
         return self.for_columns(
-            valid.size, self.placement.at_valid_points(grid, valid), self.placement.observed(grid)
+            valid.size, self.locator.at_valid_points(grid, valid), self.locator.observed(grid)
         )
 
 

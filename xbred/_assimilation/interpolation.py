@@ -9,7 +9,7 @@ from .._common.checks import listing
 from .._grid import corners
 from .._grid.corners import Corners
 from .._grid.grid import Grid
-from .._grid.grid_coordinates import Survey
+from .._grid.grid_coordinates import GridCoordinates
 from .._grid.heights import heights_of
 from .._grid.plane import Plane
 from .._grid.sphere import Sphere, position
@@ -79,20 +79,22 @@ def _rows(variable: xr.Variable, observed: Field) -> Array:
     return observed.spread(variable).astype(np.float64)
 
 
-def _horizontal(grid: Grid, field: Field, survey: Survey, observed: Field) -> Corners:
+def _horizontal(grid: Grid, field: Field, grid_coords: GridCoordinates, observed: Field) -> Corners:
     """The corners among the variable's own places."""
     surface = grid.surface
     places, wanted = (
-        surface.places(grid.survey, field, _PURPOSE),
-        surface.places(survey, observed, _PURPOSE),
+        surface.field_sites(grid.grid_coords, field, _PURPOSE),
+        surface.field_sites(grid_coords, observed, _PURPOSE),
     )
     points = wanted.points[observed.spread(numbered(wanted.sizes))]
-    dims = [grid.survey.dims(name) for name in places.names]
+    dims = [grid.grid_coords.dims(name) for name in places.names]
     is_regular = [(dim,) for dim in places.sizes] == dims
     period = np.zeros(points.shape[1]) if surface.period is None else surface.period
     if isinstance(surface, Sphere) and is_regular:
-        axes = (position(grid.survey, field, key, _PURPOSE).values for key in POSITIONS)
-        rows = (_rows(position(survey, observed, key, _PURPOSE), observed) for key in POSITIONS)
+        axes = (position(grid.grid_coords, field, key, _PURPOSE).values for key in POSITIONS)
+        rows = (
+            _rows(position(grid_coords, observed, key, _PURPOSE), observed) for key in POSITIONS
+        )
         found = corners.on_meridians(*axes, *rows)
     elif isinstance(surface, Sphere):
         found = corners.on_sphere(places.points, points)
@@ -105,8 +107,8 @@ def _horizontal(grid: Grid, field: Field, survey: Survey, observed: Field) -> Co
         found = along_x.times(along_y, cells.shape[1])
     else:
         found = corners.on_plane(places.points, points, surface.period)
-    given = [name for name in wanted.names if name in survey.variables]
-    known = np.all([~np.isnan(_rows(survey.read(name), observed)) for name in given], axis=0)
+    given = [name for name in wanted.names if name in grid_coords.variables]
+    known = np.all([~np.isnan(_rows(grid_coords.read(name), observed)) for name in given], axis=0)
     return Corners(found.points, found.weights * np.reshape(known, (-1, 1)))
 
 
@@ -123,12 +125,12 @@ def _between_levels(levels: Array, wanted: Array) -> tuple[Array, Array]:
 
 
 def _vertical(
-    grid: Grid, field: Field, survey: Survey, observed: Field, at: dict[str, Array]
+    grid: Grid, field: Field, grid_coords: GridCoordinates, observed: Field, at: dict[str, Array]
 ) -> tuple[dict[str, Array], Array]:
     """The index along any vertical dimension, and its weights, for the corners ``at``."""
     options = heights_of(grid, field)
     for heights in options:
-        if (wanted := heights.among(survey, observed)) is not None:
+        if (wanted := heights.among(grid_coords, observed)) is not None:
             own, dim = heights.scaled(heights.levels), heights.dim
             index = at | {str(dim): np.arange(field.sizes.get(str(dim), 1))}
             levels = np.asarray(own.values[tuple(index[str(name)] for name in own.dims)])
@@ -145,16 +147,19 @@ def _vertical(
     return {}, np.full((1, 1, 2), 0.5)
 
 
-def _of_field(grid: Grid, field: Field, survey: Survey, observed: Field) -> Stencil:
+def _of_field(grid: Grid, field: Field, grid_coords: GridCoordinates, observed: Field) -> Stencil:
     sizes = grid.site_sizes(field, _PURPOSE)
-    index, across = _horizontal(grid, field, survey, observed)
+    index, across = _horizontal(grid, field, grid_coords, observed)
     # NumPy 2.4 unravels an array with a last axis of length one wrongly beyond 8192 values.
     places = np.unravel_index(index.ravel(), tuple(sizes.values()))
     at = {dim: own.reshape(*index.shape, 1) for dim, own in zip(sizes, places, strict=True)}
-    levels, up = _vertical(grid, field, survey, observed, at)
+    levels, up = _vertical(grid, field, grid_coords, observed, at)
     at |= levels
     for dim in (dim for dim, size in field.sizes.items() if dim not in at and size > 1):
-        ours, theirs = grid.layout.frame.variables.get(dim), survey.layout.frame.variables.get(dim)
+        ours, theirs = (
+            grid.layout.frame.variables.get(dim),
+            grid_coords.layout.frame.variables.get(dim),
+        )
         if ours is None or theirs is None:
             raise ValueError(
                 f"obs of {field.name!r} does not say where it lies along {dim!r}. Give it and the "
@@ -176,13 +181,14 @@ def _of_field(grid: Grid, field: Field, survey: Survey, observed: Field) -> Sten
 
 def stencil_of(grid: Grid, observed: Layout) -> Stencil:
     """The weights for a whole network of observations."""
-    layout, survey = grid.layout, Survey(observed)
-    if layout.moving or observed.moving:
+    layout, grid_coords = grid.layout, GridCoordinates(observed)
+    if layout.moving_dims or observed.moving_dims:
         raise ValueError(
             f"Interpolate needs places that stay, and they move along "
-            f"{listing(layout.moving or observed.moving)}. Select one, or give obs as a table."
+            f"{listing(layout.moving_dims or observed.moving_dims)}. Select one, or give obs as a "
+            "table."
         )
     fields = {field.name: field for field in layout.fields}
-    parts = [_of_field(grid, fields[own.name], survey, own) for own in observed.fields]
+    parts = [_of_field(grid, fields[own.name], grid_coords, own) for own in observed.fields]
     names = "columns", "across", "up"
     return Stencil(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))

@@ -9,7 +9,7 @@ from .._common import checks
 from .._grid.sites import columns_by_site
 from .._grid.surface import Surface
 from .._kernels.arrays import Array
-from .._kernels.patches import Lists, Patches, Taper, in_space, tree_of
+from .._kernels.patches import Patches, RaggedArray, Taper, in_space, tree_of
 from .._kernels.threads import for_each, split, thread_count
 
 
@@ -51,7 +51,7 @@ class GaspariCohn:
 
 
 @dataclass(frozen=True)
-class Spots:
+class Locations:
     """Places, each with a height or NaN, and the place of each column or observation."""
 
     points: Array
@@ -59,7 +59,7 @@ class Spots:
     of_column: Array
 
     @classmethod
-    def of(cls, points: Array, site: Array, heights: Array | None) -> "Spots":
+    def of(cls, points: Array, site: Array, heights: Array | None) -> "Locations":
         """For columns at ``points[site]``. Those at one site and one height share a spot."""
         if heights is None or np.isnan(heights).all():
             used = np.bincount(site, minlength=len(points)) > 0
@@ -82,15 +82,15 @@ class Neighbourhoods:
     """
 
     patches: Patches
-    columns: Lists
+    columns: RaggedArray
     tree: Any
     heights: tuple[Array, Array]
     taper: Taper
-    _kept: dict[tuple[int, int], Lists] = field(default_factory=dict)
+    _kept: dict[tuple[int, int], RaggedArray] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, settings: GaspariCohn, surface: Surface, own: Spots, observed: Spots
+        cls, settings: GaspariCohn, surface: Surface, own: Locations, observed: Locations
     ) -> "Neighbourhoods":
         """For a state and observations at these spots."""
         patches, width = Patches.of(own.points, surface.period, _PATCH), float(settings.half_width)
@@ -113,7 +113,7 @@ class Neighbourhoods:
         tree = tree_of(self.tree.data[some], self.patches.period)
         return replace(self, tree=tree, heights=(self.heights[0], self.heights[1][some]), _kept={})
 
-    def _near(self, some: slice) -> Lists:
+    def _near(self, some: slice) -> RaggedArray:
         """The observations that some patches may feel. Few are kept for the next cycle."""
         if (found := self._kept.get((some.start, some.stop))) is None:
             found = self.patches.candidates(self.tree, self.taper.reach, some)

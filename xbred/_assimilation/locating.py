@@ -8,20 +8,20 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._grid.grid import Grid
-from .._grid.grid_coordinates import Survey
+from .._grid.grid_coordinates import GridCoordinates
 from .._grid.heights import Heights, heights_of
 from .._kernels.arrays import Array
 from .._state.layout import Field, Layout
 from .._state.valid_points import ValidPoints
-from .localization import GaspariCohn, Spots
+from .localization import GaspariCohn, Locations
 from .observations import Observations
 
 PURPOSE = "Localization"
 
 
 @dataclass(frozen=True)
-class Placement:
-    """Finds the `Spots` on the grid of any moment.
+class Locator:
+    """Finds the `Locations` on the grid of any moment.
 
     Attributes
     ----------
@@ -36,14 +36,14 @@ class Placement:
     @classmethod
     def of(
         cls, grid: Grid, observations: Observations, predicted: Layout | None, taper: GaspariCohn
-    ) -> "Placement":
+    ) -> "Locator":
         """With a vertical taper, choose a coordinate that the observations have too."""
         if taper.vertical is None:
             return cls(observations, predicted, {})
-        survey, chosen, kinds = Survey(observations.layout), {}, set()
+        grid_coords, chosen, kinds = GridCoordinates(observations.layout), {}, set()
         for field in grid.layout.fields:
             for number, heights in enumerate(heights_of(grid, field)):
-                given = (heights.among(survey, own) for own in observations.layout.fields)
+                given = (heights.among(grid_coords, own) for own in observations.layout.fields)
                 if field.name not in chosen and any(own is not None for own in given):
                     chosen[field.name] = number
                     kinds.add((heights.kind, heights.units))
@@ -65,13 +65,13 @@ class Placement:
         found = self._heights(grid, field)
         return found.scaled(found.levels)
 
-    def at_valid_points(self, grid: Grid, valid: ValidPoints) -> Spots:
+    def at_valid_points(self, grid: Grid, valid: ValidPoints) -> Locations:
         """For the columns of a whole state."""
         sites, heights = grid.sites(PURPOSE), None
         if self.vertical:
             parts = [field.spread(self.heights(grid, field)) for field in grid.layout.fields]
             heights = np.concatenate(parts)[valid.index]
-        return Spots.of(sites.points, sites.of_value[valid.index], heights)
+        return Locations.of(sites.points, sites.of_value[valid.index], heights)
 
     def _points(self, grid: Grid) -> Array:
         """An observation's own position comes first: an operator may take the nearest point."""
@@ -88,14 +88,18 @@ class Placement:
                 return own.points[own.of_value[observations.predicted_columns(self.predicted)]]
             raise
 
-    def observed(self, grid: Grid) -> Spots:
+    def observed(self, grid: Grid) -> Locations:
         """For the observations."""
         layout, points = self.observations.layout, self._points(grid)
         heights = np.full(layout.size, np.nan)
         for field in (field for field in grid.layout.fields if field.name in self.vertical):
             for own in layout.fields:
                 applies = own.name == field.name or own.name not in grid.layout.names
-                found = self._heights(grid, field).among(Survey(layout), own) if applies else None
+                found = (
+                    self._heights(grid, field).among(GridCoordinates(layout), own)
+                    if applies
+                    else None
+                )
                 if found is not None:
                     heights[own.span] = own.spread(found)
-        return Spots(points, heights, np.arange(layout.size))
+        return Locations(points, heights, np.arange(layout.size))

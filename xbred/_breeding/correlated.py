@@ -8,7 +8,7 @@ import numpy as np
 from .._common.cache import Recent
 from .._grid.grid import Grid
 from .._kernels.arrays import Array
-from .._kernels.radial_basis import Bumps
+from .._kernels.radial_basis import RadialBasis
 from .._random.noise import Noise
 from .._random.streams import Streams
 from .._state.layout import Field, Fields
@@ -34,40 +34,45 @@ class CorrelatedNoise:
         """The noise for each of the variables."""
         layout, noise = self.grid.layout, {}
         numbers = self.streams.of_states(layout)
-        self.recent.get(0, partial(self._bumps, 0))  # so that a bad grid fails before any work
+        self.recent.get(
+            0, partial(self._radial_basis, 0)
+        )  # so that a bad grid fails before any work
         for item in layout.only(self.names).fields:
             horizontal = self.grid.site_sizes(item, _PURPOSE)
             maps = Pieces(horizontal, horizontal, most_values=VALUES_AT_ONCE).map(
                 partial(self._fill, item),
                 chunked_like(numbers, fields[item.name]),
-                numbered(layout.moving),
+                numbered(layout.moving_dims),
                 dtype=item.dtype,
             )
             noise[item.name] = Noise(np.array, [maps])
         return noise
 
-    def _bumps(self, moment: int) -> tuple[Bumps, dict[str, int]]:
+    def _radial_basis(self, grid_index: int) -> tuple[RadialBasis, dict[str, int]]:
         """The bumps, and the first site of each variable."""
-        sites = self.grid.at(moment).sites(_PURPOSE, self.names)
+        sites = self.grid.at(grid_index).sites(_PURPOSE, self.names)
         # Two bumps of deviation 0.548 half-widths overlap like a Gaussian of deviation `length`.
         half_width = self.length / (0.548 * np.sqrt(2))
         firsts = {name: int(own.values.flat[0]) for name, own in sites.of_field.items()}
-        return sites.bumps(slice(None), 0.45 * half_width, half_width, power=2), firsts
+        return sites.radial_basis(slice(None), 0.45 * half_width, half_width, power=2), firsts
 
     def _heights(self, name: str, number: int, count: int) -> Array:
         names = sorted(self.names)[: sorted(self.names).index(name) + 1]
         return [own.standard_normal(count) for own in self.streams.by_name(number, names)][-1]
 
-    def _fill(self, item: Field, out: Array, numbers: Array, moments: Array) -> None:
-        numbers, moments = (own.ravel() for own in np.broadcast_arrays(numbers, moments))
+    def _fill(self, item: Field, out: Array, numbers: Array, grid_indices: Array) -> None:
+        numbers, grid_indices = (own.ravel() for own in np.broadcast_arrays(numbers, grid_indices))
         maps = out.reshape(numbers.size, -1)
-        for moment in np.unique(moments):
-            bumps, firsts = self.recent.get(moment, partial(self._bumps, int(moment)))
-            rows, first = np.flatnonzero(moments == moment), firsts[item.name]
+        for grid_index in np.unique(grid_indices):
+            radial_basis, firsts = self.recent.get(
+                grid_index, partial(self._radial_basis, int(grid_index))
+            )
+            rows, first = np.flatnonzero(grid_indices == grid_index), firsts[item.name]
             heights = [
-                self._heights(item.name, number, len(bumps.nodes)) for number in numbers[rows]
+                self._heights(item.name, number, len(radial_basis.nodes))
+                for number in numbers[rows]
             ]
-            maps[rows] = bumps.to_points(np.array(heights), out.dtype)[
+            maps[rows] = radial_basis.to_points(np.array(heights), out.dtype)[
                 :, first : first + maps.shape[1]
             ]
         out[...] = maps.reshape(out.shape)  # nothing to do, unless the rows were a copy

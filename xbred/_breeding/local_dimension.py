@@ -10,7 +10,7 @@ from .._common import checks
 from .._grid.description import describe_ensemble
 from .._grid.sites import Sites, columns_by_site
 from .._kernels.arrays import Array
-from .._kernels.patches import Lists, Patches, in_space, tree_of
+from .._kernels.patches import Patches, RaggedArray, in_space, tree_of
 from .._kernels.subspace import ensemble_dimension
 from .._kernels.threads import for_each
 from .._labels.trees import by_node
@@ -33,7 +33,7 @@ class _Windows:
     wet: Array
     centres: Patches
     tree: Any
-    columns: Lists
+    columns: RaggedArray
     reach: float
 
     @classmethod
@@ -104,7 +104,7 @@ def local_dimension(
 
     @CachedByValidPoints
     def windows(valid: ValidPoints) -> _Windows:
-        sites = grid.at(valid.moment).sites(_PURPOSE) if valid.moment else first
+        sites = grid.at(valid.grid_index).sites(_PURPOSE) if valid.grid_index else first
         return _Windows.of(sites, valid, centres.values.ravel(), radius)
 
     def spanned(valid: ValidPoints, ensembles: Array) -> Array:

@@ -13,7 +13,7 @@ from .._grid.grid import Grid
 from .._grid.sites import Sites
 from .._kernels import status
 from .._kernels.arrays import Array
-from .._kernels.radial_basis import Bumps
+from .._kernels.radial_basis import RadialBasis
 from .._kernels.threads import for_each, split
 from .._metadata.attributes import as_attribute
 from .._norms.metric import FlatMetric
@@ -110,29 +110,29 @@ def _check(cap: Array) -> None:
         )
 
 
-def _smoothed(bumps: Bumps, rows: Array) -> Array:
-    return bumps.to_points(bumps.to_nodes(rows, np.ones(rows.shape[1])))
+def _smoothed(radial_basis: RadialBasis, rows: Array) -> Array:
+    return radial_basis.to_points(radial_basis.to_nodes(rows, np.ones(rows.shape[1])))
 
 
 @dataclass(frozen=True)
 class _Smoother:
     """Local weighted means on the sites at sea."""
 
-    bumps: Bumps
+    radial_basis: RadialBasis
     weights: Array
 
     @classmethod
     def of(cls, sites: Sites, wet: Array, weights: Array, length: float) -> "_Smoother":
         # There and back through bumps of deviation 0.548 half-widths gives one length.
         half_width = length / (0.548 * np.sqrt(2))
-        bumps = sites.bumps(wet, half_width / 2, half_width)
-        (smooth,) = _smoothed(bumps, weights[None])
+        radial_basis = sites.radial_basis(wet, half_width / 2, half_width)
+        (smooth,) = _smoothed(radial_basis, weights[None])
         return cls(
-            bumps, np.where(smooth > 0, smooth, np.inf)
+            radial_basis, np.where(smooth > 0, smooth, np.inf)
         )  # far from a region, nothing is capped
 
     def mean(self, sums: Array) -> Array:
-        smooth = _smoothed(self.bumps, sums)
+        smooth = _smoothed(self.radial_basis, sums)
         smooth /= self.weights
         return smooth
 
@@ -146,16 +146,20 @@ def _column_sums(name: str, axes: int, values: Array, scale: Array, *weights: Ar
     return np.stack([term.sum(axis=levels) for term in terms], axis=-1)
 
 
-def _amplitudes(grid: Grid, length: float, recent: Recent, sums: Array, moments: Array) -> Array:
+def _amplitudes(
+    grid: Grid, length: float, recent: Recent, sums: Array, grid_indices: Array
+) -> Array:
     amplitudes = np.ones(sums.shape[:-1])
     for case in np.ndindex(sums.shape[:-2]):
         squares, weights, count = sums[case].T
-        wet, moment = count > 0, int(np.broadcast_to(moments, sums.shape[:-2])[case])
+        wet, grid_index = count > 0, int(np.broadcast_to(grid_indices, sums.shape[:-2])[case])
 
-        def prepare(wet: Array = wet, weights: Array = weights, moment: int = moment) -> _Smoother:
-            return _Smoother.of(grid.at(moment).sites(_PURPOSE), wet, weights[wet], length)
+        def prepare(
+            wet: Array = wet, weights: Array = weights, grid_index: int = grid_index
+        ) -> _Smoother:
+            return _Smoother.of(grid.at(grid_index).sites(_PURPOSE), wet, weights[wet], length)
 
-        smoother = recent.get((moment, digest(sums[case][:, 1:])), prepare)
+        smoother = recent.get((grid_index, digest(sums[case][:, 1:])), prepare)
         amplitudes[case][wet] = np.sqrt(smoother.mean(squares[None, wet])[0])
     return amplitudes
 
@@ -190,7 +194,7 @@ def capped(
     amplitudes = finalize(
         partial(_amplitudes, grid, scheme.length, Recent()),
         xr.Variable((*layout.batch, _SITE, _SUM), np.concatenate(list(by_grid.values()), axis=-2)),
-        numbered(layout.moving),
+        numbered(layout.moving_dims),
         out={_SITE: len(sites.points)},
     )
     in_scales = any((own != 1).any() for own in tiled_norm.weighting.scale.values())

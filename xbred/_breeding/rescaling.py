@@ -93,7 +93,7 @@ def _by_ensemble(
     @CachedByValidPoints
     def rescaler_on(valid: ValidPoints) -> Rescaler:
         return scheme._prepare(
-            grid.at(valid.moment), valid, bound_norm.on(valid), rank.size
+            grid.at(valid.grid_index), valid, bound_norm.on(valid), rank.size
         ).in_order(rank)
 
     def run(

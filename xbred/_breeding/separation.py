@@ -28,11 +28,11 @@ def _fitter(sites: Sites, wet: Array | slice, weights: Array, length: float) -> 
     from scipy.sparse.linalg import splu
 
     spacing = 0.4 * length  # thinning leaves nodes about a quarter further apart than this
-    bumps = sites.bumps(wet, spacing, 1.7 * spacing)
+    radial_basis = sites.radial_basis(wet, spacing, 1.7 * spacing)
     weights = weights / weights.max() + 1e-12 if weights.any() else np.ones_like(weights)
-    solver = splu(bumps.overlaps(weights))
-    return lambda rows: bumps.add_to(
-        rows, -np.array([solver.solve(sums) for sums in bumps.to_nodes(rows, weights)])
+    solver = splu(radial_basis.overlaps(weights))
+    return lambda rows: radial_basis.add_to(
+        rows, -np.array([solver.solve(sums) for sums in radial_basis.to_nodes(rows, weights)])
     )
 
 
@@ -58,10 +58,10 @@ class SmallScales:
             whole=horizontal,
             most_values=VALUES_AT_ONCE,
         )
-        moments = numbered(self.grid.layout.moving)
+        grid_indices = numbered(self.grid.layout.moving_dims)
         # The tasks need no more of the norm than their pieces of it.
         project = partial(_project, self.length, self.grid, self.recent, item, len(horizontal))
-        result = pieces.map(project, values, moments, *self.tiled_norm.operands(item.name))
+        result = pieces.map(project, values, grid_indices, *self.tiled_norm.operands(item.name))
         return result.transpose(..., *values.dims)
 
 
@@ -73,7 +73,7 @@ def _project(
     axes: int,
     out: Array,
     values: Array,
-    moments: Array,
+    grid_indices: Array,
     scale: Array,
     *weights: Array,
 ) -> None:
@@ -86,11 +86,13 @@ def _project(
     planes = factors.reshape(-1, *factors.shape[len(cases) :])
     keys = [digest(np.round(own / (own.max() or 1), 12)) for own in planes]
     numbers = np.broadcast_to(np.arange(len(planes)).reshape(factors.shape[: len(cases)]), cases)
-    moment_of = np.broadcast_to(moments.reshape(moments.shape[: len(cases)]), cases).ravel()
+    grid_index_of = np.broadcast_to(
+        grid_indices.reshape(grid_indices.shape[: len(cases)]), cases
+    ).ravel()
     groups = defaultdict(list)
     for row, number in enumerate(numbers.flat):
         coast = digest(np.packbits(np.isnan(layers[row]))) if has_land else b""
-        groups[moment_of[row], keys[number], coast].append(row)
+        groups[grid_index_of[row], keys[number], coast].append(row)
     for key, rows in groups.items():
         if (land := np.isnan(layers[rows[0]])).all():
             continue

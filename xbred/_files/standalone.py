@@ -137,6 +137,6 @@ def copy_standalone(original: Path, target: Path, shared: Sequence[str]) -> None
         for parent in {posixpath.dirname(f"/{path}") for path in shared}:
             # NetCDF lists variables in the order of their links' making, so make all anew.
             for name in source[parent]:
-                copy[parent].move(name, f"{name}.moving")
-                copy[parent].move(f"{name}.moving", name)
+                copy[parent].move(name, f"{name}.moving_dims")
+                copy[parent].move(f"{name}.moving_dims", name)
         _attach_scales(objects, copy)

@@ -11,7 +11,7 @@ from .._common.evidence import Fact
 from .._kernels.arrays import Array
 from .._metadata.variables import Position, position_evidence
 from .._state.layout import Field
-from .grid_coordinates import Survey
+from .grid_coordinates import GridCoordinates
 from .plane import Plane
 from .sphere import (
     EARTH_RADIUS_KM,
@@ -44,27 +44,29 @@ def named_measure(field: Field, measure: str) -> str | None:
     return dict(zip(words[::2], words[1::2], strict=False)).get(measure)
 
 
-def cell_measure(survey: Survey, field: Field, measure: str) -> str | None:
+def cell_measure(grid_coords: GridCoordinates, field: Field, measure: str) -> str | None:
     """The variable that a field's ``cell_measures`` names, if the data hold it."""
     name = named_measure(field, measure)
-    # `Survey.on` would go through all variables, and a restart file has hundreds.
-    is_held = name in survey.variables and set(survey.dims(str(name))) <= set(field.sizes)
+    # `GridCoordinates.on` would go through all variables, and a restart file has hundreds.
+    is_held = name in grid_coords.variables and set(grid_coords.dims(str(name))) <= set(field.sizes)
     return name if is_held else None
 
 
-def stated_area(survey: Survey, field: Field) -> Fact[Area] | None:
+def stated_area(grid_coords: GridCoordinates, field: Field) -> Fact[Area] | None:
     """The areas that the data hold for a field, if any."""
-    if name := cell_measure(survey, field, "area"):
-        return Fact(Area(survey.read(name).fillna(0)), f"{name!r}, by cell_measures")
+    if name := cell_measure(grid_coords, field, "area"):
+        return Fact(Area(grid_coords.read(name).fillna(0)), f"{name!r}, by cell_measures")
     found = {
-        name: len(survey.dims(name))
-        for name, variable in survey.on(field).items()
+        name: len(grid_coords.dims(name))
+        for name, variable in grid_coords.on(field).items()
         if variable.attrs.get("standard_name") == "cell_area"
     }
     if not found:
         return None
     name = max(found, key=lambda name: found[name])
-    return Fact(Area(survey.read(name).fillna(0)), f"{survey.cite(name)}, by its standard_name")
+    return Fact(
+        Area(grid_coords.read(name).fillna(0)), f"{grid_coords.cite(name)}, by its standard_name"
+    )
 
 
 def _even_step(steps: Array) -> float | None:
@@ -146,24 +148,28 @@ def polygon_areas(latitudes: Array, longitudes: Array) -> Array:
     return np.abs(np.nansum(angles, axis=-1))  # cells with fewer vertices are padded with NaN
 
 
-def _corners_of(survey: Survey, name: str, key: Position) -> str | None:
+def _corners_of(grid_coords: GridCoordinates, name: str, key: Position) -> str | None:
     """A position that has one more value than ``name`` in each of two dimensions."""
-    shape = np.array([survey.variables[name].sizes[dim] for dim in survey.dims(name)])
-    for other, variable in survey.variables.items():
-        theirs = [variable.sizes[dim] for dim in survey.dims(other)]
+    shape = np.array([grid_coords.variables[name].sizes[dim] for dim in grid_coords.dims(name)])
+    for other, variable in grid_coords.variables.items():
+        theirs = [variable.sizes[dim] for dim in grid_coords.dims(other)]
         fits = len(theirs) == len(shape) > 1 and theirs == [*shape[:-2], *(shape[-2:] + 1)]
         if fits and position_evidence(other, variable, key):
             return other
     return None
 
 
-def vertices_of(survey: Survey, field: Field, name: str, key: Position) -> Fact[Array] | None:
+def vertices_of(
+    grid_coords: GridCoordinates, field: Field, name: str, key: Position
+) -> Fact[Array] | None:
     """The vertices in degrees of the cells around the position ``name``, along a last axis."""
-    if bounds := survey.linked(name, "bounds"):
-        vertices = in_degrees(survey, field, name, bounds).transpose(*survey.dims(name), ...)
+    if bounds := grid_coords.linked(name, "bounds"):
+        vertices = in_degrees(grid_coords, field, name, bounds).transpose(
+            *grid_coords.dims(name), ...
+        )
         return Fact(vertices.values, f"the bounds {bounds!r}") if vertices.shape[-1] > 2 else None
-    if other := _corners_of(survey, name, key):
-        c = in_degrees(survey, field, name, other).values
+    if other := _corners_of(grid_coords, name, key):
+        c = in_degrees(grid_coords, field, name, other).values
         around = [c[..., :-1, :-1], c[..., :-1, 1:], c[..., 1:, 1:], c[..., 1:, :-1]]
         return Fact(np.stack(around, axis=-1), f"the corners {other!r}")
     return None
@@ -178,18 +184,18 @@ def _as_axis(angles: xr.Variable) -> xr.Variable:
     return angles
 
 
-def _rotated(survey: Survey, field: Field) -> Fact[Area] | None:
+def _rotated(grid_coords: GridCoordinates, field: Field) -> Fact[Area] | None:
     axes = {
         variable.attrs.get("standard_name"): name
-        for name, variable in survey.on(field).items()
-        if len(survey.dims(name)) == 1
+        for name, variable in grid_coords.on(field).items()
+        if len(grid_coords.dims(name)) == 1
     }
     if not {"grid_latitude", "grid_longitude"} <= set(axes):
         return None
     latitude, longitude = axes["grid_latitude"], axes["grid_longitude"]
-    if survey.dims(latitude) == survey.dims(longitude):
+    if grid_coords.dims(latitude) == grid_coords.dims(longitude):
         return None
-    area = _rectilinear(survey.read(latitude), survey.read(longitude))
+    area = _rectilinear(grid_coords.read(latitude), grid_coords.read(longitude))
     return Fact(area.value, f"{area.evidence} of the rotated {latitude!r}")
 
 
@@ -216,24 +222,24 @@ def _from_rows(latitude: xr.Variable, longitude: xr.Variable) -> Fact[Area] | No
     return Fact(area, "the spacing of the points along each parallel")
 
 
-def area_on_sphere(survey: Survey, field: Field, purpose: str) -> Fact[Area]:
+def area_on_sphere(grid_coords: GridCoordinates, field: Field, purpose: str) -> Fact[Area]:
     """The areas that latitudes and longitudes imply."""
-    if rotated := _rotated(survey, field):
+    if rotated := _rotated(grid_coords, field):
         return rotated
-    latitude = position(survey, field, "latitude", purpose)
-    north = require_position(survey, field, "latitude", purpose).value
-    east = find_position(survey, field, "longitude")
-    longitude = position(survey, field, "longitude", purpose) if east else xr.Variable((), 0.0)
+    latitude = position(grid_coords, field, "latitude", purpose)
+    north = require_position(grid_coords, field, "latitude", purpose).value
+    east = find_position(grid_coords, field, "longitude")
+    longitude = position(grid_coords, field, "longitude", purpose) if east else xr.Variable((), 0.0)
     if east and latitude.ndim and latitude.dims == longitude.dims:
-        latitudes = vertices_of(survey, field, north, "latitude")
-        longitudes = vertices_of(survey, field, east.value, "longitude")
+        latitudes = vertices_of(grid_coords, field, north, "latitude")
+        longitudes = vertices_of(grid_coords, field, east.value, "longitude")
         if latitudes and longitudes:
             steradians = latitude.copy(data=polygon_areas(latitudes.value, longitudes.value))
             return Fact(_like_cosine(steradians, latitude), latitudes.evidence)
     if max(latitude.ndim, longitude.ndim) <= 1 and not set(latitude.dims) & set(longitude.dims):
         bounds = [
-            in_degrees(survey, field, name, edges)
-            if name and (edges := survey.linked(name, "bounds"))
+            in_degrees(grid_coords, field, name, edges)
+            if name and (edges := grid_coords.linked(name, "bounds"))
             else None
             for name in (north, east.value if east else None)
         ]
@@ -251,20 +257,28 @@ def area_on_sphere(survey: Survey, field: Field, purpose: str) -> Fact[Area]:
     )
 
 
-def area_on_plane(plane: Plane, survey: Survey, field: Field, purpose: str) -> Fact[Area]:
+def area_on_plane(
+    plane: Plane, grid_coords: GridCoordinates, field: Field, purpose: str
+) -> Fact[Area]:
     """The areas that the spacing of x and y implies."""
-    names, weights = plane.coordinates(survey, field, purpose).value, xr.Variable((), 1.0)
+    names, weights = plane.coordinates(grid_coords, field, purpose).value, xr.Variable((), 1.0)
     for (axis, period), name in zip(plane.periods.items(), names, strict=False):
-        centres = _as_axis(survey.read(name)) if len(survey.dims(name)) > 1 else survey.read(name)
+        centres = (
+            _as_axis(grid_coords.read(name))
+            if len(grid_coords.dims(name)) > 1
+            else grid_coords.read(name)
+        )
         if centres.ndim > 1 or set(centres.dims) & set(weights.dims):
             raise ValueError(
                 f"{purpose} needs the cell areas of {field.name!r}, whose {listing(names)} are no "
                 "axes. Add a coordinate with the standard_name 'cell_area', or pass the weights as "
                 "a DataArray."
             )
-        factor = plane.factor(survey, name, axis)
-        if (bounds := survey.linked(name, "bounds")) and len(survey.dims(name)) == 1:
-            low, high, _ = _stated_edges(survey.read(bounds) * factor, survey.dims(name)[0])
+        factor = plane.factor(grid_coords, name, axis)
+        if (bounds := grid_coords.linked(name, "bounds")) and len(grid_coords.dims(name)) == 1:
+            low, high, _ = _stated_edges(
+                grid_coords.read(bounds) * factor, grid_coords.dims(name)[0]
+            )
         else:
             low, high, _ = _edges(np.atleast_1d(centres.values) * factor, period)
         weights = weights * xr.Variable(centres.dims, (high - low).reshape(centres.shape))

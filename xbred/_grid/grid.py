@@ -11,7 +11,7 @@ from .._common.evidence import Fact
 from .._metadata.variables import POSITIONS, TIME_LEVEL, position_evidence
 from .._state.layout import Field, Layout
 from .areas import Area, area_on_plane, area_on_sphere, cell_measure, stated_area
-from .grid_coordinates import Survey
+from .grid_coordinates import GridCoordinates
 from .layers import find_vertical, layer_shares, pressure_of
 from .plane import AXES, PERIOD, Plane, axis_evidence
 from .ring import Ring
@@ -24,96 +24,102 @@ from .surface import Surface
 class Grid:
     """The grid of a layout. Each fact is read when it is first needed."""
 
-    survey: Survey
+    grid_coords: GridCoordinates
 
     @classmethod
     def of(cls, layout: Layout) -> "Grid":
         """The grid of the first state."""
-        return cls(Survey(layout))
+        return cls(GridCoordinates(layout))
 
     @property
     def layout(self) -> Layout:
         """The state that lies on it."""
-        return self.survey.layout
+        return self.grid_coords.layout
 
-    def at(self, moment: int) -> "Grid":
-        """The grid at another moment of `Layout.moving`."""
-        return self if moment == self.survey.moment else Grid(replace(self.survey, moment=moment))
+    def at(self, grid_index: int) -> "Grid":
+        """The grid at another moment of `Layout.moving_dims`."""
+        return (
+            self
+            if grid_index == self.grid_coords.grid_index
+            else Grid(replace(self.grid_coords, grid_index=grid_index))
+        )
 
     @cached_property
     def surface(self) -> Surface:
         """The sphere where latitudes vary, else a ring or a plane if there is one."""
-        survey, layout = self.survey, self.layout
-        found = (find_position(survey, field, "latitude") for field in layout.fields)
+        grid_coords, layout = self.grid_coords, self.layout
+        found = (find_position(grid_coords, field, "latitude") for field in layout.fields)
         latitudes = [fact.value for fact in found if fact]
         if "sector" in layout.state_sizes and not latitudes:
             return Ring.of(layout)
         wraps = any(
             PERIOD in variable.attrs and any(axis_evidence(name, variable, axis) for axis in AXES)
-            for name, variable in survey.variables.items()
+            for name, variable in grid_coords.variables.items()
         )
-        on_sphere = any(survey.dims(name) for name in latitudes) and not wraps
-        return Sphere() if on_sphere else Plane.of(survey) or Sphere()
+        on_sphere = any(grid_coords.dims(name) for name in latitudes) and not wraps
+        return Sphere() if on_sphere else Plane.of(grid_coords) or Sphere()
 
     def coordinates(self, field: Field, purpose: str) -> Fact[tuple[str, ...]]:
         """The names of a variable's horizontal positions."""
-        return self.surface.coordinates(self.survey, field, purpose)
+        return self.surface.coordinates(self.grid_coords, field, purpose)
 
     def sites(self, purpose: str, names: Collection[str] | None = None) -> Sites:
         """The positions of all state variables, or of those in ``names``."""
         fields = [field for field in self.layout.fields if names is None or field.name in names]
-        return Sites.of(self.surface, self.survey, fields, purpose)
+        return Sites.of(self.surface, self.grid_coords, fields, purpose)
 
     def site_sizes(self, field: Field, purpose: str) -> dict[str, int]:
         """The dimensions of a variable's sites, in the order in which those are numbered."""
         names = self.coordinates(field, purpose).value
         if isinstance(self.surface, Ring):
-            return self.surface.places(self.survey, field, purpose).sizes
-        return {dim: field.sizes[dim] for name in names for dim in self.survey.dims(name)}
+            return self.surface.field_sites(self.grid_coords, field, purpose).sizes
+        return {dim: field.sizes[dim] for name in names for dim in self.grid_coords.dims(name)}
 
     def sites_of(self, other: Layout, purpose: str) -> Sites:
         """The positions of other data, such as observations, on this grid's surface."""
-        return Sites.of(self.surface, Survey(other), other.fields, purpose)
+        return Sites.of(self.surface, GridCoordinates(other), other.fields, purpose)
 
     def latitude(self, field: Field, purpose: str) -> xr.Variable:
         """A variable's latitude in degrees."""
-        return position(self.survey, field, "latitude", purpose)
+        return position(self.grid_coords, field, "latitude", purpose)
 
     def pressure(self, field: Field) -> xr.Variable:
         """A variable's air pressure in pascals."""
-        return pressure_of(self.survey, field)
+        return pressure_of(self.grid_coords, field)
 
     def area(self, field: Field, purpose: str = "Area weighting") -> Fact[Area]:
         """A variable's cell areas."""
-        if stated := stated_area(self.survey, field):
+        if stated := stated_area(self.grid_coords, field):
             return stated
         if isinstance(self.surface, Plane):
-            return area_on_plane(self.surface, self.survey, field, purpose)
-        return area_on_sphere(self.survey, field, purpose)
+            return area_on_plane(self.surface, self.grid_coords, field, purpose)
+        return area_on_sphere(self.grid_coords, field, purpose)
 
     def horizontal_dims(self, field: Field) -> set[str]:
         """The dimensions of a variable that are known to be horizontal."""
         dims = {dim for dim in field.sizes if dim.lower() in ("lon", "longitude", "sector", "fast")}
-        for name, variable in self.survey.on(field).items():
+        for name, variable in self.grid_coords.on(field).items():
             if (
                 variable.attrs.get("standard_name")
                 in ("cell_area", "grid_latitude", "grid_longitude")
-                or name == cell_measure(self.survey, field, "area")
+                or name == cell_measure(self.grid_coords, field, "area")
                 or any(position_evidence(name, variable, key) for key in POSITIONS)
                 or any(axis_evidence(name, variable, axis) for axis in AXES)
             ):
-                dims.update(self.survey.dims(name))
+                dims.update(self.grid_coords.dims(name))
         return dims
 
     def vertical(self, field: Field) -> Fact[str] | None:
         """A variable's vertical dimension, if it shows one."""
-        return find_vertical(self.survey, field, self.horizontal_dims(field))
+        return find_vertical(self.grid_coords, field, self.horizontal_dims(field))
 
     def layers(self, field: Field, *, by_mass: bool = False) -> Fact[xr.Variable] | None:
         """Each layer's share of a variable's column; None if the variable has no layers."""
         horizontal = self.horizontal_dims(field)
-        shares = layer_shares(self.survey, field, horizontal, by_mass=by_mass)
-        named = {name: item.attrs.get("long_name") for name, item in self.survey.variables.items()}
+        shares = layer_shares(self.grid_coords, field, horizontal, by_mass=by_mass)
+        named = {
+            name: item.attrs.get("long_name") for name, item in self.grid_coords.variables.items()
+        }
         known = {*horizontal, *self.layout.stacked_names}
         others = [dim for dim in field.sizes if dim not in known and named.get(dim) != TIME_LEVEL]
         unknown = [dim for dim in others if field.sizes[dim] > 2]

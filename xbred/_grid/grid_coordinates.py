@@ -12,19 +12,19 @@ from .._state.layout import Field, Layout
 
 
 @dataclass(frozen=True)
-class Survey:
-    """The coordinates and riding variables of a layout, at one ``moment`` of a moving grid."""
+class GridCoordinates:
+    """The coordinates and riding variables of a layout, at one ``grid_index`` of a moving grid."""
 
     layout: Layout
-    moment: int = 0
+    grid_index: int = 0
 
     @cached_property
     def variables(self) -> dict[str, xr.Variable]:
         """All of them that hold numbers, without the batch dimensions but that of the members."""
         layout = self.layout
-        places = np.unravel_index(self.moment, tuple(layout.moving.values()))
+        places = np.unravel_index(self.grid_index, tuple(layout.moving_dims.values()))
         at = {dim: 0 for dim in layout.batch if dim != layout.member}
-        at |= dict(zip(layout.moving, map(int, places), strict=True))
+        at |= dict(zip(layout.moving_dims, map(int, places), strict=True))
         return {
             str(name): variable.isel(at, missing_dims="ignore")
             if at.keys() & variable.dims

@@ -8,7 +8,7 @@ import xarray as xr
 from .._metadata.conversion import between_units
 from .._state.layout import Field
 from .grid import Grid
-from .grid_coordinates import Survey
+from .grid_coordinates import GridCoordinates
 from .layers import is_pressure, level_coordinates
 
 # What tables call each kind of vertical coordinate, in lower case.
@@ -56,16 +56,18 @@ class Heights:
             return levels
         return xr.Variable(levels.dims, np.log(np.where(levels > 0, levels, np.nan)))
 
-    def among(self, survey: Survey, field: Field) -> xr.Variable | None:
+    def among(self, grid_coords: GridCoordinates, field: Field) -> xr.Variable | None:
         """The same coordinate for other data, `scaled`, if they have it."""
-        given = {name.lower(): name for name in survey.on(field)}
+        given = {name.lower(): name for name in grid_coords.on(field)}
         alike = [
-            n for n, own in survey.on(field).items() if self.kind and _kind(n, own) == self.kind
+            n
+            for n, own in grid_coords.on(field).items()
+            if self.kind and _kind(n, own) == self.kind
         ]
         vague = [given[n] for n in _ANY_LEVEL if n in given and self.name == self.dim]
         if not (name := given.get(self.name.lower()) or next(iter([*alike, *vague]), None)):
             return None
-        levels, units = survey.read(name), survey.variables[name].attrs.get("units")
+        levels, units = grid_coords.read(name), grid_coords.variables[name].attrs.get("units")
         if units and self.units and units != self.units:
             if not (change := between_units(str(units), self.units)):
                 raise ValueError(
@@ -78,19 +80,21 @@ class Heights:
 
 def heights_of(grid: Grid, field: Field) -> list[Heights]:
     """The vertical coordinates of a variable, its dimension's own first."""
-    survey, found = grid.survey, grid.vertical(field)
+    grid_coords, found = grid.grid_coords, grid.vertical(field)
     if found:
-        names = level_coordinates(survey, field, found.value)
+        names = level_coordinates(grid_coords, field, found.value)
     else:  # selecting one level leaves a scalar, which a surface field beside it has as well
-        scalars = [name for name, own in survey.on(field).items() if not survey.dims(name)]
-        names = [name for name in scalars if _kind(name, survey.variables[name]) == "pressure"]
+        scalars = [
+            name for name, own in grid_coords.on(field).items() if not grid_coords.dims(name)
+        ]
+        names = [name for name in scalars if _kind(name, grid_coords.variables[name]) == "pressure"]
     return [
         Heights(
             name,
             found.value if found else None,
-            _kind(name, survey.variables[name]),
-            survey.variables[name].attrs.get("units"),
-            survey.read(name),
+            _kind(name, grid_coords.variables[name]),
+            grid_coords.variables[name].attrs.get("units"),
+            grid_coords.read(name),
         )
         for name in names
     ]

@@ -11,7 +11,7 @@ from .._common.evidence import Fact
 from .._metadata.units import in_kilometres, in_pascals, spelling
 from .._metadata.variables import THICKNESSES, UNKNOWN
 from .._state.layout import Field
-from .grid_coordinates import Survey
+from .grid_coordinates import GridCoordinates
 
 _LEVEL_NAMES = (
     "lev", "level", "levels", "plev", "pres", "pressure", "pressure_level", "depth", "height",
@@ -53,24 +53,26 @@ def _mark(variable: xr.Variable) -> str | None:
     )
 
 
-def vertical_evidence(survey: Survey, field: Field, dim: str) -> str | None:
+def vertical_evidence(grid_coords: GridCoordinates, field: Field, dim: str) -> str | None:
     """What marks a dimension of a field as vertical, if anything."""
-    if dim in survey.variables and (mark := _mark(survey.variables[dim])):
+    if dim in grid_coords.variables and (mark := _mark(grid_coords.variables[dim])):
         return mark
     if dim.lower() in _LEVEL_NAMES:
         return "its name"
-    for name, variable in survey.on(field).items():
-        if survey.dims(name) == (dim,) and (mark := _mark(variable)):
+    for name, variable in grid_coords.on(field).items():
+        if grid_coords.dims(name) == (dim,) and (mark := _mark(variable)):
             return f"{mark} of {name!r}"
     return None
 
 
-def find_vertical(survey: Survey, field: Field, horizontal: Collection[str]) -> Fact[str] | None:
+def find_vertical(
+    grid_coords: GridCoordinates, field: Field, horizontal: Collection[str]
+) -> Fact[str] | None:
     """A field's vertical dimension, among those that are not ``horizontal``."""
     found = {
         dim: evidence
         for dim in field.sizes
-        if dim not in horizontal and (evidence := vertical_evidence(survey, field, dim))
+        if dim not in horizontal and (evidence := vertical_evidence(grid_coords, field, dim))
     }
     deep = [dim for dim in found if field.sizes[dim] > 1]
     marked = [dim for dim in deep if found[dim] != "its name"]
@@ -82,12 +84,12 @@ def find_vertical(survey: Survey, field: Field, horizontal: Collection[str]) -> 
     return next((Fact(dim, found[dim]) for dim in best or found), None)
 
 
-def _counts_levels(survey: Survey, name: str) -> bool:
+def _counts_levels(grid_coords: GridCoordinates, name: str) -> bool:
     """Whether a coordinate merely numbers the levels."""
-    variable = survey.variables[name]
+    variable = grid_coords.variables[name]
     if is_pressure(variable) or _is_length(variable):
         return False
-    levels = np.sort(survey.read(name).values)
+    levels = np.sort(grid_coords.read(name).values)
     told = " ".join(
         str(variable.attrs.get(key, "")) for key in ("standard_name", "long_name", "units")
     )
@@ -106,68 +108,75 @@ def _spacing(levels: xr.Variable, dim: str) -> xr.Variable:
     return xr.Variable(levels.dims, thickness)
 
 
-def _from_levels(survey: Survey, name: str, dim: str) -> Fact[xr.Variable]:
-    if bounds := survey.linked(name, "bounds"):
-        edges = survey.read(bounds)
-        ends = [other for other in edges.dims if other not in survey.dims(name)]
+def _from_levels(grid_coords: GridCoordinates, name: str, dim: str) -> Fact[xr.Variable]:
+    if bounds := grid_coords.linked(name, "bounds"):
+        edges = grid_coords.read(bounds)
+        ends = [other for other in edges.dims if other not in grid_coords.dims(name)]
         return Fact(edges.max(ends) - edges.min(ends), f"the bounds {bounds!r}")
-    return Fact(_spacing(survey.read(name), dim), f"the spacing of {name!r}")
+    return Fact(_spacing(grid_coords.read(name), dim), f"the spacing of {name!r}")
 
 
-def level_coordinates(survey: Survey, field: Field, dim: str) -> list[str]:
+def level_coordinates(grid_coords: GridCoordinates, field: Field, dim: str) -> list[str]:
     """The labels of a vertical dimension, if it has any, and the heights or pressures beside it."""
-    return [dim] * (dim in survey.variables) + [
+    return [dim] * (dim in grid_coords.variables) + [
         name
-        for name, variable in survey.on(field).items()
+        for name, variable in grid_coords.on(field).items()
         if name != dim
-        and dim in survey.dims(name)
+        and dim in grid_coords.dims(name)
         and (
             variable.attrs.get("standard_name") in _HEIGHTS
             or (
-                survey.dims(name) == (dim,) and _mark(variable) and not _counts_levels(survey, name)
+                grid_coords.dims(name) == (dim,)
+                and _mark(variable)
+                and not _counts_levels(grid_coords, name)
             )
         )
     ]
 
 
-def _find_levels(survey: Survey, field: Field, dim: str, by_mass: bool) -> str | None:
+def _find_levels(grid_coords: GridCoordinates, field: Field, dim: str, by_mass: bool) -> str | None:
     """The coordinate that says how high each level is: the dimension's own, or one beside it."""
-    beside = [name for name in level_coordinates(survey, field, dim) if name != dim]
-    pressures = [name for name in beside if is_pressure(survey.variables[name])]
-    if dim in survey.variables:
-        numbered = survey.variables[dim].attrs.get("standard_name") == "model_level_number"
-        usable = (survey.linked(dim, "bounds") and not numbered) or not _counts_levels(survey, dim)
-        if usable and not (by_mass and pressures and not is_pressure(survey.variables[dim])):
+    beside = [name for name in level_coordinates(grid_coords, field, dim) if name != dim]
+    pressures = [name for name in beside if is_pressure(grid_coords.variables[name])]
+    if dim in grid_coords.variables:
+        numbered = grid_coords.variables[dim].attrs.get("standard_name") == "model_level_number"
+        usable = (grid_coords.linked(dim, "bounds") and not numbered) or not _counts_levels(
+            grid_coords, dim
+        )
+        if usable and not (by_mass and pressures and not is_pressure(grid_coords.variables[dim])):
             return dim
     return next(iter(pressures or beside), None)
 
 
-def pressure_of(survey: Survey, field: Field) -> xr.Variable:
+def pressure_of(grid_coords: GridCoordinates, field: Field) -> xr.Variable:
     """The air pressure at a field's points, in pascals."""
-    for name, variable in survey.on(field).items():
+    for name, variable in grid_coords.on(field).items():
         is_level = variable.attrs.get("standard_name") == "air_pressure" or name in field.sizes
         if is_level and (pascals := in_pascals(variable.attrs.get("units"))):
-            return survey.read(name) * pascals
+            return grid_coords.read(name) * pascals
     raise ValueError(
         f"The pressure at {field.name!r} is unknown. Add a coordinate with the standard_name "
         "'air_pressure' and its units."
     )
 
 
-def _find_thickness(survey: Survey, field: Field, deep: Collection[str]) -> str | None:
+def _find_thickness(
+    grid_coords: GridCoordinates, field: Field, deep: Collection[str]
+) -> str | None:
     found = [
         name
-        for name, variable in survey.on(field).items()
-        if variable.attrs.get("standard_name") in THICKNESSES and set(deep) & set(survey.dims(name))
+        for name, variable in grid_coords.on(field).items()
+        if variable.attrs.get("standard_name") in THICKNESSES
+        and set(deep) & set(grid_coords.dims(name))
     ]
     # A thickness that the user adds must win over the placeholder that `standardize` has left.
-    known = [name for name in found if not _why_unknown(survey, name)]
-    return max(known or found, key=lambda name: len(survey.dims(name)), default=None)
+    known = [name for name in found if not _why_unknown(grid_coords, name)]
+    return max(known or found, key=lambda name: len(grid_coords.dims(name)), default=None)
 
 
-def _why_unknown(survey: Survey, thickness: str) -> str | None:
+def _why_unknown(grid_coords: GridCoordinates, thickness: str) -> str | None:
     """The reason that `standardize` gave for leaving a thickness as NaN, if it did."""
-    comment = str(survey.variables[thickness].attrs.get("comment", ""))
+    comment = str(grid_coords.variables[thickness].attrs.get("comment", ""))
     return comment.removeprefix(UNKNOWN) if comment.startswith(UNKNOWN) else None
 
 
@@ -189,42 +198,46 @@ def _shares(thickness: xr.Variable, dim: str) -> xr.Variable:
 
 
 def layer_shares(
-    survey: Survey, field: Field, horizontal: Collection[str], *, by_mass: bool = False
+    grid_coords: GridCoordinates,
+    field: Field,
+    horizontal: Collection[str],
+    *,
+    by_mass: bool = False,
 ) -> Fact[xr.Variable] | None:
     """Each layer's share of the column; None for a field that shows no layers.
 
     With ``by_mass``, pressure comes before height.
     """
-    vertical = find_vertical(survey, field, horizontal)
+    vertical = find_vertical(grid_coords, field, horizontal)
     deep = [dim for dim in field.sizes if dim not in horizontal] if horizontal else []
     deep = [vertical.value] if vertical else deep
-    if name := _find_thickness(survey, field, deep):
-        if reason := _why_unknown(survey, name):
+    if name := _find_thickness(grid_coords, field, deep):
+        if reason := _why_unknown(grid_coords, name):
             raise ValueError(
                 f"The layers of {field.name!r} are unknown: {reason}. If the file was cut, "
                 "standardize it whole and cut it afterwards; or add a coordinate with the "
                 "standard_name 'cell_thickness'. Area weights need no layers."
             )
-        dim = next(dim for dim in deep if dim in survey.dims(name))
-        return Fact(_shares(survey.read(name), dim), f"the thickness {survey.cite(name)}")
+        dim = next(dim for dim in deep if dim in grid_coords.dims(name))
+        return Fact(_shares(grid_coords.read(name), dim), f"the thickness {grid_coords.cite(name)}")
     if vertical is None:
         return None
     dim = vertical.value
     if field.sizes[dim] == 1:
         return Fact(xr.Variable((), 1.0), f"{dim!r} has one level")
-    if name := _find_levels(survey, field, dim, by_mass):
-        if by_mass and _is_length(survey.variables[name]):
+    if name := _find_levels(grid_coords, field, dim, by_mass):
+        if by_mass and _is_length(grid_coords.variables[name]):
             warn(
                 f"The layers of {field.name!r} are weighted by their height {name!r}, not by their "
                 "mass. Add a coordinate with the standard_name 'air_pressure'."
             )
-        if _says_nothing_of_thickness(name, survey.variables[name]):
+        if _says_nothing_of_thickness(name, grid_coords.variables[name]):
             warn(
                 f"The layers of {field.name!r} are weighted by the spacing of {name!r}, which is "
                 "not their thickness. Add a coordinate with the standard_name 'cell_thickness'; "
                 "for a model's file, call .bred.standardize(grid=...)."
             )
-        thickness = _from_levels(survey, name, dim)
+        thickness = _from_levels(grid_coords, name, dim)
         return Fact(_shares(thickness.value, dim), thickness.evidence)
     if field.sizes[dim] == 2:  # whatever their heights, the spacing would give each a half
         return Fact(xr.Variable(dim, [0.5, 0.5]), f"{dim!r} has two levels")

@@ -11,9 +11,9 @@ from .._common.evidence import Fact
 from .._kernels.arrays import Array
 from .._metadata.units import in_kilometres
 from .._state.layout import Field
-from .grid_coordinates import Survey
+from .grid_coordinates import GridCoordinates
 from .layers import vertical_evidence
-from .surface import Places, Surface, together
+from .surface import FieldSites, Surface, broadcast_flat
 
 Axis: TypeAlias = Literal["x", "y"]
 
@@ -33,34 +33,34 @@ def axis_evidence(name: str, variable: xr.Variable, axis: Axis) -> str | None:
     return "its name" if name.lower() == axis else None
 
 
-def find_axis(survey: Survey, field: Field, axis: Axis) -> Fact[str] | None:
+def find_axis(grid_coords: GridCoordinates, field: Field, axis: Axis) -> Fact[str] | None:
     """The name of a field's x or y, if it has one."""
     found = {
         name: evidence
-        for name, variable in survey.on(field).items()
+        for name, variable in grid_coords.on(field).items()
         if (evidence := axis_evidence(name, variable, axis))
     }
-    ranks = {name: (len(survey.dims(name)), found[name] != "its name") for name in found}
+    ranks = {name: (len(grid_coords.dims(name)), found[name] != "its name") for name in found}
     best = [name for name in found if ranks[name] == max(ranks.values())]
     if len(best) > 1:
         raise ValueError(f"{listing(best)} could each be the {axis} axis. Drop all but one.")
     return Fact(best[0], found[best[0]]) if best else None
 
 
-def _period(survey: Survey, names: list[str]) -> float:
+def _period(grid_coords: GridCoordinates, names: list[str]) -> float:
     """The period of an axis in the units of the first of its coordinates to state one, or 0."""
     for name in names:
-        if (stated := survey.variables[name].attrs.get(PERIOD)) is None:
+        if (stated := grid_coords.variables[name].attrs.get(PERIOD)) is None:
             continue
         if (
             np.asarray(stated).dtype.kind not in "fiu"
-            or not np.ptp(survey.read(name).values) <= stated
+            or not np.ptp(grid_coords.read(name).values) <= stated
         ):
             raise ValueError(
                 f"The attribute {PERIOD} of {name!r} is {stated!r}, which is no period of its "
                 f"values. Set it with .bred.standardize(periodic={{{name!r}: length}})."
             )
-        return float(stated) * (in_kilometres(survey.variables[name].attrs.get("units")) or 1)
+        return float(stated) * (in_kilometres(grid_coords.variables[name].attrs.get("units")) or 1)
     return 0.0
 
 
@@ -78,21 +78,21 @@ class Plane(Surface):
     periods: dict[Axis, float]
 
     @classmethod
-    def of(cls, survey: Survey) -> "Plane | None":
+    def of(cls, grid_coords: GridCoordinates) -> "Plane | None":
         """The plane of a state, if any of its variables varies along an x or a y."""
         names: dict[Axis, list[str]] = {}
         for axis in AXES:
-            found = (find_axis(survey, field, axis) for field in survey.layout.fields)
-            if varying := [fact.value for fact in found if fact and survey.dims(fact.value)]:
+            found = (find_axis(grid_coords, field, axis) for field in grid_coords.layout.fields)
+            if varying := [fact.value for fact in found if fact and grid_coords.dims(fact.value)]:
                 names[axis] = varying
-        units = {axis: survey.variables[names[axis][0]].attrs.get("units") for axis in names}
+        units = {axis: grid_coords.variables[names[axis][0]].attrs.get("units") for axis in names}
         kilometres = {axis: in_kilometres(units[axis]) for axis in names}
         if len({factor is None for factor in kilometres.values()}) > 1:
             raise ValueError(
                 f"Only one of {listing(own[0] for own in names.values())} has units of length, so "
                 "distances are unknown. Give both units of length, or neither."
             )
-        periods = {axis: _period(survey, names[axis]) for axis in names}
+        periods = {axis: _period(grid_coords, names[axis]) for axis in names}
         return cls(kilometres, periods) if names else None
 
     def __str__(self) -> str:
@@ -106,13 +106,15 @@ class Plane(Surface):
         """The periods of the axes."""
         return np.array(list(self.periods.values())) if any(self.periods.values()) else None
 
-    def coordinates(self, survey: Survey, field: Field, purpose: str) -> Fact[tuple[str, ...]]:
+    def coordinates(
+        self, grid_coords: GridCoordinates, field: Field, purpose: str
+    ) -> Fact[tuple[str, ...]]:
         """The x and the y."""
         # An unlabelled y would pass for a stack of levels.
         needed = [axis for axis in AXES if axis in self.periods or axis in field.sizes]
         found = []
         for axis in needed:
-            if not (fact := find_axis(survey, field, axis)):
+            if not (fact := find_axis(grid_coords, field, axis)):
                 raise ValueError(
                     f"{purpose} needs a coordinate {axis!r}, and none lies on the dimensions "
                     f"{listing(field.sizes)} of {field.name!r}. Assign one of that name, or with "
@@ -122,19 +124,24 @@ class Plane(Surface):
         evidence = ", ".join(f"{fact.value} by {fact.evidence}" for fact in found)
         return Fact(tuple(fact.value for fact in found), evidence)
 
-    def factor(self, survey: Survey, name: str, axis: Axis) -> float:
+    def factor(self, grid_coords: GridCoordinates, name: str, axis: Axis) -> float:
         """What takes a coordinate to the units of the points. Without units it has the grid's."""
-        own, grids = in_kilometres(survey.variables[name].attrs.get("units")), self.kilometres[axis]
+        own, grids = (
+            in_kilometres(grid_coords.variables[name].attrs.get("units")),
+            self.kilometres[axis],
+        )
         return (own or grids) if grids else 1.0
 
-    def places(self, survey: Survey, field: Field, purpose: str) -> Places:
+    def field_sites(self, grid_coords: GridCoordinates, field: Field, purpose: str) -> FieldSites:
         """The points of a field's x and y, wrapped into one period."""
-        names = self.coordinates(survey, field, purpose).value
+        names = self.coordinates(grid_coords, field, purpose).value
         axes = dict(zip(self.periods, names, strict=False))
-        lengths = [survey.read(name) * self.factor(survey, name, a) for a, name in axes.items()]
-        sizes, values = together(*lengths)
+        lengths = [
+            grid_coords.read(name) * self.factor(grid_coords, name, a) for a, name in axes.items()
+        ]
+        sizes, values = broadcast_flat(*lengths)
         others = [dim for dim in field.sizes if dim not in sizes and len(axes) == 1]
-        if unknown := [dim for dim in others if not vertical_evidence(survey, field, dim)]:
+        if unknown := [dim for dim in others if not vertical_evidence(grid_coords, field, dim)]:
             raise ValueError(
                 f"{purpose} needs to know what {listing(unknown)} of {field.name!r} is. Give it "
                 "a coordinate with the attribute axis='X', 'Y' or 'Z'."
@@ -142,4 +149,4 @@ class Plane(Surface):
         for number, period in enumerate(self.periods.values()):
             if period:  # twice, since a tiny negative number rounds up to the period
                 values[number] = values[number] % period % period
-        return Places(names, sizes, np.nan_to_num(np.stack(values, axis=-1)))
+        return FieldSites(names, sizes, np.nan_to_num(np.stack(values, axis=-1)))

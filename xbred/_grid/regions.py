@@ -51,11 +51,11 @@ def _eastwards(longitude: xr.Variable, limits: tuple[float, float], slack: float
 
 def _position_named(grid: Grid, name: str) -> Position | None:
     """Whether a region's key is a latitude or a longitude, on whichever staggered grid."""
-    variable = grid.survey.variables.get(name)
+    variable = grid.grid_coords.variables.get(name)
     for key in POSITIONS:
         if variable is not None and position_evidence(name, variable, key):
             return key
-        has_one = any(find_position(grid.survey, field, key) for field in grid.layout.fields)
+        has_one = any(find_position(grid.grid_coords, field, key) for field in grid.layout.fields)
         if variable is None and has_one and name.lower() in (key, key[:3]):
             return key
     return None
@@ -63,12 +63,12 @@ def _position_named(grid: Grid, name: str) -> Position | None:
 
 def _counterpart(grid: Grid, field: Field, name: str) -> str:
     """The coordinate of a staggered field that measures what ``name`` does."""
-    survey, variable = grid.survey, grid.survey.variables[name]
-    found = [find_axis(survey, field, a) for a in AXES if axis_evidence(name, variable, a)]
+    grid_coords, variable = grid.grid_coords, grid.grid_coords.variables[name]
+    found = [find_axis(grid_coords, field, a) for a in AXES if axis_evidence(name, variable, a)]
     if any(name == fact.value for other in grid.layout.fields if (fact := grid.vertical(other))):
         found.append(grid.vertical(field))
-    for own in (fact.value for fact in found if fact and fact.value in survey.variables):
-        units = survey.variables[own].attrs.get("units")
+    for own in (fact.value for fact in found if fact and fact.value in grid_coords.variables):
+        units = grid_coords.variables[own].attrs.get("units")
         if units == variable.attrs.get("units"):
             return own
     raise ValueError(
@@ -78,26 +78,30 @@ def _counterpart(grid: Grid, field: Field, name: str) -> str:
 
 
 def _inside(grid: Grid, field: Field, name: str, limits: tuple[float, float]) -> xr.Variable:
-    survey = grid.survey
+    grid_coords = grid.grid_coords
     if key := _position_named(grid, name):
-        own = find_position(survey, field, key)
+        own = find_position(grid_coords, field, key)
         if (
             own
-            or name not in survey.variables
-            or staggered_dims(grid.layout, field, survey.dims(name))
+            or name not in grid_coords.variables
+            or staggered_dims(grid.layout, field, grid_coords.dims(name))
         ):
-            degrees = position(survey, field, key, "A region")
-            stored = survey.variables[require_position(survey, field, key, "A region").value].dtype
+            degrees = position(grid_coords, field, key, "A region")
+            stored = grid_coords.variables[
+                require_position(grid_coords, field, key, "A region").value
+            ].dtype
             slack = rounding(degrees.values.astype(stored))
             return (_eastwards if key == "longitude" else _between)(degrees, limits, slack)
-    if name not in survey.variables:
+    if name not in grid_coords.variables:
         raise ValueError(
             f"region names {name!r}, but the coordinates are {listing(grid.layout.fixed.coords)}."
         )
-    if staggered_dims(grid.layout, field, survey.dims(name)):
+    if staggered_dims(grid.layout, field, grid_coords.dims(name)):
         name = _counterpart(grid, field, name)
-    values = survey.read(name)
-    return _between(values, limits, rounding(values.values.astype(survey.variables[name].dtype)))
+    values = grid_coords.read(name)
+    return _between(
+        values, limits, rounding(values.values.astype(grid_coords.variables[name].dtype))
+    )
 
 
 def _from_nearest(grid: Grid, field: Field, mask: xr.Variable) -> xr.Variable:
@@ -105,9 +109,9 @@ def _from_nearest(grid: Grid, field: Field, mask: xr.Variable) -> xr.Variable:
     from scipy.spatial import KDTree
 
     purpose, surface = "A region's mask on a staggered grid", grid.surface
-    own = surface.places(grid.survey, field, purpose)
+    own = surface.field_sites(grid.grid_coords, field, purpose)
     for other in grid.layout.fields:
-        places = surface.places(grid.survey, other, purpose)
+        places = surface.field_sites(grid.grid_coords, other, purpose)
         if set(mask.dims) <= set(places.sizes):
             nearest = KDTree(places.points, boxsize=surface.period).query(own.points)[1]
             inside = mask.set_dims(places.sizes).values.ravel()[nearest]

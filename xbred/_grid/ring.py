@@ -8,8 +8,8 @@ import xarray as xr
 from .._common.evidence import Fact
 from .._kernels.arrays import Array
 from .._state.layout import Field, Layout
-from .grid_coordinates import Survey
-from .surface import Places, Surface, together
+from .grid_coordinates import GridCoordinates
+from .surface import FieldSites, Surface, broadcast_flat
 
 
 @dataclass(frozen=True)
@@ -32,19 +32,21 @@ class Ring(Surface):
         """The number of sectors."""
         return np.array([float(self.labels.size)])
 
-    def coordinates(self, survey: Survey, field: Field, purpose: str) -> Fact[tuple[str, ...]]:
+    def coordinates(
+        self, grid_coords: GridCoordinates, field: Field, purpose: str
+    ) -> Fact[tuple[str, ...]]:
         """``sector``, and ``fast`` where the field has it."""
-        if "sector" not in field.sizes and "sector" not in survey.on(field):
+        if "sector" not in field.sizes and "sector" not in grid_coords.on(field):
             raise ValueError(
                 f"{purpose} needs a position for {field.name!r}, which has no 'sector'."
             )
         names = ("sector", "fast") if "fast" in field.sizes else ("sector",)
         return Fact(names, f"{' and '.join(names)}, by name")
 
-    def places(self, survey: Survey, field: Field, purpose: str) -> Places:
+    def field_sites(self, grid_coords: GridCoordinates, field: Field, purpose: str) -> FieldSites:
         """The place of each sector, with fast variables spread evenly over it."""
-        names = self.coordinates(survey, field, purpose).value
-        sector = survey.layout.frame.variables.get("sector")
+        names = self.coordinates(grid_coords, field, purpose).value
+        sector = grid_coords.layout.frame.variables.get("sector")
         if sector is None:
             sector = xr.Variable("sector", np.arange(field.sizes["sector"]))
         count = self.labels.size
@@ -52,6 +54,8 @@ class Ring(Surface):
         labels = [self.labels[0] - step, *self.labels, self.labels[-1] + step]
         place = xr.Variable(sector.dims, np.interp(sector.values, labels, np.arange(-1, count + 1)))
         if "fast" in names:
-            place = place + (survey.layout.label_rank(["fast"]) + 0.5) / field.sizes["fast"] - 0.5
-        sizes, (places,) = together(place)
-        return Places(names, sizes, (places[:, None] + count) % count)
+            place = (
+                place + (grid_coords.layout.label_rank(["fast"]) + 0.5) / field.sizes["fast"] - 0.5
+            )
+        sizes, (places,) = broadcast_flat(place)
+        return FieldSites(names, sizes, (places[:, None] + count) % count)

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.arrays import Array
-from .._kernels.patches import Lists
-from .._kernels.radial_basis import Bumps
+from .._kernels.patches import RaggedArray
+from .._kernels.radial_basis import RadialBasis
 from .._state.layout import Field
 from .._state.whole_states import numbered
-from .grid_coordinates import Survey
+from .grid_coordinates import GridCoordinates
 from .surface import Surface
 
 
@@ -33,15 +33,17 @@ class Sites:
     fields: tuple[Field, ...]
 
     @classmethod
-    def of(cls, surface: Surface, survey: Survey, fields: Sequence[Field], purpose: str) -> "Sites":
+    def of(
+        cls, surface: Surface, grid_coords: GridCoordinates, fields: Sequence[Field], purpose: str
+    ) -> "Sites":
         """Find the sites of some variables. Those with the same coordinates share them."""
         grids: dict[tuple[str, ...], xr.Variable] = {}
         points: list[Array] = []
         of_field = {}
         for field in fields:
-            names = surface.coordinates(survey, field, purpose).value
+            names = surface.coordinates(grid_coords, field, purpose).value
             if names not in grids:
-                places = surface.places(survey, field, purpose)
+                places = surface.field_sites(grid_coords, field, purpose)
                 grids[names] = numbered(places.sizes) + sum(map(len, points))
                 points.append(places.points)
             of_field[field.name] = grids[names]
@@ -60,14 +62,14 @@ class Sites:
             found[own] = self.of_field[field.name].set_dims(field.sizes).values[index]
         return found
 
-    def bumps(
+    def radial_basis(
         self, used: Array | slice, spacing: float, half_width: float, power: int = 1
-    ) -> Bumps:
+    ) -> RadialBasis:
         """Smooth bumps on the sites ``used``."""
-        return Bumps.of(self.points[used], self.surface.period, spacing, half_width, power)
+        return RadialBasis.of(self.points[used], self.surface.period, spacing, half_width, power)
 
 
-def columns_by_site(site: Array, count: int) -> Lists:
+def columns_by_site(site: Array, count: int) -> RaggedArray:
     """For each of so many sites, where it stands in ``site``."""
     starts = np.concatenate([[0], np.cumsum(np.bincount(site, minlength=count))])
-    return Lists(starts, np.argsort(site, kind="stable"))
+    return RaggedArray(starts, np.argsort(site, kind="stable"))

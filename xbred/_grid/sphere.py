@@ -8,24 +8,24 @@ from .._common.evidence import Fact
 from .._kernels.arrays import Array
 from .._metadata.variables import POSITIONS, Position, position_evidence
 from .._state.layout import Field
-from .grid_coordinates import Survey
-from .surface import Places, Surface
+from .grid_coordinates import GridCoordinates
+from .surface import FieldSites, Surface
 
 EARTH_RADIUS_KM = 6371.0
 
 
-def find_position(survey: Survey, field: Field, key: Position) -> Fact[str] | None:
+def find_position(grid_coords: GridCoordinates, field: Field, key: Position) -> Fact[str] | None:
     """The name of a field's ``"latitude"`` or ``"longitude"``, if it has one."""
     found = {
         name: evidence
-        for name, variable in survey.on(field).items()
+        for name, variable in grid_coords.on(field).items()
         if (evidence := position_evidence(name, variable, key))
     }
     listed = str(field.attrs.get("coordinates", field.encoding.get("coordinates", ""))).split()
 
     def merit(name: str) -> tuple[bool, bool, int, bool]:
         # A cubed sphere has its true positions beside made-up axes in degrees.
-        dims = survey.dims(name)
+        dims = grid_coords.dims(name)
         return bool(dims), found[name] != "its name", len(dims), name in listed
 
     best = [name for name in found if merit(name) == max(map(merit, found))]
@@ -34,9 +34,11 @@ def find_position(survey: Survey, field: Field, key: Position) -> Fact[str] | No
     return Fact(best[0], found[best[0]]) if best else None
 
 
-def require_position(survey: Survey, field: Field, key: Position, purpose: str) -> Fact[str]:
+def require_position(
+    grid_coords: GridCoordinates, field: Field, key: Position, purpose: str
+) -> Fact[str]:
     """`find_position`, which ``purpose`` cannot do without."""
-    if found := find_position(survey, field, key):
+    if found := find_position(grid_coords, field, key):
         return found
     raise ValueError(
         f"{purpose} needs a {key}, and {field.name!r} has none on its dimensions "
@@ -46,16 +48,16 @@ def require_position(survey: Survey, field: Field, key: Position, purpose: str) 
     )
 
 
-def _is_in_radians(survey: Survey, field: Field, name: str) -> bool:
+def _is_in_radians(grid_coords: GridCoordinates, field: Field, name: str) -> bool:
     """Go by the units. Without any, go by the range of both positions, or say that it is open."""
-    units = str(survey.variables[name].attrs.get("units", "")).strip().lower()
+    units = str(grid_coords.variables[name].attrs.get("units", "")).strip().lower()
     if units.startswith(("rad", "deg")):
         return units.startswith("rad")
-    found = [find_position(survey, field, key) for key in POSITIONS]
+    found = [find_position(grid_coords, field, key) for key in POSITIONS]
     limits = {
         fact.value: top for fact, top in zip(found, (np.pi / 2, 2 * np.pi), strict=True) if fact
     }
-    angles = {other: np.nan_to_num(survey.read(other).values) for other in limits}
+    angles = {other: np.nan_to_num(grid_coords.read(other).values) for other in limits}
     if any(np.abs(angles[other]).max() > top + 1e-6 for other, top in limits.items()):
         return False
     if all(np.allclose(values, values.round(3), rtol=0, atol=1e-6) for values in angles.values()):
@@ -64,7 +66,7 @@ def _is_in_radians(survey: Survey, field: Field, name: str) -> bool:
         np.ptp(angles[other]) > (1.5 if top < 2 else 0.75) * top for other, top in limits.items()
     ):
         return True  # they go round the globe
-    if all(other in field.sizes or not survey.dims(other) for other in limits):
+    if all(other in field.sizes or not grid_coords.dims(other) for other in limits):
         return False  # the axes of a small regular grid
     raise ValueError(
         f"Is {name!r} in degrees or in radians? It has no units, and its values fit both. "
@@ -72,16 +74,20 @@ def _is_in_radians(survey: Survey, field: Field, name: str) -> bool:
     )
 
 
-def in_degrees(survey: Survey, field: Field, name: str, bounds: str | None = None) -> xr.Variable:
+def in_degrees(
+    grid_coords: GridCoordinates, field: Field, name: str, bounds: str | None = None
+) -> xr.Variable:
     """A latitude or longitude of a field in degrees, or else its ``bounds``."""
-    angles = survey.read(bounds or name)
-    return np.rad2deg(angles) if _is_in_radians(survey, field, name) else angles  # type: ignore[return-value]
+    angles = grid_coords.read(bounds or name)
+    return np.rad2deg(angles) if _is_in_radians(grid_coords, field, name) else angles  # type: ignore[return-value]
 
 
-def position(survey: Survey, field: Field, key: Position, purpose: str) -> xr.Variable:
+def position(
+    grid_coords: GridCoordinates, field: Field, key: Position, purpose: str
+) -> xr.Variable:
     """A field's latitude or longitude in degrees."""
-    name = require_position(survey, field, key, purpose).value
-    degrees = in_degrees(survey, field, name)
+    name = require_position(grid_coords, field, key, purpose).value
+    degrees = in_degrees(grid_coords, field, name)
     if key == "latitude" and (np.abs(degrees.values) > 90.001).any():
         raise ValueError(
             f"The latitude {name!r} has values beyond 90 degrees. If they mark land, make them NaN."
@@ -114,20 +120,22 @@ class Sphere(Surface):
         """The Earth's."""
         return EARTH_RADIUS_KM
 
-    def coordinates(self, survey: Survey, field: Field, purpose: str) -> Fact[tuple[str, ...]]:
+    def coordinates(
+        self, grid_coords: GridCoordinates, field: Field, purpose: str
+    ) -> Fact[tuple[str, ...]]:
         """The latitude and the longitude."""
-        latitude = require_position(survey, field, "latitude", purpose)
-        longitude = require_position(survey, field, "longitude", purpose)
+        latitude = require_position(grid_coords, field, "latitude", purpose)
+        longitude = require_position(grid_coords, field, "longitude", purpose)
         return Fact(
             (latitude.value, longitude.value),
             f"{latitude.value} by {latitude.evidence}, {longitude.value} by {longitude.evidence}",
         )
 
-    def places(self, survey: Survey, field: Field, purpose: str) -> Places:
+    def field_sites(self, grid_coords: GridCoordinates, field: Field, purpose: str) -> FieldSites:
         """The points of a field's latitudes and longitudes."""
-        angles = [position(survey, field, key, purpose) for key in POSITIONS]
+        angles = [position(grid_coords, field, key, purpose) for key in POSITIONS]
         sizes = {str(dim): size for angle in angles for dim, size in angle.sizes.items()}
         points = cartesian(*(angle.set_dims(list(sizes)).values for angle in angles)).reshape(-1, 3)
         if any(angle.isnull().any() for angle in angles):  # ocean models leave those of land blank
             points = np.nan_to_num(points)
-        return Places(self.coordinates(survey, field, purpose).value, sizes, points)
+        return FieldSites(self.coordinates(grid_coords, field, purpose).value, sizes, points)

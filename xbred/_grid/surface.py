@@ -9,11 +9,11 @@ import xarray as xr
 from .._common.evidence import Fact
 from .._kernels.arrays import Array
 from .._state.layout import Field
-from .grid_coordinates import Survey
+from .grid_coordinates import GridCoordinates
 
 
 @dataclass(frozen=True)
-class Places:
+class FieldSites:
     """Where the columns of one variable stand.
 
     Attributes
@@ -46,15 +46,17 @@ class Surface(ABC):
         return math.inf
 
     @abstractmethod
-    def coordinates(self, survey: Survey, field: Field, purpose: str) -> Fact[tuple[str, ...]]:
+    def coordinates(
+        self, grid_coords: GridCoordinates, field: Field, purpose: str
+    ) -> Fact[tuple[str, ...]]:
         """The names of a variable's positions, without reading them."""
 
     @abstractmethod
-    def places(self, survey: Survey, field: Field, purpose: str) -> Places:
+    def field_sites(self, grid_coords: GridCoordinates, field: Field, purpose: str) -> FieldSites:
         """A variable's positions, which ``purpose`` cannot do without."""
 
 
-def together(*coordinates: xr.Variable) -> tuple[dict[str, int], list[Array]]:
+def broadcast_flat(*coordinates: xr.Variable) -> tuple[dict[str, int], list[Array]]:
     """The dimensions of some coordinates, and their values broadcast along them and flattened."""
     sizes = {str(dim): size for item in coordinates for dim, size in item.sizes.items()}
     return sizes, [item.set_dims(sizes).values.ravel() for item in coordinates]

@@ -41,19 +41,19 @@ def layer_weights(grid: Grid, field: Field, *, by_mass: bool = False) -> xr.Vari
 
 def _stated_volume(grid: Grid, field: Field) -> xr.Variable | None:
     """The cell volumes that the data hold for a variable, if any."""
-    survey = grid.survey
-    name = cell_measure(survey, field, "volume")
+    grid_coords = grid.grid_coords
+    name = cell_measure(grid_coords, field, "volume")
     if name is None and not named_measure(field, "volume"):
         # Arithmetic drops the attribute cell_measures, but keeps the coordinate that it named.
         fitting = (
             other
-            for other, variable in survey.on(field).items()
+            for other, variable in grid_coords.on(field).items()
             if variable.attrs.get("standard_name") == "ocean_volume"
-            and set(survey.dims(other)) == set(field.sizes)
+            and set(grid_coords.dims(other)) == set(field.sizes)
             and grid.vertical(field)
         )
         name = next(fitting, None)
-    return survey.read(name).fillna(0) if name else None
+    return grid_coords.read(name).fillna(0) if name else None
 
 
 def _layers_for_volume(grid: Grid, field: Field, by_mass: bool) -> xr.Variable:
@@ -173,15 +173,15 @@ def product(factors: Factors) -> xr.Variable:
 
 def weights_everywhere(grid: Grid, weights: Weights) -> list[xr.Variable]:
     """The products of `weights_by_field`, along the batch dimensions too where the grid moves."""
-    moving = grid.layout.moving if isinstance(weights, str) else {}
-    moments = [
-        map(product, weights_by_field(grid.at(moment), weights))
-        for moment in range(numbered(moving).size)
+    moving = grid.layout.moving_dims if isinstance(weights, str) else {}
+    grid_indices = [
+        map(product, weights_by_field(grid.at(grid_index), weights))
+        for grid_index in range(numbered(moving).size)
     ]
-    return [along_moments(parts, moving) for parts in zip(*moments, strict=True)]
+    return [along_moving_dims(parts, moving) for parts in zip(*grid_indices, strict=True)]
 
 
-def along_moments(parts: Sequence[xr.Variable], moving: dict[str, int]) -> xr.Variable:
+def along_moving_dims(parts: Sequence[xr.Variable], moving: dict[str, int]) -> xr.Variable:
     """What each moment of a moving grid has, along the dimensions that it moves along."""
     if not moving:
         return parts[0]

@@ -8,7 +8,7 @@ from .arrays import Array
 from .compiler import kernel
 from .etkf import adaptive_transform, apply_transform, transform
 from .neighbours import gaspari_cohn, squared_distances
-from .patches import Lists, Patches, Taper
+from .patches import Patches, RaggedArray, Taper
 
 # arcsin(x) / x in powers of x squared, from the highest. It is exact to rounding below _SHORT.
 _ARCSINE = tuple(math.comb(2 * n, n) / (4**n * (2 * n + 1)) for n in reversed(range(11)))
@@ -35,13 +35,13 @@ def _root_tapers(taper: Taper, squares: Array) -> None:
 @kernel
 def local_analyses(
     states: Array,
-    columns: Lists,
+    columns: RaggedArray,
     anomalies: Array,
     innovations: Array,
     stretch: float,
     patches: Patches,
     first: int,
-    near: Lists,
+    near: RaggedArray,
     observed: Array,
     heights: tuple[Array, Array],
     taper: Taper,

@@ -4,7 +4,7 @@ import numpy as np
 
 from .arrays import Array
 from .compiler import inline, kernel
-from .patches import Lists, Patches
+from .patches import Patches, RaggedArray
 
 _ROWS = 8  # every product has so many, so that a row's bits do not depend on the others
 
@@ -31,7 +31,9 @@ def squared_distances(axes: Array, first: int, point: Array, period: Array, out:
 
 
 @kernel
-def thin(patches: Patches, adjacent: Lists, queue: Array, patch_of: Array, spacing: float) -> Array:
+def thin(
+    patches: Patches, adjacent: RaggedArray, queue: Array, patch_of: Array, spacing: float
+) -> Array:
     """Go through the points in the order ``queue``, and mark each that is far from those marked.
 
     Points count as ``patches`` has them, and ``adjacent`` lists the patches near each.
@@ -53,15 +55,15 @@ def thin(patches: Patches, adjacent: Lists, queue: Array, patch_of: Array, spaci
 
 
 @kernel
-def _bumps(
-    patches: Patches, patch: int, near: Lists, nodes: Array, width: float, power: int
+def _radial_basis(
+    patches: Patches, patch: int, near: RaggedArray, nodes: Array, width: float, power: int
 ) -> tuple[Array, Array, Array]:
     """A patch's nodes, its points, and their bumps, which to this ``power`` sum to one at each."""
     own = near.entries[near.starts[patch] : near.starts[patch + 1]]
     first, count = patches.starts[patch], patches.starts[patch + 1] - patches.starts[patch]
-    bumps, totals, inverse = np.empty((own.size, count)), np.zeros(count), 1 / width
+    radial_basis, totals, inverse = np.empty((own.size, count)), np.zeros(count), 1 / width
     for number in range(own.size):
-        bump = bumps[number]
+        bump = radial_basis[number]
         squared_distances(patches.axes, first, nodes[own[number]], patches.period, bump)
         for index in range(count):
             bump[index] = gaspari_cohn(np.sqrt(bump[index]) * inverse)
@@ -70,14 +72,14 @@ def _bumps(
         totals[index] = 1 / (totals[index] if power == 1 else np.sqrt(totals[index]))
     for number in range(own.size):
         for index in range(count):
-            bumps[number, index] *= totals[index]
-    return own, patches.order[first : first + count], bumps
+            radial_basis[number, index] *= totals[index]
+    return own, patches.order[first : first + count], radial_basis
 
 
 @kernel
 def to_points(
     patches: Patches,
-    near: Lists,
+    near: RaggedArray,
     nodes: Array,
     shape: tuple[float, int],
     some: tuple[int, int],
@@ -86,14 +88,14 @@ def to_points(
 ) -> None:
     """On ``some`` patches, add to each row of ``out`` the bumps times a row of ``heights``."""
     for patch in range(*some):
-        own, points, bumps = _bumps(patches, patch, near, nodes, *shape)
+        own, points, radial_basis = _radial_basis(patches, patch, near, nodes, *shape)
         local, total = np.zeros((_ROWS, own.size)), np.empty((_ROWS, points.size))
         for first in range(0, len(out), _ROWS):
             count = min(_ROWS, len(out) - first)
             for row in range(count):
                 for number in range(own.size):
                     local[row, number] = heights[first + row, np.uint64(own[number])]
-            np.dot(local, bumps, total)
+            np.dot(local, radial_basis, total)
             for row in range(count):
                 for index in range(points.size):
                     out[first + row, np.uint64(points[index])] += total[row, index]
@@ -102,7 +104,7 @@ def to_points(
 @kernel
 def to_nodes(
     patches: Patches,
-    near: Lists,
+    near: RaggedArray,
     nodes: Array,
     shape: tuple[float, int],
     some: tuple[int, int],
@@ -112,7 +114,7 @@ def to_nodes(
 ) -> None:
     """The transpose of `to_points`, of ``values`` times ``weights``, added to ``out``."""
     for patch in range(*some):
-        own, points, bumps = _bumps(patches, patch, near, nodes, *shape)
+        own, points, radial_basis = _radial_basis(patches, patch, near, nodes, *shape)
         local, total = np.zeros((_ROWS, points.size)), np.empty((_ROWS, own.size))
         for first in range(0, len(out), _ROWS):
             count = min(_ROWS, len(out) - first)
@@ -120,7 +122,7 @@ def to_nodes(
                 for index in range(points.size):
                     point = np.uint64(points[index])
                     local[row, index] = values[first + row, point] * weights[point]
-            np.dot(local, bumps.T, total)
+            np.dot(local, radial_basis.T, total)
             for row in range(count):
                 for number in range(own.size):
                     out[first + row, np.uint64(own[number])] += total[row, number]
@@ -129,22 +131,24 @@ def to_nodes(
 @kernel
 def overlaps(
     patches: Patches,
-    near: Lists,
+    near: RaggedArray,
     nodes: Array,
     shape: tuple[float, int],
     some: tuple[int, int],
     weights: Array,
-    pattern: Lists,
+    pattern: RaggedArray,
     out: Array,
 ) -> None:
     """Add the weighted products of all pairs of bumps to a sparse lower triangle."""
     for patch in range(*some):
-        own, points, bumps = _bumps(patches, patch, near, nodes, *shape)
-        weighted = np.empty_like(bumps)
+        own, points, radial_basis = _radial_basis(patches, patch, near, nodes, *shape)
+        weighted = np.empty_like(radial_basis)
         for number in range(own.size):
             for index in range(points.size):
-                weighted[number, index] = bumps[number, index] * weights[np.uint64(points[index])]
-        products = np.dot(weighted, bumps.T)
+                weighted[number, index] = (
+                    radial_basis[number, index] * weights[np.uint64(points[index])]
+                )
+        products = np.dot(weighted, radial_basis.T)
         for number in range(own.size):
             place = pattern.starts[own[number]]
             for other in range(number + 1):

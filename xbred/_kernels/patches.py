@@ -25,7 +25,7 @@ def tree_of(points: Array, period: Array, leaf: int = 16) -> Any:
     return cKDTree(points, leaf, compact_nodes=False, balanced_tree=False, boxsize=box)
 
 
-class Lists(NamedTuple):
+class RaggedArray(NamedTuple):
     """One list of numbers for each patch, end to end."""
 
     starts: Array
@@ -76,9 +76,9 @@ class Patches(NamedTuple):
         starts = np.array([*firsts, len(points)])
         return cls(starts, tree.indices, axes, period, (low + high) / 2, radii)
 
-    def candidates(self, tree: Any, reach: float, some: slice = slice(None)) -> Lists:
+    def candidates(self, tree: Any, reach: float, some: slice = slice(None)) -> RaggedArray:
         """For ``some`` patches, the points of a tree that may lie within ``reach`` of theirs."""
         radii = (self.radii[some] + reach) * (1 + 1e-9)
         found = tree.query_ball_point(self.centres[some], radii, return_sorted=True)
         starts = np.cumsum([0, *map(len, found)])
-        return Lists(starts, np.fromiter(chain.from_iterable(found), np.int32, starts[-1]))
+        return RaggedArray(starts, np.fromiter(chain.from_iterable(found), np.int32, starts[-1]))

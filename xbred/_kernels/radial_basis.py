@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
-from .patches import Lists, Patches, tree_of
+from .patches import Patches, RaggedArray, tree_of
 from .threads import for_each, run_parallel, split
 
 _PATCH = 256  # points
@@ -22,7 +22,7 @@ def _thinned(points: Array, period: Array | None, spacing: float) -> tuple[Patch
     """The points in patches, and some of them: more than ``spacing`` apart, and leaving no gaps."""
     from .neighbours import thin
 
-    def with_adjacent() -> tuple[Patches, Lists]:
+    def with_adjacent() -> tuple[Patches, RaggedArray]:
         patches = Patches.of(points, period, max(_PATCH, len(points) // _MOST_PATCHES))
         centres = tree_of(patches.centres, patches.period)
         return patches, patches.candidates(centres, spacing + patches.radii.max())
@@ -41,18 +41,18 @@ def _thinned(points: Array, period: Array | None, spacing: float) -> tuple[Patch
 
 
 @dataclass(frozen=True)
-class Bumps:
+class RadialBasis:
     """A (point, node) matrix whose rows, raised to a power, each sum to one."""
 
     patches: Patches
-    near: Lists
+    near: RaggedArray
     nodes: Array
     shape: tuple[float, int]  # the half-width and the power
 
     @classmethod
     def of(
         cls, points: Array, period: Array | None, spacing: float, half_width: float, power: int = 1
-    ) -> "Bumps":
+    ) -> "RadialBasis":
         """Bumps on these points, about ``spacing`` apart."""
         patches, nodes = _thinned(points, period, spacing)
         near = patches.candidates(tree_of(nodes, patches.period), 2 * half_width)
@@ -100,7 +100,7 @@ class Bumps:
         starts, entries = self.near
         touched = sparse.csr_array((np.ones(entries.size, bool), entries, starts))
         lower = sparse.tril(touched.T @ touched, format="csr").sorted_indices()
-        pattern = Lists(lower.indptr.astype(np.int64), lower.indices.astype(np.int32))
+        pattern = RaggedArray(lower.indptr.astype(np.int64), lower.indices.astype(np.int32))
         lower.data = self._summed(overlaps, (lower.nnz,), weights, pattern)
         lower.eliminate_zeros()
         return (lower + sparse.tril(lower, -1).T).tocsc()

@@ -5,7 +5,7 @@ import numpy as np
 from .arrays import Array
 from .compiler import kernel, reduction
 from .neighbours import squared_distances
-from .patches import Lists, Patches
+from .patches import Patches, RaggedArray
 
 
 @reduction
@@ -34,7 +34,7 @@ def _mean_power_of_present(first: Array, second: Array, order: float) -> float:
 def pair_sums(
     patches: Patches,
     first: int,
-    near: Lists,
+    near: RaggedArray,
     reach: float,
     order: float,
     members: Array,

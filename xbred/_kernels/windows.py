@@ -5,7 +5,7 @@ import numpy as np
 from .arrays import Array
 from .compiler import kernel
 from .neighbours import squared_distances
-from .patches import Lists, Patches
+from .patches import Patches, RaggedArray
 
 _SITES_AT_ONCE = 256
 
@@ -29,7 +29,7 @@ def window_grams(
     near: Array,
     points: Array,
     reach: float,
-    columns: Lists,
+    columns: RaggedArray,
     values: Array,
     factors: Array,
 ) -> Array:

@@ -11,7 +11,7 @@ import xarray as xr
 from .._common.checks import listing
 from .._common.errors import warn
 from .._grid.grid import Grid
-from .._grid.weights import along_moments, product
+from .._grid.weights import along_moving_dims, product
 from .._metadata.units import spelling
 from .._metadata.values import positions, show, sweep
 from .._state.valid_points import ValidPoints
@@ -28,7 +28,7 @@ def _common_units(units: dict[str, str]) -> str | None:
 
 
 def _metric_on(norm: Norm, grid: Grid, first: Weighting, valid: ValidPoints) -> FlatMetric:
-    weighting = norm._weighting(grid.at(valid.moment)) if valid.moment else first
+    weighting = norm._weighting(grid.at(valid.grid_index)) if valid.grid_index else first
     return weighting.flat(grid.layout).on(valid)
 
 
@@ -44,17 +44,24 @@ class BoundNorm:
     def tiled_norm(self) -> TiledNorm:
         """The norm for work in pieces, on all the moments of a grid that moves."""
         layout, first = self.grid.layout, self._first
-        if moving := layout.moving:
+        if moving := layout.moving_dims:
             later = range(1, math.prod(moving.values()))
-            moments = [first, *(self.norm._weighting(self.grid.at(moment)) for moment in later)]
+            grid_indices = [
+                first,
+                *(self.norm._weighting(self.grid.at(grid_index)) for grid_index in later),
+            ]
             first = replace(
                 first,
                 weights={
-                    name: (along_moments([product(own.weights[name]) for own in moments], moving),)
+                    name: (
+                        along_moving_dims(
+                            [product(own.weights[name]) for own in grid_indices], moving
+                        ),
+                    )
                     for name in layout.names
                 },
                 scale={
-                    name: along_moments([own.scale[name] for own in moments], moving)
+                    name: along_moving_dims([own.scale[name] for own in grid_indices], moving)
                     for name in layout.names
                 },
             )

@@ -55,7 +55,7 @@ def _find(layout: Layout, term: str) -> Field | None:
 
 def _masses(grid: Grid, field: Field) -> Factors:
     """The mass of each cell. An FV3 tile knows that of its layers, and nothing of its place."""
-    stated = cell_measure(grid.survey, field, "volume") or grid.horizontal_dims(field)
+    stated = cell_measure(grid.grid_coords, field, "volume") or grid.horizontal_dims(field)
     if not stated and (layers := grid.layers(field, by_mass=True)) and layers.value.ndim > 1:
         warn(
             "The cell areas are unknown, so the energy norm weighs by the mass of the layers "

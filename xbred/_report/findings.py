@@ -165,7 +165,7 @@ def _variables(data: xr.Dataset, variables: Variables) -> Section:
 def _positions(grid: Grid, field: Field) -> Fact[str]:
     names = grid.coordinates(field, "A distance")
     with suppress(NotRead):  # the names alone say much
-        grid.surface.places(grid.survey, field, "A distance")
+        grid.surface.field_sites(grid.grid_coords, field, "A distance")
     return Fact(f"on {grid.surface}", names.evidence)
 
 
@@ -232,7 +232,7 @@ def _grids(found: Description) -> Iterator[Section]:
         alike.setdefault((tuple(field.sizes), anonymous), []).append(field.name)
     for (dims, findings), names in alike.items():
         yield Section(f"Grid of {_names(names)} ({', '.join(dims)})", list(findings))
-    if moving := found.layout.moving:
+    if moving := found.layout.moving_dims:
         why = "fields beside the state vary there; the above is for the first"
         yield Section("All grids", [Finding("may change", f"along {_names(moving)}", why)])
 

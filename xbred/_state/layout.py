@@ -159,7 +159,7 @@ class Layout:
         }
 
     @cached_property
-    def moving(self) -> dict[str, int]:
+    def moving_dims(self) -> dict[str, int]:
         """The batch dimensions along which the grid may change, as that of a moving nest does."""
         found, state = {}, set(self.state_sizes)
         for variable in self.frame.variables.values():
@@ -170,9 +170,9 @@ class Layout:
         return found
 
     def changes_along(self, name: str) -> list[str]:
-        """Those dimensions of `moving` along which one variable of the frame changes."""
+        """Those dimensions of `moving_dims` along which one variable of the frame changes."""
         variable = self.frame.variables.get(name, xr.Variable((), 0))
-        own = (dim for dim in self.moving if dim in variable.dims)
+        own = (dim for dim in self.moving_dims if dim in variable.dims)
         return [dim for dim in own if not _is_repeated(variable.compute(), dim)]
 
     @cached_property

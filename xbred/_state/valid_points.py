@@ -14,23 +14,23 @@ from .layout import Layout
 class ValidPoints:
     """The positions of a flat state that hold numbers.
 
-    ``moment`` says which of the grids of `Layout.moving` it lies on, counting in C order.
+    ``grid_index`` says which of the grids of `Layout.moving_dims` it lies on, counting in C order.
     """
 
     layout: Layout
     index: Array | slice
     size: int
-    moment: int = 0
+    grid_index: int = 0
 
     @classmethod
-    def of(cls, layout: Layout, state: Array, moment: int = 0) -> "ValidPoints":
+    def of(cls, layout: Layout, state: Array, grid_index: int = 0) -> "ValidPoints":
         """The sea of one flat state."""
         land = np.isnan(state)
         if land.all():
             raise all_land_error(layout.names)
         if not land.any():
-            return cls(layout, slice(None), state.size, moment)
-        return cls(layout, np.flatnonzero(~land), int(state.size - land.sum()), moment)
+            return cls(layout, slice(None), state.size, grid_index)
+        return cls(layout, np.flatnonzero(~land), int(state.size - land.sum()), grid_index)
 
     @property
     def has_no_land(self) -> bool:
@@ -39,7 +39,7 @@ class ValidPoints:
 
     def is_like(self, other: "ValidPoints") -> bool:
         """Whether two seas of one layout have the same grid and the same land."""
-        if (self.size, self.moment) != (other.size, other.moment):
+        if (self.size, self.grid_index) != (other.size, other.grid_index):
             return False
         return self.has_no_land or np.array_equal(np.asarray(self.index), np.asarray(other.index))
 

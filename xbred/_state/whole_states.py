@@ -32,11 +32,11 @@ def _blocks(shape: tuple[int, ...], case_values: int) -> Iterator[tuple[Array, .
 
 
 def _by_valid_points(
-    index: tuple[Array, ...], land: Array, moments: Array
+    index: tuple[Array, ...], land: Array, grid_indices: Array
 ) -> Iterator[tuple[Array, ...]]:
     """Split a block where its cases differ in their grid, or in their land as with sea ice."""
-    missing, moment = np.isnan(land[index]), moments[index]
-    if (missing == missing[0]).all() and (moment == moment[0]).all():
+    missing, grid_index = np.isnan(land[index]), grid_indices[index]
+    if (missing == missing[0]).all() and (grid_index == grid_index[0]).all():
         yield index
     else:
         yield from (tuple(axis[[case]] for axis in index) for case in range(len(missing)))
@@ -72,23 +72,23 @@ def apply(
         for operand in (matrix, *others)
     ]
     land = operands[0].isel({dim: 0 for dim in (layout.member, *core) if dim in matrix.dims})
-    operands = [land, numbered(layout.moving), *operands]
+    operands = [land, numbered(layout.moving_dims), *operands]
     core_dims = [[dim for dim in whole if dim in operand.dims] for operand in operands]
 
     def run(*arrays: Array) -> Array:
         tails = [a.shape[a.ndim - len(dims) :] for a, dims in zip(arrays, core_dims, strict=True)]
         heads = [a.shape[: a.ndim - len(tail)] for a, tail in zip(arrays, tails, strict=True)]
         shape = np.broadcast_shapes(*heads)
-        land, moments, *inputs = (
+        land, grid_indices, *inputs = (
             np.broadcast_to(array, (1, *shape, *tail))
             for array, tail in zip(arrays, tails, strict=True)
         )
         result = np.empty((1, *shape, *out_shape), dtype)
         with serial_blas() if one_blas_thread else nullcontext():
             for block in _blocks((1, *shape), math.prod(tails[2])):
-                for index in _by_valid_points(block, land, moments):
+                for index in _by_valid_points(block, land, grid_indices):
                     first = tuple(axis[0] for axis in index)
-                    valid = ValidPoints.of(layout, land[first], int(moments[first]))
+                    valid = ValidPoints.of(layout, land[first], int(grid_indices[first]))
                     arguments = [valid.compress(inputs[0][index], "The input")]
                     arguments += [
                         valid.compress(array[index], "The second argument", same_land=False)

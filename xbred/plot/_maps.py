@@ -14,7 +14,7 @@ from .._grid.grid import Grid
 from .._grid.plane import Plane
 from .._grid.ring import Ring
 from .._grid.sphere import EARTH_RADIUS_KM, cartesian, position
-from .._grid.surface import Places, together
+from .._grid.surface import FieldSites, broadcast_flat
 from .._kernels.arrays import Array
 from .._metadata.variables import POSITIONS
 
@@ -22,7 +22,7 @@ _PIXELS = 600  # along the longer side
 _FEWEST_POINTS = 12
 
 
-def _reach(places: Places, tree: Any) -> Array:
+def _reach(places: FieldSites, tree: Any) -> Array:
     """How far each cell extends from its centre."""
     if len(places.sizes) == 1:
         return 0.7 * tree.query(places.points, k=7)[0][:, -1]
@@ -52,10 +52,10 @@ def _pixels(x_limits: tuple[float, float], y_limits: tuple[float, float]) -> lis
     return [np.arange(low + step / 2, high + step / 4, step) for low, high in (x_limits, y_limits)]
 
 
-def _irregular_places(grid: Grid) -> Places | None:
+def _irregular_places(grid: Grid) -> FieldSites | None:
     """The places of a lone field, unless they are unknown, too few, or the axes of a plain map."""
     try:
-        places = grid.surface.places(grid.survey, grid.layout.fields[0], "A map")
+        places = grid.surface.field_sites(grid.grid_coords, grid.layout.fields[0], "A map")
     except ValueError:
         return None
     sizes = {dim: size for dim, size in places.sizes.items() if size > 1}
@@ -65,18 +65,18 @@ def _irregular_places(grid: Grid) -> Places | None:
         or len(places.points) < _FEWEST_POINTS
     ):
         return None
-    own_dims = [set(grid.survey.dims(name)) & set(sizes) for name in places.names]
+    own_dims = [set(grid.grid_coords.dims(name)) & set(sizes) for name in places.names]
     return replace(places, sizes=sizes) if set.intersection(*own_dims) else None
 
 
 def _east_and_north(grid: Grid) -> tuple[Array, Array]:
-    angles = (position(grid.survey, grid.layout.fields[0], key, "A map") for key in POSITIONS)
-    _, (north, east) = together(*angles)
+    angles = (position(grid.grid_coords, grid.layout.fields[0], key, "A map") for key in POSITIONS)
+    _, (north, east) = broadcast_flat(*angles)
     known = np.isfinite(east + north)
     return east[known], north[known]
 
 
-def _is_section(grid: Grid, places: Places) -> bool:
+def _is_section(grid: Grid, places: FieldSites) -> bool:
     """Whether a list of points runs along a line, and is better drawn as a curve."""
     axes = places.points.T if isinstance(grid.surface, Plane) else _east_and_north(grid)
     return all((np.diff(axis) >= 0).all() or (np.diff(axis) <= 0).all() for axis in axes)
