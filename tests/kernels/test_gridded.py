@@ -12,7 +12,7 @@ from xbred._labels.labels import Labels
 from xbred._random import noise
 from xbred._random.seeds import streams_of
 from xbred._state.layout import Layout
-from xbred._tiles.tiling import Pieces
+from xbred._tiles.tiling import Tiling
 
 
 @pytest.mark.parametrize("longest", [2**20, 999])
@@ -27,7 +27,7 @@ def test_normals_are_numpys_from_any_piece(longest, monkeypatch):
         np.array([0, 7]),
     )
     found = streams.noise(xr.Variable("member", numbers), layout, layout.by_field(data))["b"]
-    draws = Pieces(layout.fields[0].sizes, most_points=longest).map(
+    draws = Tiling(layout.fields[0].sizes, most_points=longest).map(
         lambda out, *operands: np.copyto(out, found.draw(*operands)), *found.operands, dtype=float
     )
     expected = streams.normal(numbers, layout)[:, : 300 * 400]

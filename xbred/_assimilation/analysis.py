@@ -11,10 +11,10 @@ from .._kernels.arrays import Array
 from .._random.streams import Streams
 from .._state.algebra import renamed
 from .._state.layout import STATE, Field, Fields, Layout
-from .._state.valid_points import ValidPoints, check_piece
-from .._state.whole_states import CachedByValidPoints, apply
-from .._tiles.chunks import read_apart
-from .._tiles.tiling import OWN, finalize
+from .._state.valid_points import ValidPoints, check_tile
+from .._state.whole_states import CachedByValidPoints, map_states
+from .._tiles.chunks import reread
+from .._tiles.tiling import CORE, finalize
 from .filter import Filter, FilterMaker, Settings, check_predictions, warn_if_unpredicted
 from .interpolation import Stencil
 from .localization import Locations
@@ -22,11 +22,11 @@ from .locating import PURPOSE
 from .observations import OBSERVED, Observations
 from .screening import FINDING, screened
 
-_MEMBER, _ROW, _AXIS = f"{OWN}_member", f"{OWN}_row", f"{OWN}_axis"
+_MEMBER, _ROW, _AXIS = f"{CORE}_member", f"{CORE}_row", f"{CORE}_axis"
 
 
 def _checked(name: str, member_axis: int, values: Array) -> Array:
-    check_piece(values, name, "The input", member_axis=member_axis)
+    check_tile(values, name, "The input", member_axis=member_axis)
     return values
 
 
@@ -65,7 +65,7 @@ def _picked(layout: Layout, fields: Fields, columns: Array) -> xr.Variable:
     for field in layout.fields:
         own, index = field.locate(columns)
         if own.size:
-            values = read_apart(fields[field.name]).data
+            values = reread(fields[field.name]).data
             batch = (slice(None),) * len(layout.batch)
             points = values.vindex[(*batch, *index)] if index else np.stack([values] * own.size)
             axis = list(layout.batch).index(str(layout.member))
@@ -98,7 +98,9 @@ class Analysis:
         out = {member: layout.batch[member], STATE: layout.size}
         function = partial(self._whole, CachedByValidPoints(self.maker))
         operands = [found.matrix, predicted, obs.values, obs.std, numbers]
-        return layout.split(apply(function, layout, *operands, core=[member, OBSERVED], out=out))
+        return layout.split(
+            map_states(function, layout, *operands, core=[member, OBSERVED], out=out)
+        )
 
     def _update(
         self,
@@ -141,10 +143,10 @@ class Analysis:
                 xr.Variable((_ROW, _AXIS), observed.points),
                 xr.Variable(_ROW, observed.heights),
             ]
-        pieces = replace(
-            grid.layout.pieces(field), whole=[member], most_points=2**62, most_values=0
+        tiling = replace(
+            grid.layout.tiling(field), whole=[member], most_points=2**62, most_values=0
         )
-        return pieces.map(
+        return tiling.map(
             partial(self._chunk, field),
             values.transpose(..., member, *field.sizes),
             *places,
@@ -156,7 +158,7 @@ class Analysis:
     ) -> None:
         """Analyse a piece of one ensemble."""
         axis = values.ndim - len(field.sizes) - 1
-        check_piece(values, field.name, "The input", member_axis=axis)
+        check_tile(values, field.name, "The input", member_axis=axis)
         states, shape = (
             np.array(values.reshape(values.shape[axis], -1), order="C"),
             values.shape[axis + 1 :],

@@ -17,7 +17,7 @@ from .._kernels.arrays import Array
 from .._labels.grid_matching import find_labels
 from .._metadata.variables import POSITIONS
 from .._state.layout import Field, Layout
-from .._state.whole_states import numbered
+from .._state.whole_states import flat_index
 
 _PURPOSE = "Interpolate"
 
@@ -86,7 +86,7 @@ def _horizontal(grid: Grid, field: Field, grid_coords: GridCoordinates, observed
         surface.field_sites(grid.grid_coords, field, _PURPOSE),
         surface.field_sites(grid_coords, observed, _PURPOSE),
     )
-    points = wanted.points[observed.spread(numbered(wanted.sizes))]
+    points = wanted.points[observed.spread(flat_index(wanted.sizes))]
     dims = [grid.grid_coords.dims(name) for name in places.names]
     is_regular = [(dim,) for dim in places.sizes] == dims
     period = np.zeros(points.shape[1]) if surface.period is None else surface.period

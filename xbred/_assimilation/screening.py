@@ -9,10 +9,10 @@ from .._common.errors import warn
 from .._kernels.arrays import Array
 from .._metadata.attributes import derived_attrs
 from .._state.layout import STATE, Layout
-from .._tiles.tiling import OWN
+from .._tiles.tiling import CORE
 
 MISSING, USED, REJECTED, OUTSIDE = range(4)
-FINDING = f"{OWN}_finding"  # along which lie the status, the innovation and its expected size
+FINDING = f"{CORE}_finding"  # along which lie the status, the innovation and its expected size
 _FLAGS = {
     "flag_values": np.arange(4, dtype=np.int8),
     "flag_meanings": "missing used rejected outside",

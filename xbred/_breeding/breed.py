@@ -26,7 +26,7 @@ from .._random.seeds import Seed, streams_of
 from .._random.streams import Streams
 from .._state.align import align
 from .._state.layout import STATE
-from .._state.whole_states import numbered
+from .._state.whole_states import flat_index
 from .._time.clock import Times
 from .._time.instants import kept_times
 from ..models._bound_model import BoundModel, describe_states, name_case
@@ -137,7 +137,7 @@ class _Breeding:
             metric=metric,
             control=control,
             times=bound.times,
-            owners=numbered(self.controls).set_dims(self.rows).values.ravel(),
+            owners=flat_index(self.controls).set_dims(self.rows).values.ravel(),
             deltas=self.deltas.set_dims(self.ensembles).values.ravel(),
             noise=pushes if noise else None,
         )

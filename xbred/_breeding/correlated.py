@@ -12,9 +12,9 @@ from .._kernels.radial_basis import RadialBasis
 from .._random.noise import Noise
 from .._random.streams import Streams
 from .._state.layout import Field, Fields
-from .._state.whole_states import numbered
+from .._state.whole_states import flat_index
 from .._tiles.chunks import chunked_like
-from .._tiles.tiling import Pieces
+from .._tiles.tiling import Tiling
 from .separation import VALUES_AT_ONCE
 
 _PURPOSE = "Correlated noise"
@@ -39,10 +39,10 @@ class CorrelatedNoise:
         )  # so that a bad grid fails before any work
         for item in layout.only(self.names).fields:
             horizontal = self.grid.site_sizes(item, _PURPOSE)
-            maps = Pieces(horizontal, horizontal, most_values=VALUES_AT_ONCE).map(
+            maps = Tiling(horizontal, horizontal, most_values=VALUES_AT_ONCE).map(
                 partial(self._fill, item),
                 chunked_like(numbers, fields[item.name]),
-                numbered(layout.moving_dims),
+                flat_index(layout.moving_dims),
                 dtype=item.dtype,
             )
             noise[item.name] = Noise(np.array, [maps])

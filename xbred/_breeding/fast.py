@@ -182,5 +182,5 @@ class FastPart:
             return result | multiplied(layout, new, dict.fromkeys(new, factor), overwrite=True)
         for item in layout.only(self.names).fields:
             operands = new[item.name], factor, parents[item.name], old[item.name]
-            result[item.name] = layout.pieces(item).map(_swap, *operands, overwrite=True)
+            result[item.name] = layout.tiling(item).map(_swap, *operands, overwrite=True)
         return result

@@ -13,7 +13,7 @@ from .._kernels.arrays import Array
 from .._norms.metric import FlatMetric
 from .._state.layout import Layout
 from .._state.valid_points import ValidPoints
-from .._state.whole_states import numbered
+from .._state.whole_states import flat_index
 from .schemes import SCHEMES, Rescaler, Scheme, sides_of
 
 
@@ -111,7 +111,7 @@ def group_numbers(layout: Layout, dims: Mapping[str, Sequence[str]], by_variable
     """
     parts, firsts, count = [], dict[object, int](), 0
     for field in layout.fields:
-        numbers = numbered({dim: field.sizes[dim] for dim in dims[field.name]})
+        numbers = flat_index({dim: field.sizes[dim] for dim in dims[field.name]})
         first = firsts.setdefault(field.name if by_variable else numbers.dims, count)
         parts.append(field.spread(numbers) + first)
         count += numbers.size

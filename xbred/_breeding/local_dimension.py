@@ -20,7 +20,7 @@ from .._metadata.roles import Dims
 from .._norms.bound_norm import bind_norm
 from .._norms.norm import Norm
 from .._state.valid_points import ValidPoints
-from .._state.whole_states import CachedByValidPoints, apply
+from .._state.whole_states import CachedByValidPoints, map_states
 
 _PURPOSE = "A local dimension"
 _PATCH = 48  # windows that are summed together
@@ -112,7 +112,7 @@ def local_dimension(
         return np.reshape(maps, (-1, *centres.shape))
 
     out = {str(name): size for name, size in centres.sizes.items()}
-    result = apply(spanned, layout, found.matrix, core=[member], out=out)
+    result = map_states(spanned, layout, found.matrix, core=[member], out=out)
     result.attrs = {"long_name": "local ensemble dimension", "units": "1"}
     gone = [member, *(name for name in layout.state_sizes if name not in out)]
     frame = layout.frame.drop_dims(gone, errors="ignore").assign(local_dimension=result)

@@ -23,7 +23,7 @@ from .._state.algebra import multiplied
 from .._state.align import on_grid
 from .._state.layout import Fields, Layout
 from .._state.valid_points import check_covers
-from .._state.whole_states import numbered
+from .._state.whole_states import flat_index
 from .._tiles.tiling import finalize
 from .fast import Fast, FastPart
 
@@ -48,7 +48,7 @@ def _shelves(layout: Layout, library: Labelled) -> tuple[Fields, xr.Variable]:
     shelf = Layout.of(Labels.of(data), layout.names, dim=list(layout.state_sizes))
     fields = layout.by_field(data)
     sizes = fields[layout.names[0]].sizes
-    rows = numbered({str(dim): size for dim, size in sizes.items() if dim in shelf.batch})
+    rows = flat_index({str(dim): size for dim, size in sizes.items() if dim in shelf.batch})
     member = labels.roles.members()
     pooled = sorted(set(shelf.batch) - {"delta"}, key=lambda dim: (dim != member, dim))
     by_delta = ["delta"] * ("delta" in shelf.batch)
@@ -81,7 +81,7 @@ def _draw(layout: Layout, parents: Fields, library: Labelled, rng: Seed) -> dict
         taken = rows[chosen.values.ravel()].reshape((*chosen.shape, *rows.shape[1:]))
         drawn = xr.Variable((*chosen.dims, *field.sizes), taken)
         at_valid_points = partial(_at_valid_points, field.name)
-        result[field.name] = layout.pieces(field).map(at_valid_points, parents[field.name], drawn)
+        result[field.name] = layout.tiling(field).map(at_valid_points, parents[field.name], drawn)
     return result
 
 

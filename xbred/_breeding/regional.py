@@ -20,15 +20,15 @@ from .._norms.metric import FlatMetric
 from .._norms.sums import TiledNorm, weights_and_factors
 from .._state.align import fixed_by_variable
 from .._state.layout import Fields, Layout
-from .._state.valid_points import ValidPoints, check_piece
-from .._state.whole_states import numbered
+from .._state.valid_points import ValidPoints, check_tile
+from .._state.whole_states import flat_index
 from .._tiles.chunks import in_whole_chunks
-from .._tiles.tiling import OWN, Pieces, finalize
+from .._tiles.tiling import CORE, Tiling, finalize
 from .schemes import Rescaler, Scheme
 from .separation import VALUES_AT_ONCE
 
 _PURPOSE = "Regional rescaling"
-_SITE, _SUM = f"{OWN}_site", f"{OWN}_sum"
+_SITE, _SUM = f"{CORE}_site", f"{CORE}_sum"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -139,7 +139,7 @@ class _Smoother:
 
 def _column_sums(name: str, axes: int, values: Array, scale: Array, *weights: Array) -> Array:
     """Over the levels: the weighted squares, the weights, and the values at sea."""
-    check_piece(values, name, "The input")
+    check_tile(values, name, "The input")
     weight, factors = weights_and_factors(name, values, scale, weights)
     wet, levels = ~np.isnan(values), tuple(range(-axes, 0))
     terms = np.nan_to_num(factors * values * values), weight * wet, wet
@@ -180,7 +180,7 @@ def capped(
     for item in layout.fields:
         own, values = sites.of_field[item.name], tiled_norm.read(vectors[item.name])
         levels = {dim: size for dim, size in item.sizes.items() if dim not in own.dims}
-        sums = Pieces(levels).sum(
+        sums = Tiling(levels).sum(
             partial(_column_sums, item.name, len(levels)),
             values,
             *tiled_norm.operands(item.name),
@@ -194,7 +194,7 @@ def capped(
     amplitudes = finalize(
         partial(_amplitudes, grid, scheme.length, Recent()),
         xr.Variable((*layout.batch, _SITE, _SUM), np.concatenate(list(by_grid.values()), axis=-2)),
-        numbered(layout.moving_dims),
+        flat_index(layout.moving_dims),
         out={_SITE: len(sites.points)},
     )
     in_scales = any((own != 1).any() for own in tiled_norm.weighting.scale.values())
@@ -206,5 +206,5 @@ def capped(
             (*layout.batch, *own.dims), part.reshape(*part.shape[:-1], *own.shape)
         )
         operands = vectors[item.name], amplitude, caps[item.name], delta
-        result[item.name] = layout.pieces(item).map(_cap, *operands)
+        result[item.name] = layout.tiling(item).map(_cap, *operands)
     return result

@@ -24,7 +24,7 @@ from .._state.algebra import subtracted
 from .._state.align import align
 from .._state.layout import Fields
 from .._state.valid_points import ValidPoints
-from .._state.whole_states import CachedByValidPoints, apply
+from .._state.whole_states import CachedByValidPoints, map_states
 from .chunked import Chunked, in_chunks
 from .schemes import How, Rescaler, failure
 from .sizing import Delta, Sizing
@@ -115,7 +115,7 @@ def _by_ensemble(
         return vectors
 
     numbers = streams.of_states(layout)
-    result = apply(run, layout, found.matrix, sizing.deltas, numbers, *controls, core=core)
+    result = map_states(run, layout, found.matrix, sizing.deltas, numbers, *controls, core=core)
     return result if sizing.by_case is None else (result * sizing.by_case).astype(result.dtype)
 
 

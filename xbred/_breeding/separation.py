@@ -15,8 +15,8 @@ from .._grid.sites import Sites
 from .._kernels.arrays import Array
 from .._norms.sums import TiledNorm
 from .._state.layout import Field, Fields
-from .._state.valid_points import check_piece
-from .._state.whole_states import numbered
+from .._state.valid_points import check_tile
+from .._state.whole_states import flat_index
 
 PURPOSE = "A scale separation"
 VALUES_AT_ONCE = 2**25  # the more rows share the bumps, the less they cost
@@ -52,16 +52,16 @@ class SmallScales:
 
     def _of(self, item: Field, values: xr.Variable) -> xr.Variable:
         horizontal = self.grid.site_sizes(item, PURPOSE)
-        pieces = replace(
-            self.grid.layout.pieces(item),
+        tiling = replace(
+            self.grid.layout.tiling(item),
             points=horizontal,
             whole=horizontal,
             most_values=VALUES_AT_ONCE,
         )
-        grid_indices = numbered(self.grid.layout.moving_dims)
+        grid_indices = flat_index(self.grid.layout.moving_dims)
         # The tasks need no more of the norm than their pieces of it.
         project = partial(_project, self.length, self.grid, self.recent, item, len(horizontal))
-        result = pieces.map(project, values, grid_indices, *self.tiled_norm.operands(item.name))
+        result = tiling.map(project, values, grid_indices, *self.tiled_norm.operands(item.name))
         return result.transpose(..., *values.dims)
 
 
@@ -78,7 +78,7 @@ def _project(
     *weights: Array,
 ) -> None:
     """Fit the layers of a piece. Those with the same grid, land and weights go together."""
-    has_land = check_piece(values, item.name, "The input")
+    has_land = check_tile(values, item.name, "The input")
     cases, plane = out.shape[: out.ndim - axes], out.shape[out.ndim - axes :]
     factors = np.nan_to_num(math.prod(weights) / np.square(scale, dtype=np.float64))
     out[...] = values

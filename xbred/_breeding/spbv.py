@@ -41,9 +41,9 @@ def _perturbed(
 ) -> dict[str, xr.Variable]:
     result = {}
     for field in layout.only(fields).fields:
-        own, pieces = noise[field.name], replace(layout.pieces(field), most_points=LONGEST_DRAW)
+        own, tiling = noise[field.name], replace(layout.tiling(field), most_points=LONGEST_DRAW)
         operands = fields[field.name], sigmas, *own.operands
-        result[field.name] = pieces.map(partial(_perturb, own.draw), *operands)
+        result[field.name] = tiling.map(partial(_perturb, own.draw), *operands)
     return result
 
 

@@ -22,8 +22,8 @@ from .._metadata.variables import Variables
 from .._state.algebra import renamed
 from .._state.align import align
 from .._state.layout import Field, Fields, Layout
-from .._state.valid_points import check_covers, check_piece, uneven_land_error
-from .._tiles.tiling import Pieces
+from .._state.valid_points import check_covers, check_tile, uneven_land_error
+from .._tiles.tiling import Tiling
 
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 Center: TypeAlias = Literal["pairs", "mean", "simplex"] | None
@@ -42,7 +42,7 @@ def _add(
     factor: Array,
     *shift: Array,
 ) -> None:
-    has_land = check_piece(vectors, name, "The input")
+    has_land = check_tile(vectors, name, "The input")
     if (has_land or not is_ordinary(first)) and (np.isnan(vectors) != np.isnan(first)).any():
         raise uneven_land_error("The input", name)
     check_covers(control, vectors, name)
@@ -69,7 +69,7 @@ def _members(
         factors = xr.Variable((_SIGN,) * np.ndim(factor), np.asarray(factor, values.dtype))
         # Counted among the points, the signs come right after the members.
         points = {member: values.sizes[member], **factors.sizes, **field.sizes}
-        return Pieces(points, whole=factors.dims, most_points=2**19).map(
+        return Tiling(points, whole=factors.dims, most_points=2**19).map(
             partial(_add, field.name), values, first, control, factors, *shift, dtype=control.dtype
         )
 

@@ -16,7 +16,7 @@ from .._metadata.roles import Dims
 from .._metadata.values import tidy
 from .._state.layout import STATE, Layout
 from .._state.valid_points import ValidPoints
-from .._state.whole_states import apply, numbered
+from .._state.whole_states import flat_index, map_states
 from .._time.clock import Duration, Durations, shifted
 from ..models._bound_model import BoundModel, bind_states, name_case, timeless
 from ..models._protocol import Model, naming_rows
@@ -49,11 +49,11 @@ def _run(
                 result[:, slot] = whole if kept.size == layout.size else whole[:, columns]
         return result.reshape(*states.shape[:-1], offsets.size, kept.size)
 
-    matrix, cases = bound.found.matrix, numbered(layout.batch)
+    matrix, cases = bound.found.matrix, flat_index(layout.batch)
     starts = xr.Variable([bound.axis.dim] if bound.axis.dim else [], bound.times)
     core = {layout.member: layout.batch[layout.member]} if layout.member else {}
     with progress_bar("run", 0 if matrix.chunks else cases.size * offsets.max(), progress) as tick:
-        result = apply(
+        result = map_states(
             advance,
             layout,
             matrix,

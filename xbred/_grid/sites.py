@@ -11,7 +11,7 @@ from .._kernels.arrays import Array
 from .._kernels.patches import RaggedArray
 from .._kernels.radial_basis import RadialBasis
 from .._state.layout import Field
-from .._state.whole_states import numbered
+from .._state.whole_states import flat_index
 from .grid_coordinates import GridCoordinates
 from .surface import Surface
 
@@ -44,7 +44,7 @@ class Sites:
             names = surface.coordinates(grid_coords, field, purpose).value
             if names not in grids:
                 places = surface.field_sites(grid_coords, field, purpose)
-                grids[names] = numbered(places.sizes) + sum(map(len, points))
+                grids[names] = flat_index(places.sizes) + sum(map(len, points))
                 points.append(places.points)
             of_field[field.name] = grids[names]
         return cls(surface, np.concatenate(points), of_field, tuple(fields))

@@ -12,7 +12,7 @@ from .._common.errors import warn
 from .._labels.grid_matching import refuse_extra_dims
 from .._state.align import ByVariable, by_variable
 from .._state.layout import Field, Layout
-from .._state.whole_states import numbered
+from .._state.whole_states import flat_index
 from .areas import cell_measure, named_measure
 from .grid import Grid
 from .regions import Region, region_mask, staggered_dims
@@ -176,7 +176,7 @@ def weights_everywhere(grid: Grid, weights: Weights) -> list[xr.Variable]:
     moving = grid.layout.moving_dims if isinstance(weights, str) else {}
     grid_indices = [
         map(product, weights_by_field(grid.at(grid_index), weights))
-        for grid_index in range(numbered(moving).size)
+        for grid_index in range(flat_index(moving).size)
     ]
     return [along_moving_dims(parts, moving) for parts in zip(*grid_indices, strict=True)]
 

@@ -18,7 +18,7 @@ from .._norms.bound_norm import bind_norm
 from .._norms.norm import Norm
 from .._state.align import align
 from .._state.valid_points import ValidPoints
-from .._state.whole_states import apply
+from .._state.whole_states import map_states
 from .._time.clock import lead_offsets
 
 
@@ -85,7 +85,7 @@ def project(
         lengths = _nonzero(left[..., None] * right[:, None], "direction")
         return np.abs(local.inner(rows, axes) / lengths).reshape(*shape, -1)
 
-    result = apply(
+    result = map_states(
         cosines,
         layout,
         found.matrix,
@@ -147,7 +147,7 @@ def mvl(
         zeros = (rows == 0) @ local.weights / local.weights.sum()
         return np.stack([mean, variance, zeros], axis=-1)
 
-    result = apply(moments, layout, found.matrix, out={"_moment": 3}, dtype=float)
+    result = map_states(moments, layout, found.matrix, out={"_moment": 3}, dtype=float)
     result = (result.mean(member) if member else result).astype(layout.dtype)
 
     def moment(number: int, long_name: str) -> xr.Variable:
@@ -213,7 +213,7 @@ def growth_rate(
         labels = replace(labels, data=labels.data.isel({along: np.argsort(times)}))
     found = Description.of(labels, dim=dim, member=labels.roles.members(member_dim), along=along)
     layout, bound_norm = found.layout, bind_norm(norm, found.grid)
-    logs = apply(
+    logs = map_states(
         lambda valid, rows: np.log(_nonzero(bound_norm.on(valid).size(rows), "growth rate")),
         layout,
         found.matrix,

@@ -12,7 +12,7 @@ from .._random.noise import LONGEST_DRAW
 from .._random.streams import Streams
 from .._state.algebra import multiplied
 from .._state.layout import Fields
-from .._state.valid_points import ValidPoints, check_piece
+from .._state.valid_points import ValidPoints, check_tile
 from .bound_norm import BoundNorm
 from .metric import FlatMetric
 
@@ -25,11 +25,11 @@ def random_directions(
     return vectors / metric.size(vectors)[..., None]
 
 
-def _random_piece(
+def _random_tile(
     name: str, draw: Callable[..., Array], out: Array, state: Array, scale: Array, *operands: Array
 ) -> None:
     out[...] = draw(*operands) * np.where(np.isfinite(scale), scale, 0)
-    if check_piece(state, name, "The input"):
+    if check_tile(state, name, "The input"):
         np.copyto(out, np.nan, where=np.isnan(state))
 
 
@@ -56,8 +56,8 @@ def random_fields(
     by_name = streams.noise(numbers, layout, states)
     for field in layout.fields:
         noise = by_name[field.name]
-        values = replace(layout.pieces(field), most_points=LONGEST_DRAW).map(
-            partial(_random_piece, field.name, noise.draw),
+        values = replace(layout.tiling(field), most_points=LONGEST_DRAW).map(
+            partial(_random_tile, field.name, noise.draw),
             states[field.name],
             tiled_norm.weighting.scale[field.name],
             *noise.operands,

@@ -11,14 +11,14 @@ import xarray as xr
 from .._kernels.arrays import Array
 from .._state.algebra import renamed
 from .._state.layout import Field, Fields, Layout
-from .._state.valid_points import all_land_error, check_piece, uneven_land_error
+from .._state.valid_points import all_land_error, check_tile, uneven_land_error
 from .._tiles import chunks
-from .._tiles.tiling import OWN, Pieces, finalize
+from .._tiles.tiling import CORE, Tiling, finalize
 from .metric import NOTHING_MEASURED, bad_scale
 from .weighting import Weighting
 
-ROW, COLUMN = f"{OWN}_row", f"{OWN}_column"
-_FIELD, _STATISTIC, _WIDER = f"{OWN}_field", f"{OWN}_statistic", f"{OWN}_wider"
+ROW, COLUMN = f"{CORE}_row", f"{CORE}_column"
+_FIELD, _STATISTIC, _WIDER = f"{CORE}_field", f"{CORE}_statistic", f"{CORE}_wider"
 _PLAIN, _SQUARES, _WEIGHT, _COUNT, _LAND, _LOGS, _LOG_WEIGHT = range(7)
 _SUSPECT = 1e70  # a sum of squares that may hold an infinite or an unwritten value
 
@@ -36,21 +36,21 @@ def weights_and_factors(
     return np.broadcast_to(weight, factors.shape), factors
 
 
-def _sums_of_piece(
-    pieces: Pieces, name: str, geometric: bool, values: Array, scale: Array, *rest: Array
+def _sums_of_tile(
+    tiling: Tiling, name: str, geometric: bool, values: Array, scale: Array, *rest: Array
 ) -> Array:
     from .._kernels.sums import row_sums
 
-    places, weights = rest[: len(pieces.points)], rest[len(pieces.points) :]
+    places, weights = rest[: len(tiling.points)], rest[len(tiling.points) :]
     weight, factors = (
-        np.array(pieces.rows(array, values if array.size > 1 else None), order="C")
+        np.array(tiling.rows(array, values if array.size > 1 else None), order="C")
         for array in weights_and_factors(name, values, scale, weights)
     )
-    rows = pieces.rows(values)
+    rows = tiling.rows(values)
     sums = np.zeros((len(rows), 7))
     row_sums(rows, factors, weight, sum(int(at.flat[0]) for at in places), sums)
     if not (sums[:, _PLAIN] < _SUSPECT).all():
-        check_piece(values, name, "The input")
+        check_tile(values, name, "The input")
     if geometric:
         counted = (weight > 0) & (np.abs(rows) > 0)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -60,18 +60,16 @@ def _sums_of_piece(
     return sums
 
 
-def _gram_of_piece(
-    pieces: Pieces, name: str, values: Array, scale: Array, *weights: Array
-) -> Array:
+def _gram_of_tile(tiling: Tiling, name: str, values: Array, scale: Array, *weights: Array) -> Array:
     from .._kernels.sums import grams
 
-    axis = values.ndim - len(pieces.points) - 1
+    axis = values.ndim - len(tiling.points) - 1
     factors = weights_and_factors(name, values, scale, weights)[1]
-    roots = np.array(pieces.rows(np.sqrt(factors), values[(slice(None),) * axis + (slice(1),)]))
+    roots = np.array(tiling.rows(np.sqrt(factors), values[(slice(None),) * axis + (slice(1),)]))
     ensembles = values.reshape(-1, values.shape[axis], roots.shape[1])
     gram, counts = grams(ensembles, roots), np.ones(ensembles.shape[:2])
     if not (gram.diagonal(axis1=1, axis2=2) <= _SUSPECT * factors.max()).all():
-        check_piece(values, name, "The input", member_axis=axis)
+        check_tile(values, name, "The input", member_axis=axis)
         gram = grams(np.nan_to_num(ensembles), roots)
         counts[:] = (~np.isnan(ensembles)).any(axis=-1)
     return np.concatenate([gram, counts[..., None]], axis=-1)
@@ -84,13 +82,13 @@ def _checked_gram(names: list[str], gram: Array) -> Array:
     return gram[..., :-1]
 
 
-def _products_of_piece(
-    pieces: Pieces, name: str, terms: Callable[..., list[Array]], count: int, *arrays: Array
+def _products_of_tile(
+    tiling: Tiling, name: str, terms: Callable[..., list[Array]], count: int, *arrays: Array
 ) -> Array:
     vectors, (scale, *weights) = arrays[:count], arrays[count:]
     factors = weights_and_factors(name, vectors[0], scale, weights)[1]
     products = np.broadcast_arrays(*terms(*(vector.astype(np.float64) for vector in vectors)))
-    return np.stack([np.nansum(pieces.rows(factors * item), axis=1) for item in products], axis=-1)
+    return np.stack([np.nansum(tiling.rows(factors * item), axis=1) for item in products], axis=-1)
 
 
 def _checked(names: list[str], table: Array, first: Array) -> Array:
@@ -185,17 +183,17 @@ class TiledNorm:
     def read(self, values: xr.Variable) -> xr.Variable:
         """Values that go into a sum."""
         is_large = self.layout.ensemble_bytes > chunks.LARGE_BYTES
-        return chunks.read_apart(values) if is_large else values
+        return chunks.reread(values) if is_large else values
 
     def _raw(self, field: Field, values: xr.Variable) -> xr.Variable:
-        pieces, (scale, *weights) = self.layout.pieces(field), self.operands(field.name)
+        tiling, (scale, *weights) = self.layout.tiling(field), self.operands(field.name)
         sizes = list(field.sizes.values())
         places = [
             xr.Variable(dim, np.arange(sizes[axis]) * math.prod(sizes[axis + 1 :]))
             for axis, dim in enumerate(field.sizes)
         ]
-        function = partial(_sums_of_piece, pieces, field.name, self.weighting.kind == "geometric")
-        return pieces.sum(
+        function = partial(_sums_of_tile, tiling, field.name, self.weighting.kind == "geometric")
+        return tiling.sum(
             function, self.read(values), scale, *places, *weights, out={_STATISTIC: 7}
         )
 
@@ -227,9 +225,9 @@ class TiledNorm:
         """
         member, total = str(self.layout.member), xr.Variable((), 0.0)
         for field in (field for field in self.layout.fields if field.name in fields):
-            pieces, values = self.layout.pieces(field).keeping(member), fields[field.name]
-            gram = pieces.sum(
-                partial(_gram_of_piece, pieces, field.name),
+            tiling, values = self.layout.tiling(field).keeping(member), fields[field.name]
+            gram = tiling.sum(
+                partial(_gram_of_tile, tiling, field.name),
                 self.read(values).transpose(..., member, *field.sizes),
                 *self.operands(field.name),
                 out={_WIDER: values.sizes[member] + 1},
@@ -249,9 +247,9 @@ class TiledNorm:
         """The weighted sums of the ``count`` products that ``terms`` makes of pieces of vectors."""
         total = xr.Variable((), 0.0)
         for field in (field for field in self.layout.fields if field.name in vectors[-1]):
-            pieces = self.layout.pieces(field)
-            sums = pieces.sum(
-                partial(_products_of_piece, pieces, field.name, terms, len(vectors)),
+            tiling = self.layout.tiling(field)
+            sums = tiling.sum(
+                partial(_products_of_tile, tiling, field.name, terms, len(vectors)),
                 *(self.read(own[field.name]) for own in vectors),
                 *self.operands(field.name),
                 out={_STATISTIC: count},

@@ -12,10 +12,10 @@ from .._kernels.arrays import Array
 from .._kernels.threads import for_each
 from .._state.layout import Layout
 from .._tiles.chunks import chunked_like, is_cut
-from .._tiles.tiling import OWN
+from .._tiles.tiling import CORE
 
 LONGEST_DRAW = 2**20  # points of a piece; a vector that fits needs no marks
-_MARK = f"{OWN}_mark"
+_MARK = f"{CORE}_mark"
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from .._kernels.arrays import Array
 from .layout import Fields, Layout
-from .valid_points import check_covers, check_piece
+from .valid_points import check_covers, check_tile
 
 
 def _multiply(out: Array, values: Array, factor: Array) -> None:
@@ -19,7 +19,7 @@ def multiplied(
 ) -> dict[str, xr.Variable]:
     """Each variable times its factor, in the layout's precision."""
     return {
-        item.name: layout.pieces(item).map(
+        item.name: layout.tiling(item).map(
             _multiply, fields[item.name], factors[item.name], dtype=item.dtype, overwrite=overwrite
         )
         for item in layout.fields
@@ -28,7 +28,7 @@ def multiplied(
 
 
 def _subtract(name: str, out: Array, values: Array, control: Array) -> None:
-    check_piece(values, name, "The input")
+    check_tile(values, name, "The input")
     check_covers(control, values, name)
     np.subtract(values, control, out=out, casting="same_kind")
 
@@ -36,7 +36,7 @@ def _subtract(name: str, out: Array, values: Array, control: Array) -> None:
 def subtracted(layout: Layout, fields: Fields, control: Fields) -> dict[str, xr.Variable]:
     """Each variable less that of a control, which must have numbers wherever it has."""
     return {
-        item.name: layout.pieces(item).map(
+        item.name: layout.tiling(item).map(
             partial(_subtract, item.name), fields[item.name], control[item.name]
         )
         for item in layout.fields
@@ -53,7 +53,7 @@ def combined(layout: Layout, matrix: xr.Variable, fields: Fields) -> dict[str, x
     """Linear combinations of the members, in float64. ``matrix`` has two dimensions of its own."""
     member = str(layout.member)
     return {
-        item.name: layout.pieces(item)
+        item.name: layout.tiling(item)
         .keeping(member)
         .map(
             partial(_combine, len(item.sizes)),

@@ -18,7 +18,7 @@ from .._metadata.roles import Dims
 from .._metadata.variables import holds_fields
 from .._tiles import chunks
 from .._tiles.chunks import in_whole_chunks
-from .._tiles.tiling import Pieces
+from .._tiles.tiling import Tiling
 
 STATE = "_state"  # the dimension along which the variables are laid end to end
 
@@ -129,9 +129,9 @@ class Layout:
         """The memory that all members of one state take."""
         return self.size * self.batch.get(str(self.member), 1) * self.dtype.itemsize
 
-    def pieces(self, field: Field) -> Pieces:
+    def tiling(self, field: Field) -> Tiling:
         """How a variable is cut for work."""
-        return Pieces(field.sizes, joined=self.ensemble_bytes <= chunks.SMALL_BYTES)
+        return Tiling(field.sizes, joined=self.ensemble_bytes <= chunks.SMALL_BYTES)
 
     def is_too_large_to_join(self, fields: Fields) -> bool:
         """Whether these variables are on dask, with ensembles that no task should hold."""

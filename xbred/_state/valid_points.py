@@ -93,7 +93,7 @@ def _infinite(what: str, name: str) -> ValueError:
     return ValueError(f"{what} has infinite values in {name!r}.")
 
 
-def check_piece(values: Array, name: str, what: str, *, member_axis: int | None = None) -> bool:
+def check_tile(values: Array, name: str, what: str, *, member_axis: int | None = None) -> bool:
     """Refuse values that are no numbers and no land, and say whether there is land."""
     if is_ordinary(values):
         return False
@@ -113,7 +113,7 @@ def check_covers(partner: Array, values: Array, name: str) -> None:
     if not is_ordinary(partner):
         at_valid_points = np.where(np.isnan(values), 0, partner)
         if (
-            check_piece(at_valid_points, name, "The second argument")
+            check_tile(at_valid_points, name, "The second argument")
             and np.isnan(at_valid_points).any()
         ):
             raise uneven_land_error("The second argument", name)

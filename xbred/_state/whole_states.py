@@ -20,7 +20,7 @@ Prepared = TypeVar("Prepared")
 _BLOCK_VALUES = 2**19  # bounds the temporaries, and the wait for Ctrl-C
 
 
-def numbered(sizes: Mapping[str, int]) -> xr.Variable:
+def flat_index(sizes: Mapping[str, int]) -> xr.Variable:
     """The combinations of these dimensions, counted in C order."""
     return xr.Variable(sizes, np.arange(math.prod(sizes.values())).reshape(tuple(sizes.values())))
 
@@ -42,7 +42,7 @@ def _by_valid_points(
         yield from (tuple(axis[[case]] for axis in index) for case in range(len(missing)))
 
 
-def apply(
+def map_states(
     function: Callable[..., Array],
     layout: Layout,
     matrix: xr.Variable,
@@ -72,7 +72,7 @@ def apply(
         for operand in (matrix, *others)
     ]
     land = operands[0].isel({dim: 0 for dim in (layout.member, *core) if dim in matrix.dims})
-    operands = [land, numbered(layout.moving_dims), *operands]
+    operands = [land, flat_index(layout.moving_dims), *operands]
     core_dims = [[dim for dim in whole if dim in operand.dims] for operand in operands]
 
     def run(*arrays: Array) -> Array:

@@ -62,7 +62,7 @@ def unique_name() -> str:
     return f"xbred-{uuid.uuid4().hex}"
 
 
-def read_apart(variable: xr.Variable) -> xr.Variable:
+def reread(variable: xr.Variable) -> xr.Variable:
     """The same values from tasks of their own, which repeat the reading and all elementwise steps.
 
     Dask would else keep every chunk that went into a sum until the sum is there to rescale it.

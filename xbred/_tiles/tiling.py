@@ -18,12 +18,12 @@ from .._kernels.arrays import Array
 from .._kernels.threads import for_each
 from .chunks import in_whole_chunks, unique_name
 
-OWN = "_own"  # how the names of an operand's own dimensions begin; they stay whole, and come last
+CORE = "_core"  # how the names of an operand's own dimensions begin; they stay whole, and come last
 
 Index = tuple[slice, ...]
 
 
-def cuts(shape: Sequence[int], whole: Sequence[bool], limit: int) -> tuple[list[Index], int]:
+def tile_slices(shape: Sequence[int], whole: Sequence[bool], limit: int) -> tuple[list[Index], int]:
     """Even boxes of at most ``limit`` values, long in the last axes; and the size of one."""
     size = math.prod(length for length, keep in zip(shape, whole, strict=True) if keep)
     by_axis = []
@@ -54,7 +54,7 @@ def _unwrapped(chunk: Any) -> Array:
 
 
 @dataclass(frozen=True)
-class Pieces:
+class Tiling:
     """How variables are cut.
 
     A function gets one array for each operand. It has an axis for each case dimension, which is
@@ -77,7 +77,7 @@ class Pieces:
     joined: bool = False
     sizes: Mapping[str, int] = field(default_factory=dict)
 
-    def keeping(self, *dims: str) -> "Pieces":
+    def keeping(self, *dims: str) -> "Tiling":
         """The same, with these dimensions whole as well."""
         return replace(self, whole=(*self.whole, *dims))
 
@@ -88,7 +88,7 @@ class Pieces:
         dtype: Any = None,
         overwrite: bool = False,
     ) -> xr.Variable:
-        """The values that ``function(out, *pieces)`` writes to ``out``.
+        """The values that ``function(out, *tiling)`` writes to ``out``.
 
         With ``overwrite``, a first operand in memory serves as the result.
         """
@@ -107,7 +107,7 @@ class Pieces:
     def sum(
         self, function: Callable[..., Array], *operands: xr.Variable, out: Mapping[str, int]
     ) -> xr.Variable:
-        """The sum over the points of ``function(*pieces)``, which is shaped (*cases, *out)."""
+        """The sum over the points of ``function(*tiling)``, which is shaped (*cases, *out)."""
         fitted = self._fitted(operands)
         run = partial(fitted._sum_arrays, function, tuple(out.values()))
         if any(operand.chunks is not None for operand in operands):
@@ -118,29 +118,29 @@ class Pieces:
         totals = partials.sum(axis=tuple(range(len(cases), len(fitted.sizes))))
         return xr.Variable((*cases, *out), totals)
 
-    def rows(self, piece: Array, like: Array | None = None) -> Array:
+    def rows(self, tile: Array, like: Array | None = None) -> Array:
         """A piece as (case, point), repeated where need be to suit the piece ``like``.
 
         What is the same for all cases stays one row.
         """
-        cut = piece.ndim - len(self.points)
+        cut = tile.ndim - len(self.points)
         if like is not None:
-            varies = math.prod(piece.shape[:cut]) > 1
-            piece = np.broadcast_to(piece, like.shape if varies else (1,) * cut + like.shape[cut:])
-        return piece.reshape(math.prod(piece.shape[:cut]), -1)
+            varies = math.prod(tile.shape[:cut]) > 1
+            tile = np.broadcast_to(tile, like.shape if varies else (1,) * cut + like.shape[cut:])
+        return tile.reshape(math.prod(tile.shape[:cut]), -1)
 
     @property
     def _case_axes(self) -> int:
         return len(self.sizes) - len(self.points)
 
-    def _fitted(self, operands: Sequence[xr.Variable]) -> "Pieces":
+    def _fitted(self, operands: Sequence[xr.Variable]) -> "Tiling":
         """With the sizes of all axes. Dimensions that the first operand lacks come first."""
         first, *others = (
             {str(d): n for d, n in operand.sizes.items() if d not in self.points}
             for operand in operands
         )
         added = {dim: size for sizes in others for dim, size in sizes.items() if dim not in first}
-        cases = {dim: size for dim, size in (added | first).items() if not dim.startswith(OWN)}
+        cases = {dim: size for dim, size in (added | first).items() if not dim.startswith(CORE)}
         return replace(self, sizes=cases | dict(self.points))
 
     def _ordered(self, operand: xr.Variable) -> tuple[tuple[str, ...], Any]:
@@ -159,8 +159,8 @@ class Pieces:
 
     def _boxes(self, shape: tuple[int, ...]) -> tuple[list[Index], list[Index]]:
         whole, cut = [dim in self.whole for dim in self.sizes], self._case_axes
-        points, size = cuts(shape[cut:], whole[cut:], self.most_points)
-        return cuts(shape[:cut], whole[:cut], self.most_values // size)[0], points
+        points, size = tile_slices(shape[cut:], whole[cut:], self.most_points)
+        return tile_slices(shape[:cut], whole[:cut], self.most_values // size)[0], points
 
     def _map_arrays(
         self, function: Callable[..., object], dtype: Any, overwrite: bool, *arrays: Array
@@ -184,8 +184,8 @@ class Pieces:
         def work(box: tuple[Index, int]) -> None:
             some, number = box
             target = _at(partials, number, *some)
-            pieces = (_part(array, (*some, *points[number])) for array in arrays)
-            target[...] = function(*pieces).reshape(target.shape)
+            tiling = (_part(array, (*some, *points[number])) for array in arrays)
+            target[...] = function(*tiling).reshape(target.shape)
 
         for_each(work, list(itertools.product(cases, range(len(points)))))
         total = sum(partials[1:], partials[0])  # in one order, whatever the shape
@@ -244,4 +244,4 @@ def finalize(
     function: Callable[..., Array], *sums: xr.Variable, out: Mapping[str, int] | None = None
 ) -> xr.Variable:
     """``function`` of small arrays with their own dimensions last, shaped (..., *out)."""
-    return Pieces({}, most_values=2**62).sum(function, *sums, out=out or {})
+    return Tiling({}, most_values=2**62).sum(function, *sums, out=out or {})

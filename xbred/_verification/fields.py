@@ -8,10 +8,10 @@ import xarray as xr
 
 from .._kernels.arrays import Array
 from .._state.algebra import renamed
-from .._tiles.tiling import OWN
+from .._tiles.tiling import CORE
 from .pairs import Checks, Pair
 
-_MEMBER = f"{OWN}_member"
+_MEMBER = f"{CORE}_member"
 
 
 def field_sizes(pair: Pair) -> dict[str, int]:

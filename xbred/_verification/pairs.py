@@ -12,7 +12,7 @@ from .._kernels.threads import for_each
 from .._metadata.decoding import is_ordinary, refuse_unwritten
 from .._state.layout import Field
 from .._tiles.chunks import in_whole_chunks
-from .._tiles.tiling import cuts
+from .._tiles.tiling import tile_slices
 
 TRUTH = "The truth"
 
@@ -119,7 +119,7 @@ class Pair:
                 result[box] = score(*(array[box] for array in arguments))
 
             most = max(1, _PIECE // members.shape[-1])
-            for_each(work, cuts(shape, [False] * len(shape), most)[0])
+            for_each(work, tile_slices(shape, [False] * len(shape), most)[0])
             return result
 
         forecast = (

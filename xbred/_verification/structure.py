@@ -11,17 +11,17 @@ from .._kernels.arrays import Array
 from .._labels.trees import by_node
 from .._metadata.arguments import Data, Labelled
 from .._metadata.roles import Dims
-from .._tiles.tiling import OWN, Pieces, finalize
+from .._tiles.tiling import CORE, Tiling, finalize
 from .comparison import Comparison
 from .fields import field_operands, field_rows, field_sizes, mean_of_cases
 from .pairs import Checks, Pair
 
-_ROW, _COLUMN = f"{OWN}_row", f"{OWN}_column"
+_ROW, _COLUMN = f"{CORE}_row", f"{CORE}_column"
 
 
-def _gram_of_piece(guard: Checks, axes: int, *pieces: Array) -> Array:
+def _gram_of_tile(guard: Checks, axes: int, *tiling: Array) -> Array:
     """The errors' Gram matrix, and three more columns: all weight, all points, a member's gaps."""
-    members, truth, weights = field_rows(guard, axes, *pieces)
+    members, truth, weights = field_rows(guard, axes, *tiling)
     errors, counted = members - truth[..., None], weights > 0
     missing = np.isnan(errors)
     errors[missing] = 0
@@ -46,9 +46,9 @@ def _of_gram(pair: Pair, score: Callable[[Array, Array], Array]) -> xr.Variable:
         return np.where(total[..., 0] > 0, score(gram, gaps == 0), np.nan)
 
     vector, size = field_sizes(pair), pair.forecast.sizes[str(pair.member)]
-    pieces = Pieces(vector, most_points=2**13, most_values=2**20 // size)
-    function = partial(_gram_of_piece, pair.checks, len(vector))
-    sums = pieces.sum(function, *field_operands(pair), out={_ROW: size, _COLUMN: size + 3})
+    tiling = Tiling(vector, most_points=2**13, most_values=2**20 // size)
+    function = partial(_gram_of_tile, pair.checks, len(vector))
+    sums = tiling.sum(function, *field_operands(pair), out={_ROW: size, _COLUMN: size + 3})
     return mean_of_cases(pair, finalize(finish, sums))
 
 

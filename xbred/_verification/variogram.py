@@ -15,22 +15,22 @@ from .._kernels.threads import for_each, split
 from .._labels.trees import by_node
 from .._metadata.arguments import Data, Labelled
 from .._metadata.roles import Dims
-from .._tiles.tiling import OWN, Pieces
+from .._tiles.tiling import CORE, Tiling
 from .comparison import Comparison
 from .fields import field_operands, field_rows, field_sizes, mean_of_cases
 from .pairs import Checks, Pair
 
-_SUM = f"{OWN}_sum"
+_SUM = f"{CORE}_sum"
 _MOST_POINTS = 20_000  # of which all pairs are taken
 
 
 def _variogram_of_piece(
-    guard: Checks, axes: int, patches: Patches, reach: float, order: float, *pieces: Array
+    guard: Checks, axes: int, patches: Patches, reach: float, order: float, *tiling: Array
 ) -> Array:
     """For each layer: the sum over its pairs, the total weight, and the points that have any."""
     from .._kernels.variogram import pair_sums
 
-    members, truth, weights = (own[:, patches.order] for own in field_rows(guard, axes, *pieces))
+    members, truth, weights = (own[:, patches.order] for own in field_rows(guard, axes, *tiling))
     fields = [np.ascontiguousarray(own) for own in (members, truth, weights)]
     tree, count = tree_of(patches.axes.T, patches.period), patches.radii.size
     shares = split(count, -(-count // 8))
@@ -69,8 +69,8 @@ def _neighbours(
 def _variogram(grid: Grid, pair: Pair, order: float, distance: float | None) -> xr.Variable:
     paired, patches, reach = _neighbours(grid, pair, distance)
     function = partial(_variogram_of_piece, pair.checks, len(paired), patches, reach, order)
-    pieces = Pieces(paired, paired, most_values=2**16)
-    sums = pieces.sum(function, *field_operands(pair), out={_SUM: 3})
+    tiling = Tiling(paired, paired, most_values=2**16)
+    sums = tiling.sum(function, *field_operands(pair), out={_SUM: 3})
     sums = sums.sum([dim for dim in field_sizes(pair) if dim not in paired])
     pairs, total, count = (sums.isel({_SUM: number}) for number in range(3))
     return mean_of_cases(pair, pairs * (count / total.where(total > 0)) ** 2)

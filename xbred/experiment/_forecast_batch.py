@@ -27,7 +27,7 @@ from ._scoring import Scoring
 _INCREMENTS = 20  # of which the mean size is taken
 
 
-class Piece:
+class ForecastBatch:
     """A piece at work. It keeps what does not depend on delta, for the next sizes of a search."""
 
     def __init__(self, design: Design) -> None:
@@ -205,4 +205,4 @@ class Piece:
 
 def score_piece(design: Design) -> xr.Dataset:
     """Run one piece."""
-    return Piece(design).scores(design.schemes)
+    return ForecastBatch(design).scores(design.schemes)

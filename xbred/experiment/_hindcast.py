@@ -16,7 +16,7 @@ from .._time.clock import Duration, Durations
 from ..models._protocol import Model, as_model
 from ._analyses import along_time
 from ._design import Deltas, shared_arguments
-from ._hindcast_design import Series, usual_spacing
+from ._hindcast_design import HindcastDesign, usual_spacing
 from ._runner import run
 from ._schemes import Schemes
 from ._scoring import Scores
@@ -24,7 +24,7 @@ from ._scoring import Scores
 _PIECE_VALUES, _LARGEST_PIECE = 2**26, 250
 
 
-def _fitting_piece(design: Series) -> int:
+def _fitting_piece(design: HindcastDesign) -> int:
     """As many forecasts as fit in about a gigabyte."""
     size = sum(own.size for own in design.first_state.data_vars.values())
     vectors = design.vectors * (2 * len(design.lead) + 2 + len(design.deltas))
@@ -109,7 +109,7 @@ def hindcast(
     data = along_time(as_model(model), analyses, scored)
     times = Labels.of(data).time
     assert times is not None
-    design = Series(
+    design = HindcastDesign(
         **shared_arguments(
             model=model,
             schemes=schemes,

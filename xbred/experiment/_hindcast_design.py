@@ -38,7 +38,7 @@ def _mean(analyses: xr.Dataset) -> xr.Dataset:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Series(Design):
+class HindcastDesign(Design):
     """The arguments of `hindcast` that determine its result.
 
     Attributes

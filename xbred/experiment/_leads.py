@@ -10,7 +10,7 @@ from .._forecasting.runs import forecast
 from .._kernels.arrays import Array
 from .._metadata.variables import state_names
 from ._design import Design
-from ._forecast_batch import Piece
+from ._forecast_batch import ForecastBatch
 from ._schemes import Scheme
 from ._scoring import Scoring
 
@@ -26,12 +26,12 @@ _MEASURES = {
 }
 
 
-def _forecast(piece: Piece, vectors: xr.Dataset, leads: list[Any]) -> xr.Dataset:
+def _forecast(piece: ForecastBatch, vectors: xr.Dataset, leads: list[Any]) -> xr.Dataset:
     design, states = piece.design, ensemble(vectors, piece.cases.control, center="pairs")
     return forecast(states, design.model, leads, variables=design.variables, progress=False)
 
 
-def _mean_state(piece: Piece, like: xr.Dataset) -> xr.Dataset:
+def _mean_state(piece: ForecastBatch, like: xr.Dataset) -> xr.Dataset:
     """A forecast without skill, whose every member is the mean of the truth over time."""
     means = {name: piece.cases.truth[name].variable.mean("time") for name in piece.design.variables}
     return like.assign(
@@ -39,7 +39,7 @@ def _mean_state(piece: Piece, like: xr.Dataset) -> xr.Dataset:
     )
 
 
-def _spread_and_error(piece: Piece, members: xr.Dataset) -> Array:
+def _spread_and_error(piece: ForecastBatch, members: xr.Dataset) -> Array:
     """(2, lead, variable): the RMS spread and error of some forecasts."""
     design = piece.design
     weights = design.norm.weights if design.norm else None
@@ -48,7 +48,7 @@ def _spread_and_error(piece: Piece, members: xr.Dataset) -> Array:
     return np.asarray(np.sqrt(squares.mean("init").transpose("statistic", "lead", "variable")))
 
 
-def _first_error(piece: Piece, vectors: xr.Dataset) -> Array:
+def _first_error(piece: ForecastBatch, vectors: xr.Dataset) -> Array:
     """The error after one cycle, from the starts that no gap in the analyses follows."""
     design, cases = piece.design, piece.cases
     starts, times = (design.clock.numbers(t) for t in (cases.starts, cases.truth["time"].values))
@@ -60,7 +60,7 @@ def _first_error(piece: Piece, vectors: xr.Dataset) -> Array:
     return np.asarray(error)
 
 
-def _measures(piece: Piece, scheme: Scheme, leads: list[Any]) -> Array:
+def _measures(piece: ForecastBatch, scheme: Scheme, leads: list[Any]) -> Array:
     """(measure, lead, variable): the `_MEASURES` of one scheme."""
     vectors = piece.vectors(scheme).isel(delta=0)
     names = state_names(vectors, "member")
@@ -79,7 +79,7 @@ def _measures(piece: Piece, scheme: Scheme, leads: list[Any]) -> Array:
 
 def probe(design: Design) -> xr.Dataset:
     """Measure the leads beyond 0 in one piece, whose schemes have their chosen sizes."""
-    piece = Piece(design)
+    piece = ForecastBatch(design)
     cycles = design.cycles("lead", design.lead)
     leads = [lead for lead, count in zip(design.lead, cycles, strict=True) if count]
     each = [_measures(piece, scheme, leads) for scheme in design.schemes.values()]

@@ -19,7 +19,7 @@ from ..models._from_rhs import is_traced, untraced
 from ._design import Design
 from ._folder import RunFolder
 from ._scheduling import Task, complete, log
-from ._twin_design import Twin
+from ._twin_design import TwinDesign
 
 _ROUNDING = 1e-6  # leaves room for another processor's last bits
 
@@ -37,7 +37,7 @@ def _agree(ours: Any, theirs: Any) -> bool:
 
 def _is_told_by_settings(design: Design) -> bool:
     """Whether ``settings.json`` holds all of it: no code of the user's, and no labelled data."""
-    if not isinstance(design, Twin) or design.truth_model or design.scores:
+    if not isinstance(design, TwinDesign) or design.truth_model or design.scores:
         return False
     schemes, observing = design.schemes.values(), design.observing
     norms = [norm for norm in (design.norm, *(scheme.norm for scheme in schemes)) if norm]

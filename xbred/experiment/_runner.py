@@ -13,7 +13,7 @@ import xarray as xr
 from .._common.errors import XbredWarning
 from ._design import Design
 from ._folder import RunFolder, claim, read_settings
-from ._forecast_batch import Piece, score_piece
+from ._forecast_batch import ForecastBatch, score_piece
 from ._resuming import Confirmation, as_begun
 from ._scheduling import Store, Task, complete
 from ._schemes import Scheme
@@ -54,7 +54,7 @@ def _naming(name: str, scheme: Scheme) -> Iterator[None]:
 def _trial(design: Design) -> xr.Dataset:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", XbredWarning)  # one cycle settles nothing
-        piece = Piece(design.trial())
+        piece = ForecastBatch(design.trial())
         deltas = trial_deltas(piece) if design.delta == "auto" else {}
         schemes = sized(design.schemes, deltas)
         for name, scheme in schemes.items():

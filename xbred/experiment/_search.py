@@ -13,7 +13,7 @@ from .._common.errors import BlowUpError
 from .._kernels.arrays import Array
 from .._kernels.threads import thread_count
 from ._design import Design
-from ._forecast_batch import Piece
+from ._forecast_batch import ForecastBatch
 from ._ladder import FLAT, MOST_TRIALS, Ladder
 from ._leads import PROBING_FORECASTS, objection, probe
 from ._scheduling import Task
@@ -28,13 +28,13 @@ class _Kept:
     """As many pieces as run at once, kept from round to round. On a cluster it keeps none."""
 
     def __init__(self, room: int) -> None:
-        self._room, self._pieces = room, dict[int, Piece]()
+        self._room, self._pieces = room, dict[int, ForecastBatch]()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Kept, (0,)
 
-    def piece(self, design: Design) -> Piece:
-        piece = self._pieces.get(design.number) or Piece(design)
+    def piece(self, design: Design) -> ForecastBatch:
+        piece = self._pieces.get(design.number) or ForecastBatch(design)
         if len(self._pieces) < self._room:
             self._pieces[design.number] = piece
         return piece
@@ -52,7 +52,7 @@ def _searching(design: Design) -> dict[str, Scheme]:
     return {name: own for name, own in design.schemes.items() if own.source != "analysis"}
 
 
-def trial_deltas(piece: Piece) -> dict[str, float]:
+def trial_deltas(piece: ForecastBatch) -> dict[str, float]:
     """Sizes at which every scheme can be expected to run."""
     increments = {name: piece.increment(own) for name, own in _searching(piece.design).items()}
     return {name: max(change, 1e4 * rounding) for name, (change, rounding) in increments.items()}
@@ -60,7 +60,7 @@ def trial_deltas(piece: Piece) -> dict[str, float]:
 
 def _start(design: Design) -> xr.Dataset:
     """Where each search begins: at the size of the corrections that the analyses make."""
-    piece, firsts = Piece(design), np.full(len(design.schemes), np.nan)
+    piece, firsts = ForecastBatch(design), np.full(len(design.schemes), np.nan)
     for name, scheme in _searching(design).items():
         change, rounding = piece.increment(scheme)
         if change < 10 * rounding:
@@ -84,7 +84,7 @@ def _check_errors(design: Design, sums: Array) -> None:
             raise ValueError(f"{names} {fault}. Leave it out of variables=.")
 
 
-def _skill(piece: Piece, scheme: Scheme) -> xr.DataArray:
+def _skill(piece: ForecastBatch, scheme: Scheme) -> xr.DataArray:
     """Sums over the forecasts and the leads beyond 0, along ``score`` and ``variable``."""
     design = piece.design
     try:

@@ -45,7 +45,7 @@ def _at_places(truth: xr.Dataset, places: Mapping[str, Any] | None) -> xr.Datase
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Twin(Design):
+class TwinDesign(Design):
     """The arguments of `twin_experiment` that determine its result."""
 
     name, verb = "twin", "twin_experiment"

@@ -19,7 +19,7 @@ from ._observing import Observing
 from ._runner import run
 from ._schemes import Schemes
 from ._scoring import Scores
-from ._twin_design import Twin
+from ._twin_design import TwinDesign
 
 
 def twin_experiment(
@@ -132,7 +132,7 @@ def twin_experiment(
     names = found.layout.names if truth_model is None else state_names(own_part(model, found.data))
     if choosing is None and isinstance(delta, str):
         choosing = min(forecasts, MOST_CHOOSING)
-    design = Twin(
+    design = TwinDesign(
         **shared_arguments(
             model=model,
             schemes=schemes,

@@ -18,7 +18,7 @@ from ...experiment._folder import RunFolder, claim
 from ...experiment._runner import scoring_tasks
 from ...experiment._scheduling import Task, complete, log
 from ...experiment._summary import join, summarise
-from ...experiment._twin_design import Twin
+from ...experiment._twin_design import TwinDesign
 from ..figures import as_png
 from . import studies
 from .figures import FIGURES, figures
@@ -54,7 +54,9 @@ def _rates() -> tuple[float, float]:
     return stepping / (200 * 100), max(cycling - stepping, 0) / 200
 
 
-def _plan(twins: dict[str, Twin], sizes: Sizes, seed: int, rates: tuple[float, float]) -> Plan:
+def _plan(
+    twins: dict[str, TwinDesign], sizes: Sizes, seed: int, rates: tuple[float, float]
+) -> Plan:
     plan = Plan({}, {}, {})
 
     def add(study: str, task: Task, work: tuple[float, float]) -> None:
@@ -101,7 +103,7 @@ def _figure_file(name: str) -> str:
     return f"figures/{name}.png"
 
 
-def _results(plan: Plan, twins: dict[str, Twin], store: RunFolder) -> dict[str, xr.Dataset]:
+def _results(plan: Plan, twins: dict[str, TwinDesign], store: RunFolder) -> dict[str, xr.Dataset]:
     results = {}
     for study, names in plan.studies.items():
         pieces = [store[name] for name in names]

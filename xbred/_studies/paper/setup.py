@@ -8,7 +8,7 @@ from ..._common import checks
 from ..._norms.norm import Norm
 from ...experiment._observing import Observing
 from ...experiment._schemes import Scheme, as_schemes
-from ...experiment._twin_design import Twin
+from ...experiment._twin_design import TwinDesign
 from ...models import TwoScaleLorenz96
 
 MODEL = TwoScaleLorenz96()
@@ -77,11 +77,11 @@ PRESETS = {
 }
 
 
-def designs(sizes: Sizes, reading: str, seed: int) -> dict[str, Twin]:
+def designs(sizes: Sizes, reading: str, seed: int) -> dict[str, TwinDesign]:
     """The twin experiments, by the name of the file that each gives."""
     state = MODEL.initial_state(rng=seed, spinup=250)
 
-    def design(forecasts: int, piece: int, **changes: object) -> Twin:
+    def design(forecasts: int, piece: int, **changes: object) -> TwinDesign:
         settings = {
             "model": MODEL,
             "state": state,
@@ -97,7 +97,7 @@ def designs(sizes: Sizes, reading: str, seed: int) -> dict[str, Twin]:
             "seed": seed,
         }
         piece = min(piece, -(-forecasts // 2))  # at least two, for two cores
-        return Twin(**settings | changes, forecasts=forecasts, piece=piece)  # type: ignore[arg-type]
+        return TwinDesign(**settings | changes, forecasts=forecasts, piece=piece)  # type: ignore[arg-type]
 
     (other,) = set(NOISE) - {reading}
     ranked = sizes.choosing + sizes.leaderboard_forecasts

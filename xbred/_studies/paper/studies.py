@@ -17,8 +17,8 @@ from ..._kernels.arrays import Array
 from ..._lyapunov.diagnostics import mvl, project
 from ..._lyapunov.spectrum import lyapunov
 from ..._metadata.attributes import stamp
-from ...experiment._forecast_batch import Piece
-from ...experiment._twin_design import Twin
+from ...experiment._forecast_batch import ForecastBatch
+from ...experiment._twin_design import TwinDesign
 from .setup import CYCLE, DELTAS, INTERVAL, LARGE, MODEL, PAPER_SCHEMES, SMALL, Sizes
 
 MEMBERS = 20
@@ -187,16 +187,16 @@ def dynamics_work(sizes: Sizes) -> float:
     return (tangents + growing) / CYCLE + _three_schemes_work(sizes, sizes.samples)
 
 
-def example_design(design: Twin) -> Twin:
+def example_design(design: TwinDesign) -> TwinDesign:
     """The experiment of the paper's snapshots and spaghetti plot: one forecast at delta 0.1."""
     return replace(
         design, delta=[0.1], lead=(np.arange(101) * 0.025).tolist(), forecasts=1, piece=1
     )
 
 
-def example(design: Twin) -> xr.Dataset:
+def example(design: TwinDesign) -> xr.Dataset:
     """The first forecast of an experiment, its vectors, and the truth that follows."""
-    piece = Piece(design)
+    piece = ForecastBatch(design)
     found = [piece.vectors(scheme).isel(delta=0, time=0) for scheme in design.schemes.values()]
     members = _by_scheme(
         [piece.forecast(*pair) for pair in zip(found, design.schemes.values(), strict=True)]
