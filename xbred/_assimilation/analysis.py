@@ -78,7 +78,7 @@ def _picked(layout: Layout, fields: Fields, columns: Array) -> xr.Variable:
 
 
 @dataclass(frozen=True)
-class Analysis:
+class AnalysisStep:
     """The filter, and the streams of its rotations if it has any."""
 
     maker: FilterMaker

@@ -8,7 +8,7 @@ from .._metadata.arguments import Data, Labelled
 from .._metadata.attributes import finish
 from .._metadata.roles import Dims
 from .._random.seeds import Seed, streams_of
-from .analysis import Analysis, findings_of, predictions
+from .analysis import AnalysisStep, findings_of, predictions
 from .filter import FilterMaker, Inflation, Settings
 from .interpolation import Interpolate
 from .localization import GaspariCohn
@@ -113,7 +113,7 @@ def etkf(
         if status.chunks is None:
             warn_if_unused(status.values)
             counts = counted(status.values)
-    analysis = Analysis(maker, streams if rotate else None, by_operator=seen is not None)
+    analysis = AnalysisStep(maker, streams if rotate else None, by_operator=seen is not None)
     return finish(
         ensemble,
         layout.label(analysis.of(found, predicted, observations), frame),

@@ -7,7 +7,7 @@ import xarray as xr
 
 from .._common.errors import warn
 from .._kernels.arrays import Array
-from .._metadata.values import show
+from .._metadata.values import show_labels
 
 _WINDOW_CYCLES, _WINDOW_OBSERVATIONS = 20, 100
 _DIVERGED = 2.0  # chance alone gives this ratio to 100 observations once in 10^8 windows
@@ -66,7 +66,7 @@ def divergence(sums: Array, rejected: Array, names: list[str], times: Array) -> 
             ratio, first = found
             if not diverged.any():
                 warn(
-                    f"The filter has diverged by time {show(times[first])}: the squared "
+                    f"The filter has diverged by time {show_labels(times[first])}: the squared "
                     f"innovations of {names[number]!r} reach {ratio:.1f} times what its spread and "
                     "error_std explain. Raise inflation=, add members or localization=, or check "
                     "error_std. See the result's .innovations."

@@ -14,10 +14,10 @@ from .._grid.grid import Grid
 from .._kernels.arrays import Array
 from .._labels.batch_matching import match_batch
 from .._labels.grid_matching import find_labels, match_grid, match_scalars, refuse_extra_dims
-from .._labels.labels import Labels, read, read_partner
+from .._labels.labels import Labels, read, read_argument
 from .._metadata.arguments import as_dataset, from_numbers
 from .._metadata.conversion import Conversion, conversion
-from .._metadata.decoding import written
+from .._metadata.decoding import checked_for_unwritten
 from .._metadata.variables import Variables, as_floats
 from .._state.align import ByVariable, by_variable
 from .._state.layout import STATE, Field, Layout
@@ -102,7 +102,7 @@ class Observations:
             xr.Variable((*matrix.dims[:-1], OBSERVED), matrix.data.astype(np.float64, copy=False))
             for matrix in (layout.stack(obs), layout.stack(deviations))
         )
-        return cls(layout, written(values, _WHAT), std)
+        return cls(layout, checked_for_unwritten(values, _WHAT), std)
 
     @property
     def groups(self) -> Array:
@@ -156,7 +156,7 @@ class Observations:
     ) -> tuple[xr.Variable, Layout]:
         """What the operator gives for each observation, and the layout of all that it gave."""
         what = _PREDICTED
-        labels = read_partner(operator(ensemble.copy(deep=True)), self.layout.names, what)
+        labels = read_argument(operator(ensemble.copy(deep=True)), self.layout.names, what)
         result = labels.data
         if member not in result.dims:
             raise ValueError(f"{what} lacks the dimension {member!r}.")
@@ -178,7 +178,7 @@ class Observations:
 
 
 @dataclass(frozen=True)
-class Given:
+class ObservationArguments:
     """The arguments ``obs`` and ``error_std``. A table's times, one for each row, stand apart."""
 
     labels: Labels
@@ -188,7 +188,7 @@ class Given:
 
 def read_observations(
     obs: object, error_std: Errors, state: Description, operator: Operator | None
-) -> Given:
+) -> ObservationArguments:
     """Read the observations. Their integers count if the state or the operator has them."""
     if not (callable(operator) or isinstance(operator, Interpolate | None)) or isinstance(
         operator, type
@@ -205,7 +205,7 @@ def read_observations(
 
     layout, times = state.layout, None
     named = isinstance(obs, xr.DataArray) and (callable(operator) or obs.name in layout.names)
-    labels = read_partner(from_numbers(obs, layout.names), [] if named else layout.names, "obs")
+    labels = read_argument(from_numbers(obs, layout.names), [] if named else layout.names, "obs")
     errors, data = with_columns(error_std, labels.data), labels.data
     if isinstance(operator, Interpolate):
         errors, data = as_rows(errors, data), as_rows(data, data)
@@ -223,7 +223,7 @@ def read_observations(
     if whole and variables.state:
         whole = [name for name in whole if name in made()]
     labels = Labels.of(as_floats(data, whole)).with_state(list(layout.state_sizes))
-    return Given(labels, errors, times)
+    return ObservationArguments(labels, errors, times)
 
 
 def _is_track(labels: Labels, dim: str) -> bool:
@@ -252,7 +252,7 @@ def read_ensemble(ensemble: object, obs: object) -> Labels:
     return replace(labels, data=as_floats(labels.data, whole)) if whole else labels
 
 
-def line_up(given: Given, state: Layout, *, cycling: bool = False) -> Observations:
+def line_up(given: ObservationArguments, state: Layout, *, cycling: bool = False) -> Observations:
     """Observations at the ensemble's batch labels; for ``cycling``, at all their own times."""
     obs, dims = given.labels, [dim for dim in state.batch if dim != state.member]
     time = obs.time.dim if cycling and obs.time else None

@@ -9,12 +9,12 @@ import pandas as pd
 from .._common import checks
 from .._grid.description import Description
 from .._kernels.arrays import Array
-from .._metadata.values import show
+from .._metadata.values import show_labels
 from .._time.clock import Duration
 from .._time.instants import Instants
 from ..models._bound_model import BoundModel
 from ..models._protocol import Model
-from .observations import Given, Observations
+from .observations import ObservationArguments, Observations
 
 _ROUNDING = 1e-6  # of a window or a time step
 
@@ -96,13 +96,13 @@ def _start_of(axis: Instants, start: Instants | None) -> float:
     first = earliest if start is None else axis.count(start, "obs")
     if start and first > earliest + 1e-11 * abs(first):
         raise ValueError(
-            f"The ensemble is valid at time {show(start.labels)}, after the first "
-            f"observation at {show(axis.labels[0])}. Drop the earlier observations."
+            f"The ensemble is valid at time {show_labels(start.labels)}, after the first "
+            f"observation at {show_labels(axis.labels[0])}. Drop the earlier observations."
         )
     return earliest if abs(first - earliest) <= 1e-11 * abs(first) else first
 
 
-def observation_times(given: Given) -> tuple[str, Instants]:
+def observation_times(given: ObservationArguments) -> tuple[str, Instants]:
     """The name of the result's time, and the distinct times of the observations."""
     if (rows := given.row_times) is None:
         return given.labels.series("obs", "For a single analysis, use etkf.")
@@ -115,7 +115,7 @@ def plan(
     model: Model,
     found: Description,
     start: Instants | None,
-    given: Given,
+    given: ObservationArguments,
     observations: Observations,
     window: Duration | None,
 ) -> tuple[BoundModel, list[Leg]]:

@@ -13,12 +13,12 @@ from .._common.memory import fits_in_memory
 from .._common.progress import progress_bar
 from .._grid.description import Description
 from .._kernels.arrays import Array
-from .._labels.labels import Labels, read, read_partner
+from .._labels.labels import Labels, read, read_argument
 from .._labels.trees import by_node
 from .._metadata.arguments import Data, Labelled
 from .._metadata.attributes import finish, member_labels
 from .._metadata.roles import VECTOR_INDICES, Dims
-from .._metadata.values import show
+from .._metadata.values import show_labels
 from .._norms.bound_norm import BoundNorm
 from .._norms.directions import random_directions
 from .._norms.norm import Norm
@@ -160,8 +160,8 @@ class _Breeding:
         data, when, axis = start.data, start.time, self.bound.axis
         if when is not None and when.dim is None and axis.find(when, "The trajectory") != 0:
             raise ValueError(
-                f"start is valid at time {show(when.labels)}, but the trajectory begins at "
-                f"{show(axis.labels[0])}. Select the trajectory from that time on."
+                f"start is valid at time {show_labels(when.labels)}, but the trajectory begins at "
+                f"{show_labels(axis.labels[0])}. Select the trajectory from that time on."
             )
         theirs = start.roles.require_members(self.member if self.member in data.dims else None)
         if theirs != self.member:
@@ -183,7 +183,7 @@ class _Breeding:
             with self.bound.naming(self.name_of):
                 yield
         except SchemeFailure as error:
-            time = show(self.bound.clock.labels(error.time))
+            time = show_labels(self.bound.clock.labels(error.time))
             raise failure(error.code, f" ({self.name_of(error.row)}, time {time})") from None
 
     def labelled(self, kept: Array, keep: Array) -> xr.Dataset:
@@ -263,7 +263,7 @@ def breed(
     time, axis = labels.series("The input", _NEEDS_TRAJECTORY, least=2)
     member = labels.roles.dim("member", member_dim)
     found = describe_states(model, labels, dim=dim, member=member, along=time)
-    given = None if start is None else read_partner(start, found.layout.names, "start")
+    given = None if start is None else read_argument(start, found.layout.names, "start")
     bound_norm = BoundNorm(norm, found.grid)
     sizing = Sizing.of(delta, how, bound_norm)
     if sizing.by_case is not None:

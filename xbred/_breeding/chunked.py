@@ -15,7 +15,13 @@ from .._state.algebra import combined, multiplied
 from .._state.layout import Fields
 from .._tiles.tiling import finalize
 from .regional import Regional, capped
-from .schemes import SCHEMES, Scheme, failure, hemisphere_parts, refuse_unmeasured
+from .schemes import (
+    RESCALING_SCHEMES,
+    RescalingScheme,
+    failure,
+    hemisphere_parts,
+    refuse_unmeasured,
+)
 
 InChunks = Callable[["Chunked", Fields, xr.Variable], Fields]
 
@@ -146,9 +152,9 @@ class Chunked:
         return self._times(white, delta / self.tiled_norm.sums(white).size.mean(self._member))
 
 
-def in_chunks(scheme: Scheme) -> InChunks | None:
+def in_chunks(scheme: RescalingScheme) -> InChunks | None:
     """The form of a scheme that works on any chunks, if it has one."""
     if isinstance(scheme, Regional):
         return lambda own, vectors, delta: capped(scheme, own.grid, own.tiled_norm, vectors, delta)
-    name = next((name for name, known in SCHEMES.items() if known is scheme), "")
+    name = next((name for name, known in RESCALING_SCHEMES.items() if known is scheme), "")
     return getattr(Chunked, name, None)

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from .._common.cache import Recent
+from .._common.cache import RecentCache
 from .._grid.grid import Grid
 from .._kernels.arrays import Array
 from .._kernels.radial_basis import RadialBasis
@@ -28,7 +28,7 @@ class CorrelatedNoise:
     names: list[str]
     length: float
     streams: Streams
-    recent: Recent = field(default_factory=Recent)
+    recent: RecentCache = field(default_factory=RecentCache)
 
     def on(self, fields: Fields) -> dict[str, Noise]:
         """The noise for each of the variables."""

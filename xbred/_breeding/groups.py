@@ -14,7 +14,7 @@ from .._norms.metric import FlatMetric
 from .._state.layout import Layout
 from .._state.valid_points import ValidPoints
 from .._state.whole_states import flat_index
-from .schemes import SCHEMES, Rescaler, Scheme, sides_of
+from .schemes import RESCALING_SCHEMES, Rescaler, RescalingScheme, sides_of
 
 
 def _group_sizes(metric: FlatMetric, groups: Array, vector: Array) -> Array:
@@ -32,13 +32,13 @@ def _group_sizes(metric: FlatMetric, groups: Array, vector: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class InGroups(Scheme):
+class InGroups(RescalingScheme):
     """Applies a scheme to each group of values on its own, and then multiplies by ``amplitude``.
 
     ``groups`` and ``amplitude`` have one entry for each value of the flat state.
     """
 
-    inner: Scheme
+    inner: RescalingScheme
     groups: Array
     amplitude: Array
     _sums_variables: bool
@@ -62,7 +62,7 @@ class InGroups(Scheme):
                 f"A part of {name!r} is to get a size of its own, but the norm does not measure "
                 "it. Use a norm with no region and no zero weights."
             )
-        if self.inner is SCHEMES["each"]:
+        if self.inner is RESCALING_SCHEMES["each"]:
             return Rescaler(partial(_each_group, halves, groups, amplitude))
         parts = []
         for columns in np.split(

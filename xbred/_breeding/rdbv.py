@@ -11,7 +11,7 @@ from .._grid.description import describe_ensemble
 from .._kernels.arrays import Array
 from .._kernels.subspace import ensemble_dimension
 from .._labels.grid_matching import find_labels, match_scalars
-from .._labels.labels import Labels, read_partner
+from .._labels.labels import Labels, read_argument
 from .._labels.trees import by_node
 from .._metadata.arguments import Data, Labelled
 from .._metadata.attributes import finish
@@ -33,7 +33,7 @@ _LIBRARY = "The library"
 def _shelves(layout: Layout, library: Labelled) -> tuple[Fields, xr.Variable]:
     """The library's variables, and the row numbers by entry and, if it has several, by delta."""
     labels = on_grid(
-        read_partner(library, layout.names, _LIBRARY), layout, _LIBRARY, difference=True
+        read_argument(library, layout.names, _LIBRARY), layout, _LIBRARY, difference=True
     )
     data = match_scalars(labels.data, layout.labels, _LIBRARY)
     if "delta" in layout.batch and "delta" in data.coords:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .._common import checks
-from .._common.cache import Recent, digest
+from .._common.cache import RecentCache, digest
 from .._grid.grid import Grid
 from .._grid.sites import Sites
 from .._kernels import status
@@ -24,7 +24,7 @@ from .._state.valid_points import ValidPoints, check_tile
 from .._state.whole_states import flat_index
 from .._tiles.chunks import in_whole_chunks
 from .._tiles.tiling import CORE, Tiling, finalize
-from .schemes import Rescaler, Scheme
+from .schemes import Rescaler, RescalingScheme
 from .separation import VALUES_AT_ONCE
 
 _PURPOSE = "Regional rescaling"
@@ -32,7 +32,7 @@ _SITE, _SUM = f"{CORE}_site", f"{CORE}_sum"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Regional(Scheme):
+class Regional(RescalingScheme):
     r"""A ``how=`` that caps a vector's smoothed local amplitude at a map of analysis error.
 
     .. math:: b'(r) = b(r) \min(1, \delta\, e(r) / a(r))
@@ -147,7 +147,7 @@ def _column_sums(name: str, axes: int, values: Array, scale: Array, *weights: Ar
 
 
 def _amplitudes(
-    grid: Grid, length: float, recent: Recent, sums: Array, grid_indices: Array
+    grid: Grid, length: float, recent: RecentCache, sums: Array, grid_indices: Array
 ) -> Array:
     amplitudes = np.ones(sums.shape[:-1])
     for case in np.ndindex(sums.shape[:-2]):
@@ -192,7 +192,7 @@ def capped(
         first = int(own.values.flat[0])
         by_grid[first] = by_grid.get(first, 0) + sums.data.reshape(*layout.batch.values(), -1, 3)
     amplitudes = finalize(
-        partial(_amplitudes, grid, scheme.length, Recent()),
+        partial(_amplitudes, grid, scheme.length, RecentCache()),
         xr.Variable((*layout.batch, _SITE, _SUM), np.concatenate(list(by_grid.values()), axis=-2)),
         flat_index(layout.moving_dims),
         out={_SITE: len(sites.points)},

@@ -99,7 +99,7 @@ def _by_ensemble(
     def run(
         valid: ValidPoints, vectors: Array, sizes: Array, numbers: Array, *base: Array
     ) -> Array:
-        from .._kernels.breeding import jostle
+        from .._kernels.breeding import add_relative_noise
 
         metric, rescaler = bound_norm.on(valid), rescaler_on(valid)
         ensembles = vectors.reshape(len(vectors), rank.size, valid.size)
@@ -108,7 +108,9 @@ def _by_ensemble(
         for ensemble, size, number in zip(ensembles, sizes, numbers, strict=True):
             if noise:
                 pushes = noise * random_directions(streams, np.atleast_1d(number), valid, metric)
-                jostle(ensemble, pushes, np.arange(rank.size), metric.factors, metric.powers)
+                add_relative_noise(
+                    ensemble, pushes, np.arange(rank.size), metric.factors, metric.powers
+                )
             code = rescaler.run(ensemble, size, metric.factors, metric.powers)
             if code != status.DONE:
                 raise failure(code)

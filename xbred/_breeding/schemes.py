@@ -43,7 +43,7 @@ class Rescaler:
         return Rescaler(run)
 
 
-class Scheme(ABC):
+class RescalingScheme(ABC):
     """A way to rescale an ensemble of vectors."""
 
     _sums_variables = True
@@ -57,13 +57,13 @@ class Scheme(ABC):
 
 How: TypeAlias = (
     Literal["each", "largest", "orthogonal", "principal", "transform", "variable", "hemisphere"]
-    | Scheme
+    | RescalingScheme
     | Callable[[Array, float, Metric], Array]
 )
 
 
 @dataclass(frozen=True)
-class _Kernel(Scheme):
+class _Kernel(RescalingScheme):
     name: str
     independent: bool = False
     lost_directions: int | None = None  # set where the other directions must all be there
@@ -85,7 +85,7 @@ class _Kernel(Scheme):
 
 
 @dataclass(frozen=True)
-class _ByParts(Scheme):
+class _ByParts(RescalingScheme):
     """Measures parts of the state separately; ``parts`` gives where, and each factor's reach."""
 
     parts: Callable[[Grid, ValidPoints, FlatMetric], list[tuple[Array, Array]]]
@@ -138,7 +138,7 @@ def sides_of(grid: Grid, valid: ValidPoints, metric: FlatMetric) -> list[tuple[A
 
 
 @dataclass(frozen=True)
-class _UserFunction(Scheme):
+class _UserFunction(RescalingScheme):
     function: Callable[[Array, float, Metric], Array]
 
     def _prepare(
@@ -157,7 +157,7 @@ class _UserFunction(Scheme):
         return Rescaler(run)
 
 
-SCHEMES: dict[str, Scheme] = {
+RESCALING_SCHEMES: dict[str, RescalingScheme] = {
     "each": _Kernel("each", independent=True),
     "largest": _Kernel("largest"),
     "orthogonal": _Kernel("orthogonal", lost_directions=0),
@@ -168,18 +168,19 @@ SCHEMES: dict[str, Scheme] = {
 }
 
 
-def as_scheme(how: object) -> Scheme:
+def as_rescaling_scheme(how: object) -> RescalingScheme:
     """The Scheme of a ``how=`` argument."""
-    if isinstance(how, Scheme):
+    if isinstance(how, RescalingScheme):
         return how
     if callable(how):
         return _UserFunction(how)
-    if not isinstance(how, str) or how not in SCHEMES:
+    if not isinstance(how, str) or how not in RESCALING_SCHEMES:
         raise ValueError(
-            f"how must be one of {listing(SCHEMES)}, an xbred.Separately, an xbred.Regional or a "
+            f"how must be one of {listing(RESCALING_SCHEMES)}, an xbred.Separately, an "
+            "xbred.Regional or a "
             f"function, not {how!r}."
         )
-    return SCHEMES[how]
+    return RESCALING_SCHEMES[how]
 
 
 def failure(code: int, where: str = "") -> ValueError:

@@ -9,13 +9,13 @@ from .._grid.grid import Grid
 from .._norms.metric import FlatMetric
 from .._state.valid_points import ValidPoints
 from .groups import InGroups, group_numbers
-from .schemes import SCHEMES, Rescaler, Scheme
+from .schemes import RESCALING_SCHEMES, Rescaler, RescalingScheme
 
 _WORDS = ("variable", "level", "hemisphere")
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Separately(Scheme):
+class Separately(RescalingScheme):
     r"""A ``how=`` that brings each part of a vector to the size ``delta`` on its own.
 
     .. math:: b'_p = \delta_p\, b_p / \|b_p\|
@@ -72,7 +72,9 @@ class Separately(Scheme):
         layout, apart = grid.layout, "variable" in self.by
         groups = group_numbers(layout, self._dims(grid), apart)
         hemispheres = "hemisphere" in self.by
-        return InGroups(SCHEMES["each"], groups, np.ones(layout.size), not apart, hemispheres)
+        return InGroups(
+            RESCALING_SCHEMES["each"], groups, np.ones(layout.size), not apart, hemispheres
+        )
 
     def _prepare(
         self, grid: Grid, valid: ValidPoints, metric: FlatMetric, members: int

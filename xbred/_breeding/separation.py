@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from .._common.cache import Recent, digest
+from .._common.cache import RecentCache, digest
 from .._grid.grid import Grid
 from .._grid.sites import Sites
 from .._kernels.arrays import Array
@@ -43,7 +43,7 @@ class SmallScales:
     length: float
     grid: Grid
     tiled_norm: TiledNorm
-    recent: Recent = field(default_factory=Recent)
+    recent: RecentCache = field(default_factory=RecentCache)
 
     def __call__(self, fields: Fields) -> dict[str, xr.Variable]:
         """The small scales of these variables."""
@@ -68,7 +68,7 @@ class SmallScales:
 def _project(
     length: float,
     grid: Grid,
-    recent: Recent,
+    recent: RecentCache,
     item: Field,
     axes: int,
     out: Array,

@@ -16,7 +16,7 @@ from .._norms.bound_norm import BoundNorm
 from .._state.align import ByVariable, by_variable
 from .._state.layout import Layout
 from .groups import InGroups, group_numbers
-from .schemes import SCHEMES, Scheme, as_scheme
+from .schemes import RESCALING_SCHEMES, RescalingScheme, as_rescaling_scheme
 from .separately import Separately
 
 Delta: TypeAlias = Numbers | xr.Dataset | Mapping[str, float | xr.DataArray]
@@ -64,7 +64,7 @@ class Sizing:
     least : The smallest size asked for.
     """
 
-    scheme: Scheme
+    scheme: RescalingScheme
     deltas: xr.Variable
     label: xr.Variable | None
     by_case: xr.Variable | None
@@ -73,12 +73,15 @@ class Sizing:
     @classmethod
     def of(cls, delta: Delta, how: object, bound_norm: BoundNorm) -> "Sizing":
         """Tell a sweep from amplitudes, and warn if the norm then sums different units."""
-        scheme, layout = as_scheme(how), bound_norm.grid.layout
+        scheme, layout = as_rescaling_scheme(how), bound_norm.grid.layout
         has_amplitudes = _lies_on(delta, layout)
-        if scheme is SCHEMES["variable"]:
+        if scheme is RESCALING_SCHEMES["variable"]:
             _warn_if_one_variable(layout)
             scheme = Separately("variable") if layout.stacked_names else scheme
-        if has_amplitudes and scheme in (SCHEMES["variable"], SCHEMES["hemisphere"]):
+        if has_amplitudes and scheme in (
+            RESCALING_SCHEMES["variable"],
+            RESCALING_SCHEMES["hemisphere"],
+        ):
             scheme = Separately(str(how))
         if isinstance(scheme, Separately):
             scheme = scheme._in_groups(bound_norm.grid)
@@ -91,7 +94,9 @@ class Sizing:
         return sizing
 
     @classmethod
-    def _of_amplitudes(cls, delta: ByVariable, scheme: Scheme, bound_norm: BoundNorm) -> "Sizing":
+    def _of_amplitudes(
+        cls, delta: ByVariable, scheme: RescalingScheme, bound_norm: BoundNorm
+    ) -> "Sizing":
         layout = bound_norm.grid.layout
         if "delta" in layout.batch:
             raise ValueError("The input already has a dimension 'delta'. Select one delta first.")

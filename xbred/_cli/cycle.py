@@ -13,7 +13,7 @@ from .._breeding.fast import ScaleSeparation
 from .._breeding.random_vectors import random_vectors
 from .._breeding.regional import Regional
 from .._breeding.rescaling import cycle, rescale, warn_if_lost
-from .._breeding.schemes import SCHEMES, How
+from .._breeding.schemes import RESCALING_SCHEMES, How
 from .._breeding.spbv import spbv
 from .._conventions.land import valid_range
 from .._files import streaming
@@ -98,7 +98,7 @@ def define(parser: ArgumentParser) -> None:
         help="where the size is measured",
         **many,
     )
-    add("--how", choices=SCHEMES, help="the rescaling scheme (default: each)")
+    add("--how", choices=RESCALING_SCHEMES, help="the rescaling scheme (default: each)")
     add(
         "--error-map",
         type=Path,

@@ -17,7 +17,7 @@ _lock = threading.RLock()
 
 
 @dataclass(frozen=True)
-class Recent:
+class RecentCache:
     """The few things that one call has prepared last. Its copies on dask workers share them."""
 
     call: str = field(default_factory=lambda: uuid.uuid4().hex)

@@ -26,11 +26,11 @@ class Fact(Generic[Value]):
 
 
 class NotRead(Exception):
-    """A fact needs values that `frugally` does not let it load."""
+    """A fact needs values that `without_loading` does not let it load."""
 
 
 @contextmanager
-def frugally() -> Iterator[None]:
+def without_loading() -> Iterator[None]:
     """Within this, `values_of` computes nothing lazy and loads nothing large."""
     token = _frugal.set(True)
     try:

@@ -11,7 +11,7 @@ import xarray as xr
 from .._common.checks import listing
 from .._common.evidence import Fact
 from .._labels.grid_matching import match_grid
-from .._labels.labels import read_partner
+from .._labels.labels import read_argument
 from .._metadata.decoding import DEFAULT_FILL
 from .geometry import Horizontal
 from .source import Source
@@ -65,7 +65,7 @@ def is_valid(variable: xr.Variable) -> xr.Variable:
 def _as_sea(mask: Mask, source: Source) -> Fact[xr.Variable]:
     if isinstance(mask, xr.DataArray):
         shared = [str(dim) for dim in mask.dims if dim in source.data.dims]
-        given = read_partner(mask, ["_"], "mask").data
+        given = read_argument(mask, ["_"], "mask").data
         name, values = (
             str(mask.name or "mask"),
             match_grid(given, source.data, shared, "mask").variables["_"],

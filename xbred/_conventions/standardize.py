@@ -8,7 +8,7 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._labels.grid_matching import match_grid
-from .._labels.labels import read_partner
+from .._labels.labels import read_argument
 from .._labels.trees import by_node
 from .._metadata.arguments import Data
 from .._metadata.attributes import finish
@@ -35,7 +35,7 @@ Grids = xr.Dataset | Sequence[xr.Dataset] | None
 
 def _grids(grid: Grids) -> list[xr.Dataset]:
     given = [] if grid is None else grid if isinstance(grid, list | tuple) else [grid]
-    return [read_partner(item, [], "grid").data for item in given]
+    return [read_argument(item, [], "grid").data for item in given]
 
 
 def _is_stored_whole(variable: xr.Variable) -> bool:
@@ -173,7 +173,7 @@ def standardize(
     >>> float(ocean.bred.norm())
     9.0
     """
-    given = read_partner(data, [], "The input").data
+    given = read_argument(data, [], "The input").data
     # xarray cannot work with a variable that has one dimension twice.
     given = given.drop_vars([n for n, v in given.variables.items() if len(set(v.dims)) < v.ndim])
     found = find_convention(given, convention)

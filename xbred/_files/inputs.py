@@ -22,7 +22,7 @@ from .._grid.description import Description, describe
 from .._labels.labels import Labels
 from .._metadata.attributes import member_labels
 from .._metadata.roles import Roles
-from .._metadata.variables import AUXILIARY, Variables
+from .._metadata.variables import MARKED_AUXILIARY, Variables
 from .._state.align import align
 from .links import shared_paths, source_files
 from .reading import group_names, read_netcdf
@@ -188,8 +188,8 @@ class AnalysisFile:
         state = reading.standardized(data, path)
         idle = [
             name
-            for name, reason in Variables.of(state).riding.items()
-            if reason == AUXILIARY or _has_own_type(state.variables[name])
+            for name, reason in Variables.of(state).auxiliary.items()
+            if reason == MARKED_AUXILIARY or _has_own_type(state.variables[name])
         ]
         found = describe(state.drop_vars(idle))
         return cls(path, reading, family, whole, found, sources)

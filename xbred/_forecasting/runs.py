@@ -13,12 +13,12 @@ from .._labels.trees import by_node
 from .._metadata.arguments import Data
 from .._metadata.attributes import finish
 from .._metadata.roles import Dims
-from .._metadata.values import tidy
+from .._metadata.values import snap_to_decimal
 from .._state.layout import STATE, Layout
 from .._state.valid_points import ValidPoints
 from .._state.whole_states import flat_index, map_states
 from .._time.clock import Duration, Durations, shifted
-from ..models._bound_model import BoundModel, bind_states, name_case, timeless
+from ..models._bound_model import BoundModel, bind_states, frame_without_time, name_case
 from ..models._protocol import Model, naming_rows
 
 
@@ -132,7 +132,7 @@ def integrate(
         saves = round(length / spacing) + 1
         states = 1 if start.found.matrix.chunks else start.found.matrix.size
         fits_in_memory((saves, 2 * states), start.layout.dtype, remedy)
-        offsets, what = tidy(np.arange(saves) * spacing, scale=length), "every"
+        offsets, what = snap_to_decimal(np.arange(saves) * spacing, scale=length), "every"
     result = _run(start, offsets, start.layout, what, remedy, progress)
     name = start.axis.dim or "time"
     times = shifted(start.axis.labels, offsets if every is not None else offsets[0])
@@ -142,7 +142,7 @@ def integrate(
     else:
         result = _renamed(result, {"_offset": name}).transpose(name, ...)
         labels = xr.Variable(name, times, clock.attrs("time"))
-    frame = timeless(start.layout).assign_coords({name: labels})
+    frame = frame_without_time(start.layout).assign_coords({name: labels})
     return finish(state, start.layout.unstack(result, frame), "integrate", model=model)
 
 
@@ -198,7 +198,7 @@ def forecast(
     result = _run(start, offsets.ravel(), layout, "lead", remedy, progress)
     result = _renamed(result, {"_offset": "lead", axis.dim: "init"})
     result = result.transpose(..., "lead", *filter(None, [layout.member]), STATE)
-    frame = timeless(layout)
+    frame = frame_without_time(layout)
     if axis.dim in frame.dims and axis.dim != "init":
         frame = frame.rename_dims({axis.dim: "init"})
     frame = frame.assign_coords(

@@ -20,7 +20,9 @@ BLOWN_UP = -1
 
 
 @kernel
-def jostle(vectors: Array, noise: Array, sources: Array, factors: Array, powers: Array) -> None:
+def add_relative_noise(
+    vectors: Array, noise: Array, sources: Array, factors: Array, powers: Array
+) -> None:
     """Add to each vector its row of ``noise``, times the vector's own size."""
     for row in range(len(vectors)):
         vector, push = vectors[row], noise[sources[row]]
@@ -102,7 +104,7 @@ def breed_cycles(
             return BLOWN_UP, cycle, failed
         _subtract(states, owners, vectors)
         if noise.size:
-            jostle(vectors, noise[cycle], sources, factors, powers)
+            add_relative_noise(vectors, noise[cycle], sources, factors, powers)
         for number in range(deltas.size):
             rows = vectors[number * group : (number + 1) * group]
             status = rescale(rows, deltas[number], factors, powers)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
-from .._metadata.values import positions, show
+from .._metadata.values import indices_of, show_labels
 from .._time.instants import Instants
 from .._time.valid_times import common_to_members
 from .grid_matching import is_same, match_dim, match_scalars
@@ -31,14 +31,14 @@ class Gaps:
 
 def _check_known(reference: Labels, other: xr.Dataset, what: str) -> None:
     """Refuse to take what may be a forecast's start for its valid time."""
-    validity = reference.validity
-    start, lead = validity.start, validity.lead
-    if start and not lead and not validity.stated and start not in other.variables:
+    valid_times = reference.valid_times
+    start, lead = valid_times.start, valid_times.lead
+    if start and not lead and not valid_times.stated and start not in other.variables:
         raise ValueError(
             f"{what} is taken at {start} + lead, but the data have no lead. Select one without "
             "drop=True, or assign it with .assign_coords(lead=...)."
         )
-    if doubt := validity.doubt():
+    if doubt := valid_times.doubt():
         name = str(lead)
         if not (
             name in other.coords
@@ -49,7 +49,7 @@ def _check_known(reference: Labels, other: xr.Dataset, what: str) -> None:
 
 def _wanted(reference: Labels, have: Instants, member: str | None, what: str) -> Instants | None:
     """The valid times of ``reference``, which must be the same for all its members."""
-    if (found := reference.validity.times) is None:
+    if (found := reference.valid_times.times) is None:
         if lead := reference.roles.dim("lead"):
             raise ValueError(
                 f"{what} is taken at init + {lead}, but the forecast has no start time among "
@@ -64,7 +64,8 @@ def _wanted(reference: Labels, have: Instants, member: str | None, what: str) ->
     by_member = np.moveaxis(times.decoded, times.dims.index(member), -1)
     raise ValueError(
         f"The members are valid at different times: {found.evidence} gives "
-        f"{show(by_member.reshape(-1, by_member.shape[-1])[0])} along {member!r}. Put them on one "
+        f"{show_labels(by_member.reshape(-1, by_member.shape[-1])[0])} along {member!r}. Put them "
+        "on one "
         "dimension 'valid_time' before you join them."
     )
 
@@ -85,16 +86,17 @@ def _taken(other: Labels, have: Instants, found: xr.Variable) -> xr.Dataset:
 
 def _check_same_times(other: xr.Dataset, reference: Labels, what: str) -> None:
     """Refuse a forecast that has the labels of ``reference``, and yet is valid at other times."""
-    ours, theirs = reference.validity.times, Labels.of(other).validity.times
+    ours, theirs = reference.valid_times.times, Labels.of(other).valid_times.times
     if ours is None or theirs is None or set(ours.value.dims) != set(theirs.value.dims):
         return
     have, wanted = theirs.value.comparable(ours.value, what)
     have = have.transpose([theirs.value.dims.index(dim) for dim in ours.value.dims])
     if have.shape == wanted.shape and not np.array_equal(
-        positions(wanted.ravel(), have), positions(wanted.ravel(), wanted)
+        indices_of(wanted.ravel(), have), indices_of(wanted.ravel(), wanted)
     ):
         raise ValueError(
-            f"{what} is valid at {show(have)}, by {theirs.evidence}, where {show(wanted)} is "
+            f"{what} is valid at {show_labels(have)}, by {theirs.evidence}, where "
+            f"{show_labels(wanted)} is "
             "needed. Select or label the times so that they agree."
         )
 

@@ -10,7 +10,7 @@ from .._common.checks import listing
 from .._kernels.arrays import Array
 from .._metadata.conversion import between_units
 from .._metadata.roles import VECTOR_INDICES
-from .._metadata.values import calendar_of, kind_of, positions, rounding, show
+from .._metadata.values import calendar_of, indices_of, kind_of, rounding, show_labels
 from .._metadata.variables import POSITIONS, THICKNESSES, position_evidence
 from .._time.calendars import has_epoch
 from .._time.instants import Instants
@@ -60,14 +60,15 @@ def find_labels(have: xr.Variable, wanted: xr.Variable, dim: str, what: str) -> 
         ):  # as the ids of stations that report twice
             return np.arange(own.size)
         raise ValueError(f"{what} has repeated labels in {dim!r}, so they cannot be matched.")
-    found = positions(own, needed)
+    found = indices_of(own, needed)
     for turn in (360, -360) if _is_longitude(dim, have, wanted) else ():
         floating = needed.astype(np.result_type(needed, np.float32))
-        found = np.where(found < 0, positions(own, floating + turn), found)
+        found = np.where(found < 0, indices_of(own, floating + turn), found)
     if (found < 0).any():
         raise ValueError(
-            f"{what} does not line up in {dim!r}: it lacks {show(np.asarray(needed)[found < 0])}; "
-            f"its own labels are {show(own)}. Select or relabel so that they agree."
+            f"{what} does not line up in {dim!r}: it lacks "
+            f"{show_labels(np.asarray(needed)[found < 0])}; "
+            f"its own labels are {show_labels(own)}. Select or relabel so that they agree."
         )
     return found
 
@@ -154,7 +155,8 @@ def match_scalars(other: xr.Dataset, reference: Labels, what: str) -> xr.Dataset
             other = other.isel({name: find_labels(theirs, ours, name, what)})
         elif not theirs.ndim and not is_same(name, ours, theirs):
             raise ValueError(
-                f"{what} has {name} {show(theirs.values)} where {show(ours.values)} is needed. "
+                f"{what} has {name} {show_labels(theirs.values)} where {show_labels(ours.values)} "
+                "is needed. "
                 f"If that is intended, use .drop_vars({name!r})."
             )
     return other

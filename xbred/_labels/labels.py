@@ -14,7 +14,7 @@ from .._metadata.decoding import decoded
 from .._metadata.durations import with_numeric_durations
 from .._metadata.roles import Dims, Roles
 from .._time.instants import Instants
-from .._time.valid_times import Validity
+from .._time.valid_times import ValidTimes
 
 
 @dataclass(frozen=True)
@@ -35,19 +35,19 @@ class Labels:
         return Labels(self.data, self.roles.with_state(leads)) if leads else self
 
     @cached_property
-    def validity(self) -> Validity:
+    def valid_times(self) -> ValidTimes:
         """At what time each value is valid."""
-        return Validity(self.data, self.roles)
+        return ValidTimes(self.data, self.roles)
 
     @property
     def time(self) -> Instants | None:
         """The valid times, if they are one time or one series."""
-        return self.validity.series
+        return self.valid_times.series
 
     @property
     def time_names(self) -> set[str]:
         """Every variable that tells time, with its bounds."""
-        return self.validity.names
+        return self.valid_times.names
 
     def series(self, what: str, remedy: str, least: int = 1) -> tuple[str, Instants]:
         """The time dimension of a trajectory, and its strictly increasing times."""
@@ -72,7 +72,7 @@ def read(data: Any, what: str = "The input", *, unpack: bool = False) -> Labels:
     return Labels.of(decoded(with_numeric_durations(dequantified(dataset)), unpack=unpack))
 
 
-def read_partner(other: Any, names: Sequence[str], what: str) -> Labels:
+def read_argument(other: Any, names: Sequence[str], what: str) -> Labels:
     """Read a further argument. A DataArray stands for a lone variable of ``names``."""
     dataset = as_dataset(other, what, name=names[0] if len(names) == 1 else None)
     return Labels.of(decoded(with_numeric_durations(dequantified(dataset), names), unpack=True))

@@ -25,7 +25,7 @@ from .._norms.metric import FlatMetric
 from .._norms.norm import Norm
 from .._random.seeds import Seed, streams_of
 from .._time.clock import Duration, shifted
-from ..models._bound_model import BoundModel, bind_states, name_case, timeless
+from ..models._bound_model import BoundModel, bind_states, frame_without_time, name_case
 from ..models._protocol import Model, RowFailure
 from .lanczos import leading_singular
 
@@ -126,7 +126,7 @@ def _later(bound: BoundModel, duration: float) -> xr.Dataset:
     """The frame of the states, at the end of their runs."""
     name, times = bound.axis.dim or "time", shifted(bound.axis.labels, np.array(duration))
     labels = xr.Variable([name] * times.ndim, times, bound.clock.attrs("time"))
-    return timeless(bound.layout).assign_coords({name: labels})
+    return frame_without_time(bound.layout).assign_coords({name: labels})
 
 
 def _labelled(

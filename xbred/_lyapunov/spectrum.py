@@ -18,7 +18,7 @@ from .._labels.trees import by_node
 from .._metadata.arguments import Labelled
 from .._metadata.attributes import finish_array, stamp
 from .._metadata.roles import LYAPUNOV_INDEX, Dims
-from .._metadata.values import show
+from .._metadata.values import show_labels
 from .._norms.bound_norm import BoundNorm, bind_norm
 from .._norms.directions import random_directions
 from .._norms.norm import Norm
@@ -57,14 +57,16 @@ def _window(
     last = int(np.searchsorted(times, times[-1] - spinup * covariant + slack)) - 1
     if first > min(last, times.size - 2):
         raise ValueError(
-            f"The trajectory, from {show(axis.labels[0])} to {show(axis.labels[-1])}, is too short "
+            f"The trajectory, from {show_labels(axis.labels[0])} to "
+            f"{show_labels(axis.labels[-1])}, is too short "
             f"for the spinup{' at both ends' if covariant else ''}. Lengthen it, or cut spinup."
         )
     keep = np.array(last) if at is None else kept_times(axis, at)
     if (outside := (keep < first) | (keep > last)).any():
         raise ValueError(
-            f"at={show(axis.labels[keep[outside]])} lies in the spinup. Vectors have converged "
-            f"from {show(axis.labels[first])} to {show(axis.labels[last])}."
+            f"at={show_labels(axis.labels[keep[outside]])} lies in the spinup. Vectors have "
+            "converged "
+            f"from {show_labels(axis.labels[first])} to {show_labels(axis.labels[last])}."
         )
     return first, keep
 

@@ -85,7 +85,7 @@ def refuse_unwritten(values: Array, what: str) -> None:
         )
 
 
-def written(variable: xr.Variable, what: str) -> xr.Variable:
+def checked_for_unwritten(variable: xr.Variable, what: str) -> xr.Variable:
     """A variable that passes `refuse_unwritten`: now, or when it is computed."""
 
     def check(values: Array) -> Array:

@@ -11,7 +11,7 @@ from .._common.checks import positive
 from .._kernels.arrays import Array
 
 
-def tidy(values: Any, *, scale: float | None = None) -> Array:
+def snap_to_decimal(values: Any, *, scale: float | None = None) -> Array:
     """Move floats to the short decimal that they miss only by rounding, as 0.1 * 3 misses 0.3.
 
     ``scale`` is the magnitude at which the rounding happened; by default each value's own.
@@ -37,7 +37,7 @@ def sweep(
         raise ValueError(f"{name} is empty; give at least one value.")
     for value in array.ravel().tolist():
         positive(name, value, or_zero=or_zero)
-    labels = tidy(array)
+    labels = snap_to_decimal(array)
     if np.unique(labels).size < labels.size:
         raise ValueError(f"{name} has repeated values: {labels.tolist()}. Give each once.")
     return xr.Variable((dim,) * array.ndim, labels, dict(attrs))
@@ -82,7 +82,7 @@ def rounding(*arrays: Array) -> float:
     return float(largest) * (2.5e-7 if single else 1e-11)
 
 
-def positions(labels: Array, wanted: Array) -> Array:
+def indices_of(labels: Array, wanted: Array) -> Array:
     """Where each of ``wanted`` stands in the 1-D ``labels``, within rounding, or -1.
 
     Missing labels (NaN, NaT) match nothing.
@@ -110,7 +110,7 @@ def positions(labels: Array, wanted: Array) -> Array:
     return np.where(np.abs(ordered[nearest] - wanted) <= tolerance, usable[order[nearest]], -1)
 
 
-def show(labels: Any, most: int = 3) -> str:
+def show_labels(labels: Any, most: int = 3) -> str:
     """The first few labels, for a message."""
     flat = np.ravel(labels)
     if flat.dtype.kind in "Mm":

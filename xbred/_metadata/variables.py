@@ -22,7 +22,7 @@ CONTENT, STATE_CONTENT, OTHER_CONTENT = (
     "modelResult",
     "auxiliaryInformation",
 )
-AUXILIARY, WHOLE_NUMBERS = "marked as auxiliary", "whole numbers"  # reasons to ride along
+MARKED_AUXILIARY, WHOLE_NUMBERS = "marked as auxiliary", "whole numbers"  # reasons to ride along
 TIME_LEVEL = "time level"  # the long name of a dimension that holds the levels of a time scheme
 UNKNOWN = "unknown: "  # how the comment of a size begins that could not be worked out
 PERTURBATION = re.compile(r"^[\w -]*(vector|perturbation) of ")  # as long names begin
@@ -139,10 +139,10 @@ def _as_grid(name: str, data: xr.Dataset, member: str | None, along: str | None)
 
 @dataclass(frozen=True)
 class Variables:
-    """The data variables: the ``state``, and those ``riding`` along, each with its reason."""
+    """The data variables: the ``state``, and those ``auxiliary`` along, each with its reason."""
 
     state: list[str]
-    riding: dict[str, str]
+    auxiliary: dict[str, str]
 
     @classmethod
     def of(
@@ -150,27 +150,29 @@ class Variables:
     ) -> "Variables":
         """The state is floating, describes no grid, and varies ``along``, by default ``member``."""
         along, links = along or member, _links(data)
-        state, riding = [], {}
+        state, auxiliary = [], {}
         for name in map(str, data.data_vars):
             try:
                 reason = _why_no_state(name, data, links, member, along)
             except NotRead:
                 reason = "grid, unless it varies (not read)"
             if reason:
-                riding[name] = reason
+                auxiliary[name] = reason
             else:
                 state.append(name)
-        return cls(state, riding)
+        return cls(state, auxiliary)
 
     @property
     def whole_numbers(self) -> list[str]:
         """The integer and boolean variables that describe no grid."""
-        return [name for name, reason in self.riding.items() if reason == WHOLE_NUMBERS]
+        return [name for name, reason in self.auxiliary.items() if reason == WHOLE_NUMBERS]
 
     def require_state(self, data: xr.Dataset) -> list[str]:
         """The state variables, of which there must be some, with values."""
         if not self.state:
-            reasons = "; ".join(f"{name!r}: {why}" for name, why in list(self.riding.items())[:8])
+            reasons = "; ".join(
+                f"{name!r}: {why}" for name, why in list(self.auxiliary.items())[:8]
+            )
             raise ValueError(
                 f"No state variable among the data variables ({reasons or 'none'}). "
                 "Convert integers with .astype(float)."
@@ -213,7 +215,7 @@ def _why_no_state(
     if content != STATE_CONTENT and (reason := _as_grid(name, data, member, along)):
         return reason
     if content == OTHER_CONTENT:
-        return AUXILIARY
+        return MARKED_AUXILIARY
     return None if along is None or along in variable.dims else f"it lacks {along!r}"
 
 

@@ -13,7 +13,7 @@ from .._common.errors import warn
 from .._grid.grid import Grid
 from .._grid.weights import along_moving_dims, product
 from .._metadata.units import spelling
-from .._metadata.values import positions, show, sweep
+from .._metadata.values import indices_of, show_labels, sweep
 from .._state.valid_points import ValidPoints
 from .._state.whole_states import CachedByValidPoints
 from .metric import FlatMetric
@@ -105,10 +105,11 @@ class BoundNorm:
         if "delta" not in layout.batch:
             return deltas
         own = layout.frame.variables.get("delta", xr.Variable((), np.nan)).values
-        if deltas.shape != own.shape or (order := positions(deltas.values, own)).min() < 0:
+        if deltas.shape != own.shape or (order := indices_of(deltas.values, own)).min() < 0:
             raise ValueError(
-                f"The input already has a dimension 'delta' ({show(own)}), and other sizes "
-                f"({show(deltas.values)}) would make its labels false. Select one delta first."
+                f"The input already has a dimension 'delta' ({show_labels(own)}), and other sizes "
+                f"({show_labels(deltas.values)}) would make its labels false. Select one delta "
+                "first."
             )
         return deltas[order]
 

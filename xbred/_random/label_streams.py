@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from .._kernels.arrays import Array
-from .._metadata.values import tidy
+from .._metadata.values import snap_to_decimal
 from .._state.layout import Field, Fields, Layout
 from .noise import Noise
 from .streams import Streams, scrambled
@@ -28,7 +28,7 @@ def _bits(labels: Array) -> Array:
         elapsed = flat - _EPOCH if flat.dtype.kind == "M" else flat
         return elapsed.astype("m8[us]").view(np.uint64)
     if flat.dtype.kind in "fiub":
-        return (tidy(flat) + 0.0).view(np.uint64)
+        return (snap_to_decimal(flat) + 0.0).view(np.uint64)
     if flat.size and isinstance(flat[0], pd.Timestamp):  # with a time zone
         return _bits(pd.to_datetime(flat, utc=True).tz_localize(None).to_numpy())
     texts = (label.decode() if isinstance(label, bytes) else str(label) for label in flat)

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from .._common.errors import XbredWarning
-from .._common.evidence import Fact, NotRead, frugally, values_of
+from .._common.evidence import Fact, NotRead, values_of, without_loading
 from .._conventions.families import find_convention
 from .._grid.description import Description
 from .._grid.grid import Grid
@@ -24,7 +24,7 @@ from .._metadata.arguments import Labelled, as_dataset
 from .._metadata.conversion import dequantified
 from .._metadata.decoding import decoded
 from .._metadata.durations import with_numeric_durations
-from .._metadata.values import calendar_of, kind_of, show
+from .._metadata.values import calendar_of, kind_of, show_labels
 from .._metadata.variables import Variables
 from .._state.layout import Field
 from .._time.calendars import has_epoch
@@ -112,22 +112,26 @@ def _summary(found: Description) -> Section:
         "state dimensions": _sizes(layout.state_sizes),
         "batch dimensions": _sizes(layout.batch, member),
         "fast variables": _names(layout.fast_names),
-        "riding along": _names(found.variables.riding),
+        "riding along": _names(found.variables.auxiliary),
     }
     return Section("", [Finding(topic, text) for topic, text in lines.items()])
 
 
 def _valid_times(labels: Labels) -> Fact[str]:
-    if (found := labels.validity.times) is None:
+    if (found := labels.valid_times.times) is None:
         raise ValueError("No coordinate tells the time, so times cannot be compared.")
-    if doubt := labels.validity.doubt():
+    if doubt := labels.valid_times.doubt():
         raise ValueError(doubt)
     axis = found.value
     times = np.ravel(axis.decoded if has_epoch(axis.attrs) else axis.labels)
     known = times[~pd.isnull(times)]
     if not known.size:
         raise ValueError(f"{axis.name!r} holds no time.")
-    span = show(known[0]) if known.size == 1 else f"{show(known.min())} to {show(known.max())}"
+    span = (
+        show_labels(known[0])
+        if known.size == 1
+        else f"{show_labels(known.min())} to {show_labels(known.max())}"
+    )
     gaps = f"; {times.size - known.size} are missing" if known.size < times.size else ""
     units = axis.attrs.get("units")
     calendar = calendar_of(times)
@@ -151,7 +155,7 @@ def _variables(data: xr.Dataset, variables: Variables) -> Section:
         findings.append(
             Finding("state", _names(variables.state), "floating, and no part of the grid")
         )
-    for reason, names in _grouped(variables.riding).items():
+    for reason, names in _grouped(variables.auxiliary).items():
         findings.append(Finding("left alone", _names(names), reason))
     units = {name: str(data.variables[name].attrs.get("units", "")) for name in variables.state}
     for unit, names in _grouped(units).items():
@@ -256,7 +260,7 @@ def _model(data: xr.Dataset) -> list[Section]:
 
 
 def _of_tree(tree: xr.DataTree) -> list[Section]:
-    with frugally():
+    with without_loading():
         nodes = nodes_with_state(tree)
     return [
         replace(section, title=f"{path}: {section.title or 'Summary'}")
@@ -314,7 +318,7 @@ def report(data: Labelled | xr.DataTree) -> list[Section]:
 
 
 def _of_dataset(dataset: xr.Dataset) -> list[Section]:
-    with frugally():
+    with without_loading():
         try:
             labels = Labels.of(decoded(with_numeric_durations(dequantified(dataset)), unpack=False))
         except Exception as error:

@@ -10,9 +10,9 @@ import xarray as xr
 from .._common.checks import finite, listing
 from .._labels.batch_matching import match_batch
 from .._labels.grid_matching import check_same_place, match_grid, refuse_extra_dims
-from .._labels.labels import Labels, read_partner
+from .._labels.labels import Labels, read_argument
 from .._metadata.conversion import between_units, converted
-from .._metadata.decoding import written
+from .._metadata.decoding import checked_for_unwritten
 from .layout import Field, Layout
 
 ByVariable: TypeAlias = float | xr.DataArray | xr.Dataset | Mapping[str, float | xr.DataArray]
@@ -53,7 +53,7 @@ def align(
     difference: bool | None = False,
 ) -> xr.Dataset:
     """An argument `on_grid`, and at the layout's batch labels but for the dimensions ``own``."""
-    labels = other if isinstance(other, Labels) else read_partner(other, layout.names, what)
+    labels = other if isinstance(other, Labels) else read_argument(other, layout.names, what)
     placed = on_grid(labels, layout, what, difference=difference)
     data = match_batch(placed, layout.labels, layout.batch, what, member=layout.member, own=own)
     check_same_place(data, layout.frame, what)
@@ -65,7 +65,7 @@ def align(
 
 
 def _map_on(values: xr.DataArray, layout: Layout, what: str) -> xr.Variable:
-    labels = read_partner(values, ["_"], what)
+    labels = read_argument(values, ["_"], what)
     data = match_grid(labels.data, layout.frame, layout.state_sizes, what, superset=True)
     if labels.time is not None and labels.time.dim:  # a series, such as a threshold for each day
         data = match_batch(
@@ -73,7 +73,7 @@ def _map_on(values: xr.DataArray, layout: Layout, what: str) -> xr.Variable:
         )
     variable = match_grid(data, layout.frame, layout.batch, what, superset=True).variables["_"]
     layout.check_sizes(variable, what)
-    return written(variable, what)
+    return checked_for_unwritten(variable, what)
 
 
 def _in_units_of(field: Field, values: xr.Variable, what: str, difference: bool) -> xr.Variable:

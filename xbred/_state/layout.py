@@ -303,8 +303,8 @@ class Layout:
                 variable = variable.transpose(*field.order, missing_dims="ignore")
             variables[field.name] = variable
         frame = self.frame if frame is None else frame
-        riding = {name: frame.variables[name] for name in frame.data_vars}
-        return xr.Dataset(variables | riding, frame.coords, frame.attrs)
+        auxiliary = {name: frame.variables[name] for name in frame.data_vars}
+        return xr.Dataset(variables | auxiliary, frame.coords, frame.attrs)
 
     def unstack(
         self, matrix: xr.Variable, frame: xr.Dataset | None = None, *, kind: str | None = None

@@ -12,7 +12,7 @@ import xarray as xr
 
 from .._kernels.arrays import Array
 from .._metadata.units import in_seconds
-from .._metadata.values import calendar_of, tidy
+from .._metadata.values import calendar_of, snap_to_decimal
 from .clock import shifted
 
 _MONTHS = {"month": 1, "mon": 1, "season": 3, "year": 12, "yr": 12}
@@ -106,7 +106,7 @@ def since_epoch(numbers: Array, attrs: Mapping[Any, Any]) -> Array | None:
     except (ValueError, TypeError):
         return None
     if months := in_months(unit):
-        return months_later(as_datetime64(origin), months * tidy(numbers))
+        return months_later(as_datetime64(origin), months * snap_to_decimal(numbers))
     if seconds := in_seconds(unit):
         return as_datetime64(shifted(as_datetime64(origin), seconds * numbers.astype(np.float64)))
     return None

@@ -13,7 +13,7 @@ import xarray as xr
 from .._kernels.arrays import Array
 from .._metadata.roles import STANDARD_NAMES, Role
 from .._metadata.units import in_seconds
-from .._metadata.values import calendar_of, kind_of, seconds_since, sweep, tidy
+from .._metadata.values import calendar_of, kind_of, seconds_since, snap_to_decimal, sweep
 
 Duration: TypeAlias = float | str | datetime.timedelta | np.timedelta64
 Durations: TypeAlias = Duration | Sequence[Duration] | Array | xr.DataArray | pd.Index
@@ -45,8 +45,8 @@ def shifted(times: Array, offsets: Array) -> Array:
             return np.asarray(add(times, steps.astype(object)))
         later = np.asarray(times.astype("M8[us]") + steps)
         return _finest(later, "M") if times.dtype == "M8[ns]" else later
-    total = tidy(times) + offsets
-    return tidy(total, scale=max(np.nanmax(np.abs(total)), np.nanmax(np.abs(offsets))))
+    total = snap_to_decimal(times) + offsets
+    return snap_to_decimal(total, scale=max(np.nanmax(np.abs(total)), np.nanmax(np.abs(offsets))))
 
 
 def lead_offsets(lead: xr.Variable, name: str, *, dates: bool) -> Array:
@@ -56,14 +56,14 @@ def lead_offsets(lead: xr.Variable, name: str, *, dates: bool) -> Array:
             raise TypeError(f"{name!r} holds durations, but the start times are plain numbers.")
         return np.asarray(lead.values / np.timedelta64(1, "s"))
     if not dates:
-        return tidy(lead.values)
+        return snap_to_decimal(lead.values)
     units = str(lead.attrs.get("units", "")).lower()
     if not (seconds := in_seconds(units)):
         raise ValueError(
             f"{name!r} cannot be added to dates: its units are {units or 'missing'!r}. Set "
             f"ds[{name!r}].attrs['units'] to years, months, weeks, days, hours or seconds."
         )
-    return tidy(lead.values) * seconds
+    return snap_to_decimal(lead.values) * seconds
 
 
 def _lacks_unit(durations: Array) -> bool:
@@ -114,7 +114,7 @@ class Clock:
 
     def numbers(self, labels: Array) -> Array:
         """Times as floats."""
-        return seconds_since(self.origin, labels) if self.dates else tidy(labels)
+        return seconds_since(self.origin, labels) if self.dates else snap_to_decimal(labels)
 
     def labels(self, numbers: Any) -> Array:
         """Floats as times."""

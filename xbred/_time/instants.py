@@ -11,7 +11,7 @@ import xarray as xr
 
 from .._kernels.arrays import Array
 from .._metadata.units import in_seconds
-from .._metadata.values import kind_of, positions, seconds_since, show, tidy
+from .._metadata.values import indices_of, kind_of, seconds_since, show_labels, snap_to_decimal
 from .calendars import as_datetime64, has_epoch, is_zoned, plain_times, since_epoch
 from .clock import Clock, as_timedelta
 
@@ -59,7 +59,7 @@ class Instants:
         if has_epoch(self.attrs) and (dates := since_epoch(labels, self.attrs)) is not None:
             return dates
         seconds = in_seconds(self.attrs.get("units"))
-        return as_timedelta(seconds * tidy(labels)) if seconds else labels
+        return as_timedelta(seconds * snap_to_decimal(labels)) if seconds else labels
 
     def comparable(self, other: "Instants", what: str) -> tuple[Array, Array]:
         """These times, which are those of ``what``, and the ``other`` ones, on one scale."""
@@ -105,15 +105,19 @@ class Instants:
         """The position among these times, those of ``what``, of each one ``wanted``; or -1."""
         ours, theirs = self.comparable(wanted, what)
         self.check_unique(what)
-        return positions(np.atleast_1d(ours), theirs)
+        return indices_of(np.atleast_1d(ours), theirs)
 
     def lacking(self, wanted: "Instants", absent: Array, what: str) -> ValueError:
         """The error for times that are ``wanted`` and ``absent``."""
         ours, theirs = map(np.asarray, self.comparable(wanted, what))
         known = ours[~pd.isnull(ours)]
-        span = f"{show(known.min())} to {show(known.max())}" if known.size > 1 else show(known)
+        span = (
+            f"{show_labels(known.min())} to {show_labels(known.max())}"
+            if known.size > 1
+            else show_labels(known)
+        )
         return ValueError(
-            f"{what} has no {self.name} {show(theirs[absent])}: {absent.sum()} of the "
+            f"{what} has no {self.name} {show_labels(theirs[absent])}: {absent.sum()} of the "
             f"{absent.size} times needed match none of its own, which are {span or 'nothing'}. "
             "Select or label the times so that they agree."
         )
@@ -142,7 +146,8 @@ class Instants:
         index = pd.Index(np.atleast_1d(self.labels)).dropna()
         if index.has_duplicates:
             raise ValueError(
-                f"{what} has repeated times in {self.name!r}: {show(index[index.duplicated()])}. "
+                f"{what} has repeated times in {self.name!r}: "
+                f"{show_labels(index[index.duplicated()])}. "
                 "Use drop_duplicates."
             )
 

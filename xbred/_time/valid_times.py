@@ -13,7 +13,7 @@ from .._common.evidence import Fact
 from .._kernels.arrays import Array
 from .._metadata.roles import Role, Roles
 from .._metadata.units import in_seconds
-from .._metadata.values import calendar_of, kind_of, positions, show, tidy
+from .._metadata.values import calendar_of, indices_of, kind_of, show_labels, snap_to_decimal
 from .._metadata.variables import linked_names
 from .calendars import has_epoch, in_months, months_later
 from .clock import as_timedelta, lead_offsets, shifted
@@ -28,9 +28,9 @@ def _later(start: Array, lead: xr.Variable, name: str, start_units: object) -> A
     units, values = lead.attrs.get("units"), lead.values
     dates = bool(calendar_of(start))
     if dates and name.lower() in _COUNTS_FROM_ONE:
-        return months_later(start, tidy(values) - 1)
+        return months_later(start, snap_to_decimal(values) - 1)
     if dates and lead.dtype.kind != "m" and (months := in_months(units)):
-        return months_later(start, months * tidy(values))
+        return months_later(start, months * snap_to_decimal(values))
     if dates:
         return shifted(start, lead_offsets(lead, name, dates=True))
     if start.dtype.kind == "m":
@@ -58,7 +58,7 @@ def _sum(start: Instants, name: str, lead: xr.Variable) -> Instants:
 
 
 @dataclass(frozen=True)
-class Validity:
+class ValidTimes:
     """The coordinates of a Dataset that tell time, and the valid times that follow from them."""
 
     data: xr.Dataset
@@ -146,10 +146,11 @@ class Validity:
         if kind_of(stated.decoded) != kind_of(total.decoded):
             return  # a counter
         explained = [total.decoded, self._instants(str(self.start)).decoded]
-        if not any((positions(times.ravel(), stated.decoded) >= 0).all() for times in explained):
+        if not any((indices_of(times.ravel(), stated.decoded) >= 0).all() for times in explained):
             raise ValueError(
-                f"The valid time is in conflict: {stated.name!r} says {show(stated.decoded)}, and "
-                f"{self.start!r} plus {self.lead!r} give {show(total.decoded)}. "
+                f"The valid time is in conflict: {stated.name!r} says "
+                f"{show_labels(stated.decoded)}, and "
+                f"{self.start!r} plus {self.lead!r} give {show_labels(total.decoded)}. "
                 f"Use .drop_vars({stated.name!r}), or give it the dimensions "
                 f"{listing(total.dims)}."
             )

@@ -14,7 +14,7 @@ from .._grid.description import Description
 from .._grid.weights import Weights, weights_everywhere
 from .._labels.batch_matching import Gaps, match_batch_but_gaps
 from .._labels.grid_matching import refuse_extra_dims
-from .._labels.labels import Labels, read, read_partner
+from .._labels.labels import Labels, read, read_argument
 from .._metadata.arguments import Data, from_numbers
 from .._metadata.attributes import derived_attrs, finish
 from .._metadata.conversion import Conversion, between_units, is_difference
@@ -36,7 +36,7 @@ def _renamed_like(truth: xr.Dataset, names: Collection[str]) -> xr.Dataset:
 
 def read_truth(truth: object, names: Sequence[str]) -> Labels:
     """Read the truth of a forecast with these variables."""
-    labels = read_partner(from_numbers(truth, names), names, TRUTH)
+    labels = read_argument(from_numbers(truth, names), names, TRUTH)
     return replace(labels, data=_renamed_like(labels.data, names))
 
 
@@ -84,7 +84,7 @@ def _warn_of_unscored(found: Description, truth: xr.Dataset | None, lacking: Seq
         warn(f"{listing(varying)} cannot be scored, since the truth lacks it. Add it, or drop it.")
     single = [
         name
-        for name, reason in found.variables.riding.items()
+        for name, reason in found.variables.auxiliary.items()
         if truth is not None
         and name in truth.data_vars
         and (reason == WHOLE_NUMBERS or reason.startswith("it lacks"))

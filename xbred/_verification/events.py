@@ -14,7 +14,7 @@ from .._labels.grid_matching import refuse_extra_dims
 from .._labels.trees import by_node
 from .._metadata.arguments import Data, Labelled
 from .._metadata.roles import Dims
-from .._metadata.values import tidy
+from .._metadata.values import snap_to_decimal
 from .._state.align import ByVariable, by_variable
 from .comparison import Comparison
 from .pairs import Pair, present
@@ -36,7 +36,9 @@ def _thresholds(
                 found[field.name].dims, set(field.order) - {comparison.layout.member}, "threshold"
             )
         return list(found.values()), {}
-    values = tidy([checks.finite("threshold", value) for value in np.asarray(threshold).tolist()])
+    values = snap_to_decimal(
+        [checks.finite("threshold", value) for value in np.asarray(threshold).tolist()]
+    )
     if not values.size:
         raise ValueError("threshold is empty; give at least one value.")
     labels = xr.Variable("threshold", values, {"long_name": "threshold"})
@@ -166,7 +168,7 @@ def reliability(
     limits, coords = _thresholds(comparison, threshold)
     edges = np.arange(checks.count("bins", bins) + 1) / bins
     attrs, scores = {"long_name": "forecast probability", "units": "1"}, []
-    coords[_BIN] = xr.Variable(_BIN, tidy((edges[1:] + edges[:-1]) / 2), attrs)
+    coords[_BIN] = xr.Variable(_BIN, snap_to_decimal((edges[1:] + edges[:-1]) / 2), attrs)
     for pair, limit in zip(comparison.pairs, limits, strict=True):
         name, (frequency, samples, probability) = pair.field.name, _by_bin(pair, limit, edges)
         samples.attrs = {"long_name": f"number of cases of {name}", "units": "1"}

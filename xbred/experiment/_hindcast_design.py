@@ -12,7 +12,7 @@ from .._common.errors import BlowUpError, warn
 from .._forecasting.runs import integrate
 from .._kernels.arrays import Array
 from .._metadata.attributes import member_labels
-from .._metadata.values import positions, show, tidy
+from .._metadata.values import indices_of, show_labels, snap_to_decimal
 from .._metadata.variables import state_names
 from .._time.clock import Clock
 from ..models._ode import BuiltIn
@@ -25,7 +25,9 @@ _NO_SETTING = {"setting": False}
 
 def usual_spacing(times: Array) -> float:
     """The most common gap between times."""
-    gaps, counts = np.unique(tidy(np.diff(times), scale=abs(times).max()), return_counts=True)
+    gaps, counts = np.unique(
+        snap_to_decimal(np.diff(times), scale=abs(times).max()), return_counts=True
+    )
     return float(gaps[np.argmax(counts)])
 
 
@@ -75,7 +77,7 @@ class HindcastDesign(Design):
     @property
     def cycle_name(self) -> str:
         """The cycle, in words."""
-        return f"the spacing of the analyses ({show(self.duration(1))})"
+        return f"the spacing of the analyses ({show_labels(self.duration(1))})"
 
     @property
     def members(self) -> int:
@@ -102,7 +104,7 @@ class HindcastDesign(Design):
         spinup, leads = self._span("spinup"), self.cycle * np.array(self.cycles("lead", self.lead))
         inside = (times > times[0] + spinup - slack) & (times < times[-1] - leads.max() + slack)
         spun_up = times > times[self._stretch] + spinup - slack
-        usable = spun_up & (positions(times, times[:, None] + leads) >= 0).all(axis=1)
+        usable = spun_up & (indices_of(times, times[:, None] + leads) >= 0).all(axis=1)
         if lost := int((inside & ~usable).sum()):
             text = (
                 f"{lost} of {inside.sum()} analyses cannot start a forecast: there is none at one "
@@ -140,7 +142,8 @@ class HindcastDesign(Design):
             labels = self.analyses["time"].values
             besides = f" and the {early.size} that choose delta" if early.size else ""
             raise ValueError(
-                f"The analyses from {show(labels[0])} to {show(labels[-1])} allow {starts.size} "
+                f"The analyses from {show_labels(labels[0])} to {show_labels(labels[-1])} allow "
+                f"{starts.size} "
                 f"forecasts after the spinup{besides}, and {forecasts or 1} must be scored. Give "
                 "more analyses, or a shorter spinup, lead or interval."
             )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 from .._breeding.fast import Fast
-from .._breeding.schemes import How, as_scheme
+from .._breeding.schemes import How, as_rescaling_scheme
 from .._common import checks
 from .._norms.norm import Norm
 from .._time.clock import Duration
@@ -60,7 +60,7 @@ class Scheme:
         checks.positive("delta_factor", self.delta_factor)
         checks.positive("sigma", self.sigma, or_zero=True)
         checks.positive("noise", self.noise, or_zero=True)
-        as_scheme(self.how)
+        as_rescaling_scheme(self.how)
         if self.perturb == "rdbv" and self.source != "bred":
             raise ValueError("perturb='rdbv' draws from bred vectors, so source must be 'bred'.")
 

@@ -23,7 +23,7 @@ from .._metadata.variables import state_names
 from .._state.algebra import renamed
 from .._state.layout import STATE
 from .._time.clock import Clock
-from ..models._ode import completed, own_part
+from ..models._ode import model_part, with_missing_variables
 from ..models._protocol import Model
 from ._design import Cases, Design
 from ._observing import Observing
@@ -57,7 +57,7 @@ class TwinDesign(Design):
     @cached_property
     def first_state(self) -> xr.Dataset:
         """The given state, as far as the forecast model has it."""
-        return self.state if self.truth_model is None else own_part(self.model, self.state)
+        return self.state if self.truth_model is None else model_part(self.model, self.state)
 
     @cached_property
     def clock(self) -> Clock:
@@ -139,9 +139,11 @@ class TwinDesign(Design):
             return self._run(
                 self.model, self._scattered(self.state, "truth"), cycles, self._per_cycle
             )
-        state = self._scattered(completed(self.truth_model, self.state, self.seed), "truth")
+        state = self._scattered(
+            with_missing_variables(self.truth_model, self.state, self.seed), "truth"
+        )
         run = self._run(self.truth_model, state, cycles, self._per_cycle)
-        return own_part(self.model, run, state_names(self.first_state))
+        return model_part(self.model, run, state_names(self.first_state))
 
     def _analyse(self, truth: xr.Dataset, starts: Array) -> Analysis:
         observing = self.observing

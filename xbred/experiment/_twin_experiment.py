@@ -12,7 +12,7 @@ from .._metadata.arguments import Labelled, as_dataset
 from .._metadata.variables import state_names
 from .._norms.norm import Norm
 from .._time.clock import Duration, Durations
-from ..models._ode import own_part
+from ..models._ode import model_part
 from ..models._protocol import Model, as_model
 from ._design import MOST_CHOOSING, Deltas, shared_arguments
 from ._observing import Observing
@@ -129,7 +129,9 @@ def twin_experiment(
     )
     if batch := found.layout.batch:
         raise ValueError(f"state must be one state, without {checks.listing(batch)}.")
-    names = found.layout.names if truth_model is None else state_names(own_part(model, found.data))
+    names = (
+        found.layout.names if truth_model is None else state_names(model_part(model, found.data))
+    )
     if choosing is None and isinstance(delta, str):
         choosing = min(forecasts, MOST_CHOOSING)
     design = TwinDesign(

@@ -13,7 +13,7 @@ from .._grid.description import Description
 from .._kernels.arrays import Array
 from .._labels.labels import Labels
 from .._metadata.roles import Dims
-from .._metadata.values import show
+from .._metadata.values import show_labels
 from .._state.layout import STATE, Layout
 from .._state.valid_points import ValidPoints
 from .._time.clock import Clock
@@ -33,7 +33,7 @@ def name_case(frame: xr.Dataset, sizes: Mapping[str, int], case: int) -> str:
     """The labels of the flat position ``case`` among the batch dimensions ``sizes``."""
     index = np.unravel_index(case, tuple(sizes.values()))
     return ", ".join(
-        f"{dim} {show(frame.variables[dim].values[at]) if dim in frame.variables else at}"
+        f"{dim} {show_labels(frame.variables[dim].values[at]) if dim in frame.variables else at}"
         for dim, at in zip(sizes, index, strict=True)
     )
 
@@ -146,6 +146,6 @@ def bind_states(labels: Labels, model: object, dim: Dims, member_dim: str | None
     return BoundModel(checked, found, axis)
 
 
-def timeless(layout: Layout) -> xr.Dataset:
+def frame_without_time(layout: Layout) -> xr.Dataset:
     """The frame without what told the old time."""
     return layout.frame.drop_vars(layout.labels.time_names, errors="ignore")

@@ -15,7 +15,7 @@ from .._kernels.arrays import Array
 from .._labels.labels import Labels
 from .._metadata.attributes import as_attribute, member_labels
 from .._metadata.roles import Dims
-from .._metadata.values import tidy
+from .._metadata.values import snap_to_decimal
 from .._metadata.variables import THICKNESSES, state_names
 from .._state.align import align
 from .._state.layout import STATE
@@ -62,7 +62,7 @@ class _DatasetStepper:
     def _interval(self, start: float, duration: float) -> tuple[Any, Any]:
         """The start and the duration of a step, in the kind of time that the data have."""
         if not self._clock.dates:
-            return float(start), float(tidy(duration, scale=abs(start) + duration))
+            return float(start), float(snap_to_decimal(duration, scale=abs(start) + duration))
         span = self._clock.durations(duration).astype("m8[us]")[()]
         cftime = not isinstance(self._clock.origin, np.datetime64)
         return self._clock.labels(start)[()], span.item() if cftime else span

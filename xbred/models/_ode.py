@@ -178,7 +178,7 @@ class BuiltIn(Ode):
         return stamp(result, "initial_state", model=self, rng=rng)
 
 
-def own_part(model: object, states: xr.Dataset, names: Sequence[str] | None = None) -> xr.Dataset:
+def model_part(model: object, states: xr.Dataset, names: Sequence[str] | None = None) -> xr.Dataset:
     """What a model has of the variables and points of another's states.
 
     A model from a step has no template. It is given the variables ``names``, by default all.
@@ -195,7 +195,7 @@ def own_part(model: object, states: xr.Dataset, names: Sequence[str] | None = No
     return match_grid(own, template.frame, template.state_sizes, "The truth", superset=True)
 
 
-def completed(model: object, state: xr.Dataset, seed: int) -> xr.Dataset:
+def with_missing_variables(model: object, state: xr.Dataset, seed: int) -> xr.Dataset:
     """A state, with any variables of a built-in model that it lacks from that model's attractor."""
     if not isinstance(model, BuiltIn) or set(model._template.names) <= set(state.data_vars):
         return state

@@ -11,7 +11,7 @@ from .._grid.description import Description
 from .._kernels.arrays import Array
 from .._labels.labels import Labels
 from .._metadata.roles import Dims
-from .._metadata.values import show
+from .._metadata.values import show_labels
 from .._state.valid_points import ValidPoints
 from .._time.clock import Clock
 
@@ -116,6 +116,7 @@ def naming_rows(clock: Clock, name_of: Callable[[int], str]) -> Iterator[None]:
         where = f" in {failure.variable!r}" if failure.variable else ""
         raise BlowUpError(
             f"The model blew up: {name_of(failure.row) or 'the state'} has NaN or infinite "
-            f"values{where} at time {show(clock.labels(failure.time))}. Try a shorter time step "
+            f"values{where} at time {show_labels(clock.labels(failure.time))}. Try a shorter time "
+            "step "
             "or a smaller perturbation."
         ) from None

@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
-from .._labels.labels import read_partner
+from .._labels.labels import read_argument
 from .._metadata.arguments import UNNAMED, Labelled, as_dataset
 from .._metadata.roles import Roles
-from .._metadata.values import calendar_of, seconds_since, show
+from .._metadata.values import calendar_of, seconds_since, show_labels
 from .._metadata.variables import state_names
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def roles_of(data: Labelled) -> Roles:
 
 def choose(data: Labelled, variable: str | None) -> xr.DataArray:
     """The variable to draw, by default the first, without dimensions of size one."""
-    dataset = read_partner(data, [], "The input").data
+    dataset = read_argument(data, [], "The input").data
     if variable is None:
         counts = all(dataset[name].dtype.kind in "iu" for name in dataset.data_vars)
         variable = (
@@ -114,7 +114,7 @@ def curves(
             yield part, {"color": colour, "label": name or None}
             continue
         for number, style in zip(range(part.sizes[extra]), cycle(_LINE_STYLES), strict=False):
-            text = f"{extra} {show(part[extra].values[number])}"
+            text = f"{extra} {show_labels(part[extra].values[number])}"
             options = {
                 "color": colour,
                 "linestyle": style,
