@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from .._common.messages import Argument
 from .._grid.grid import Grid
 from .._kernels import status
 from .._kernels.arrays import Array
@@ -102,7 +103,7 @@ class Chunked:
         """The north and the south on their own, blended in the tropics."""
         layout, whole = self.grid.layout, self.tiled_norm.sums(vectors)
         parts = {
-            item.name: hemisphere_parts(self.grid.latitude(item, "how='hemisphere'"))
+            item.name: hemisphere_parts(self.grid.latitude(item, Argument("how", "hemisphere")))
             for item in layout.fields
         }
         factors = dict.fromkeys(vectors, xr.Variable((), 0.0))
@@ -147,7 +148,12 @@ class Chunked:
         """The ensemble transform."""
         layout = self.grid.layout
         if layout.batch[self._member] < 2:
-            raise ValueError("how='transform' needs at least 2 members; there is 1.")
+            raise ValueError(
+                Argument("how", "transform")
+                + " needs at least 2 "
+                + Argument("members")
+                + "; there is 1."
+            )
         white = self._mixed(vectors, partial(_whitening, self._least_eigenvalue))
         return self._times(white, delta / self.tiled_norm.sums(white).size.mean(self._member))
 

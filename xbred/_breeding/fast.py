@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from .._common import checks
+from .._common.messages import Argument
 from .._grid.description import describe
 from .._kernels.arrays import Array
 from .._metadata.arguments import Data
@@ -78,6 +79,8 @@ class ScaleSeparation:
 
 Fast: TypeAlias = str | Sequence[str] | ScaleSeparation | None
 
+_FAST = Argument("fast", text="fast=")
+
 
 def _cross_terms(parent: Array, old: Array, new: Array) -> list[Array]:
     return [new * new, (parent - old) * new, (2 * parent - old) * old]
@@ -128,8 +131,11 @@ class FastPart:
             )
         if not isinstance(given, str | Sequence | set) or not given:
             raise ValueError(
-                "Which part is fast? No variable has a dimension 'fast', so pass fast= with some "
-                f"of {checks.listing(layout.names)}, or fast=xbred.ScaleSeparation(length)."
+                "Which part is fast? No variable has a dimension 'fast', so pass "
+                + _FAST
+                + f" with some of {checks.listing(layout.names)}, or "
+                + Argument("fast_length", "KM", text="fast=xbred.ScaleSeparation(length)")
+                + "."
             )
         names = [given] if isinstance(given, str) else list(dict.fromkeys(given))
         layout.check_names(names, "fast")
@@ -158,7 +164,10 @@ class FastPart:
         after = tiled_norm.of_parts(new, whole)
         error = ValueError(
             f"A vector has a zero fast part ({checks.listing(self.names)}) where the norm "
-            "measures, so there is nothing to perturb. Choose another fast= or norm="
+            "measures, so there is nothing to perturb. Choose another "
+            + _FAST
+            + " or "
+            + Argument("norm", text="norm=")
             + (", or a length of several grid spacings." if scales else ".")
         )
         blur = 1e3 * np.finfo(float).eps + np.finfo(tiled_norm.layout.dtype).eps if scales else 0

@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from .._common.checks import listing
+from .._common.messages import Argument
 from .._grid.grid import Grid
 from .._kernels import status
 from .._kernels.arrays import Array
@@ -77,8 +78,10 @@ class _Kernel(RescalingScheme):
             room = np.count_nonzero(metric.factors) + self.lost_directions
             if not self.lost_directions < members <= room:
                 raise ValueError(
-                    f"how={self.name!r} needs from {self.lost_directions + 1} to {room} members, "
-                    f"since the norm measures {room - self.lost_directions} dimensions; "
+                    Argument("how", self.name)
+                    + f" needs from {self.lost_directions + 1} to {room} "
+                    + Argument("members")
+                    + f", since the norm measures {room - self.lost_directions} dimensions; "
                     f"there are {members}."
                 )
         return Rescaler(getattr(schemes, self.name), compiled=True, independent=self.independent)
@@ -110,7 +113,9 @@ class _ByParts(RescalingScheme):
 def refuse_unmeasured(names: list[str]) -> None:
     """Refuse to size these variables on their own, since the norm does not see them."""
     if names:
-        raise ValueError(f"how='variable' needs a norm that measures {listing(names)} too.")
+        raise ValueError(
+            Argument("how", "variable") + f" needs a norm that measures {listing(names)} too."
+        )
 
 
 def _variables(grid: Grid, valid: ValidPoints, metric: FlatMetric) -> list[tuple[Array, Array]]:
@@ -127,11 +132,14 @@ def hemisphere_parts(latitude: Any) -> list[tuple[Any, Any]]:
 
 def sides_of(grid: Grid, valid: ValidPoints, metric: FlatMetric) -> list[tuple[Array, Array]]:
     """`hemisphere_parts` for each value at sea."""
-    by_field = [f.spread(grid.latitude(f, "how='hemisphere'")) for f in valid.layout.fields]
+    by_field = [
+        f.spread(grid.latitude(f, Argument("how", "hemisphere"))) for f in valid.layout.fields
+    ]
     parts = hemisphere_parts(np.concatenate(by_field)[valid.index])
     if not all(metric.weights[part].any() for part, _ in parts):
         raise ValueError(
-            f"how='hemisphere' needs points that the norm measures beyond {_TROPIC:g} degrees, "
+            Argument("how", "hemisphere")
+            + f" needs points that the norm measures beyond {_TROPIC:g} degrees, "
             "both north and south."
         )
     return parts
@@ -192,5 +200,9 @@ def failure(code: int, where: str = "") -> ValueError:
         )
     return ValueError(
         f"The vectors have collapsed{where}: they are linearly dependent, and this scheme needs "
-        "full rank. Use fewer members, shorter cycles, or noise= to set them apart."
+        "full rank. Use fewer "
+        + Argument("members")
+        + ", shorter cycles, or "
+        + Argument("noise", text="noise=")
+        + " to set them apart."
     )

@@ -10,6 +10,7 @@ import xarray as xr
 
 from .._common.checks import Numbers, listing
 from .._common.errors import warn
+from .._common.messages import Argument
 from .._kernels.arrays import Array
 from .._metadata.variables import has_text_labels
 from .._norms.bound_norm import BoundNorm
@@ -34,7 +35,8 @@ def _warn_if_one_variable(layout: Layout) -> None:
     named = [dim for dim in layout.state_sizes if has_text_labels(layout.frame, dim)]
     if named and len(layout.fields) == 1 and not layout.stacked_names:
         warn(
-            f"how='variable' finds only the variable {layout.names[0]!r}. If {named[0]!r} runs "
+            Argument("how", "variable")
+            + f" finds only the variable {layout.names[0]!r}. If {named[0]!r} runs "
             f"over variables, pass how=xbred.Separately({named[0]!r})."
         )
 

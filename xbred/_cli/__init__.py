@@ -6,10 +6,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from .._common.messages import message_of
 from .._common.progress import is_watched
 from .._version import __version__
 from . import cycle, inspect, studies
-from .wording import in_flags
+from .wording import Wording
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -28,17 +29,20 @@ def _parser() -> argparse.ArgumentParser:
         ("inspect", "say what xbred finds in a file, why, and what is missing", inspect.define),
     ):
         # Abbreviations would stop working as soon as a later version adds a similar flag.
-        define(commands.add_parser(name, help=text, description=text, allow_abbrev=False))
+        command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        define(command)
+        command.set_defaults(wording=Wording(command))
     return parser
-
-
-def _say(kind: str, message: object) -> None:
-    print(f"xbred: {kind}: {in_flags(' '.join(str(message).split()))}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
     options = _parser().parse_args(arguments)
+
+    def say(kind: str, message: object) -> None:
+        one_line = " ".join(options.wording(message_of(message)).split())
+        print(f"xbred: {kind}: {one_line}", file=sys.stderr)
+
     log, handler = logging.getLogger("xbred"), logging.StreamHandler()
     log.setLevel(logging.WARNING if is_watched() else logging.INFO)  # lines where no bar shows
     log.addHandler(handler)
@@ -49,18 +53,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
             def show(message: object, *_: object, **__: object) -> None:
                 if str(message) not in said:
                     said.add(str(message))
-                    _say("warning", message)
+                    say("warning", message)
 
             warnings.showwarning = show
             options.run(options)
     except KeyboardInterrupt:
-        _say("stopped", "finished files are kept.")
+        say("stopped", "finished files are kept.")
         return 130
     except OSError as error:
-        _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
         return 1
     except (ValueError, TypeError) as error:
-        _say("error", error)
+        say("error", error)
         return 1
     finally:
         log.removeHandler(handler)

@@ -17,7 +17,6 @@ from .._metadata.variables import Variables
 from .._report.findings import Section, report, unknown
 from .._report.render import as_text
 from . import reading
-from .wording import in_flags
 
 _LARGE = 2**21  # values
 
@@ -87,6 +86,6 @@ def _run(options: Namespace) -> None:
     how, path = reading.reading_of(options), options.file
     with _opened(path, options.group) as parts:
         for data in parts:
-            print(as_text(_report(data, how, path), in_flags))
+            print(as_text(_report(data, how, path), options.wording))
         if not any(data.data_vars for data in parts) and (groups := group_names(path)):
             print(f"Its variables are in groups. Pass --group, one of {listing(groups)}.")

@@ -1,30 +1,41 @@
-"""Say a library's remedy in the terms of the command line."""
+"""Say a message in the terms of the command line: with flags in place of arguments."""
 
-import re
+from argparse import Action, ArgumentParser
+from collections.abc import Mapping
 
-_FLAGS = {
-    r"call \.bred\.standardize\(grid=\.\.\.\)": "pass --grid FILE",
-    r"call \.bred\.standardize\(\)": "pass --convention NAME and --grid FILE",
-    r"with \.bred\.standardize\(standard_names=\.\.\.\)": "with --standard-name VAR=NAME",
-    r"Give a coordinate the standard_name '(\w+)'": r"Pass --standard-name VAR=\1",
-    r",? (or|Else) pass the weights as a DataArray": "",
-    r"norm=xbred\.Norm\(scale=\{name: typical size, \.\.\.\}\)": "--scale NAME=SIZE for each",
-    r"as in mask=\{'(.*?)': \.\.\.\}": r"as in --mask \1=NAME",
-    r"pass fast= with some of (.*), or fast=xbred\.ScaleSeparation\(length\)": (
-        r"pass --fast with some of \1, or --fast-length KM"
-    ),
-    r"\bstandard_names names": "--standard-name names",
-    r"(^|: )(variables|mask|region|bounds|fast) (names|has an entry)": r"\1--\2 \3",
-    r"(^|: )grid holds": r"\1--grid holds",
-    r"^scale has": "--scale has",
-    r"\b(how|weights)='(\w+)'": r"--\1 \2",
-    r"\bmember_dim=": "--member-dim",
-    r"\b(fast|norm|noise)=(?=[ ,.])": r"--\1",
-}
+from .._common.messages import Argument, Remedy, parts_of
+
+# Other flags are the argument's name with hyphens.
+_FLAGS = {"standard_names": "--standard-name"}
 
 
-def in_flags(message: str) -> str:
-    """A message with flags in place of arguments."""
-    for pattern, flags in _FLAGS.items():
-        message = re.sub(pattern, flags, message)
-    return message
+class Wording:
+    """Spells the marked parts of messages with the flags of one command."""
+
+    def __init__(self, parser: ArgumentParser) -> None:
+        self._actions: Mapping[str, Action] = {
+            flag: action for action in parser._actions for flag in action.option_strings
+        }
+
+    def __call__(self, message: str) -> str:
+        """The message for a user of this command."""
+        return "".join(map(self._spelled, parts_of(message)))
+
+    def _flag(self, argument: Argument, *, with_placeholder: bool) -> str | None:
+        """The flag with its value; None if the command has no flag for the argument."""
+        flag = _FLAGS.get(argument.name, "--" + argument.name.replace("_", "-"))
+        if flag not in self._actions:
+            return None
+        placeholder = str(self._actions[flag].metavar or "NAME") if with_placeholder else ""
+        return f"{flag} {argument.value or placeholder}".strip()
+
+    def _spelled(self, part: str) -> str:
+        if isinstance(part, Argument):
+            return self._flag(part, with_placeholder=False) or part
+        if not isinstance(part, Remedy):
+            return part
+        flags = [self._flag(argument, with_placeholder=True) for argument in part.arguments]
+        if None in flags:  # the advice for Python is better than none
+            return part
+        verb = "Pass" if part[0].isupper() else "pass"
+        return f"{verb} {' and '.join(map(str, flags))}" if flags else ""

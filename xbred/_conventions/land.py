@@ -10,6 +10,7 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.evidence import Fact
+from .._common.messages import Argument
 from .._labels.grid_matching import match_grid
 from .._labels.labels import read_argument
 from .._metadata.decoding import DEFAULT_FILL
@@ -74,7 +75,9 @@ def _as_sea(mask: Mask, source: Source) -> Fact[xr.Variable]:
         name, values = mask, source[mask]
     else:
         known = [name for file in (source.data, *source.grids) for name in file.variables]
-        raise ValueError(f"mask names {mask!r}, but the variables are {listing(known)}.")
+        raise ValueError(
+            Argument("mask") + f" names {mask!r}, but the variables are {listing(known)}."
+        )
     if str(values.attrs.get("standard_name")).startswith("land_"):
         return Fact(values < 0.5, name)
     return Fact(values.fillna(0) != 0, name)
@@ -112,7 +115,9 @@ def _users_sea(
                     return Fact(fitted, mask.evidence)
     raise ValueError(
         f"No mask ({listing(mask.evidence for mask in masks)}) fits {name!r}, which has the shape "
-        f"{dict(variable.sizes)}. Give a mask for each variable, as in mask={{{name!r}: ...}}."
+        f"{dict(variable.sizes)}. Give a mask for each variable, as in "
+        + Argument("mask", f"{name}=NAME", text=f"mask={{{name!r}: ...}}")
+        + "."
     )
 
 

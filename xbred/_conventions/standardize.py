@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
+from .._common.messages import Argument
 from .._labels.grid_matching import match_grid
 from .._labels.labels import read_argument
 from .._labels.trees import by_node
@@ -53,7 +54,8 @@ def _choose_state(
         floating = [name for name in data.data_vars if data.variables[name].dtype.kind == "f"]
         if not names or set(names) - set(floating):
             raise ValueError(
-                f"variables names {listing(n for n in names if n not in floating)}, but the "
+                Argument("variables")
+                + f" names {listing(n for n in names if n not in floating)}, but the "
                 f"floating variables are {listing(floating)}."
             )
         return names
@@ -95,7 +97,7 @@ def _with_cf_grid(data: xr.Dataset, source: Source) -> xr.Dataset:
 def _with_standard_names(data: xr.Dataset, standard_names: Mapping[str, str]) -> xr.Dataset:
     if unknown := [name for name in standard_names if name not in data.variables]:
         raise ValueError(
-            f"standard_names names {listing(unknown)}, but the variables are "
+            Argument("standard_names") + f" names {listing(unknown)}, but the variables are "
             f"{listing(data.variables)}."
         )
     data, given = data.copy(), set(standard_names.values())
@@ -186,7 +188,8 @@ def standardize(
         Variables(state, {}).require_state(named)
     if isinstance(mask, Mapping) and (unknown := set(mask) - set(state)):
         raise ValueError(
-            f"mask has an entry for {listing(unknown)}, but the state is {listing(state)}."
+            Argument("mask")
+            + f" has an entry for {listing(unknown)}, but the state is {listing(state)}."
         )
 
     source = Source(with_own_dims(named, family) if family else named, _grids(grid))
@@ -197,7 +200,8 @@ def standardize(
     result, land = without_land(result, state, source, grids, mask)
     if source.grids and not source.read_from_grids and not _has_own_copy(source):
         raise ValueError(
-            "grid holds no position, cell size or mask that fits these data. Is it the grid of "
+            Argument("grid")
+            + " holds no position, cell size or mask that fits these data. Is it the grid of "
             "this model run?"
         )
     result = _with_standard_names(_marked(result, state), standard_names or {})

@@ -11,6 +11,7 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.errors import warn
+from .._common.messages import add_context
 from .._conventions.declaration import Convention
 from .._conventions.families import PLAIN, find_convention
 from .._conventions.fms import FV3
@@ -109,7 +110,8 @@ class Reading:
                 standard_names=self.standard_names,
             )
         except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
+            add_context(error, f"{path}: ")
+            raise
         found = find_convention(data, self.convention)
         if found and found.value is FV3 and (time := _coupler_time(path)) is not None:
             attrs = {"standard_name": "time", "comment": "from coupler.res"}

@@ -8,6 +8,7 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.evidence import Fact
+from .._common.messages import OR_PASS_WEIGHTS, READ_GRID_FILE
 from .._kernels.arrays import Array
 from .._metadata.variables import Position, position_evidence
 from .._state.layout import Field
@@ -252,8 +253,11 @@ def area_on_sphere(grid_coords: GridCoordinates, field: Field, purpose: str) -> 
     raise ValueError(
         f"{purpose} needs the cell areas of {field.name!r}. Its grid is not regular, so the cosine "
         f"of {north!r} is not the area. Add a coordinate with the standard_name 'cell_area' or the "
-        "bounds of the positions, or pass the weights as a DataArray; for a model's file, call "
-        ".bred.standardize(grid=...)."
+        "bounds of the positions"
+        + OR_PASS_WEIGHTS
+        + "; for a model's file, "
+        + READ_GRID_FILE
+        + "."
     )
 
 
@@ -271,8 +275,7 @@ def area_on_plane(
         if centres.ndim > 1 or set(centres.dims) & set(weights.dims):
             raise ValueError(
                 f"{purpose} needs the cell areas of {field.name!r}, whose {listing(names)} are no "
-                "axes. Add a coordinate with the standard_name 'cell_area', or pass the weights as "
-                "a DataArray."
+                "axes. Add a coordinate with the standard_name 'cell_area'" + OR_PASS_WEIGHTS + "."
             )
         factor = plane.factor(grid_coords, name, axis)
         if (bounds := grid_coords.linked(name, "bounds")) and len(grid_coords.dims(name)) == 1:

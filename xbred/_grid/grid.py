@@ -8,6 +8,7 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.evidence import Fact
+from .._common.messages import STANDARDIZE, Remedy
 from .._metadata.variables import POSITIONS, TIME_LEVEL, position_evidence
 from .._state.layout import Field, Layout
 from .areas import Area, area_on_plane, area_on_sphere, cell_measure, stated_area
@@ -127,7 +128,9 @@ class Grid:
             raise ValueError(
                 f"The layers of {field.name!r} are unknown: nothing says what {listing(unknown)} "
                 "is. If it is vertical, give it a coordinate of pressure, depth or height with its "
-                "units; for a model's file, call .bred.standardize(). Else pass the weights as a "
-                "DataArray."
+                "units; for a model's file, "
+                + STANDARDIZE
+                + "."
+                + Remedy(" Else pass the weights as a DataArray.")
             )
         return shares

@@ -8,6 +8,7 @@ import xarray as xr
 from .._common.checks import listing
 from .._common.errors import warn
 from .._common.evidence import Fact
+from .._common.messages import OR_PASS_WEIGHTS, READ_GRID_FILE, STANDARDIZE
 from .._metadata.units import in_kilometres, in_pascals, spelling
 from .._metadata.variables import THICKNESSES, UNKNOWN
 from .._state.layout import Field
@@ -79,7 +80,7 @@ def find_vertical(
     if len(best := marked or deep) > 1:
         raise ValueError(
             f"{listing(best)} could each be the vertical dimension of {field.name!r}. Select one "
-            "value of the other, or pass the weights as a DataArray."
+            "value of the other" + OR_PASS_WEIGHTS + "."
         )
     return next((Fact(dim, found[dim]) for dim in best or found), None)
 
@@ -235,7 +236,7 @@ def layer_shares(
             warn(
                 f"The layers of {field.name!r} are weighted by the spacing of {name!r}, which is "
                 "not their thickness. Add a coordinate with the standard_name 'cell_thickness'; "
-                "for a model's file, call .bred.standardize(grid=...)."
+                "for a model's file, " + READ_GRID_FILE + "."
             )
         thickness = _from_levels(grid_coords, name, dim)
         return Fact(_shares(thickness.value, dim), thickness.evidence)
@@ -244,5 +245,5 @@ def layer_shares(
     raise ValueError(
         f"The layers of {field.name!r} are unknown: {dim!r} only numbers the levels. Add a "
         "coordinate of pressure, depth or height with its units, or one with the standard_name "
-        "'cell_thickness'; for a model's file, call .bred.standardize()."
+        "'cell_thickness'; for a model's file, " + STANDARDIZE + "."
     )

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
+from .._common.messages import Argument
 from .._labels.grid_matching import refuse_extra_dims
 from .._metadata.values import rounding
 from .._metadata.variables import POSITIONS, Position, position_evidence
@@ -72,7 +73,8 @@ def _counterpart(grid: Grid, field: Field, name: str) -> str:
         if units == variable.attrs.get("units"):
             return own
     raise ValueError(
-        f"region names {name!r}, and {field.name!r} is on another grid, where nothing stands for "
+        Argument("region")
+        + f" names {name!r}, and {field.name!r} is on another grid, where nothing stands for "
         "it. Give limits of latitude and longitude, or a Dataset with a mask for each variable."
     )
 
@@ -94,7 +96,8 @@ def _inside(grid: Grid, field: Field, name: str, limits: tuple[float, float]) ->
             return (_eastwards if key == "longitude" else _between)(degrees, limits, slack)
     if name not in grid_coords.variables:
         raise ValueError(
-            f"region names {name!r}, but the coordinates are {listing(grid.layout.fixed.coords)}."
+            Argument("region")
+            + f" names {name!r}, but the coordinates are {listing(grid.layout.fixed.coords)}."
         )
     if staggered_dims(grid.layout, field, grid_coords.dims(name)):
         name = _counterpart(grid, field, name)

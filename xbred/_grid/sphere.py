@@ -5,6 +5,7 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.evidence import Fact
+from .._common.messages import READ_GRID_FILE, Argument, Remedy
 from .._kernels.arrays import Array
 from .._metadata.variables import POSITIONS, Position, position_evidence
 from .._state.layout import Field
@@ -41,10 +42,14 @@ def require_position(
     if found := find_position(grid_coords, field, key):
         return found
     raise ValueError(
-        f"{purpose} needs a {key}, and {field.name!r} has none on its dimensions "
-        f"({listing(field.sizes)}). Give a coordinate the standard_name {key!r}; for a model's "
-        "file, call .bred.standardize(grid=...). A plane needs coordinates 'x' and 'y' instead, "
-        "and a ring a dimension 'sector'."
+        purpose + f" needs a {key}, and {field.name!r} has none on its dimensions "
+        f"({listing(field.sizes)}). "
+        + Remedy(
+            f"Give a coordinate the standard_name {key!r}", Argument("standard_names", f"VAR={key}")
+        )
+        + "; for a model's file, "
+        + READ_GRID_FILE
+        + ". A plane needs coordinates 'x' and 'y' instead, and a ring a dimension 'sector'."
     )
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 
 from .._common.checks import choice, listing
 from .._common.errors import warn
+from .._common.messages import Argument
 from .._labels.grid_matching import refuse_extra_dims
 from .._state.align import ByVariable, by_variable
 from .._state.layout import Field, Layout
@@ -133,7 +134,7 @@ def _named_weights(grid: Grid, name: str) -> list[Factors]:
         return volume_weights(grid, fields)
     if not any(grid.layers(field) for field in fields):
         raise ValueError(
-            f"weights='layer' found no vertical coordinate among "
+            Argument("weights", "layer") + f" found no vertical coordinate among "
             f"{listing(grid.layout.state_sizes)}. Give it the attribute positive='up' or 'down'."
         )
     return [(layer_weights(grid, field),) for field in fields]

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
+from .._common.messages import add_context
 from .._metadata.durations import duration_fields
 from .._metadata.roles import Roles
 from .._metadata.variables import Variables
@@ -111,7 +112,7 @@ def by_node(verb: Verb) -> Verb:
                     own["rng"] = _own_seed(own["rng"], path)
                 results[path] = verb(**own)
             except (ValueError, TypeError) as error:
-                error.args = (f"In the node {path!r}: {error}",)
+                add_context(error, f"In the node {path!r}: ")
                 raise
         return _as_tree(tree, results)
 

@@ -11,6 +11,7 @@ import xarray as xr
 from .._common import checks
 from .._common.errors import warn
 from .._common.memory import fits_in_memory
+from .._common.messages import Argument
 from .._common.progress import Tick, progress_bar
 from .._kernels.arrays import Array
 from .._kernels.threads import serial_blas
@@ -101,7 +102,7 @@ def _roots(metric: FlatMetric, name: str, count: int) -> Array:
     if metric.kind == "geometric":
         raise ValueError(f"{name} must be Euclidean or RMS: a geometric one has no inner product.")
     if count > (size := np.count_nonzero(metric.factors)):
-        raise ValueError(f"vectors={count}, but {name} measures only {size} values.")
+        raise ValueError(Argument("vectors") + f"={count}, but {name} measures only {size} values.")
     return np.sqrt(metric.factors)
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from .._common import checks
 from .._common.memory import fits_in_memory
+from .._common.messages import Argument
 from .._common.progress import progress_bar
 from .._kernels.arrays import Array
 from .._kernels.threads import serial_blas
@@ -92,7 +93,9 @@ class _Tangents:
 
     def check_size(self) -> None:
         if self.count > (size := self.bound.valid.size):
-            raise ValueError(f"vectors={self.count}, but the state has only {size} values.")
+            raise ValueError(
+                Argument("vectors") + f"={self.count}, but the state has only {size} values."
+            )
         copies = math.prod(self.runs.values()) * self.keep.size * (4 if self.covariant else 2) + 4
         shape = copies, self.count, self.bound.layout.size
         fits_in_memory(shape, float, "Keep fewer times or vectors.")

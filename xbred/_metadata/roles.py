@@ -7,6 +7,7 @@ from typing import Literal, TypeAlias
 import xarray as xr
 
 from .._common.checks import listing
+from .._common.messages import Argument, Remedy
 
 Role: TypeAlias = Literal["member", "time", "init", "lead"]
 Dims: TypeAlias = str | Sequence[str] | None
@@ -15,6 +16,8 @@ Candidates: TypeAlias = dict[str, str]  # names, each with its evidence
 LYAPUNOV_INDEX, SINGULAR_INDEX = "lyapunov_index", "singular_index"
 VECTOR_INDICES = (LYAPUNOV_INDEX, SINGULAR_INDEX)
 BATCH_DIMS = ("member", "delta", "noise_sigma", "scheme", "init", "lead", "time", *VECTOR_INDICES)
+
+_MEMBER_DIM = Argument("member_dim", text="member_dim=")
 
 STANDARD_NAMES: dict[Role, str] = {
     "member": "realization",
@@ -136,10 +139,11 @@ class Roles:
                 )
             return given
         if len(found := self.dims[role]) > 1:
-            remedy = "Pass member_dim=." if role == "member" else "Rename or select one of them."
+            remedy = "Pass " + _MEMBER_DIM if role == "member" else "Rename or select one of them"
             raise ValueError(
-                f"{listing(found)} could each be the {role} dimension. {remedy} "
-                f"The dimensions are {listing(self.sizes)}."
+                f"{listing(found)} could each be the {role} dimension. "
+                + remedy
+                + f". The dimensions are {listing(self.sizes)}."
             )
         return next(iter(found), None)
 
@@ -153,14 +157,20 @@ class Roles:
         member = self.members(given)
         if member is None:
             raise ValueError(
-                f"No member dimension among {listing(self.sizes)}. Name it with member_dim=, "
-                "or make members with add_noise(std, members=...) or .expand_dims('member')."
+                f"No member dimension among {listing(self.sizes)}. Name it with "
+                + _MEMBER_DIM
+                + Remedy(
+                    ", or make members with add_noise(std, members=...) or .expand_dims('member')"
+                )
+                + "."
             )
         if not self.sizes[member]:
             raise ValueError("The input is empty: it has no members.")
         if self.sizes[member] < least:
             raise ValueError(
-                f"Too few members: this needs at least {least}, and {member!r} has "
+                "Too few "
+                + Argument("members")
+                + f": this needs at least {least}, and {member!r} has "
                 f"{self.sizes[member]}."
             )
         return member

@@ -10,6 +10,7 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.errors import warn
+from .._common.messages import Argument, Remedy
 from .._grid.grid import Grid
 from .._grid.weights import along_moving_dims, product
 from .._metadata.units import spelling
@@ -90,7 +91,12 @@ class BoundNorm:
             described = listing(f"{name} [{unit}]" for name, unit in units.items())
             warn(
                 f"The norm sums variables of different units ({described}), so the one with the "
-                "largest numbers decides. Pass norm=xbred.Norm(scale={name: typical size, ...})."
+                "largest numbers decides. "
+                + Remedy(
+                    "Pass norm=xbred.Norm(scale={name: typical size, ...})",
+                    Argument("scale", "NAME=SIZE for each"),
+                )
+                + "."
             )
 
     def attrs(self, long_name: str) -> dict[str, str]:

@@ -7,6 +7,7 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.errors import warn
+from .._common.messages import READ_GRID_FILE, Argument
 from .._grid.areas import cell_measure
 from .._grid.grid import Grid
 from .._grid.regions import Region
@@ -49,7 +50,9 @@ def _find(layout: Layout, term: str) -> Field | None:
         return next(iter(found), None)
     raise ValueError(
         f"The energy norm needs one variable with the standard_name {term!r}, and {len(found)} of "
-        f"{listing(layout.names)} have it. Set it with .bred.standardize(standard_names=...)."
+        f"{listing(layout.names)} have it. Set it with "
+        + Argument("standard_names", "VAR=NAME", text=".bred.standardize(standard_names=...)")
+        + "."
     )
 
 
@@ -59,7 +62,7 @@ def _masses(grid: Grid, field: Field) -> Factors:
     if not stated and (layers := grid.layers(field, by_mass=True)) and layers.value.ndim > 1:
         warn(
             "The cell areas are unknown, so the energy norm weighs by the mass of the layers "
-            "alone. For the areas, call .bred.standardize(grid=...)."
+            "alone. For the areas, " + READ_GRID_FILE + "."
         )
         return (layers.value,)
     (masses,) = volume_weights(grid, [field], by_mass=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Literal
 
 from .._common import checks
+from .._common.messages import Argument
 from .._grid.grid import Grid
 from .._grid.regions import Region
 from .._grid.weights import WEIGHT_NAMES, Weights, weights_by_field, within_region
@@ -118,7 +119,9 @@ class Norm:
 
     def _weighting(self, grid: Grid) -> Weighting:
         layout = grid.layout
-        scale = fixed_by_variable(1.0 if self.scale is None else self.scale, layout, "scale")
+        scale = fixed_by_variable(
+            1.0 if self.scale is None else self.scale, layout, Argument("scale")
+        )
         # A lazy result must not see what the user later changes in place.
         given, region = deepcopy((self.weights, self.region))
         weights = {

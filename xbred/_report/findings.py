@@ -14,6 +14,7 @@ import xarray as xr
 
 from .._common.errors import XbredWarning
 from .._common.evidence import Fact, NotRead, values_of, without_loading
+from .._common.messages import message_of
 from .._conventions.families import find_convention
 from .._grid.description import Description
 from .._grid.grid import Grid
@@ -74,7 +75,7 @@ def _ask(topic: str, question: Callable[[], Fact[str]]) -> Finding:
         return Finding(topic, "not read", f"it needs the values of {error.args[0]!r}", "not read")
     except Exception as error:
         return unknown(topic, error)
-    if doubts := [str(item.message) for item in caught if item.category is XbredWarning]:
+    if doubts := [message_of(item.message) for item in caught if item.category is XbredWarning]:
         return Finding(topic, fact.value, doubts[0], "missing")
     return Finding(topic, fact.value, fact.evidence)
 
@@ -86,7 +87,11 @@ def unknown(topic: str, error: Exception) -> Finding:
     go on all the same, since it is what the user turns to when a file is strange.
     """
     is_worded = isinstance(error, ValueError | TypeError)
-    why = str(error) if is_worded else f"reading it failed with {type(error).__name__}: {error}"
+    why = (
+        message_of(error)
+        if is_worded
+        else f"reading it failed with {type(error).__name__}: {error}"
+    )
     return Finding(topic, "unknown", why, "missing")
 
 

@@ -93,7 +93,7 @@ def _stacked(
         if dim not in field.sizes or field.name in values or not set(names) & set(values):
             continue
         if missing := [name for name in names if name not in values]:
-            raise ValueError(f"{what} has no entry for {listing(missing)} along {dim!r}.")
+            raise ValueError(what + f" has no entry for {listing(missing)} along {dim!r}.")
         parts = []
         for name in names:
             if isinstance(value := values[name], xr.DataArray):
@@ -123,7 +123,7 @@ def by_variable(
     }
     if missing := [name for name in layout.names if name not in (*values, *stacked)]:
         raise ValueError(
-            f"{what} has no entry for {listing(missing)}; it names {listing(values)}. "
+            what + f" has no entry for {listing(missing)}; it names {listing(values)}. "
             "Give one for every state variable."
         )
     result = {}

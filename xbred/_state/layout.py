@@ -11,6 +11,7 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.evidence import is_loaded
+from .._common.messages import Argument
 from .._kernels.arrays import Array
 from .._labels.labels import Labels
 from .._metadata.attributes import fresh_attrs, vector_attrs
@@ -216,11 +217,12 @@ class Layout:
             for dim, labels in self.stacked_names.items():
                 if set(unknown) <= set(labels):
                     raise ValueError(
-                        f"{what} names {listing(unknown)}, which lie along the dimension {dim!r}. "
+                        Argument(what)
+                        + f" names {listing(unknown)}, which lie along the dimension {dim!r}. "
                         f"Make variables of them first, with .to_dataset({dim!r})."
                     )
             raise ValueError(
-                f"{what} names {listing(unknown)}, but the state variables are "
+                Argument(what) + f" names {listing(unknown)}, but the state variables are "
                 f"{listing(self.names)}."
             )
 

@@ -11,6 +11,7 @@ from typing import Any
 import xarray as xr
 
 from .._common.errors import XbredWarning
+from .._common.messages import add_context, arguments_of
 from ._design import Design
 from ._folder import RunFolder, claim, read_settings
 from ._forecast_batch import ForecastBatch, score_piece
@@ -40,14 +41,13 @@ def _naming(name: str, scheme: Scheme) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        text = f"In the scheme {name!r}: {error}"
-        if "fast=" in text:
-            text += (
-                f" It goes into schemes={{{name!r}: Scheme(perturb={scheme.perturb!r}, fast=...)}}."
-            )
-        elif "members" in text or "vectors=" in text:
-            text += " The experiment's vectors= sets their number."
-        error.args = (text,)
+        blamed, hint = arguments_of(error), ""
+        if "fast" in blamed:
+            example = f"{name!r}: Scheme(perturb={scheme.perturb!r}, fast=...)"
+            hint = f" It goes into schemes={{{example}}}."
+        elif blamed & {"members", "vectors"}:
+            hint = " The experiment's vectors= sets their number."
+        add_context(error, f"In the scheme {name!r}: ", hint)
         raise
 
 
