@@ -33,3 +33,9 @@ def test_the_names_in_a_file_are_never_taken_for_arguments():
         vectors.bred.spbv(fast="q")
     assert arguments_of(caught.value) == {"fast"}
     assert wording()(message_of(caught.value)).endswith("""are "how='each'".""")
+
+
+def test_a_long_list_is_cut_short():
+    vectors = xr.Dataset({f"v{number}": ("member", [1.0]) for number in range(500)})
+    with pytest.raises(ValueError, match=r"'v11' and 488 more\.$"):
+        vectors.bred.spbv(fast="q")

@@ -12,10 +12,14 @@ from .._kernels.arrays import Array
 
 Numbers: TypeAlias = float | Sequence[float] | Array | xr.DataArray
 
+_MOST_LISTED = 12
 
-def listing(names: Iterable[Any]) -> str:
-    """Names for a message."""
-    return ", ".join(repr(str(name)) for name in names) or "none"
+
+def listing(names: Iterable[Any], *, quoted: bool = True, most: int = _MOST_LISTED) -> str:
+    """Names for a message. Of many, only the first are given: a restart file has hundreds."""
+    texts = [repr(str(name)) if quoted else str(name) for name in names]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return (", ".join(texts[:most]) or "none") + rest
 
 
 def finite(name: str, value: Any) -> float:

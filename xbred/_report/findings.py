@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._common.checks import listing
 from .._common.errors import XbredWarning
 from .._common.evidence import Fact, NotRead, values_of, without_loading
 from .._common.messages import message_of
@@ -56,9 +57,7 @@ class Section:
 
 
 def _names(names: Iterable[object]) -> str:
-    names = [str(name) for name in names]
-    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    return (", ".join(names[:_MOST_NAMES]) or "none") + more
+    return listing(names, quoted=False, most=_MOST_NAMES)
 
 
 def _sizes(sizes: Mapping[str, int], besides: str | None = None) -> str:
