@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from .._common import checks
-from .._common.cache import RecentCache, digest
+from .._common.cache import RecentCache
 from .._grid.grid import Grid
 from .._grid.sites import Sites
 from .._kernels import status
 from .._kernels.arrays import Array
+from .._kernels.hashing import digest
 from .._kernels.radial_basis import RadialBasis
 from .._kernels.threads import for_each, split
 from .._metadata.attributes import as_attribute

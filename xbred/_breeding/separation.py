@@ -9,10 +9,11 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from .._common.cache import RecentCache, digest
+from .._common.cache import RecentCache
 from .._grid.grid import Grid
 from .._grid.sites import Sites
 from .._kernels.arrays import Array
+from .._kernels.hashing import digest
 from .._norms.sums import TiledNorm
 from .._state.layout import Field, Fields
 from .._state.valid_points import check_tile
@@ -91,7 +92,7 @@ def _project(
     ).ravel()
     groups = defaultdict(list)
     for row, number in enumerate(numbers.flat):
-        coast = digest(np.packbits(np.isnan(layers[row]))) if has_land else b""
+        coast = digest(np.packbits(np.isnan(layers[row]))) if has_land else ""
         groups[grid_index_of[row], keys[number], coast].append(row)
     for key, rows in groups.items():
         if (land := np.isnan(layers[rows[0]])).all():

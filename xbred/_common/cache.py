@@ -1,13 +1,10 @@
 """Keep costly preparations for the next piece of the same call, in whichever process it runs."""
 
-import hashlib
 import threading
 import uuid
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
-
-import numpy as np
 
 Prepared = TypeVar("Prepared")
 
@@ -30,8 +27,3 @@ class RecentCache:
             while len(_latest) > _KEPT:
                 del _latest[next(iter(_latest))]
             return found
-
-
-def digest(array: Any) -> bytes:
-    """A key that stands for the values of an array."""
-    return hashlib.sha256(np.ascontiguousarray(array).data).digest()

@@ -7,7 +7,6 @@ the fingerprint is complete: code can also read files, the environment, or a lib
 import copyreg
 import dataclasses
 import dis
-import hashlib
 import pickle
 import random
 import re
@@ -22,6 +21,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._kernels.hashing import digest
 from .references import ModuleCopy, is_library, is_library_function, names_in, nested_code
 
 _MOST_OBJECTS = 200_000  # a walk that has met so many has strayed into a library's insides
@@ -233,8 +233,8 @@ def fingerprint(settings: Any, *, in_memory_only: bool = False) -> Fingerprint:
     is for watching parameters within one process: it loads no lazy array, and it ignores how far
     a random generator has advanced.
     """
-    walk, digest = _Walk(in_memory_only), hashlib.sha256()
-    for item in walk.contents(settings):
-        digest.update(item if isinstance(item, bytes) else repr(item).encode())
-        digest.update(b"\0")
-    return Fingerprint(digest.hexdigest(), walk.is_complete)
+    walk = _Walk(in_memory_only)
+    items = (item if isinstance(item, bytes) else repr(item) for item in walk.contents(settings))
+    # The separator keeps the items 1 and 23 apart from 12 and 3.
+    total = digest(part for item in items for part in (item, b"\0"))
+    return Fingerprint(total, walk.is_complete)

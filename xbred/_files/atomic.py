@@ -1,7 +1,6 @@
 """Write files whole or not at all."""
 
 import errno
-import hashlib
 import os
 import re
 import shutil
@@ -12,6 +11,8 @@ from pathlib import Path
 
 import xarray as xr
 
+from .._kernels.hashing import digest
+
 _PARTIAL = re.compile(r"\.(?P<target>.+)\.(?P<token>[0-9a-f]{8})[0-9a-f]{12}\.partial")
 
 
@@ -21,7 +22,7 @@ def _partial_name(target: str, token: str) -> str:
     A file that is cut off by a kill has no content to prove itself by, and other programs name
     their unfinished files in much the same way.
     """
-    check = hashlib.sha256(os.fsencode(f"xbred {target} {token}")).hexdigest()[:12]
+    check = digest(f"xbred {target} {token}")[:12]
     return f".{target}.{token}{check}.partial"
 
 

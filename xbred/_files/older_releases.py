@@ -6,7 +6,6 @@ analysis gives both it and most of the others to the last bit, and all else in t
 The bounds of clipped states were not stored, so they are read off the states.
 """
 
-import hashlib
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
@@ -18,6 +17,7 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.arrays import Array
+from .._kernels.hashing import digest
 from .reading import open_netcdf
 from .seal import SEAL_NOTICE
 
@@ -46,7 +46,7 @@ def names_verb(path: Path, *verbs: str) -> bool:
 def _fingerprint(value: Any) -> str:
     values = np.asarray(value)
     content = repr(values.tolist()).encode() if values.dtype.hasobject else values.tobytes()
-    return f"{values.dtype} {values.shape} {hashlib.sha256(content).hexdigest()}"
+    return f"{values.dtype} {values.shape} {digest(content)}"
 
 
 @dataclass(frozen=True)

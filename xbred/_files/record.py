@@ -6,7 +6,6 @@ move into an extended attribute of the folder; the file, if there is one, is the
 such attributes, so that set also has its digests in a seal on its last file.
 """
 
-import hashlib
 import json
 import os
 import zlib
@@ -17,6 +16,7 @@ from pathlib import Path
 import xarray as xr
 
 from .._common.checks import listing
+from .._kernels.hashing import digest, file_blocks
 from . import atomic
 from .seal import SEAL_NOTICE, append_seal, read_seal
 
@@ -25,12 +25,11 @@ RECORD, _ATTRIBUTE = ".xbred-files.json", "user.xbred.files"
 Digests = dict[str, list[str]]
 
 
-def digest(path: Path) -> str | None:
+def file_digest(path: Path) -> str | None:
     """The SHA-256 of a plain file. xbred writes no links, so a link has none."""
     if path.is_symlink() or not path.is_file():
         return None
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    return digest(file_blocks(path))
 
 
 def _record_text(folder: Path) -> str:
@@ -69,7 +68,7 @@ class Outputs:
             name: found
             for name, digests in recorded.items()
             if (folder / name).resolve().is_relative_to(folder.resolve())
-            and (found := digest(folder / name))
+            and (found := file_digest(folder / name))
             and found in digests
         }
 
@@ -86,7 +85,7 @@ class Outputs:
         self._proven |= {
             name: current
             for name in names
-            if name not in self._recorded and (current := digest(self.folder / name))
+            if name not in self._recorded and (current := file_digest(self.folder / name))
         }
 
     def check(self, names: Sequence[str], inputs: Sequence[Path] = ()) -> None:
@@ -146,7 +145,7 @@ class Outputs:
         self._proven = {
             name: proven
             for name, proven in self._proven.items()
-            if digest(self.folder / name) == proven
+            if file_digest(self.folder / name) == proven
         }
         # A file with the very bytes of its successor needs no record: nothing of it can be lost.
         self._proven |= {
@@ -154,7 +153,7 @@ class Outputs:
             for name, digests in new.items()
             if not self.overwrite
             and name not in self._proven
-            and digest(self.folder / name) in digests
+            and file_digest(self.folder / name) in digests
         }
         self.check(list(self._staged))
         old = {name: [found] for name, found in self._proven.items()}
@@ -167,7 +166,7 @@ class Outputs:
 
     def _seal_and_digest(self) -> Digests:
         digests = {
-            name: str(digest(partial))
+            name: str(file_digest(partial))
             for name, partial in self._staged.items()
             if name != self._sealed
         }

@@ -6,11 +6,13 @@ It is JSON, ``{name: SHA-256}``, then the length of that in 16 digits, then a fi
 file's own entry is the digest of the bytes before the seal.
 """
 
-import hashlib
 import json
 import os
 from collections.abc import Mapping
+from itertools import chain
 from pathlib import Path
+
+from .._kernels.hashing import digest, file_blocks
 
 # HDF5 cuts the seal off when it closes a file that was open for writing. This attribute survives
 # that, and tells a file that has lost its seal from one of a release that made none.
@@ -19,7 +21,6 @@ SEAL_NOTICE = {"xbred_seal": "written with digests after the end of the file"}
 _MARK = b" xbred seal 1\n"
 _LENGTH_DIGITS = 16
 _FOOTER_BYTES = _LENGTH_DIGITS + len(_MARK)
-_BLOCK_BYTES = 2**20
 
 
 def _as_bytes(digests: Mapping[str, str]) -> bytes:
@@ -29,13 +30,10 @@ def _as_bytes(digests: Mapping[str, str]) -> bytes:
 
 def append_seal(path: Path, name: str, others: Mapping[str, str]) -> str:
     """Seal a file that will be called ``name``, and return the digest of the whole."""
-    with path.open("r+b") as file:
-        running = hashlib.file_digest(file, "sha256")
-        seal = _as_bytes({**others, name: running.hexdigest()})
-        file.seek(0, os.SEEK_END)
+    seal = _as_bytes({**others, name: digest(file_blocks(path))})
+    with path.open("ab") as file:
         file.write(seal)
-    running.update(seal)
-    return running.hexdigest()
+    return digest(file_blocks(path))
 
 
 def read_seal(path: Path) -> dict[str, str]:
@@ -48,17 +46,12 @@ def read_seal(path: Path) -> dict[str, str]:
             footer = file.read()
             if not footer.endswith(_MARK):
                 return {}
-            remaining = file.seek(footer_start - int(footer[:_LENGTH_DIGITS]))
+            body_length = file.seek(footer_start - int(footer[:_LENGTH_DIGITS]))
             digests = dict(json.loads(file.read()[:-_FOOTER_BYTES]))
-            file.seek(0)
-            running = hashlib.sha256()
-            while block := file.read(min(remaining, _BLOCK_BYTES)):
-                running.update(block)
-                remaining -= len(block)
+        body = digest(file_blocks(path, body_length))
     except (OSError, ValueError, TypeError):
         return {}
     # The file proves itself if its body is unchanged. The others are proven even if it is not.
-    is_unchanged = digests.get(path.name) == running.hexdigest()
-    running.update(_as_bytes(digests))
-    digests.pop(path.name, None)
-    return digests | ({path.name: running.hexdigest()} if is_unchanged else {})
+    sealed = chain(file_blocks(path, body_length), [_as_bytes(digests)])
+    is_unchanged = digests.pop(path.name, None) == body
+    return digests | ({path.name: digest(sealed)} if is_unchanged else {})

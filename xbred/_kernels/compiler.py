@@ -1,7 +1,6 @@
 """How kernels are compiled: free of the GIL, and cached on disk where that is safe."""
 
 import contextlib
-import hashlib
 import inspect
 import sys
 from collections.abc import Callable
@@ -12,6 +11,8 @@ from typing import Any
 import numba
 from filelock import FileLock
 from numba.core.caching import FunctionCache
+
+from .hashing import digest
 
 # Full fastmath would let the compiler drop the checks for NaN.
 _REORDER = {"reassoc", "contract"}
@@ -24,7 +25,7 @@ def _source_digest(module_name: str) -> str:
     origins = {str(getattr(value, "__module__", "")) for value in vars(module).values()}
     imported = sorted(name for name in origins - {module_name} if name.startswith(__package__))
     text = inspect.getsource(module) + "".join(map(_source_digest, imported))
-    return hashlib.sha256(text.encode()).hexdigest()
+    return digest(text)
 
 
 class _SharedCache(FunctionCache):

@@ -1,7 +1,6 @@
 """Run a verb on a DataTree, node by node."""
 
 import functools
-import hashlib
 import inspect
 from collections.abc import Callable, Mapping
 from numbers import Integral
@@ -12,6 +11,7 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.messages import add_context
+from .._kernels.hashing import digest_as_number
 from .._metadata.durations import duration_fields
 from .._metadata.roles import Roles
 from .._metadata.variables import Variables
@@ -65,7 +65,7 @@ def _own_seed(rng: Any, path: str) -> Any:
     if isinstance(seed, np.random.SeedSequence):
         seed = seed.generate_state(4)
     words = " ".join(map(str, np.ravel(np.array(seed, object))))
-    own = int.from_bytes(hashlib.sha256(f"{words} {path}".encode()).digest()[:8], "little")
+    own = digest_as_number(f"{words} {path}")
     return type(rng)(own) if hasattr(rng, "seed") else own
 
 

@@ -1,6 +1,5 @@
 """Random numbers that belong to the values of the labels, so that any subset has the whole's."""
 
-import hashlib
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -9,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from .._kernels.arrays import Array
+from .._kernels.hashing import digest_as_number
 from .._metadata.values import snap_to_decimal
 from .._state.layout import Field, Fields, Layout
 from .noise import Noise
@@ -18,7 +18,7 @@ _EPOCH = np.datetime64(0, "us")
 
 
 def _digest(text: str) -> np.uint64:
-    return np.uint64(int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], "little"))
+    return np.uint64(digest_as_number(text))
 
 
 def _bits(labels: Array) -> Array:

@@ -1,6 +1,5 @@
 """A user's analyses, put in the one form that a hindcast works on. They may exceed memory."""
 
-import hashlib
 from collections.abc import Collection, Iterator
 
 import numpy as np
@@ -9,6 +8,7 @@ import xarray as xr
 from .._common import checks
 from .._common.errors import warn
 from .._kernels.arrays import Array
+from .._kernels.hashing import short_digest
 from .._labels.labels import Labels, read
 from .._metadata.arguments import Labelled
 from .._metadata.variables import state_names
@@ -28,14 +28,17 @@ def _slabs(variable: xr.Variable) -> Iterator[Array]:
         yield slab.values.reshape(len(slab), -1)
 
 
-def digest(analyses: xr.Dataset) -> str:
-    """What stands for all values and labels."""
-    found = hashlib.sha256()
-    for name, variable in sorted((str(name), own) for name, own in analyses.variables.items()):
-        found.update(f"{name} {sorted(map(str, variable.dims))}".encode())
+def _contents(analyses: xr.Dataset) -> Iterator[str | Array]:
+    for name in sorted(map(str, analyses.variables)):
+        variable = analyses.variables[name]
+        yield f"{name} {sorted(map(str, variable.dims))}"
         for values in _slabs(variable) if "time" in variable.dims else [variable.values]:
-            found.update((values.astype("U64") if values.dtype.hasobject else values).tobytes())
-    return found.hexdigest()[:16]
+            yield values.astype("U64") if values.dtype.hasobject else values
+
+
+def digest(analyses: xr.Dataset) -> str:
+    """A digest of all values and labels, which is read a few times at once."""
+    return short_digest(_contents(analyses))
 
 
 def _survey(variable: xr.Variable) -> tuple[Array, bool]:

@@ -10,7 +10,6 @@ Format 1::
 """
 
 import dataclasses
-import hashlib
 import inspect
 import json
 import logging
@@ -25,6 +24,7 @@ import xarray as xr
 
 from .._files import atomic
 from .._files.reading import read_netcdf
+from .._kernels.hashing import short_digest
 from .._metadata.attributes import as_attribute
 from .._version import __version__
 
@@ -34,16 +34,14 @@ _log = logging.getLogger("xbred")
 _netcdf_lock = threading.Lock()  # the NetCDF library is not thread-safe
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
-
-
 def recorded(value: Any) -> Any:
     """A setting as JSON. Of a function it shows only the name and the source."""
     if isinstance(value, xr.Dataset):
         return {str(name): recorded(value[name]) for name in value.data_vars}
     if isinstance(value, xr.DataArray):
-        return f"{dict(value.sizes)} {_digest(np.ascontiguousarray(value).astype(str).tobytes())}"
+        return (
+            f"{dict(value.sizes)} {short_digest(np.ascontiguousarray(value).astype(str).tobytes())}"
+        )
     if dataclasses.is_dataclass(value):
         # Leaving out defaults keeps old folders valid when a later version adds a setting.
         fields = ((f, getattr(value, f.name)) for f in dataclasses.fields(value))
@@ -63,7 +61,7 @@ def recorded(value: Any) -> Any:
         return value
     if callable(value):
         with suppress(OSError, TypeError):
-            return f"{as_attribute(value)} {_digest(inspect.getsource(value).encode())}"
+            return f"{as_attribute(value)} {short_digest(inspect.getsource(value).encode())}"
     return as_attribute(value)
 
 
@@ -111,7 +109,7 @@ class RunFolder:
 
     def _find(self, name: str) -> Path | None:
         for path in self._files(name):
-            if path.name == f"{name}.{_digest(path.read_bytes())}.nc":
+            if path.name == f"{name}.{short_digest(path.read_bytes())}.nc":
                 return path
         return None
 
@@ -120,7 +118,7 @@ class RunFolder:
         folder = self.path / "damaged"
         atomic.make_folder(folder)
         # With its present digest in the name, it can replace only a file of the same bytes.
-        kept = piece.replace(folder / f"{piece.stem}.{_digest(piece.read_bytes())}.nc")
+        kept = piece.replace(folder / f"{piece.stem}.{short_digest(piece.read_bytes())}.nc")
         _log.warning("%s was damaged or edited. It is recomputed, and kept as %s.", piece, kept)
 
     def __contains__(self, name: str) -> bool:
@@ -141,7 +139,7 @@ class RunFolder:
             atomic.write_netcdf(piece, partial, target)
             for earlier in self._files(name):
                 self._set_aside(earlier)
-            atomic.publish(partial, target.with_suffix(f".{_digest(partial.read_bytes())}.nc"))
+            atomic.publish(partial, target.with_suffix(f".{short_digest(partial.read_bytes())}.nc"))
 
 
 @contextmanager
