@@ -46,6 +46,13 @@ def values_of(variable: xr.Variable, name: str) -> Array:
     return variable.values
 
 
-def is_loaded(variable: xr.Variable) -> bool:
+def is_in_memory(variable: xr.Variable) -> bool:
     """Whether the values are in memory, and neither on disk nor in a dask graph."""
-    return bool(variable._in_memory) and not (_frugal.get() and variable.size > _SMALL)
+    # xarray has no public way to tell. Should it drop this attribute, a variable that was opened
+    # lazily without dask counts as in memory, and is read earlier than it has to be.
+    return bool(getattr(variable, "_in_memory", variable.chunks is None))
+
+
+def is_loaded(variable: xr.Variable) -> bool:
+    """Whether the values are in memory and, inside `without_loading`, few enough to look at."""
+    return is_in_memory(variable) and not (_frugal.get() and variable.size > _SMALL)

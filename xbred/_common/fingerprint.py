@@ -22,6 +22,7 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.hashing import digest
+from .evidence import is_in_memory
 from .references import ModuleCopy, is_library, is_library_function, names_in, nested_code
 
 _MOST_OBJECTS = 200_000  # a walk that has met so many has strayed into a library's insides
@@ -108,7 +109,7 @@ class _Walk:
                 return [dict(value.variables), list(value.coords), value.attrs]
             case xr.DataArray():
                 return [value.variable, dict(value.coords.variables)]
-            case xr.Variable() if self._in_memory_only and not value._in_memory:
+            case xr.Variable() if self._in_memory_only and not is_in_memory(value):
                 return [value.dims, value.data.name if value.chunks else None, value.attrs]
             case xr.Variable():
                 return [value.dims, value.values, value.attrs]
