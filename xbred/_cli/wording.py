@@ -13,8 +13,10 @@ class Wording:
     """Spells the marked parts of messages with the flags of one command."""
 
     def __init__(self, parser: ArgumentParser) -> None:
+        # argparse has no public list of flags. Without this one, messages keep their Python form.
+        actions = getattr(parser, "_actions", ())
         self._actions: Mapping[str, Action] = {
-            flag: action for action in parser._actions for flag in action.option_strings
+            flag: action for action in actions for flag in action.option_strings
         }
 
     def __call__(self, message: str) -> str:
