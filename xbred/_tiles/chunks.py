@@ -70,7 +70,11 @@ def reread(variable: xr.Variable) -> xr.Variable:
     if variable.chunks is None:
         return variable
     import dask.array as da
-    from dask.blockwise import optimize_blockwise
+
+    try:
+        from dask.blockwise import optimize_blockwise
+    except ImportError:  # It is not public. Without it the values are the same, in more memory.
+        return variable
 
     twin = variable.data.map_blocks(
         np.asarray, name=unique_name(), meta=np.empty(0, variable.dtype)
