@@ -3,6 +3,7 @@
 from functools import cache
 from typing import Any
 
+from .graph import Untraceable
 from .ufunc_loops import ufunc_loop
 
 _INSTRUCTIONS = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
@@ -31,15 +32,22 @@ def _features() -> str:
 
 @cache  # which also keeps the code alive
 def _engine(text: str) -> Any:
-    from llvmlite import binding
-    from numba.core.compiler_lock import global_compiler_lock
+    try:  # The lock is private to numba, and LLVM means to retire the MCJIT engine.
+        from llvmlite import binding
+        from llvmlite.binding import create_mcjit_compiler
+        from numba.core.compiler_lock import global_compiler_lock
+    except ImportError as error:
+        raise Untraceable(
+            f"needs a part of numba or llvmlite that is missing ({error}); "
+            "upgrade xbred or install an older numba"
+        ) from error
 
     with global_compiler_lock:
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
         target = binding.Target.from_triple(binding.get_process_triple())
         machine = target.create_target_machine(binding.get_host_cpu_name(), _features(), jit=True)
-        engine = binding.create_mcjit_compiler(binding.parse_assembly(text), machine)
+        engine = create_mcjit_compiler(binding.parse_assembly(text), machine)
         engine.finalize_object()
     return engine
 

@@ -40,11 +40,17 @@ class UfuncLoop(NamedTuple):
 def ufunc_loop(name: str) -> UfuncLoop:
     """The float64 loop of the ufunc of this name."""
     ufunc = getattr(np, name)
-    _, capsule = ufunc._resolve_dtypes_and_context((np.dtype(float),) * ufunc.nin + (None,))
-    ufunc._get_strided_loop(capsule)
     signature = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     pointer_in = signature(("PyCapsule_GetPointer", ctypes.pythonapi))
-    info = _CallInfo.from_address(pointer_in(capsule, _CAPSULE_NAME))
+    try:  # NumPy calls both methods experimental. A capsule of another name is a ValueError.
+        _, capsule = ufunc._resolve_dtypes_and_context((np.dtype(float),) * ufunc.nin + (None,))
+        ufunc._get_strided_loop(capsule)
+        info = _CallInfo.from_address(pointer_in(capsule, _CAPSULE_NAME))
+    except (AttributeError, TypeError, ValueError) as error:
+        raise Untraceable(
+            f"uses np.{name}, whose loop NumPy {np.__version__} does not hand out; "
+            "upgrade xbred or install an older NumPy"
+        ) from error
     if info.requires_pyapi:
         raise Untraceable(f"uses np.{name}, which cannot run without Python")
     _CAPSULES.append(capsule)
