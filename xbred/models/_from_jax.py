@@ -23,12 +23,24 @@ from ._stepping import whole_steps
 JaxStep = Callable[[dict[str, Any]], Mapping[str, Any]]
 
 
+def _missing_from_jax(name: str) -> ImportError:
+    """The error for an interface that JAX does not promise to keep."""
+    return ImportError(
+        f"from_jax needs {name}, which this version of JAX lacks. "
+        "Upgrade xbred, or install a JAX that has it: pip install 'jax>=0.6,<0.11'"
+    )
+
+
 def _precision(layout: Layout) -> AbstractContextManager[Any]:
     """A context in which JAX keeps float64, if the state has any."""
     import jax
 
-    enable = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64  # type: ignore[attr-defined, unused-ignore]
-    return enable(True) if layout.dtype == np.float64 else nullcontext()
+    if layout.dtype != np.float64:
+        return nullcontext()
+    for module in (jax, getattr(jax, "experimental", None)):  # older versions have only the second
+        if enable := getattr(module, "enable_x64", None):
+            return enable(True)
+    raise _missing_from_jax("jax.enable_x64")
 
 
 def _flat_step(step: JaxStep, layout: Layout, state: Any) -> Any:
@@ -63,7 +75,11 @@ class _TracedStep:
 
     def __init__(self, step: JaxStep, layout: Layout, earlier: dict[str, tuple[Any, Any]]) -> None:
         import jax
-        from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+        try:
+            from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+        except ImportError as error:
+            raise _missing_from_jax("ClosedJaxpr and jaxpr_as_fun of jax.extend.core") from error
 
         self.layout, self._earlier = layout, earlier
         self._state = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
