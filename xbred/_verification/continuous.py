@@ -11,6 +11,7 @@ from .._kernels.arrays import Array
 from .._labels.trees import by_node
 from .._metadata.arguments import Data, Labelled
 from .._metadata.roles import Dims
+from . import libraries
 from .comparison import Comparison
 from .pairs import Pair, present
 
@@ -22,8 +23,7 @@ def _mean(members: Array) -> Array:
 
 
 def _squared_error(members: Array, truth: Array) -> Array:
-    from xskillscore import mse
-
+    mse = libraries.xskillscore().mse
     return mse(xr.DataArray(_mean(members)), xr.DataArray(truth), dim=[]).values
 
 
@@ -37,8 +37,7 @@ def _variance(members: Array, truth: Array, ddof: int) -> Array:
 
 
 def _crps(members: Array, truth: Array, fair: bool) -> Array:
-    from properscoring import crps_ensemble
-
+    crps_ensemble = libraries.properscoring().crps_ensemble
     with np.errstate(invalid="ignore"):  # land and missing observations give NaN, as they should
         plain = crps_ensemble(truth, members)
     if not fair:
@@ -89,6 +88,7 @@ def rmse(
     3.0
     """
     comparison = Comparison.of(forecast, truth, dim, weights, member_dim, skipna, least=0)
+    libraries.xskillscore()  # Import it before any thread needs it.
     scores = [pair.mean(pair.pointwise(_squared_error)) ** 0.5 for pair in comparison.pairs]
     return comparison.result(forecast, "rmse", "RMS error", scores, weights=weights)
 
@@ -170,6 +170,7 @@ def crps(
     comparison = Comparison.of(
         forecast, truth, dim, weights, member_dim, skipna, least=2 if fair else 1
     )
+    libraries.properscoring()  # Import it before any thread needs it.
     scores = [pair.mean(pair.pointwise(partial(_crps, fair=fair))) for pair in comparison.pairs]
     quantity = "fair CRPS" if fair else "CRPS"
     return comparison.result(forecast, "crps", quantity, scores, fair=fair, weights=weights)
@@ -257,6 +258,7 @@ def spread_error(
     if bins is not None:
         numbers = np.arange(1, checks.count("bins", bins) + 1, dtype=np.int32)
         coords["bin"] = xr.Variable("bin", numbers, {"long_name": "bin of spread", "units": "1"})
+    libraries.xskillscore()  # Import it before any thread needs it.
     scores = []
     for pair in comparison.pairs:
         variance = pair.pointwise(partial(_variance, ddof=ddof))

@@ -16,6 +16,7 @@ from .._metadata.arguments import Data, Labelled
 from .._metadata.roles import Dims
 from .._metadata.values import snap_to_decimal
 from .._state.align import ByVariable, by_variable
+from . import libraries
 from .comparison import Comparison
 from .pairs import Pair, present
 
@@ -56,8 +57,7 @@ def _probability(members: Array, truth: Array, threshold: Array) -> Array:
 
 
 def _brier(members: Array, truth: Array, threshold: Array) -> Array:
-    from properscoring import brier_score
-
+    brier_score = libraries.properscoring().brier_score
     return brier_score(_exceeds(truth, threshold), _probability(members, truth, threshold))
 
 
@@ -98,6 +98,7 @@ def brier(
     """
     comparison = Comparison.of(forecast, truth, dim, weights, member_dim, skipna)
     limits, coords = _thresholds(comparison, threshold)
+    libraries.properscoring()  # Import it before any thread needs it.
     scores = [
         pair.mean(pair.pointwise(_brier, limit))
         for pair, limit in zip(comparison.pairs, limits, strict=True)
@@ -116,8 +117,7 @@ def brier(
 
 def _by_bin(pair: Pair, threshold: xr.Variable, edges: Array) -> tuple[xr.Variable, ...]:
     """Each bin's observed frequency, number of cases and mean forecast probability."""
-    import xskillscore
-
+    xskillscore = libraries.xskillscore()
     # A negative probability falls in no bin, which is how missing points are skipped.
     chance = pair.pointwise(_probability, threshold).fillna(-1.0)
     event = pair.pointwise(lambda _, truth, limit: _exceeds(truth, limit), threshold) > 0

@@ -11,6 +11,7 @@ from .._metadata.arguments import Data, Labelled
 from .._metadata.roles import Dims
 from .._random.seeds import Seed, streams_of
 from .._random.streams import Streams
+from . import libraries
 from .comparison import Comparison
 from .pairs import Pair, present
 
@@ -34,15 +35,14 @@ def _untied(streams: Streams, members: Array, truth: Array, *places: Array) -> A
 
 
 def _histogram(comparison: Comparison, pair: Pair, streams: Streams) -> xr.Variable:
-    from xskillscore import rank_histogram
-
+    xskillscore = libraries.xskillscore()
     assert pair.member
     places = streams.of_points(comparison.layout, pair.field)
     offsets = xr.DataArray(
         pair.pointwise(partial(_untied, streams), *places, along=True)
     ).expand_dims("_point")
     zero = xr.zeros_like(offsets.isel({pair.member: 0}))
-    counts = rank_histogram(
+    counts = xskillscore.rank_histogram(
         zero, offsets, ["_point", *pair.dims], pair.member, random_for_tied=False, keep_attrs=False
     ).variable
     assert pair.truth is not None
