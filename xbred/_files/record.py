@@ -18,6 +18,7 @@ import xarray as xr
 from .._common.checks import listing
 from .._kernels.hashing import digest, file_blocks
 from . import atomic
+from .lock import locked
 from .seal import SEAL_NOTICE, append_seal, read_seal
 
 RECORD, _ATTRIBUTE = ".xbred-files.json", "user.xbred.files"
@@ -189,24 +190,6 @@ class Outputs:
 
 
 @contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """Keep other commands out, where the system can lock a folder. A kill releases it."""
-    with ExitStack() as stack:
-        with suppress(ImportError, OSError):
-            import fcntl
-
-            descriptor = os.open(folder, os.O_RDONLY)
-            stack.callback(os.close, descriptor)
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise ValueError(
-                    f"{folder} is in use by another xbred command. Wait, or use another --out."
-                ) from None
-        yield
-
-
-@contextmanager
 def claim_outputs(
     folder: Path, command: str, *, overwrite: bool, sealed: str | None = None
 ) -> Iterator[Outputs]:
@@ -215,6 +198,6 @@ def claim_outputs(
     ``sealed`` names a NetCDF-4 file among them that is to carry the digests of all.
     """
     atomic.make_folder(folder)
-    with _locked(folder), ExitStack() as cleanup:
+    with locked(folder), ExitStack() as cleanup:
         atomic.remove_partial_files(folder)
         yield Outputs(folder, command, overwrite, sealed, cleanup)

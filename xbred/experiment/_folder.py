@@ -23,6 +23,7 @@ import numpy as np
 import xarray as xr
 
 from .._files import atomic
+from .._files.lock import locked
 from .._files.reading import read_netcdf
 from .._kernels.hashing import short_digest
 from .._metadata.attributes import as_attribute
@@ -145,17 +146,10 @@ class RunFolder:
 @contextmanager
 def claim(path: Path, settings: Mapping[str, Any]) -> Iterator[RunFolder]:
     """Take a folder for a run with these settings, creating it if need be."""
-    from filelock import FileLock, Timeout
-
     atomic.make_folder(path)
     if not (path / _SETTINGS).exists() and any(not p.name.startswith(".") for p in path.iterdir()):
         raise ValueError(f"{path} holds other files and is no run folder. Use a new or empty one.")
-    lock = FileLock(path / _LOCK, timeout=0)  # the system releases it if the run is killed
-    try:
-        lock.acquire()
-    except Timeout:
-        raise ValueError(f"{path} is in use by another run. Wait, or use another folder.") from None
-    try:
+    with locked(path, also_file=_LOCK):
         ours = json.loads(json.dumps(recorded(settings)))
         if not (path / _SETTINGS).exists():
             content = {"format": FORMAT, "xbred": __version__, "settings": ours}
@@ -170,5 +164,3 @@ def claim(path: Path, settings: Mapping[str, Any]) -> Iterator[RunFolder]:
         for folder in (path, path / "pieces"):
             atomic.remove_partial_files(folder)
         yield RunFolder(path)
-    finally:
-        lock.release()
