@@ -1,7 +1,8 @@
 """``xbred cycle``."""
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,15 +20,17 @@ from .._conventions.land import valid_range
 from .._files import streaming
 from .._files.inputs import AnalysisFile, Reading
 from .._files.links import source_files
-from .._files.outputs import VECTORS, cycle_folder, stage_vectors, write_cycle
+from .._files.outputs import VECTORS, stage_vectors, write_cycle
 from .._files.reading import open_netcdf, read_netcdf
-from .._files.record import Outputs
+from .._files.record import Outputs, claim_outputs
 from .._forecasting.ensemble import Bounds, Center, ensemble
 from .._grid.description import Description
 from .._grid.weights import WEIGHT_NAMES
 from .._metadata.variables import state_names
 from .._norms.bound_norm import BoundNorm
 from .._norms.norm import Norm
+from .._older_releases.cycles import proven_cycle_files
+from .._older_releases.history import looks_like_cycle_vectors
 from .._random.seeds import Seed, generator
 from . import reading, summary
 
@@ -233,11 +236,26 @@ def _is_large(options: Namespace) -> bool:
     return False
 
 
+@contextmanager
+def _cycle_folder(out: Path, inputs: Sequence[Path], overwrite: bool) -> Iterator[Outputs]:
+    """Take the folder ``out`` for a new cycle. Only ``overwrite`` replaces a finished one."""
+    with claim_outputs(out, "cycle", overwrite=overwrite, sealed=VECTORS) as outputs:
+        finished = f"{out} holds a finished cycle. Use another --out, or pass --overwrite."
+        if not outputs.ours and looks_like_cycle_vectors(out / VECTORS):
+            if not overwrite:
+                raise ValueError(finished)
+            outputs.adopt(proven_cycle_files(out))
+        outputs.check([VECTORS], inputs)
+        if VECTORS in outputs.ours and not overwrite:
+            raise ValueError(finished)
+        yield outputs
+
+
 def _cycle(options: Namespace, how_to_read: Reading) -> None:
     norm, rng = _norm(options), generator(options.seed)
     analysis = AnalysisFile.read(options.analysis, how_to_read)
     inputs = _inputs(options, analysis)
-    with cycle_folder(options.out, inputs, options.overwrite) as outputs:
+    with _cycle_folder(options.out, inputs, options.overwrite) as outputs:
         bred = _bred_vectors(options, analysis, outputs, norm, rng)
         _warn_if_lost(analysis.found, norm, options.delta)
         bounds, vectors = _bounds(options, analysis), {VECTORS: bred}

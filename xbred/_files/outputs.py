@@ -1,8 +1,7 @@
 """Write the files of one breeding cycle: each whole, and none before all are ready."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import xarray as xr
@@ -10,30 +9,15 @@ import xarray as xr
 from .._common.checks import listing
 from .._common.errors import warn
 from .._common.progress import progress_bar
-from . import atomic, older_releases
+from . import atomic
 from .inputs import AnalysisFile
 from .packing import storage_holds
-from .record import Outputs, claim_outputs
+from .record import Outputs
 from .restart import write_like
 from .streaming import read_back, watched
 
 VECTORS = "vectors.nc"
 _STATE_NAME = re.compile(r"(member|ensemble)_.*\.nc")
-
-
-@contextmanager
-def cycle_folder(out: Path, inputs: Sequence[Path], overwrite: bool) -> Iterator[Outputs]:
-    """Take the folder ``out`` for a new cycle."""
-    with claim_outputs(out, "cycle", overwrite=overwrite, sealed=VECTORS) as outputs:
-        finished = f"{out} holds a finished cycle. Use another --out, or pass --overwrite."
-        if not outputs.ours and older_releases.names_verb(out / VECTORS, "cycle", "rescale"):
-            if not overwrite:
-                raise ValueError(finished)
-            outputs.adopt(older_releases.proven_cycle_files(out))
-        outputs.check([VECTORS], inputs)
-        if VECTORS in outputs.ours and not overwrite:
-            raise ValueError(finished)
-        yield outputs
 
 
 def stage_vectors(

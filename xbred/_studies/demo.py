@@ -6,8 +6,8 @@ from typing import Any
 import xarray as xr
 
 from .. import plot
-from .._files.older_releases import names_verb
 from .._files.record import claim_outputs
+from .._older_releases.history import looks_like_demo_scores
 from ..experiment._scheduling import log
 from ..experiment._twin_experiment import twin_experiment
 from .figures import as_png, new_figure
@@ -53,7 +53,7 @@ def demo(out: Path, forecasts: int, overwrite: bool) -> str:
     """Run the experiment, write ``scores.nc`` and ``demo.png`` to ``out``, and return a table."""
     with claim_outputs(out, "demo", overwrite=overwrite) as outputs:
         # An earlier demo without a record may prove itself later, by having the new one's bytes.
-        if outputs.ours or not names_verb(out / _SCORES, "bootstrap"):
+        if outputs.ours or not looks_like_demo_scores(out / _SCORES):
             outputs.check([_SCORES, _FIGURE])
         log.warning(
             "Running a twin experiment on the two-scale Lorenz 96 model; expect about a minute."

@@ -1,6 +1,6 @@
 """Prove which files of a cycle xbred wrote, in folders of the releases that left no seal.
 
-The first release kept no record. The second kept it in an extended attribute, which copies lose.
+Release 5b1149f kept no record. Release abce00a kept it in an extended attribute, which copies lose.
 What remains is that all states are one analysis plus the stored vectors. A state is proven if one
 analysis gives both it and most of the others to the last bit, and all else in them is the same.
 The bounds of clipped states were not stored, so they are read off the states.
@@ -16,31 +16,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._files.reading import open_netcdf
+from .._files.seal import SEAL_NOTICE
 from .._kernels.arrays import Array
 from .._kernels.hashing import digest
-from .reading import open_netcdf
-from .seal import SEAL_NOTICE
+from .history import UNREADABLE, names_verb
 
-_UNREADABLE = (OSError, RuntimeError, ValueError, KeyError, TypeError, AttributeError)
 _WITNESSES = 3  # This many states are tried as the model for the others, in case some are edited.
 _HALVINGS = 80  # This is more than the 53 bits of a float64 need.
 
 _UNBOUNDED = (-np.inf, np.inf)
 
 _Bounds = Mapping[str, tuple[float, float]]  # These are stored values, by the variable's path.
-
-
-def names_verb(path: Path, *verbs: str) -> bool:
-    """Whether a file's history ends with one of these verbs of xbred.
-
-    This is no proof, since an edited file keeps its history. It may only choose how to go on.
-    """
-    try:
-        with open_netcdf(path) as data:
-            last = str(data.attrs.get("history", "")).rpartition("\n")[2]
-    except _UNREADABLE:
-        return False
-    return last.startswith(tuple(f"xbred 0.1.0: {verb}(" for verb in verbs))
 
 
 def _fingerprint(value: Any) -> str:
@@ -84,7 +71,7 @@ class _Content:
                 file.set_auto_maskandscale(False)
                 file.set_auto_chartostring(False)
                 content._add(file, names)
-        except _UNREADABLE:
+        except UNREADABLE:
             return None
         return content
 
@@ -313,5 +300,5 @@ def proven_cycle_files(folder: Path) -> list[str]:
     """The states and SPBVs of a finished cycle that are provably as xbred wrote them."""
     try:
         return list(_proven_files(folder))
-    except (*_UNREADABLE, IndexError):
+    except (*UNREADABLE, IndexError):
         return []  # Vectors that cannot be read, or that do not fit the states, prove nothing.
