@@ -15,7 +15,7 @@ import xarray as xr
 from tests.samples import ROOT, globe
 from xbred._cli import main
 from xbred._files.record import claim_outputs
-from xbred.experiment._folder import claim
+from xbred.experiment._resuming import claim
 
 OUT, RECORD = Path("out"), ".xbred-files.json"
 RELEASED = ROOT / "tests/product/stored/format-1/cycle"

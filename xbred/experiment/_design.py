@@ -11,8 +11,6 @@ import xarray as xr
 
 from .._common import checks
 from .._common.checks import Numbers
-from .._forecasting.runs import integrate
-from .._grid.description import describe
 from .._kernels.arrays import Array
 from .._metadata.values import sweep
 from .._norms.norm import Norm
@@ -170,16 +168,9 @@ class Design(ABC):
         )
 
     def settings(self) -> dict[str, Any]:
-        """The design, and what the model does in one cycle: a name says little about a function."""
-        state = self.first_state
-        after = integrate(state, self.model, self.duration(1), progress=False)
-        layout = describe(state).layout
-        change = np.nansum(np.abs(layout.stack(after).values - layout.stack(state).values))
-        own = (item.name for item in fields(self) if item.metadata.get("setting", True))
-        return {name: getattr(self, name) for name in own} | {
-            "scheme_order": list(self.schemes),
-            "change_in_one_cycle": f"{change:.7g}",
-        }
+        """What a run folder records. The order of the schemes is added, since == ignores it."""
+        names = (item.name for item in fields(self) if item.metadata.get("setting", True))
+        return {name: getattr(self, name) for name in names} | {"scheme_order": list(self.schemes)}
 
     def probe(self) -> Array:
         """Numbers that show what the model does at those times which one piece does not meet."""

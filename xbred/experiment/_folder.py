@@ -6,7 +6,9 @@ Format 1::
     pieces/<name>.<digest>.nc   digest: the first 16 hex digits of the file's SHA-256
     damaged/                    pieces that no longer had their digest; never read, may be absent
     .evidence.json              {"xbred": version, "fingerprint": digest, "trial": [...],
-                                 "probe": [...]}; the file, and any key, may be absent
+                                 "probe": [...], "untraced": bool}; the file, and any key, may be
+                                absent
+    .lock                       locked while a run works here; empty
 """
 
 import dataclasses
@@ -36,7 +38,11 @@ _netcdf_lock = threading.Lock()  # the NetCDF library is not thread-safe
 
 
 def recorded(value: Any) -> Any:
-    """A setting as JSON. Of a function it shows only the name and the source."""
+    """A setting as JSON. Of a function it shows only the name and the source.
+
+    Run folders hold what this returns, so the names of the dataclasses and fields that reach it
+    must not change, but for leading underscores.
+    """
     if isinstance(value, xr.Dataset):
         return {str(name): recorded(value[name]) for name in value.data_vars}
     if isinstance(value, xr.DataArray):
@@ -105,10 +111,18 @@ class RunFolder:
         """Whether it has no piece yet."""
         return not self._files("*")
 
+    def prepare(self) -> None:
+        """Make room for pieces, and remove what a killed run left half written."""
+        atomic.make_folder(self._pieces)
+        for folder in (self.path, self._pieces):
+            atomic.remove_partial_files(folder)
+
     def _files(self, name: str) -> list[Path]:
+        """The files of the pieces that match a name or pattern, whether sound or not."""
         return list(self._pieces.glob(f"{name}.{'[0-9a-f]' * 16}.nc"))
 
     def _find(self, name: str) -> Path | None:
+        """The file of a piece, if it still has the digest in its name."""
         for path in self._files(name):
             if path.name == f"{name}.{short_digest(path.read_bytes())}.nc":
                 return path
@@ -144,23 +158,16 @@ class RunFolder:
 
 
 @contextmanager
-def claim(path: Path, settings: Mapping[str, Any]) -> Iterator[RunFolder]:
-    """Take a folder for a run with these settings, creating it if need be."""
+def open_for_writing(path: Path, settings: Mapping[str, Any]) -> Iterator[RunFolder]:
+    """Lock a run folder. A new one is created with these `recorded` settings.
+
+    Runs take their folder through `_resuming.claim`, which also compares the settings.
+    """
     atomic.make_folder(path)
     if not (path / _SETTINGS).exists() and any(not p.name.startswith(".") for p in path.iterdir()):
         raise ValueError(f"{path} holds other files and is no run folder. Use a new or empty one.")
     with locked(path, also_file=_LOCK):
-        ours = json.loads(json.dumps(recorded(settings)))
         if not (path / _SETTINGS).exists():
-            content = {"format": FORMAT, "xbred": __version__, "settings": ours}
+            content = {"format": FORMAT, "xbred": __version__, "settings": settings}
             atomic.save_text(json.dumps(content, indent=1) + "\n", path / _SETTINGS)
-        theirs = read_settings(path)
-        if changed := [key for key in ours | theirs if ours.get(key) != theirs.get(key)]:
-            raise ValueError(
-                f"{path} holds a run with other settings ({', '.join(changed)}). Repeat those of "
-                f"its {_SETTINGS}, or use another folder."
-            )
-        atomic.make_folder(path / "pieces")
-        for folder in (path, path / "pieces"):
-            atomic.remove_partial_files(folder)
         yield RunFolder(path)

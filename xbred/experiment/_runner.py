@@ -13,9 +13,9 @@ import xarray as xr
 from .._common.errors import XbredWarning
 from .._common.messages import add_context, arguments_of
 from ._design import Design
-from ._folder import RunFolder, claim, read_settings
+from ._folder import RunFolder, read_settings
 from ._forecast_batch import ForecastBatch, score_piece
-from ._resuming import Confirmation, as_begun
+from ._resuming import Resumption, claim, settings_of
 from ._scheduling import Store, Task, complete
 from ._schemes import Scheme
 from ._search import CHOICE, chosen, search, sized, start_task, trial_deltas
@@ -52,6 +52,7 @@ def _naming(name: str, scheme: Scheme) -> Iterator[None]:
 
 
 def _trial(design: Design) -> xr.Dataset:
+    """The scores of `Design.trial`, with any error put in the terms of the experiment."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", XbredWarning)  # one cycle settles nothing
         piece = ForecastBatch(design.trial())
@@ -63,28 +64,8 @@ def _trial(design: Design) -> xr.Dataset:
         return piece.scores(schemes)
 
 
-class _Run:
-    """The pieces of one call. Before a folder's pieces are used, they are shown to be its own."""
-
-    def __init__(self, design: Design, store: Store, client: Any, progress: bool | None) -> None:
-        self._store, self._where = store, (client, progress)
-        self._checked_stages: set[str] = set()
-        self._confirmation = None
-        if isinstance(store, RunFolder):
-            self._confirmation = Confirmation(store, design, partial(_trial, design))
-
-    def complete(self, stage: str, tasks: Mapping[str, Task]) -> list[xr.Dataset]:
-        """The pieces of these tasks. ``stage`` is "start", "search" or, at last, "score"."""
-        if self._confirmation and stage not in self._checked_stages:
-            self._confirmation.check(tasks, *self._where)
-            self._checked_stages.add(stage)
-            if stage == "score":
-                self._confirmation.record()
-        complete(tasks, self._store, *self._where)
-        return [self._store[name] for name in tasks]
-
-
 def _result(store: Store, names: list[str], *, searched: bool) -> xr.Dataset:
+    """What the user gets: the summary of these pieces, with the outcome of any search."""
     scores = summarise(join(store[name] for name in names))
     return warned(with_choice(scores, store[CHOICE]) if searched else scores)
 
@@ -94,20 +75,29 @@ def run(
 ) -> xr.Dataset:
     """The result of an experiment."""
     design.check()
-    _trial(design)
+    _trial(design)  # Bad settings fail here, before a folder has recorded them.
     with ExitStack() as stack:
         store: Store = {}
+        resumption = None
         if folder is not None:
-            store = stack.enter_context(claim(Path(folder), design.settings()))
-            design = as_begun(store, design, scoring_tasks(design))
-        pieces = _Run(design, store, client, progress)
+            store = stack.enter_context(claim(Path(folder), settings_of(design)))
+            resumption = Resumption(store, design, scoring_tasks(design), _trial)
+            design = resumption.design
+
+        def pieces_of(stage: str, tasks: Mapping[str, Task]) -> list[xr.Dataset]:
+            if resumption:
+                resumption.check_stage(stage, tasks, client, progress)
+            complete(tasks, store, client, progress)
+            return [store[name] for name in tasks]
+
         if design.delta == "auto":
-            (start,) = pieces.complete("start", start_task(design))
-            choice = search(design, start, partial(pieces.complete, "search"))
+            (start,) = pieces_of("start", start_task(design))
+            choice = search(design, start, partial(pieces_of, "search"))
             if CHOICE not in store:
                 store[CHOICE] = choice
             design = chosen(design, choice)
-        pieces.complete("score", tasks := scoring_tasks(design))
+        tasks = scoring_tasks(design)
+        pieces_of("score", tasks)
         return _result(store, list(tasks), searched=design.delta == "auto")
 
 
@@ -133,6 +123,7 @@ def open_run(folder: str | PathLike[str]) -> xr.Dataset:
     settings, store = read_settings(Path(folder)), RunFolder(Path(folder))
     if "piece" not in settings:
         raise ValueError(f"{folder} was made by xbred reproduce. Open its scores.nc with xarray.")
+    # A hindcast records its number of pieces. That of a twin experiment is the rounded-up ratio.
     count = settings.get("pieces") or -(-settings["forecasts"] // settings["piece"])
     names = _piece_names(settings.get("experiment", "twin"), count)
     return _result(store, names, searched=settings["delta"] == "auto")

@@ -14,7 +14,8 @@ from ..._files.record import claim_outputs
 from ..._forecasting.noise import add_noise
 from ..._forecasting.runs import integrate
 from ..._kernels.threads import thread_count, threads
-from ...experiment._folder import RunFolder, claim
+from ...experiment._folder import RunFolder
+from ...experiment._resuming import claim
 from ...experiment._runner import scoring_tasks
 from ...experiment._scheduling import Task, complete, log
 from ...experiment._summary import join, summarise
