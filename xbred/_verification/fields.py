@@ -8,10 +8,7 @@ import xarray as xr
 
 from .._kernels.arrays import Array
 from .._state.algebra import renamed
-from .._tiles.tiling import CORE
-from .pairs import Checks, Pair
-
-_MEMBER = f"{CORE}_member"
+from .pairs import MEMBER, Checks, Pair
 
 
 def field_sizes(pair: Pair) -> dict[str, int]:
@@ -23,7 +20,7 @@ def field_operands(pair: Pair) -> list[xr.Variable]:
     """The members, the truth and the weights, for `field_rows`."""
     assert pair.truth is not None
     weights = xr.Variable((), 1.0) if pair.weights is None else pair.weights
-    return [renamed(pair.forecast, str(pair.member), _MEMBER), pair.truth, weights]
+    return [renamed(pair.forecast, str(pair.member), MEMBER), pair.truth, weights]
 
 
 def field_rows(

@@ -2,21 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from .._common.errors import warn
 from .._kernels.arrays import Array
-from .._kernels.threads import for_each
 from .._metadata.decoding import is_ordinary, refuse_unwritten
+from .._state.algebra import renamed
 from .._state.layout import Field
-from .._tiles.chunks import in_whole_chunks
-from .._tiles.tiling import tile_slices
+from .._tiles.tiling import CORE, Tiling
 
 TRUTH = "The truth"
+MEMBER = f"{CORE}_member"  # Under this name the members stay whole in a tile, and come last.
 
-_PIECE = 2**20  # values; bounds the temporaries
+# The forecast values in one tile. Fewer would let the fixed cost of each call to xskillscore or
+# properscoring show, and more would make their temporary arrays large.
+_TILE_VALUES = 2**20
 
 
 def guarded(values: xr.Variable, fine: xr.Variable, error: ValueError) -> xr.Variable:
@@ -78,6 +81,27 @@ class Checks:
         return truth
 
 
+def _score_tile(
+    function: Callable[..., Array],
+    checks: Checks,
+    by_member: bool,
+    out: Array,
+    members: Array,
+    *others: Array,
+) -> None:
+    """Check one tile, and write its scores to ``out``. The first of ``others`` is the truth."""
+    shape = out.shape
+    if by_member:
+        # The result's axis of members has length one in all operands. In ``members`` it stands
+        # before the core axis that holds them.
+        shape, members = shape[:-1], members[..., 0, :]
+        others = tuple(array[..., 0] for array in others)
+    members = np.broadcast_to(members, (*shape, members.shape[-1]))
+    truth, *rest = (np.broadcast_to(array, shape) for array in others)
+    checks.members(members)
+    out[...] = function(members, checks.truth(truth, members), *rest)
+
+
 @dataclass(frozen=True)
 class Pair:
     """One variable's forecast and truth, and how its points are to be averaged."""
@@ -97,45 +121,35 @@ class Pair:
         return Checks(self.field.name, self.skipna, self.offset)
 
     def pointwise(
-        self, function: Callable[..., Array], *others: xr.Variable, along: bool = False
+        self, function: Callable[..., Array], *others: xr.Variable, by_member: bool = False
     ) -> xr.Variable:
-        """``function(members, truth, *others)`` at each point, with the members last.
+        """``function(members, truth, *others)`` at each point, in float64.
 
-        Its arguments are checked and broadcast. With ``along`` it returns members again.
+        The function gets tiles that are checked and broadcast to one shape, after which
+        ``members`` has one more axis. It returns one value for each point, or with ``by_member``
+        one for each member there. Dimensions that the forecast lacks, such as ``threshold``,
+        follow the forecast's in the result, and the members come last.
         """
-        checks, member = self.checks, self.member or "_member"
-
-        def score(members: Array, truth: Array, *rest: Array) -> Array:
-            checks.members(members)
-            return np.asarray(function(members, checks.truth(truth, members), *rest), np.float64)
-
-        def on_all_cores(members: Array, truth: Array, *rest: Array) -> Array:
-            shape = np.broadcast_shapes(members.shape[:-1], *map(np.shape, (truth, *rest)))
-            arguments = [np.broadcast_to(members, (*shape, members.shape[-1]))]
-            arguments += [np.broadcast_to(array, shape) for array in (truth, *rest)]
-            result = np.empty(arguments[0].shape if along else shape)
-
-            def work(box: tuple[slice, ...]) -> None:
-                result[box] = score(*(array[box] for array in arguments))
-
-            most = max(1, _PIECE // members.shape[-1])
-            for_each(work, tile_slices(shape, [False] * len(shape), most)[0])
-            return result
-
-        forecast = (
-            self.forecast if self.member else self.forecast.set_dims((*self.forecast.dims, member))
-        )
-        return xr.apply_ufunc(
-            on_all_cores,
-            in_whole_chunks(forecast, [member]) if forecast.chunks else forecast,
-            xr.Variable((), 0.0) if self.truth is None else self.truth,
-            *others,
-            input_core_dims=[[member]] + [[]] * (1 + len(others)),
-            output_core_dims=[[member] if along else []],
-            dask="parallelized",
-            keep_attrs=False,
-            dask_gufunc_kwargs={"allow_rechunk": True, "meta": np.empty((0,))},
-        )
+        if self.member:
+            members = renamed(self.forecast, self.member, MEMBER)
+        else:  # A single forecast is an ensemble of one.
+            members = self.forecast.set_dims((*self.forecast.dims, MEMBER))
+        size = members.sizes[MEMBER]
+        operands = [members, xr.Variable((), 0.0) if self.truth is None else self.truth, *others]
+        # What a tiling calls its points are the last dimensions of its result.
+        last = {
+            str(dim): length
+            for operand in operands
+            for dim, length in operand.sizes.items()
+            if dim not in members.dims
+        }
+        if by_member:
+            member = str(self.member)
+            tiling = Tiling(last | {member: size}, whole=[member], most_values=_TILE_VALUES)
+        else:  # A tiling counts the values of its result, each of which takes all the members.
+            tiling = Tiling(last, most_values=_TILE_VALUES // size)
+        score = partial(_score_tile, function, self.checks, by_member)
+        return tiling.map(score, *operands, dtype=np.float64)
 
     def mean(self, values: xr.Variable, dims: list[str] | None = None) -> xr.Variable:
         """The weighted mean, in which NaN counts for nothing."""

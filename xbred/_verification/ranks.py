@@ -39,7 +39,7 @@ def _histogram(comparison: Comparison, pair: Pair, streams: Streams) -> xr.Varia
     assert pair.member
     places = streams.of_points(comparison.layout, pair.field)
     offsets = xr.DataArray(
-        pair.pointwise(partial(_untied, streams), *places, along=True)
+        pair.pointwise(partial(_untied, streams), *places, by_member=True)
     ).expand_dims("_point")
     zero = xr.zeros_like(offsets.isel({pair.member: 0}))
     counts = xskillscore.rank_histogram(
