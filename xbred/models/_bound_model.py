@@ -40,6 +40,7 @@ def name_case(frame: xr.Dataset, sizes: Mapping[str, int], case: int) -> str:
 
 @contextmanager
 def _stepper_on(model: AsCalled[Model], clock: Clock, valid: ValidPoints) -> Iterator[Stepper]:
+    """The stepper of the model as it was when the verb was called."""
     with model.in_use() as current:
         yield current._stepper(valid, clock)
 
@@ -50,8 +51,9 @@ class BoundModel:
 
     Attributes
     ----------
-    found : The states, from `describe_states`.
-    what : What to call them in an error.
+    found : The description of the states, from `describe_states`.
+    axis : The times, which also give the clock.
+    what : What to call the states in an error.
     """
 
     model: Model
@@ -76,7 +78,7 @@ class BoundModel:
 
     @property
     def stepper_on(self) -> Callable[[ValidPoints], AbstractContextManager[Stepper]]:
-        """What gives the stepper for a sea, with the parameters that the model has now.
+        """A function from valid points to a stepper, with the parameters that the model has now.
 
         It holds no states, so it can go to dask.
         """
@@ -90,12 +92,12 @@ class BoundModel:
 
     @cached_property
     def valid(self) -> ValidPoints:
-        """The sea of the first state, which all states of a run in memory must share."""
+        """The valid points of the first state, which all states of a run in memory must share."""
         return ValidPoints.of(self.layout, self._loaded.values[(0,) * len(self.layout.batch)])
 
     @cached_property
     def stepper(self) -> Stepper:
-        """The stepper on that sea."""
+        """The stepper on those valid points."""
         return self.model._stepper(self.valid, self.clock)
 
     def linear_along(self, run: Array) -> Linear:
@@ -124,12 +126,12 @@ class BoundModel:
         self, values: Array, sizes: Mapping[str, int], frame: xr.Dataset, kind: str | None = None
     ) -> xr.Dataset:
         """States without land as a Dataset along ``sizes``. ``kind`` is as for `Layout.unstack`."""
-        whole = self.valid.expand(values).reshape(*sizes.values(), self.layout.size)
-        return self.layout.unstack(xr.Variable((*sizes, STATE), whole), frame, kind=kind)
+        with_land = self.valid.expand(values).reshape(*sizes.values(), self.layout.size)
+        return self.layout.unstack(xr.Variable((*sizes, STATE), with_land), frame, kind=kind)
 
 
 def bind_states(labels: Labels, model: object, dim: Dims, member_dim: str | None) -> BoundModel:
-    """States that are ready to run from their own times, or from 0."""
+    """Bind a model to states that are to run from their time labels, or from 0 without any."""
     roles = (labels := labels.with_state(dim)).roles
     if lead := roles.dim("lead"):
         raise ValueError(
@@ -142,10 +144,10 @@ def bind_states(labels: Labels, model: object, dim: Dims, member_dim: str | None
             raise ValueError(f"The dimension {unlabelled!r} has no labels. Assign the times.")
         axis = Instants("time", (), np.array(0.0))
     axis.check_unique("The input")
-    found = describe_states(checked, labels, dim=dim, member=member, along=member or axis.dim)
-    return BoundModel(checked, found, axis)
+    description = describe_states(checked, labels, dim=dim, member=member, along=member or axis.dim)
+    return BoundModel(checked, description, axis)
 
 
 def frame_without_time(layout: Layout) -> xr.Dataset:
-    """The frame without what told the old time."""
+    """The frame without its time coordinates, so that a result can get new ones."""
     return layout.frame.drop_vars(layout.labels.time_names, errors="ignore")

@@ -13,7 +13,8 @@ from ._differences import Differences, natural_scales
 from ._protocol import Compiled, RowFailure
 from ._stepping import KernelStepper
 
-# A call of f costs as much as hundreds of compiled steps, so only a sample is compared.
+# A call of f costs as much as hundreds of compiled steps, so only a sample is compared: the first
+# calls of the stepper and then one in so many, each at a few states.
 _FIRST_CALLS, _THEN_EVERY = 16, 64
 _STATES_PER_CALL, _STATES_ALONG_A_RUN = 2, 32
 _STEPS_TO_CONFIRM = 4  # with other rounding, f may overflow a step or two later than the code
@@ -51,22 +52,25 @@ class CheckedStepper(KernelStepper):
             return None
         return replace(self._kernels, holds_along=self._holds_along)
 
-    def _step_aside(self, time: float) -> None:
+    def _distrust(self, time: float) -> None:
+        """Report a mismatch, and use the compiled code no more."""
         self._report(f"gives other values than the code compiled from it, at t = {time:.6g}")
         self._trusted = False
 
     def _is_due(self) -> bool:
+        """Count a call, and say whether it is one of those that are compared with ``f``."""
         self._calls += 1
         return self._trusted and (self._calls <= _FIRST_CALLS or self._calls % _THEN_EVERY == 0)
 
     def _compare(self, states: Array, times: Array, count: int) -> None:
-        """Compare at some evenly spaced rows, which move on from call to call."""
+        """Compare the code with ``f`` at ``count`` spaced rows, which shift with each call."""
         spaced = np.linspace(0, len(states) - 1, min(count, len(states))).astype(int)
         for row in (spaced + self._calls) % max(len(states), 1):
             if self._trusted and not self._machine.agrees_with(self._f, times[row], states[row]):
-                self._step_aside(times[row])
+                self._distrust(times[row])
 
     def _holds_along(self, states: Array, times: Array) -> bool:
+        """Whether the code agrees with ``f`` along a run, for a loop that calls it directly."""
         self._compare(states, times, _STATES_ALONG_A_RUN)
         return self._trusted
 
@@ -89,7 +93,8 @@ class CheckedStepper(KernelStepper):
             super().advance(states, starts, duration, tick)
         except RowFailure as failure:
             self._confirm(failure, before[failure.row], starts[failure.row], duration)
-            self._step_aside(failure.time)
+            # The code blew up where f does not.
+            self._distrust(failure.time)
         if is_due:
             self._compare(states, starts + duration, _STATES_PER_CALL)
         if not self._trusted:
@@ -101,6 +106,7 @@ class CheckedStepper(KernelStepper):
 
         Only the last steps are done again with ``f``, since the whole run might take hours.
         """
+        # Take the compiled steps up to the one that failed, and go on from there with f.
         failed = round((failure.time - start) / self.dt) - 1
         steps = min(_STEPS_TO_CONFIRM, round(duration / self.dt) - failed)
         rows, starts, plain = state[None].copy(), np.array([start]), self._plain._kernels
@@ -129,7 +135,10 @@ class CheckedStepper(KernelStepper):
         return is_finite
 
     def tangent(self, state: Array, vectors: Array, start: float, duration: float) -> None:
-        """Advance the rows of ``vectors`` in place with the derivative of the steps."""
+        """Advance the rows of ``vectors`` in place with the derivative of the steps.
+
+        If the compiled tangent fails, the user's Jacobian serves, or else finite differences.
+        """
         if self._compiled_linear(self._kernels.tangent, state, vectors, start, duration):
             return
         if self._plain.linear:

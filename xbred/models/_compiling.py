@@ -15,7 +15,7 @@ from .._tracing.primitives import fastest_form, is_smooth, switches_on_inexact_v
 from .._tracing.tracer import trace
 from ._protocol import Compiled
 
-_MOST_LINEAR_LANES = 8
+_MOST_LINEAR_LANES = 8  # the most vectors that a tangent or an adjoint advances together
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,16 @@ class Machine:
 
     @cached_property
     def _function(self) -> Stage:
-        """With any switch in it, the code must round as ``f`` does, or the switch might flip."""
+        """The compiled right-hand side.
+
+        With any switch in it, the code must round as ``f`` does, or the switch might flip.
+        """
         fastest = fastest_form(self.trace)
         return Stage.of(fastest, lanes_for(fastest), exact=not is_smooth(fastest))
 
     def _linear_form(self, derive: Callable[[Trace], Trace]) -> Stage:
-        # It computes the switches again from the states of the run, and must find the same.
+        """Compile the tangent or the adjoint, whose trace ``derive`` makes."""
+        # A derivative works the switches out again, and must round as the function did.
         lanes, exact = min(_MOST_LINEAR_LANES, self._function.lanes), self._function.exact
         return Stage.of(derive(fastest_form(self.trace)), lanes, exact=exact, linear=True)
 
@@ -55,6 +59,7 @@ class Machine:
         return switches_on_inexact_value(self.trace)
 
     def _parameters(self, *linear: Stage) -> Array:
+        """The array that the kernels take: the time step, then the `numbers` of each stage."""
         return np.array(
             [self.dt, *(n for stage in (self._function, *linear) for n in stage.numbers)]
         )
@@ -97,6 +102,7 @@ class Machine:
             if not np.isfinite(expected).all():
                 return not np.isfinite(compiled).all()
             error = abs(compiled - expected)
+            # Allow for rounding relative to each value, and for small ones relative to the largest.
             slack = 1e-10 * abs(expected) + 1e-13 * abs(expected).max()
             if (error <= slack).all():
                 return True
@@ -110,6 +116,7 @@ class Machine:
 
 @lru_cache(maxsize=8)
 def _machine_of(model: Any, size: int) -> Machine:
+    """The machine of a built-in model. Those are frozen, and so can be the key of a cache."""
     return Machine(trace(model._slope, 0.0, np.zeros(size)), model.dt)
 
 

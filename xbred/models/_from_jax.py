@@ -51,7 +51,9 @@ def _flat_step(step: JaxStep, layout: Layout, state: Any) -> Any:
         field.name: state[field.span].reshape(tuple(field.sizes.values())).astype(field.dtype)
         for field in layout.fields
     }
-    shapes, result = {name: values.shape for name, values in fields.items()}, step(fields)
+    # The shapes are noted first, since the step may change the dict.
+    shapes = {name: values.shape for name, values in fields.items()}
+    result = step(fields)
     returned = (
         {name: jnp.shape(values) for name, values in result.items()}
         if isinstance(result, Mapping)
@@ -93,6 +95,7 @@ class _TracedStep:
         self._once = lambda state: program(state)[0]
 
     def _jitted(self, form: str, function: Callable[..., Any], *examples: Any) -> Any:
+        """Jit ``function``, or return the earlier code of this ``form`` if it is the same."""
         import jax
 
         jitted = jax.jit(function)
@@ -107,23 +110,25 @@ class _TracedStep:
 
     @property
     def _rows(self) -> Any:
+        """The shape and dtype of a stack of one flat state, as an example for lowering."""
         return self._state.update(shape=(1, self.layout.size))
 
     def _repeated(self, state: Any, steps: Any) -> Any:
+        """The state after ``steps`` steps. The count is traced, so a new one compiles nothing."""
         import jax
 
         return jax.lax.fori_loop(0, steps, lambda _, now: self._once(now), state)
 
     @cached_property
     def advance(self) -> Any:
-        """``advance(states, steps)``."""
+        """The jitted ``advance(states, steps)``."""
         import jax
 
         return self._jitted("advance", jax.vmap(self._repeated, (0, None)), self._rows, 1)
 
     @cached_property
     def tangent(self) -> Any:
-        """``tangent(state, vectors, steps)``."""
+        """The jitted ``tangent(state, vectors, steps)``."""
         import jax
 
         def push(state: Any, vector: Any, steps: Any) -> Any:
@@ -133,7 +138,7 @@ class _TracedStep:
 
     @cached_property
     def adjoint(self) -> Any:
-        """``adjoint(state, vectors)``, through one step."""
+        """The jitted ``adjoint(state, vectors)``, which goes back through one step."""
         import jax
 
         def pull(state: Any, vectors: Any) -> Any:
@@ -143,54 +148,61 @@ class _TracedStep:
 
 
 class _JaxStepper:
+    """The `Stepper` of a JAX model, which is its own `Linear` too."""
+
     compiled = None
 
     def __init__(self, step: _TracedStep, dt: float, valid: ValidPoints) -> None:
-        self._step, self.dt, self._sea, self._dtype = step, dt, valid, step.layout.dtype
+        self._step, self.dt, self._valid, self._dtype = step, dt, valid, step.layout.dtype
         self.linear, self.error, self._pacer = self, float(np.finfo(self._dtype).eps), Pacer(1e-2)
 
     def steps(self, durations: Array, what: str) -> Array:
         return whole_steps(durations, self.dt, what)
 
-    def _whole(self, states: Array) -> Array:
-        return self._sea.expand(states).astype(self._dtype)
+    def _with_land(self, states: Array) -> Array:
+        """Flat states as the user's step takes them: with NaN over land, in its precision."""
+        return self._valid.expand(states).astype(self._dtype)
 
     def advance(
         self, states: Array, starts: Array | float, duration: float, tick: Tick = no_tick
     ) -> None:
         with _precision(self._step.layout):
             for steps in self._pacer.slices(round(duration / self.dt)):
-                advanced = self._sea.select(
-                    np.asarray(self._step.advance(self._whole(states), len(steps)))
+                advanced = self._valid.select(
+                    np.asarray(self._step.advance(self._with_land(states), len(steps)))
                 )
                 if not np.isfinite(advanced).all():
                     row, column = np.argwhere(~np.isfinite(advanced))[0]
                     time = np.full(len(states), starts)[row] + steps.stop * self.dt
-                    raise RowFailure(row, time, self._sea.name_at(column))
+                    raise RowFailure(row, time, self._valid.name_at(column))
                 states[:] = advanced
                 tick(len(states) * len(steps) * self.dt)
 
     def tangent(self, state: Array, vectors: Array, start: float, duration: float) -> None:
         with _precision(self._step.layout):
-            given = self._whole(state), np.nan_to_num(self._whole(vectors))
-            result = self._step.tangent(*given, round(duration / self.dt))
-            vectors[:] = self._sea.select(np.asarray(result))
+            # Land is NaN in a state, but zero in a perturbation.
+            operands = self._with_land(state), np.nan_to_num(self._with_land(vectors))
+            result = self._step.tangent(*operands, round(duration / self.dt))
+            vectors[:] = self._valid.select(np.asarray(result))
 
     def adjoint(self, state: Array, vectors: Array, start: float, duration: float) -> None:
         with _precision(self._step.layout):
-            run, pulled = [self._whole(state[None])], np.nan_to_num(self._whole(vectors))
+            run, pulled = [self._with_land(state[None])], np.nan_to_num(self._with_land(vectors))
+            # Run forwards and keep every state, then pull the vectors back through the steps.
             for _ in range(round(duration / self.dt)):
                 run.append(self._step.advance(run[-1], 1))
             for earlier in reversed(run[:-1]):
                 pulled = self._step.adjoint(earlier[0], pulled)
-            vectors[:] = self._sea.select(np.asarray(pulled))
+            vectors[:] = self._valid.select(np.asarray(pulled))
 
 
 class _FromJax(Templated, HoldsUserCode):
+    """The model that `from_jax` returns. It is pickled without its compiled code."""
+
     def __init__(self, step: JaxStep, layout: Layout, dt: Duration) -> None:
         self._step, self._like, self.dt = step, layout, dt
         self._compiled: dict[str, tuple[Any, Any]] = {}
-        self._at_first = watch(step)
+        self._first_parameters = watch(step)
 
     def __repr__(self) -> str:
         return f"from_jax({as_attribute(self._step)}, dt={self.dt})"
@@ -208,9 +220,10 @@ class _FromJax(Templated, HoldsUserCode):
         return _JaxStepper(self._traced(), dt, valid)
 
     def _traced(self) -> _TracedStep:
+        """Trace the step with the parameters that it has now."""
         # JAX remembers the trace of a function that it has met, such as the body of a scan, with
         # the parameters of that time. It has not met a copy.
-        if watch(self._step) != self._at_first:
+        if watch(self._step) != self._first_parameters:
             with suppress(Exception):  # the copy of a class is not registered as a pytree
                 return _TracedStep(copy_of(self._step), self._like, self._compiled)
         return _TracedStep(self._step, self._like, self._compiled)

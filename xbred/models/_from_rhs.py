@@ -25,7 +25,13 @@ _LARGEST_STATE = 50_000  # beyond this, NumPy is fast by itself and tracing is s
 
 
 class _FromRhs(Ode, HoldsUserCode):
-    """``refusal`` says why ``f`` is never traced, and ``first`` has the time and state of like."""
+    """The model that `from_rhs` returns.
+
+    ``first`` has the time and the state of ``like``, at which ``f`` is traced. ``refusal`` says why
+    it is never traced, if so; its default serves a model that an earlier release pickled, and
+    `untraced`. ``required`` stands for ``compile=True``. The "plain" way to step calls ``f``
+    itself.
+    """
 
     def __init__(
         self,
@@ -72,6 +78,10 @@ class _FromRhs(Ode, HoldsUserCode):
             return f"cannot be compiled ({type(error).__name__}: {error})"
 
     def _machine_for(self, traced: Trace, time: float, state: Array) -> Machine:
+        """The machine for a trace: the last one if nothing has changed, or else a new one.
+
+        Raises `Untraceable` if its code differs from ``f``, now or in an earlier run.
+        """
         if self._disproved and self._disproved[0] == traced:
             raise Untraceable(self._disproved[1])
         machine = self._machine
@@ -98,6 +108,7 @@ class _FromRhs(Ode, HoldsUserCode):
         return None
 
     def _check_compiled(self, machine: Machine | str) -> None:
+        """With ``compile=True``, turn the reason why there is no machine into an error."""
         if self._required and isinstance(machine, str):
             raise ValueError(
                 f"f cannot be compiled: it {machine}. Change f, or leave out compile=True."
@@ -110,6 +121,7 @@ class _FromRhs(Ode, HoldsUserCode):
 
     @cached_property
     def _plain(self) -> Compiled:
+        """The kernels that call ``f`` itself. They have derivatives only with a Jacobian."""
         makers = user_rhs.make_tangent, user_rhs.make_adjoint
         tangent, adjoint = (self._jacobian and make(self._f, self._jacobian) for make in makers)
         return Compiled(user_rhs.make_advance(self._f), np.array([self.dt]), tangent, adjoint)
@@ -140,13 +152,14 @@ def untraced(model: Model) -> Model:
 
 
 def _try_once(name: str, function: Any, time: float, state: Array, shape: tuple[int, ...]) -> None:
+    """Call a function of the user's, so that a result of the wrong shape is refused at once."""
     if not callable(function):
         raise TypeError(f"{name} must be a function of (t, y), not {function!r}.")
     result = function(time, state.copy())
     if np.shape(result) != shape:
-        found = "None" if result is None else f"the shape {np.shape(result)}"
+        returned = "None" if result is None else f"the shape {np.shape(result)}"
         raise ValueError(
-            f"{name}(t, y) returned {found}, but like has {state.size} values, so it must "
+            f"{name}(t, y) returned {returned}, but like has {state.size} values, so it must "
             f"return the shape {shape}."
         )
 
@@ -189,8 +202,8 @@ def from_rhs(
     >>> round(float(state.bred.integrate(decay, duration=1).y), 6)
     0.367879
     """
-    found, dt = read_like(like), checks.positive("dt", dt)
-    state, axis = found.matrix.values.astype(np.float64), found.layout.labels.time
+    description, dt = read_like(like), checks.positive("dt", dt)
+    state, axis = description.matrix.values.astype(np.float64), description.layout.labels.time
     time = float(axis.labels) if axis and axis.labels.dtype.kind in "fiu" else 0.0
     _try_once("f", f, time, state, state.shape)
     refusal = None
@@ -200,7 +213,7 @@ def from_rhs(
         refusal = f"has more than {_LARGEST_STATE:,} variables; compile=True tries anyway"
     if jacobian is not None:
         _try_once("jacobian", jacobian, time, state, state.shape * 2)
-    model = _FromRhs(f, found.layout, dt, jacobian, (time, state), refusal, bool(compile))
+    model = _FromRhs(f, description.layout, dt, jacobian, (time, state), refusal, bool(compile))
     if compile:
         model._check_compiled(model._compiled())
     return model

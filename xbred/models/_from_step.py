@@ -30,13 +30,18 @@ _RESULT = "What the model's step returned"
 
 
 class _DatasetStepper:
+    """The `Stepper` that labels flat states, and hands them to the user's step."""
+
     compiled = linear = None
 
     def __init__(self, step: Step, dt: float | None, valid: ValidPoints, clock: Clock) -> None:
-        self._step, self.dt, self._sea, self._clock = step, dt, valid, clock
+        self._step, self.dt, self._valid, self._clock = step, dt, valid, clock
         layout = valid.layout
+        # The step gets the grid alone. The input's times, members and amplitudes are not those of
+        # the states that it is handed.
         stale = {*layout.labels.time_names, *layout.labels.roles.names["member"], "delta"}
         self._grid = layout.fixed.drop_vars(stale, errors="ignore")
+        # Forget the input's order of dimensions, so that the members always come first.
         self._layout = replace(layout, fields=tuple(replace(f, order=()) for f in layout.fields))
 
     def steps(self, durations: Array, what: str) -> Array:
@@ -50,12 +55,13 @@ class _DatasetStepper:
         if not duration:
             return
         starts = np.full(len(states), starts)
+        # The step takes one start time, so it is called once for each.
         for start in np.unique(starts):
             rows = np.flatnonzero(starts == start)
             advanced = self._call(states[rows], start, duration)
             if not np.isfinite(advanced).all():
                 row, column = np.argwhere(~np.isfinite(advanced))[0]
-                raise RowFailure(rows[row], start + duration, self._sea.name_at(column))
+                raise RowFailure(rows[row], start + duration, self._valid.name_at(column))
             states[rows] = advanced
             tick(rows.size * duration)
 
@@ -67,22 +73,23 @@ class _DatasetStepper:
         cftime = not isinstance(self._clock.origin, np.datetime64)
         return self._clock.labels(start)[()], span.item() if cftime else span
 
-    def _check_riders(self, result: xr.Dataset) -> None:
+    def _check_thicknesses(self, result: xr.Dataset) -> None:
         """Refuse to drop what the step did to a thickness that was taken for grid."""
         for name in set(self._grid.data_vars) & set(result.data_vars):
-            given = self._grid.variables[name]
-            is_thickness = given.attrs.get("standard_name") in THICKNESSES
-            if is_thickness and not given.broadcast_equals(result.variables[name]):
+            before = self._grid.variables[name]
+            is_thickness = before.attrs.get("standard_name") in THICKNESSES
+            if is_thickness and not before.broadcast_equals(result.variables[name]):
                 raise ValueError(
                     f"The model's step changes {name!r}, which was taken for part of the grid. "
                     f"Remove its standard_name to make it state."
                 )
 
     def _call(self, states: Array, start: float, duration: float) -> Array:
+        """Advance flat states with the user's step, and check what it returns."""
         frame = self._grid.assign_coords(member=member_labels(len(states)))
         layout = self._layout.with_frame(frame, {"member": len(states)}, "member")
-        given = layout.unstack(xr.Variable(("member", STATE), self._sea.expand(states)))
-        result = self._step(given, *self._interval(start, duration))
+        labelled = layout.unstack(xr.Variable(("member", STATE), self._valid.expand(states)))
+        result = self._step(labelled, *self._interval(start, duration))
         if not isinstance(result, xr.Dataset):
             raise TypeError(f"The model's step must return a Dataset, not {type(result).__name__}.")
         if "member" not in result.dims:
@@ -92,13 +99,16 @@ class _DatasetStepper:
                 f"{_RESULT} has the variables {listing(sorted(extra))}, which the state "
                 f"({listing(layout.names)}) lacks. Add them to the state, or drop them."
             )
-        self._check_riders(result)
+        self._check_thicknesses(result)
         result = align(result, layout, _RESULT)
-        if flat := [name for name in layout.names if "member" not in result[name].dims]:
-            raise ValueError(f"{_RESULT} lacks the dimension 'member' in {listing(flat)}.")
-        return self._sea.select(layout.stack(result).transpose("member", STATE).values)
+        if without_members := [name for name in layout.names if "member" not in result[name].dims]:
+            raise ValueError(
+                f"{_RESULT} lacks the dimension 'member' in {listing(without_members)}."
+            )
+        return self._valid.select(layout.stack(result).transpose("member", STATE).values)
 
 
+# Run folders store the names of this class and of its fields, so they must not change.
 @dataclass(frozen=True, repr=False)
 class _FromStep(HoldsUserCode):
     _step: Step

@@ -28,22 +28,25 @@ from ._stepping import KernelStepper
 
 
 def read_like(like: object) -> Description:
-    """The ``like`` argument of a model: one state. A dimension of leads is one of input times."""
+    """Describe the ``like`` argument of a model, which must be one state.
+
+    A dimension of leads counts as part of the state: it holds the model's input times.
+    """
     data = as_dataset(like, "like")
-    if whole := [name for name in data.data_vars if data[name].dtype.kind in "iub"]:
+    if integers := [name for name in data.data_vars if data[name].dtype.kind in "iub"]:
         raise ValueError(
-            f"like has integers in {checks.listing(whole)}, which would be left out of the state. "
-            "Make them floating (1.0, not 1), or drop them."
+            f"like has integers in {checks.listing(integers)}, which would be left out of the "
+            "state. Make them floating (1.0, not 1), or drop them."
         )
     labels = read(data)
     labels = labels.with_state(list(labels.roles.dims["lead"]))
-    found = Description.of(labels, member=labels.roles.members())
-    if batch := found.layout.batch:
+    description = Description.of(labels, member=labels.roles.members())
+    if batch := description.layout.batch:
         raise ValueError(
             f"like must be one state, but it has the dimension {checks.listing(batch)}. "
             "Select one with .isel."
         )
-    return found
+    return description
 
 
 class Templated(ABC):
@@ -57,13 +60,14 @@ class Templated(ABC):
     def _describe(
         self, labels: Labels, *, dim: Dims, member: str | None, along: str | None
     ) -> Description:
+        """Check that the data are states of this model, and order them as the template is."""
         template = self._template
         variables = Variables.of(labels.data, member, along)
-        found = variables.require_state(labels.data)
+        names = variables.require_state(labels.data)
         try:
-            if set(found) != set(template.names):
+            if set(names) != set(template.names):
                 raise ValueError(
-                    f"It has the variables {checks.listing(found)}, where the model has "
+                    f"It has the variables {checks.listing(names)}, where the model has "
                     f"{checks.listing(template.names)}."
                 )
             data = on_grid(labels, template, "It", difference=False).data
@@ -87,7 +91,8 @@ class Ode(Templated):
     """A differential equation, in plain time and without land."""
 
     @abstractmethod
-    def _kernel_stepper(self) -> KernelStepper: ...
+    def _kernel_stepper(self) -> KernelStepper:
+        """The stepper, which needs neither the valid points nor the clock."""
 
     def _stepper(self, valid: ValidPoints, clock: Clock) -> Stepper:
         if clock.dates:
@@ -110,7 +115,11 @@ def ring(dim: str, size: int, long_name: str) -> xr.Variable:
 
 
 class BuiltIn(Ode):
-    """A model with SIMD kernels and a known attractor."""
+    """A model with SIMD kernels and a known attractor.
+
+    One without a hand-written adjoint also has ``_slope(time, state)``, its right-hand side in
+    NumPy, from which `traced_adjoint` compiles one.
+    """
 
     dt: float
 
@@ -119,7 +128,8 @@ class BuiltIn(Ode):
         """The coordinates and the long name of each variable."""
 
     @abstractmethod
-    def _kernels(self) -> Compiled: ...
+    def _kernels(self) -> Compiled:
+        """The kernels, and their parameters with the time step first."""
 
     @abstractmethod
     def _first_guess(self, noise: Array) -> Array:
@@ -168,6 +178,7 @@ class BuiltIn(Ode):
         fits_in_memory((rows, self._template.size), float, "Ask for fewer members.")
         states = self._first_guess(generator(rng).standard_normal((rows, self._template.size)))
         with naming_rows(Clock(), lambda row: f"member {row}, in its spin-up,"):
+            # The spin-up ends at time 0.
             self._kernel_stepper().advance(states, -duration, duration)
         frame = self._template.frame.assign_coords(
             time=xr.Variable((), 0.0, Clock().attrs("time")), member=member_labels(rows)
@@ -179,28 +190,32 @@ class BuiltIn(Ode):
 
 
 def model_part(model: object, states: xr.Dataset, names: Sequence[str] | None = None) -> xr.Dataset:
-    """What a model has of the variables and points of another's states.
+    """The variables and points of ``states``, from another model, that ``model`` has too.
 
     A model from a step has no template. It is given the variables ``names``, by default all.
     """
     template = model._template if isinstance(model, Templated) else None
     present = describe(states).layout.names
-    own = states.drop_vars(set(present) - set(template.names if template else names or present))
-    used = {dim for name in own.data_vars for dim in own[name].dims}
-    own = own.drop_dims(set(own.dims) - used)
+    part = states.drop_vars(set(present) - set(template.names if template else names or present))
+    used = {dim for name in part.data_vars for dim in part[name].dims}
+    part = part.drop_dims(set(part.dims) - used)
     if template is None:
-        return own
+        return part
     if lacking := [name for name in template.names if name not in present]:
         raise ValueError(f"The truth lacks {checks.listing(lacking)}, which {model} needs.")
-    return match_grid(own, template.frame, template.state_sizes, "The truth", superset=True)
+    return match_grid(part, template.frame, template.state_sizes, "The truth", superset=True)
 
 
 def with_missing_variables(model: object, state: xr.Dataset, seed: int) -> xr.Dataset:
-    """A state, with any variables of a built-in model that it lacks from that model's attractor."""
+    """Add the variables of a built-in model that ``state`` lacks, from that model's attractor."""
     if not isinstance(model, BuiltIn) or set(model._template.names) <= set(state.data_vars):
         return state
-    whole = model.initial_state(rng=seed).drop_vars(["time", *state.data_vars], errors="ignore")
-    return state.assign(match_grid(whole, state, map(str, state.dims), f"A state of {model}"))
+    on_attractor = model.initial_state(rng=seed).drop_vars(
+        ["time", *state.data_vars], errors="ignore"
+    )
+    return state.assign(
+        match_grid(on_attractor, state, map(str, state.dims), f"A state of {model}")
+    )
 
 
 def template_names(model: object) -> list[str] | None:

@@ -43,7 +43,7 @@ class Compiled:
 
 
 class Linear(Protocol):
-    """The derivative of a model's run. Some also have an ``adjoint``, of the form of `tangent`."""
+    """The derivative of a model's run. It may also have an ``adjoint``, called like `tangent`."""
 
     @property
     def error(self) -> float:
@@ -54,7 +54,7 @@ class Linear(Protocol):
 
 
 class Stepper(Protocol):
-    """A model at work on flat states without land, in float time."""
+    """Advances flat states without land, with times and durations as floats."""
 
     @property
     def compiled(self) -> Compiled | None:
@@ -93,11 +93,11 @@ class Model(Protocol):
         """Check that the data are states of this model, and put them in its order."""
 
     def _stepper(self, valid: ValidPoints, clock: Clock) -> Stepper:
-        """Get ready to advance such states."""
+        """A stepper for states with these valid points, whose times this clock counts."""
 
 
 def as_model(model: object, name: str = "model") -> Model:
-    """The Model of a ``model`` argument."""
+    """Check that the argument ``name`` is a model, and return it."""
     if isinstance(model, type) or not isinstance(model, Model):
         hint = f"Call it: {model.__name__}()." if isinstance(model, type) else ""
         raise TypeError(
@@ -117,6 +117,5 @@ def naming_rows(clock: Clock, name_of: Callable[[int], str]) -> Iterator[None]:
         raise BlowUpError(
             f"The model blew up: {name_of(failure.row) or 'the state'} has NaN or infinite "
             f"values{where} at time {show_labels(clock.labels(failure.time))}. Try a shorter time "
-            "step "
-            "or a smaller perturbation."
+            "step or a smaller perturbation."
         ) from None

@@ -12,7 +12,7 @@ from .._kernels.arrays import Array
 from .._kernels.threads import run_parallel, serial_blas, split, thread_count
 from ._protocol import Compiled, Linear, RowFailure
 
-_SIMD_BYTES = 32
+_SIMD_BYTES = 32  # the width of an AVX register, which a kernel fills with one value of each row
 _ROWS_PER_THREAD = 256  # so that a slice has many steps for each trip through memory
 _WORTH_A_THREAD = 100_000  # values times steps; less takes no longer than waking a thread
 
@@ -21,6 +21,7 @@ def whole_steps(durations: Array, dt: float, what: str) -> Array:
     """The number of steps of ``dt`` in each duration, which must be whole."""
     exact = np.asarray(durations, dtype=np.float64) / dt
     steps = np.rint(exact)
+    # Allow a little rounding of the times, and more the more steps there are.
     if (wrong := np.abs(exact - steps) > 1e-4 + 1e-11 * steps).any():
         duration = float(np.asarray(durations)[wrong].flat[0])
         raise ValueError(
@@ -31,13 +32,18 @@ def whole_steps(durations: Array, dt: float, what: str) -> Array:
 
 
 class KernelStepper:
-    """The `Stepper` of every model that has a kernel."""
+    """The `Stepper` of every model that has a kernel.
+
+    ``in_lanes`` says that the kernel steps several rows at once with SIMD. ``threaded`` says that
+    it runs without Python, so that threads can share the rows.
+    """
 
     error = float(np.finfo(np.float64).eps)
 
     def __init__(self, kernels: Compiled, *, in_lanes: bool, threaded: bool = True) -> None:
         self._kernels, self._in_lanes, self._threaded = kernels, in_lanes, threaded
         self.dt = float(kernels.parameters[0])
+        # A first guess of the seconds for one value and one step, which the pacer then corrects.
         self._pacer = Pacer(2e-9 if in_lanes else 1e-5)
 
     @property
@@ -63,6 +69,7 @@ class KernelStepper:
         lanes = self._lanes(states)
         for offset in range(0, len(states), _ROWS_PER_THREAD * threads):
             block = states[offset : offset + _ROWS_PER_THREAD * threads]
+            # A kernel fills all its lanes, so fewer rows cost as much as that many.
             units = max(len(block), lanes) * block.shape[1]
             for steps in self._pacer.slices(round(duration / self.dt), units=units):
                 shares = threads if units * len(steps) > _WORTH_A_THREAD else 1
@@ -71,17 +78,22 @@ class KernelStepper:
                 tick(len(block) * len(steps) * self.dt)
 
     def _share(self, task: Callable[[slice], None], parts: list[slice]) -> None:
+        """Run ``task`` on each part in a thread, and keep BLAS from starting more threads."""
         with serial_blas() if self._kernels.uses_blas else nullcontext():
             run_parallel(task, parts)
 
     def _lanes(self, rows: Array) -> int:
+        """How many rows the kernel steps together."""
         return self._kernels.lanes or (_SIMD_BYTES // rows.itemsize if self._in_lanes else 1)
 
     def _run(self, block: Array, starts: Array, offset: int, steps: range, rows: slice) -> None:
+        """Take ``steps`` for the ``rows`` of a block that begins at row ``offset``."""
         advance, parameters = self._kernels.advance, self._kernels.parameters
         failed = advance(parameters, block[rows], starts[rows], steps.start, len(steps))
         if failed < 0:
             return
+        # The kernel names a row that blew up, and leaves it as it was. Repeat its steps one by one
+        # to find the time.
         row = slice(rows.start + failed, rows.start + failed + 1)
         state = block[row].copy()
         step = next(
@@ -102,6 +114,7 @@ class KernelStepper:
     def _linear(
         self, kernel: Any, state: Array, vectors: Array, start: float, duration: float
     ) -> None:
+        """Apply a tangent or an adjoint kernel to ``vectors`` in place, in threads if that pays."""
         steps, parameters = round(duration / self.dt), self._kernels.parameters
         # A user's Jacobian goes through BLAS, whose bits depend on how the rows are split.
         worth_it = self._in_lanes and vectors.size * steps > _WORTH_A_THREAD

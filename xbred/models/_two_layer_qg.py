@@ -90,9 +90,12 @@ class TwoLayerQG(BuiltIn):
         fields = noise.reshape(-1, 2, self.n, self.n)
         waves = 2 * np.pi * np.fft.fftfreq(self.n, self.length / self.n)
         squares = waves[:, None] ** 2 + waves**2
+        # Damp the waves that are shorter than the longest, and drop the mean.
         smooth = np.fft.ifft2(
             np.fft.fft2(fields) * np.exp(-8 * (squares - waves[1] ** 2).clip(0)) * (squares > 0)
         ).real
+        # Scale to a deviation of one, or less in a domain that is smaller than the default.
         smooth /= smooth.std(axis=(2, 3), keepdims=True) / min(1, self.length / (8 * np.pi)) ** 2
-        upper, own = smooth.swapaxes(0, 1)
-        return np.stack([4 * upper, 1.2 * upper + own], axis=1).reshape(noise.shape)
+        # The lower layer is weaker than the upper one, and partly follows it.
+        upper, independent = smooth.swapaxes(0, 1)
+        return np.stack([4 * upper, 1.2 * upper + independent], axis=1).reshape(noise.shape)
