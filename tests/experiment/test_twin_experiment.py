@@ -16,7 +16,8 @@ from tests.experiment.cluster import cluster_that_loses_a_worker
 from tests.experiment.small import experiment
 from tests.samples import ROOT, assert_round_trip, globe
 from xbred.experiment import Observing, Scheme, open_run
-from xbred.experiment._summary import resampled_means
+from xbred.experiment._intervals import estimate_of, resampled_means
+from xbred.experiment._summary import summarise
 
 
 @pytest.fixture(scope="module")
@@ -47,12 +48,51 @@ def test_schemes_share_the_truth_and_the_analyses(expected):
     assert_allclose(error / scores.each_analysis_error, 1)
 
 
-def test_block_bootstrap_intervals_cover_the_mean_of_correlated_series():
-    series = lfilter([1], [1, -0.4], np.random.default_rng(0).normal(size=(400, 1000)))
-    resamples = resampled_means(xr.DataArray(series, dims=("case", "forecast")), "forecast")
-    low, high = resamples.quantile([0.025, 0.975], "resample")
-    # Without blocks the coverage would be 0.80; blocks of ten leave 0.935.
-    assert float(((low < 0) & (high > 0)).mean()) == pytest.approx(0.935, abs=4 * 0.0125)
+def correlated_scores(persistence, trials, forecasts):
+    """Two schemes, whose mean CRPS is 0 and whose spread over error is 1, with a trial per lead."""
+    draws = np.random.default_rng(0).normal(size=(3, 2, 1, 1, trials, 100 + forecasts))
+    crps, error, spread = lfilter([1], [1, -persistence], draws)[..., 100:]
+    dims = "scheme", "delta", "variable", "lead", "forecast"
+    scores = {
+        "each_crps": crps,
+        "each_rmse": np.exp(error / 10),
+        "each_spread": np.exp(spread / 10),
+    }
+    return xr.Dataset({name: (dims, each) for name, each in scores.items()}, {"scheme": ["a", "b"]})
+
+
+@pytest.mark.filterwarnings("ignore:.*intervals are too narrow")
+def test_the_intervals_are_those_of_compare(expected):
+    gappy = correlated_scores(0.7, 6, 400).where(lambda each: each.forecast % 7 > 0)
+    for scores in (expected, summarise(gappy)):
+        for name, power in (("crps", 1), ("rmse", 2), ("spread", 2)):
+            compared = scores[f"each_{name}"].rename(name).bred.compare(power=power)
+            for key, values in compared.items():
+                assert_allclose(scores[key], values.transpose(*scores[key].dims), rtol=1e-12)
+
+
+def test_a_scheme_with_a_gap_or_an_infinite_score_does_not_spoil_the_others():
+    each = correlated_scores(0, 2, 20)
+    each.each_crps[0, 0, 0, :, 3] = [np.nan, np.inf]
+    scores = summarise(each)
+    assert scores.crps.sel(scheme="a").isnull().all()
+    assert scores.crps_difference.sel(scheme="b", versus="a").isnull().all()
+    assert_allclose(scores.crps[1], each.each_crps[1].mean("forecast"))
+
+
+def test_intervals_cover_the_truth_for_correlated_forecasts():
+    each = correlated_scores(0.85, 400, 640)
+    scores = summarise(each)
+    derived = estimate_of(resampled_means(each.each_crps, "forecast").mean("scheme"))
+    for interval, truth in (
+        (scores.crps_interval[0], 0),
+        (scores.crps_difference_interval[0, 1], 0),
+        (scores.ratio_interval[0], 1),
+        (derived, 0),
+    ):
+        covered = (interval.sel(bound="lower") < truth) & (truth < interval.sel(bound="upper"))
+        # The standard error of the coverage is 0.011.
+        assert float(covered.mean()) == pytest.approx(0.95, abs=4 * 0.011)
 
 
 def test_the_workers_do_not_matter(expected):

@@ -1,3 +1,4 @@
+import json
 import re
 import shutil
 
@@ -35,6 +36,30 @@ def test_a_tiny_reproduction_has_its_report_and_keeps_the_users(reproduced, tmp_
     assert "other settings (seed)" in capsys.readouterr().err
 
 
+WITHOUT_RANKING = TINY.replace("--leaderboard-forecasts 2", "").split()
+
+
+def test_a_folder_with_a_ranking_keeps_it_without_the_flag(reproduced, tmp_path, capsys):
+    folder = shutil.copytree(reproduced, tmp_path / "paper")
+    assert main(["reproduce", "--out", str(folder), *WITHOUT_RANKING]) == 0
+    assert " 0 of 11 pieces" in capsys.readouterr().err
+    for name in ("report.md", "settings.json"):
+        assert (folder / name).read_bytes() == (reproduced / name).read_bytes()
+    assert (folder / "leaderboard.nc").exists()
+
+
+def test_there_is_no_ranking_unless_it_is_asked_for(reproduced, tmp_path, capsys):
+    # The other pieces are the same with and without a ranking, so they need not be computed again.
+    shutil.copytree(reproduced / "pieces", tmp_path / "pieces")
+    stored = json.loads((reproduced / "settings.json").read_text())
+    stored["settings"]["leaderboard_forecasts"] = None
+    (tmp_path / "settings.json").write_text(json.dumps(stored))
+    assert main(["reproduce", "--out", str(tmp_path), *WITHOUT_RANKING]) == 0
+    assert " 0 of 9 pieces" in capsys.readouterr().err
+    assert "Leaderboard" not in (tmp_path / "report.md").read_text("utf-8")
+    assert not (tmp_path / "leaderboard.nc").exists()
+
+
 @pytest.mark.slow
 def test_it_resumes_on_a_cluster_with_the_same_bits(reproduced, tmp_path, capsys):
     folder = shutil.copytree(reproduced, tmp_path / "paper")
@@ -49,7 +74,7 @@ def test_it_resumes_on_a_cluster_with_the_same_bits(reproduced, tmp_path, capsys
     assert re.search("Expect about.* 4 of 11 pieces", capsys.readouterr().err)
     assert (folder / "report.md").read_bytes() == (reproduced / "report.md").read_bytes()
     xr.testing.assert_identical(
-        *(xr.load_dataset(own / "scores.nc") for own in (folder, reproduced))
+        *(xr.load_dataset(run / "scores.nc") for run in (folder, reproduced))
     )
 
 

@@ -41,14 +41,14 @@ def test_the_climate(run, name, variance, e_folding):
 
 
 def test_the_spectrum_and_the_neutral_vector(run):
-    found = run.bred.lyapunov(MODEL, 80, 200, at=250, covariant=True)
-    positive = (found.exponents > 2 * found.exponents.standard_error).sum()
+    spectrum = run.bred.lyapunov(MODEL, 80, 200, at=250, covariant=True)
+    positive = (spectrum.exponents > 2 * spectrum.exponents.standard_error).sum()
     assert abs(positive - 72) <= 2
     state = run.sel(time=250)
     flow = state.bred.integrate(MODEL, MODEL.dt).drop_vars("time") - state.bred.integrate(MODEL, 0)
-    cosines = flow.bred.project(found.covariant)
+    cosines = flow.bred.project(spectrum.covariant)
     # Neighbouring exponents are about 0.1 apart, and their vectors part only slowly.
-    assert abs(found.exponents[cosines.argmax(...)]) < 0.2
+    assert abs(spectrum.exponents[cosines.argmax(...)]) < 0.2
     assert cosines.max() > 0.9
 
 

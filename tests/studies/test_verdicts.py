@@ -9,11 +9,12 @@ from xbred._studies.paper.claims.reliability import reliability
 from xbred._studies.paper.claims.vectors import dimensions
 from xbred._studies.paper.claims.verdicts import about, above, below, exactly, same
 from xbred._studies.paper.setup import DELTAS, LARGE, LEADS, PAPER_SCHEMES, SMALL
+from xbred._studies.perfect import PERFECT_RATIO, perfect_outliers, perfect_ranks
 from xbred._studies.tables import Measured
 
 
 @pytest.mark.parametrize(
-    ("paper", "ours", "verdict"),
+    ("paper", "measured", "verdict"),
     [
         (exactly("18.29"), (18.0, 17.7, 18.286), "agrees"),
         (exactly("18.29"), (17.7, 17.5, 17.9), "within 5%"),
@@ -38,21 +39,24 @@ from xbred._studies.tables import Measured
         (above(0), (np.nan, 0, 1), "not measured"),
     ],
 )
-def test_verdicts(paper, ours, verdict):
-    assert paper.verdict(Measured(*ours)) == verdict
+def test_verdicts(paper, measured, verdict):
+    assert paper.verdict(Measured(*measured)) == verdict
 
 
 def verdicts(claims, *words):
-    found = [paper.verdict(ours) for text, paper, ours in claims if all(w in text for w in words)]
-    assert found
-    return set(found)
+    matching = [
+        paper.verdict(measured) for text, paper, measured in claims if all(w in text for w in words)
+    ]
+    assert matching
+    return set(matching)
 
 
 def gaussian_scores(members_of, forecasts=1000):
-    """The scores of ensembles, at the two deltas, for a standard normal truth."""
+    """The scores of ensembles of ten pairs, at the two deltas, for a standard normal truth."""
     rng = np.random.default_rng(0)
     shape = len(PAPER_SCHEMES), 2, len(LEADS), forecasts, 12
-    members, truth = members_of(rng.standard_normal((*shape, 20))), rng.standard_normal(shape)
+    vectors, truth = rng.standard_normal((*shape, 10)), rng.standard_normal(shape)
+    members = members_of(np.concatenate([vectors, -vectors], axis=-1))
     ranks = (members < truth[..., None]).sum(-1)
     counts = (ranks.reshape(*shape[:3], 10, -1, 1) == np.arange(21)).sum(-2)
     dims = "scheme", "delta", "lead", "forecast"
@@ -72,19 +76,37 @@ def reliability_of(members_of):
     return list(reliability({"scores": scores, "sweep": scores}))
 
 
-def test_a_perfect_ensemble_is_reliable_and_has_neither_too_little_spread_nor_a_peak():
+@pytest.mark.parametrize("pairs", [1, 4, 10])
+@pytest.mark.parametrize("distribution", ["normal", "laplace"])
+def test_the_scores_of_perfect_pairs_against_a_simulation(pairs, distribution):
+    cases = 100_000
+    draws = getattr(np.random.default_rng(0), distribution)(size=(pairs + 1, cases))
+    truth, members = draws[0], np.concatenate([draws[1:], -draws[1:]])
+    ranks = np.bincount((members < truth).sum(0)) / cases
+    error = 4 * 0.5 / np.sqrt(cases)  # at least four standard errors of any frequency
+    assert ranks == pytest.approx(perfect_ranks(pairs), abs=error)
+    assert ranks[0] + ranks[-1] == pytest.approx(perfect_outliers(pairs), abs=error)
+    excess = members.var(0) - (PERFECT_RATIO * (members.mean(0) - truth)) ** 2
+    assert abs(excess.mean()) < 4 * excess.std() / np.sqrt(cases)
+
+
+def test_a_perfect_ensemble_is_reliable_and_has_the_peak_of_its_pairs():
     claims = reliability_of(lambda members: members)
     assert verdicts(claims, "relative miss") == {"agrees"}
     # An interval misses the perfect value once in twenty times, so only the values are pinned.
-    for text, paper, ours in claims:
+    for text, paper, measured in claims:
         if "leads 1 to 2" in text:
             bound = paper.low if "RDBV" in text else paper.high
-            assert abs(ours.value - bound) < ours.high - ours.low  # four standard errors
-    assert "agrees" not in verdicts(claims, "Central rank")
+            assert (
+                abs(measured.value - bound) < measured.high - measured.low
+            )  # four standard errors
+        if ("Outliers of" in text and f"δ {LARGE}" in text) or "Frequency of that rank" in text:
+            assert abs(measured.value - 1 / 11) < measured.high - measured.low
+    assert verdicts(claims, "Central rank") == {"agrees"}
 
 
 def test_sorting_by_spread_does_not_hide_that_it_is_too_small():
-    # In its highest bin this ensemble has a spread over error of 1, by luck alone.
+    # In its highest bin this ensemble has a spread over error above 1, by luck alone.
     assert verdicts(reliability_of(lambda members: 0.92 * members), "ten bins") <= {
         "agrees",
         "undecided",
@@ -93,7 +115,6 @@ def test_sorting_by_spread_does_not_hide_that_it_is_too_small():
 
 
 def test_too_much_spread_is_not_called_too_little():
-    # Spread over error is 0.99 here, which is below 1 and yet too much.
     claims = reliability_of(lambda members: 1.04 * members)
     assert verdicts(claims, "Spread over error of BVs") == {"differs"}
     assert verdicts(claims, "Spread over error of SPBVs at δ") == {"differs"}
@@ -111,9 +132,10 @@ def test_a_central_peak_is_told_from_a_trough():
         return np.where(np.arange(20) % 2, 0.5, -0.5) + 0.2 * members
 
     def crowded_centre(members):
-        return members**3
+        return np.where(np.arange(20) % 10, members, 1e-3 * members)
 
     assert verdicts(reliability_of(two_clusters), "Central rank") == {"agrees"}
+    assert verdicts(reliability_of(two_clusters), "Frequency of that rank") == {"differs"}
     assert verdicts(reliability_of(crowded_centre), "Central rank") == {"differs"}
 
 

@@ -21,15 +21,15 @@ SCORES = SCORES.rename("t").assign_attrs(units="K", long_name="CRPS of t")
 
 
 def test_means_and_differences(tmp_path):
-    found = SCORES.bred.compare()
-    assert_allclose(found.t, SCORES.mean("init"))
-    assert_allclose(found.t_difference, found.t.values[:, None] - found.t.values)
-    lower, upper = found.t_difference_interval.transpose("bound", ...).values
+    compared = SCORES.bred.compare()
+    assert_allclose(compared.t, SCORES.mean("init"))
+    assert_allclose(compared.t_difference, compared.t.values[:, None] - compared.t.values)
+    lower, upper = compared.t_difference_interval.transpose("bound", ...).values
     assert_allclose(lower, -upper.swapaxes(0, 1), atol=1e-14)
     assert not lower.diagonal().any()
-    assert {variable.attrs["units"] for variable in found.values()} == {"K"}
+    assert {variable.attrs["units"] for variable in compared.values()} == {"K"}
     assert_allclose(abs(SCORES).bred.compare(power=2).t, (SCORES**2).mean("init") ** 0.5)
-    assert_round_trip(found, tmp_path / "compared.nc")
+    assert_round_trip(compared, tmp_path / "compared.nc")
 
 
 def test_what_the_schemes_share_does_not_widen_the_interval_of_their_difference():
@@ -73,17 +73,17 @@ def test_gaps_are_left_out_of_all_schemes_alike():
     one_lacks = SCORES.where(late | (SCORES.scheme != "a"))
     with pytest.raises(ValueError, match=r"some schemes only.*skipna=True"):
         one_lacks.bred.compare()
-    found = one_lacks.bred.compare(skipna=True)
-    assert_allclose(found.t, SCORES.sel(init=late).mean("init"))
-    xr.testing.assert_equal(found, SCORES.where(late).bred.compare())
+    compared = one_lacks.bred.compare(skipna=True)
+    assert_allclose(compared.t, SCORES.sel(init=late).mean("init"))
+    xr.testing.assert_equal(compared, SCORES.where(late).bred.compare())
 
 
 def test_maps_of_real_scores_keep_their_land():
     truth, members = globe(step=30, land=True, time=12), globe(1, step=30, land=True, member=5)
     forecasts = xr.concat([truth + size * members for size in (0.1, 3)], "scheme")
-    found = forecasts.bred.crps(truth, dim=[]).bred.compare()
-    assert (found.u.isnull() == truth.u.isel(time=0).isnull()).all()
-    assert (found.u_difference_interval[0, 1].fillna(-1) < 0).all()
+    compared = forecasts.bred.crps(truth, dim=[]).bred.compare()
+    assert (compared.u.isnull() == truth.u.isel(time=0).isnull()).all()
+    assert (compared.u_difference_interval[0, 1].fillna(-1) < 0).all()
 
 
 @pytest.mark.parametrize(

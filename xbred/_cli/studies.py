@@ -41,6 +41,7 @@ def _demo(options: Namespace) -> None:
 
 
 def _define_study(parser: ArgumentParser, presets: Collection[str]) -> None:
+    """Add the arguments that ``reproduce`` and ``leaderboard`` share."""
     add = parser.add_argument
     add("--preset", choices=presets, default="quick", help="the sizes (default: %(default)s)")
     add("--seed", type=int, default=0, metavar="N", help="fixes every bit (default: %(default)s)")
@@ -71,7 +72,8 @@ def define_reproduce(parser: ArgumentParser) -> None:
         "--leaderboard-forecasts",
         type=int,
         metavar="N",
-        help="scored forecasts; half as many more choose delta",
+        help="also rank eleven schemes on N forecasts, which xbred leaderboard does better "
+        "(default: no ranking, unless the folder was begun with one)",
     )
     add("--spinup", type=float, metavar="TIME", help="of the filter, and then of the breeding")
     add(
@@ -84,8 +86,9 @@ def define_reproduce(parser: ArgumentParser) -> None:
 
 
 def _reproduce(options: Namespace) -> None:
-    given = {field.name: getattr(options, field.name) for field in fields(Sizes)}
-    sizes = replace(PRESETS[options.preset], **{k: v for k, v in given.items() if v is not None})
+    flags = {field.name: getattr(options, field.name) for field in fields(Sizes)}
+    changes = {name: value for name, value in flags.items() if value is not None}
+    sizes = replace(PRESETS[options.preset], **changes)
     began = time.perf_counter()
     report = reproduce(
         options.out, sizes, options.noise, options.seed, options.scheduler, options.overwrite

@@ -10,7 +10,7 @@ from .._files.record import claim_outputs
 from .._older_releases.history import looks_like_demo_scores
 from ..experiment._scheduling import log
 from ..experiment._twin_experiment import twin_experiment
-from .figures import as_png, new_figure
+from .figures import as_png, new_figure, rank_histogram_of_pairs
 from .paper.setup import INTERVAL, MODEL, PAPER_SCHEMES, SMALL, observing
 
 _LEAD = 1.5
@@ -19,6 +19,7 @@ _SCORES, _FIGURE = "scores.nc", "demo.png"
 
 
 def _table(scores: xr.Dataset) -> str:
+    """The scores of each scheme at one lead, as plain text."""
     columns = {"dimension": "dimension", "rmse": "error", "spread": "spread", "crps": "CRPS"}
     chosen = scores.sel(lead=_LEAD)
     lines = [
@@ -34,14 +35,15 @@ def _table(scores: xr.Dataset) -> str:
 
 
 def _figure(scores: xr.Dataset) -> Any:
+    """A Figure of the CRPS, of error against spread, and of the ranks."""
     figure, axes = new_figure(3)
     plot.score(scores, variable="crps", ax=axes[0]).set_title("Skill (lower is better)")
     pairs = scores[["rmse", "spread"]].rename(rmse="error").to_dataarray("statistic")
     plot.spread_error(pairs.drop_attrs(deep=False), ax=axes[1]).set_title(
         "Above the line: too little spread"
     )
-    plot.rank_histogram(scores["rank_count"].sel(lead=_LEAD), ax=axes[2]).set_title(
-        f"Ranks at lead {_LEAD} (flat is reliable)"
+    rank_histogram_of_pairs(scores["rank_count"].sel(lead=_LEAD), axes[2]).set_title(
+        f"Ranks at lead {_LEAD} (dashed: perfect pairs)"
     )
     figure.suptitle(
         f"Bred vectors of size {SMALL} around an ETKF analysis: forecasts of the slow variables"

@@ -3,6 +3,12 @@
 import io
 from typing import Any
 
+import numpy as np
+import xarray as xr
+
+from .. import plot
+from .perfect import perfect_ranks
+
 
 def new_figure(columns: int, *, sharey: bool = False) -> tuple[Any, list[Any]]:
     """A Figure with a row of Axes."""
@@ -12,6 +18,17 @@ def new_figure(columns: int, *, sharey: bool = False) -> tuple[Any, list[Any]]:
     return figure, list(figure.subplots(1, columns, sharey=sharey, squeeze=False).flat)
 
 
+def rank_histogram_of_pairs(counts: xr.DataArray, ax: Any) -> Any:
+    """Draw a rank histogram with the line of a perfect ensemble of pairs, and return the Axes."""
+    plot.rank_histogram(counts, ax=ax)
+    for flat_line in list(ax.lines):
+        flat_line.remove()
+    ranks = counts["rank"].values
+    edges = np.append(ranks - 0.5, ranks[-1] + 0.5)
+    ax.stairs(perfect_ranks(ranks.size // 2), edges, baseline=None, color="k", ls="--", zorder=3)
+    return ax
+
+
 def as_png(figure: Any) -> bytes:
     """A figure as a small PNG file."""
     from PIL import Image
@@ -19,6 +36,7 @@ def as_png(figure: Any) -> bytes:
     drawn, small = io.BytesIO(), io.BytesIO()
     figure.savefig(drawn, format="png", dpi=90)
     image = Image.open(drawn).convert("RGB")
+    # A plot has few colours, so a palette shrinks the file without a visible loss.
     image = image.quantize(255, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     image.save(small, format="png", optimize=True)
     return small.getvalue()

@@ -4,8 +4,9 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import xarray as xr
+
+from ..experiment._intervals import estimate_of
 
 
 @dataclass(frozen=True)
@@ -19,27 +20,17 @@ class Measured:
     @classmethod
     def of(cls, resamples: xr.DataArray) -> "Measured":
         """From the plain value followed by its bootstrap resamples."""
-        value, *others = resamples.squeeze().values
-        return cls(float(value), *map(float, np.quantile(others, [0.025, 0.975])))
-
-    @classmethod
-    def of_mean(cls, samples: xr.DataArray) -> "Measured":
-        """From a few independent samples, by Student's t."""
-        from scipy.stats import sem, t
-
-        values = samples.squeeze().values
-        mean, reach = float(values.mean()), float(sem(values) * t.ppf(0.975, values.size - 1))
-        return cls(mean, mean - reach, mean + reach)
+        return cls(*estimate_of(resamples).squeeze().values.tolist())
 
     def __str__(self) -> str:
         reach = (self.high - self.low) / 2
+        # An interval that is unknown, or too narrow to show in four digits, is left out.
         if not reach > 1e-4 * abs(self.value):
             return f"{self.value:.4g}"
-        digits = (
-            0
-            if all(float(x).is_integer() for x in (self.value, self.low, self.high))
-            else max(0, 1 - math.floor(math.log10(reach)))
-        )
+        if all(float(number).is_integer() for number in (self.value, self.low, self.high)):
+            digits = 0
+        else:
+            digits = max(0, 1 - math.floor(math.log10(reach)))  # two digits of the reach
         return f"{self.value:.{digits}f} ({self.low:.{digits}f} to {self.high:.{digits}f})"
 
 

@@ -1,4 +1,4 @@
-"""The verb `compare`."""
+"""The verb `compare`, and its intervals, which the experiments use too."""
 
 from functools import partial
 
@@ -7,7 +7,7 @@ import xarray as xr
 
 from .._common import checks
 from .._kernels.arrays import Array
-from .._kernels.bootstrap import RESAMPLES, block_means
+from .._kernels.bootstrap import RESAMPLES, block_means, with_bounds
 from .._labels.labels import Labels, read
 from .._labels.trees import by_node
 from .._metadata.arguments import Labelled
@@ -15,8 +15,9 @@ from .._metadata.attributes import stamp
 from .._tiles.chunks import in_whole_chunks
 from .independence import FALSE_ALARMS, Dependence, anomalies, warn_if_dependent
 
-_LEAST_BLOCKS, _USUAL_BLOCK = 8, 10
-_VALUES_AT_ONCE = 2**22
+_USUAL_BLOCK = 10  # cases
+_LEAST_BLOCKS = 8  # with fewer, Student's t widens an interval steeply
+_VALUES_AT_ONCE = 2**22  # bounds the memory of the resampled differences
 
 
 def _persistence(series: Array) -> Array:
@@ -27,34 +28,35 @@ def _persistence(series: Array) -> Array:
     return np.asarray(correlations.max(-1).clip(0, 0.999))
 
 
-def _blocks(series: Array) -> Array:
-    """Block lengths that lose a tenth of the variance of an AR(1) mean, as far as cases allow."""
+def block_lengths(series: Array) -> Array:
+    """The cases in a block, for each series of an array (series, scheme, case).
+
+    Blocks of length L lose about 2 rho / (L (1 - rho^2)) of the variance of an AR(1) mean. They
+    are made long enough to lose only a tenth, as far as the number of cases allows.
+    """
     cases, persistence = series.shape[-1], _persistence(series)
     wanted, longest = 20 * persistence / (1 - persistence**2), max(1, cases // _LEAST_BLOCKS)
+    # Doubling leaves few distinct lengths, and the series of one length are resampled together.
     doublings = np.ceil(np.log2(np.maximum(wanted / _USUAL_BLOCK, 1)))
     return np.asarray(np.minimum(_USUAL_BLOCK * 2**doublings, longest).astype(int))
 
 
 def _estimates(series: Array, block: int, power: float) -> Array:
-    """(series, scheme, versus, 3): value and bounds. The diagonal has the means themselves."""
-    from scipy.special import stdtrit
+    """The differences between schemes, each with its two bounds: (series, scheme, versus, 3).
 
-    known, schemes = ~np.isnan(series[:, :1]), np.arange(series.shape[1])
-    with np.errstate(invalid="ignore"):  # a resample may hold nothing but gaps
-        means = block_means(np.nan_to_num(series) ** power, block) / block_means(known, block)
-    means = np.where(np.isnan(means), means[..., :1], means) ** (1 / power)
-    pairs = means[:, :, None] - means[:, None]
-    pairs[:, schemes, schemes] = means
-    firsts = np.arange(0, series.shape[-1], block)
-    filled = np.logical_or.reduceat(known[:, 0], firsts, axis=-1).sum(-1)[:, None, None]
-    # Percentiles of few blocks would be too narrow.
-    freedom = np.where(filled > 1, filled - 1, np.nan)
-    reach = pairs[..., 1:].std(axis=-1) * np.sqrt(filled / freedom) * stdtrit(freedom, 0.975)
-    return np.stack([pairs[..., 0], pairs[..., 0] - reach, pairs[..., 0] + reach], axis=-1)
+    The diagonal, where the difference would be zero, holds each scheme's mean instead.
+    """
+    means, schemes = block_means(series**power, block) ** (1 / power), np.arange(series.shape[1])
+    differences = means[:, :, None] - means[:, None]
+    differences[:, schemes, schemes] = means
+    # A block of nothing but gaps adds no degree of freedom.
+    known, firsts = ~np.isnan(series[:, 0]), np.arange(0, series.shape[-1], block)
+    filled_blocks = np.logical_or.reduceat(known, firsts, axis=-1).sum(-1)
+    return with_bounds(differences, filled_blocks[:, None, None])
 
 
 def _paired(name: str, values: Array, power: float, skipna: bool) -> Array:
-    """(series, scheme, case), where a case that one scheme lacks is lacking in all."""
+    """The checked scores as (series, scheme, case). A gap of one scheme becomes a gap of all."""
     series = values.reshape(-1, *values.shape[-2:]).astype(np.float64)
     if np.isinf(series).any():
         raise ValueError(f"{name!r} has infinite scores. Mark gaps with NaN.")
@@ -81,7 +83,7 @@ def intervals(series: Array, block: int | None, power: float) -> tuple[Array, De
     step = max(1, _VALUES_AT_ONCE // (schemes**2 * max(cases, RESAMPLES)))
     for rows in (scored[first : first + step] for first in range(0, scored.size, step)):
         averaged = series[rows] ** power
-        blocks = np.full(rows.size, block) if block else _blocks(averaged)
+        blocks = np.full(rows.size, block) if block else block_lengths(averaged)
         dependences.append(Dependence.of(averaged, blocks))
         for length in np.unique(blocks):
             alike = rows[blocks == length]
@@ -100,19 +102,23 @@ def _compared(
 
 
 def _cases(labels: Labels, dim: str | None) -> str:
+    """The dimension of the cases: ``dim``, or else that of the starts, times or forecasts."""
     roles = labels.roles
-    found = roles.named(dim) if dim is not None else [*roles.dims["init"], *roles.dims["time"]]
-    found = list(dict.fromkeys(found)) or [name for name in ("forecast",) if name in roles.sizes]
-    if len(found) != 1:
+    candidates = roles.named(dim) if dim is not None else [*roles.dims["init"], *roles.dims["time"]]
+    candidates = list(dict.fromkeys(candidates)) or [
+        name for name in ("forecast",) if name in roles.sizes
+    ]
+    if len(candidates) != 1:
         raise ValueError(
             f"compare needs the score of each forecast, along one dimension; there are "
             f"{checks.listing(roles.sizes)}. Keep the starts by scoring with dim= naming only the "
             "state dimensions, or name them here with dim=."
         )
-    return found[0]
+    return candidates[0]
 
 
 def _score_names(data: xr.Dataset, along: str, cases: str) -> list[str]:
+    """The numeric variables that have the dimension of the schemes, checked to be comparable."""
     if along not in data.dims or along == cases:
         raise ValueError(
             f"The scores need a dimension {along!r} besides {cases!r}. Join them with "
@@ -133,20 +139,26 @@ def _in_order(labels: Labels, cases: str) -> xr.Dataset:
     data = labels.data
     times = [cases, *labels.roles.names["init"], *labels.roles.names["time"]]
     keys = [name for name in times if name in data.coords and data[name].dims == (cases,)]
+    # The alphabetical order of text need not be that of time.
     return data.sortby(keys[0]) if keys and data[keys[0]].dtype.kind not in "US" else data
 
 
-def _labelled(name: str, score: xr.Variable, found: xr.Variable, along: str) -> xr.Dataset:
+def _labelled(name: str, score: xr.Variable, estimates: xr.Variable, along: str) -> xr.Dataset:
     """The four variables of one score, from its `_estimates`."""
-    same = xr.Variable((along, "versus"), np.eye(found.sizes[along], dtype=bool))
-    means = found.where(same, 0).sum("versus", skipna=False)
+    same = xr.Variable((along, "versus"), np.eye(estimates.sizes[along], dtype=bool))
+    # Summing a row whose other entries are zero picks the diagonal, and stays lazy.
+    means = estimates.where(same, 0).sum("versus", skipna=False)
+    differences = estimates.where(
+        ~same, 0 * estimates
+    )  # The diagonal is 0, or NaN where all is NaN.
     text, result = score.attrs.get("long_name", name), xr.Dataset()
     units = {"units": score.attrs["units"]} if "units" in score.attrs else {}
     for key, long_name, values in (
         (name, f"mean {text}", means),
-        (f"{name}_difference", f"difference in {text}", found.where(~same, 0 * found)),
+        (f"{name}_difference", f"difference in {text}", differences),
     ):
         values = values.transpose(along, "versus", ..., "bound", missing_dims="ignore")
+        # Adding 0 turns -0.0 into 0.0.
         data = values.data.astype(np.float32 if score.dtype == np.float32 else np.float64) + 0
         result[key] = values.dims[:-1], data[..., 0], {"long_name": long_name} | units
         attrs = {"long_name": f"95% interval of the {long_name}"} | units
@@ -198,8 +210,8 @@ def compare(
     Examples
     --------
     >>> crps = xr.DataArray([[1.0, 5, 3, 7], [2, 6, 4, 8]], dims=("scheme", "init"), name="X")
-    >>> found = crps.assign_coords(scheme=["new", "old"]).bred.compare()
-    >>> found.X_difference_interval.sel(scheme="new", versus="old").values
+    >>> compared = crps.assign_coords(scheme=["new", "old"]).bred.compare()
+    >>> compared.X_difference_interval.sel(scheme="new", versus="old").values
     array([-1., -1.])
     """
     labels = read(scores, unpack=True)
@@ -223,7 +235,7 @@ def compare(
     all_values = sum(data[name].size for name in names)
     for name in names:
         score, core = data.variables[name], [scheme_dim, cases]
-        found = xr.apply_ufunc(
+        estimates = xr.apply_ufunc(
             partial(_compared, name, block, power, bool(skipna), all_values),
             in_whole_chunks(score, core) if score.chunks else score,
             input_core_dims=[core],
@@ -235,6 +247,6 @@ def compare(
                 "meta": np.empty((0,)),
             },
         )
-        result = result.assign(_labelled(name, score, found, scheme_dim).variables)
+        result = result.assign(_labelled(name, score, estimates, scheme_dim).variables)
     result.attrs = {key: data.attrs[key] for key in ("history",) if key in data.attrs}
     return stamp(result, "compare", block=block, power=power, resamples=RESAMPLES)

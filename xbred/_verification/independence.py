@@ -21,6 +21,7 @@ def anomalies(series: Array) -> Array:
     first, second = np.triu_indices(series.shape[1], 1)
     rows = np.concatenate([series, series[:, first] - series[:, second]], axis=1)
     rows -= np.nanmean(rows, -1, keepdims=True)
+    # The limit is a relative anomaly of 3e-7, a few roundings in single precision.
     varies = np.nansum(rows**2, -1) > 1e-13 * np.nansum(series**2, -1).max(-1, keepdims=True)
     return np.asarray(rows * varies[..., None])
 
@@ -105,13 +106,14 @@ class Dependence:
 
 
 def _beyond_chance(chances: Array, false_alarms: float) -> bool:
-    """Simes's test, by which many rows raise no more false alarms than one."""
+    """Whether any row is correlated, by Simes's test: many raise no more false alarms than one."""
     limits = false_alarms * np.arange(1, chances.size + 1) / max(chances.size, 1)
     return bool((np.sort(chances) < limits).any())
 
 
 def warn_if_dependent(name: str, rows: Dependence, false_alarms: float = FALSE_ALARMS) -> None:
     """Warn if the cases are surely correlated, and by so much that intervals are too narrow."""
+    # A row whose correlation does no harm gets the chance 1, so that it cannot raise a warning.
     too_few = np.where(rows.independent_cases < _LEAST_INDEPENDENT, rows.chance, 1)
     too_short = np.where(rows.lost_variance > _MOST_LOST, rows.chance, 1)
     if _beyond_chance(too_few, false_alarms):

@@ -7,11 +7,11 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._common.errors import warn
-from .._kernels.bootstrap import RESAMPLES, block_means
+from .._kernels.bootstrap import RESAMPLES
 from .._metadata.attributes import stamp
+from ._intervals import as_variables, blocks_of, compared, estimate_of, resampled_means
 from ._scoring import USUAL_SCORES
 
-_BLOCK = 10  # forecasts
 OBJECTION = "warning"  # the attribute of chosen_delta that says why its leads are unfit
 
 _COORDS = {
@@ -29,64 +29,77 @@ def _described(name: str) -> tuple[str, int]:
     return USUAL_SCORES.get(name, (name.replace("_", " "), 1))
 
 
-def resampled_means(values: xr.DataArray, dim: str, block: int = _BLOCK) -> xr.DataArray:
-    """Block-bootstrap means along ``resample``; the first is the plain mean.
+def _averaged(scores: xr.Dataset, name: str) -> xr.DataArray:
+    """A score of each forecast, raised to the power in which it is averaged."""
+    return scores[f"each_{name}"].astype(np.float64) ** _described(name)[1]
 
-    Arrays of one length get the same resamples, so that their differences are paired.
+
+def _longest_block(scores: xr.Dataset, *names: str) -> int:
+    return max(int(blocks_of(_averaged(scores, name), "forecast").max()) for name in names)
+
+
+def resampled_scores(scores: xr.Dataset, *names: str, block: int | None = None) -> xr.Dataset:
+    """The `resampled_means` of these scores, from the Dataset that holds their ``each_<name>``.
+
+    They share one block length, so that they may be combined. Select what is needed beforehand,
+    since the most persistent series sets that length.
     """
-    values = values.transpose(..., dim)
-    means = block_means(values.values, max(1, min(block, values.sizes[dim] // 10)))
-    coords = {name: coord for name, coord in values.coords.items() if dim not in coord.dims}
-    return xr.DataArray(means, coords, [*values.dims[:-1], "resample"])
+    block, means = block or _longest_block(scores, *names), {}
+    for name in names:
+        power = _described(name)[1]
+        means[name] = resampled_means(_averaged(scores, name), "forecast", block) ** (1 / power)
+    return xr.Dataset(means)
 
 
-def resampled_score(scores: xr.Dataset, name: str) -> xr.DataArray:
-    """`resampled_means` of a score, given the Dataset that holds ``each_<name>``."""
-    power = _described(name)[1]
-    return resampled_means(scores[f"each_{name}"] ** power, "forecast") ** (1 / power)
+def resampled_ratio(scores: xr.Dataset, block: int | None = None) -> xr.DataArray:
+    """The resamples of spread over error. It is NaN without an error, as at a hindcast's lead 0."""
+    means = resampled_scores(scores, "spread", "rmse", block=block)
+    return means["spread"] / means["rmse"].where(means["rmse"] > 0)
+
+
+def _ratio(scores: xr.Dataset) -> xr.DataArray:
+    """The estimate of spread over error.
+
+    As for the means, each delta, variable and lead has a block length of its own: the longer of
+    those of its spread and its error.
+    """
+    spread, error = (blocks_of(_averaged(scores, name), "forecast") for name in ("spread", "rmse"))
+    blocks = spread.where(spread > error, error)
+    first, *others = np.unique(blocks).tolist()
+    ratio = estimate_of(resampled_ratio(scores, first))
+    for block in others:
+        ratio = ratio.where(blocks != block, estimate_of(resampled_ratio(scores, block)))
+    return ratio
 
 
 def binned_by_spread(scores: xr.Dataset, bins: int = 10) -> xr.DataArray:
     """Resampled error and spread, along ``statistic``, in equally full bins of the spread."""
     spread = scores["each_spread"]
-    rank = spread.copy(
-        data=spread.values.argsort(spread.get_axis_num("forecast")).argsort(
-            spread.get_axis_num("forecast")
-        )
-    )
+    axis = spread.get_axis_num("forecast")
+    rank = spread.copy(data=spread.values.argsort(axis).argsort(axis))
     inside = rank * bins // spread.sizes["forecast"] == xr.DataArray(np.arange(bins), dims="bin")
     squares = scores[["each_rmse", "each_spread"]].to_dataarray("statistic") ** 2
-    means = resampled_means(squares * inside, "forecast") / resampled_means(inside, "forecast")
+    # To each bin, the forecasts of the other bins are gaps.
+    block = _longest_block(scores, "rmse", "spread")
+    means = resampled_means(squares.where(inside), "forecast", block)
     return (means**0.5).assign_coords(statistic=["error", "spread"])
-
-
-def estimate(name: str, resamples: xr.DataArray, long_name: str) -> dict[str, xr.DataArray]:
-    """A value as ``name``, and its 95% percentile interval as ``name_interval``."""
-    interval = resamples.isel(resample=slice(1, None)).quantile(
-        [0.025, 0.975], "resample", skipna=False
-    )
-    interval = interval.rename(quantile="bound").assign_coords(bound=["lower", "upper"])
-    return {
-        name: resamples.isel(resample=0).assign_attrs(long_name=long_name),
-        f"{name}_interval": interval.transpose(..., "bound").assign_attrs(
-            long_name=f"95% interval of the {long_name}"
-        ),
-    }
 
 
 def join(pieces: Iterable[xr.Dataset]) -> xr.Dataset:
     """The scores of all forecasts, as ``each_<score>``, and the summed rank counts."""
     loaded = list(pieces)
-    own = [str(name) for name, score in loaded[0].items() if "forecast" in score.dims]
-    names = [
-        name for name in USUAL_SCORES | dict.fromkeys(own) if name in own and name != "diverged"
-    ]
+    stored = [str(name) for name, score in loaded[0].items() if "forecast" in score.dims]
+    # The usual scores come first, in their usual order, and then the further ones.
+    names = [name for name in USUAL_SCORES if name in stored]
+    names += [name for name in stored if name not in (*USUAL_SCORES, "diverged")]
     each = xr.concat([piece[names] for piece in loaded], "forecast")
     for name in names:
         each[name].attrs = {"long_name": f"{_described(name)[0]}, for each forecast"}
     counts = xr.concat([piece["rank_count"] for piece in loaded], "piece").sum("piece")
-    known = [piece["diverged"] for piece in loaded if "diverged" in piece]  # older ones do not say
-    if len(known) == len(loaded) or any(own.any() for own in known):
+    # Pieces of the first release do not say whether the filter diverged. If there are such, the
+    # result says so only where another piece has a divergence to report, and is NaN for them.
+    known = [piece["diverged"] for piece in loaded if "diverged" in piece]
+    if len(known) == len(loaded) or any(diverged.any() for diverged in known):
         flags = [piece.get("diverged", np.nan * piece["analysis_error"]) for piece in loaded]
         attrs = {"long_name": "whether the filter had diverged by the start", "units": "1"}
         each["diverged"] = "forecast", np.concatenate(flags, dtype=float), attrs
@@ -109,6 +122,7 @@ def _warn_of_choice(scores: xr.Dataset) -> None:
     objection = scores["chosen_delta"].attrs.get(OBJECTION)
     tried = scores["tried_delta"].values
     best = np.nan_to_num(scores["tried_crps"].values, nan=np.inf).argmin(axis=1)
+    # A scheme's deltas are padded with NaN, and one that has no delta has only NaN.
     last = np.isfinite(tried).sum(axis=1) - 1
     if (at_end := (last >= 0) & ((best == 0) | (best == last))).any():
         guess = "The lead may be too short or long to tell sizes apart, or the forecasts too few."
@@ -138,21 +152,23 @@ def with_choice(scores: xr.Dataset, choice: xr.Dataset) -> xr.Dataset:
 
 
 def summarise(each: xr.Dataset) -> xr.Dataset:
-    """Add the means, their intervals, and the differences between schemes."""
-    names = [str(name)[len("each_") :] for name in each if str(name).startswith("each_")]
-    resamples = {name: resampled_score(each, name) for name in names}
-    variables: dict[str, xr.DataArray] = {}
+    """Add the means, their intervals, and the differences between schemes.
+
+    Unlike `compare`, this does not warn of too few independent forecasts: a small trial run is an
+    ordinary use of an experiment.
+    """
+    names = [str(name).removeprefix("each_") for name in each if str(name).startswith("each_")]
+    means: dict[str, xr.DataArray] = {}
+    differences: dict[str, xr.DataArray] = {}
     for name in names:
-        variables |= estimate(name, resamples[name], _described(name)[0])
-    # At lead 0 a hindcast has no error.
-    ratio = resamples["spread"] / resamples["rmse"].where(resamples["rmse"] > 0)
-    variables |= estimate("ratio", ratio, "spread over error")
-    for name in (name for name in names if "lead" in resamples[name].dims):
-        difference = resamples[name] - resamples[name].rename(scheme="versus")
-        difference = difference.transpose("scheme", "versus", ...)
-        text = f"difference in {_described(name)[0]}"
-        variables |= estimate(f"{name}_difference", difference, text)
+        long_name, power = _described(name)
+        mean, difference = compared(each[f"each_{name}"], power)
+        means |= as_variables(name, mean, long_name)
+        if "lead" in mean.dims:
+            text = f"difference in {long_name}"
+            differences |= as_variables(f"{name}_difference", difference, text)
+    variables = means | as_variables("ratio", _ratio(each), "spread over error") | differences
     result = xr.Dataset(variables | dict(each.data_vars), attrs=each.attrs)
     for name, long_name in _COORDS.items():
         result[name].attrs = {"long_name": long_name}
-    return stamp(result, "bootstrap", resamples=RESAMPLES, block=_BLOCK)
+    return stamp(result, "bootstrap", resamples=RESAMPLES)

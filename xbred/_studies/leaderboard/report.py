@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...experiment._summary import resampled_score
+from ...experiment._summary import resampled_ratio, resampled_scores
 from ...plot._common import by_scheme
 from ..figures import new_figure
+from ..perfect import describe_perfect
 from ..tables import Measured, table
 from .systems import SYSTEMS
 
@@ -27,13 +28,14 @@ _HEADER = [
 _DRAWN = ["BV", "SPBV", "RDBV", "orthogonal", "random", "singular"]
 
 
-def _delta(own: xr.Dataset) -> str:
-    if np.isnan(best := float(own["chosen_delta"])):
+def _delta(of_scheme: xr.Dataset) -> str:
+    """One scheme's best delta and its range, with a dagger at an end of the sizes tried."""
+    if np.isnan(best := float(of_scheme["chosen_delta"])):
         return "none"
-    tried = own["tried_delta"].dropna("trial").values
+    tried = of_scheme["tried_delta"].dropna("trial").values
     ends = [
         f"{end:.2g}{'†' * math.isclose(end, last, rel_tol=0.01)}"
-        for end, last in zip(own["chosen_delta_range"].values, tried[[0, -1]], strict=True)
+        for end, last in zip(of_scheme["chosen_delta_range"].values, tried[[0, -1]], strict=True)
     ]
     return f"{best:.2g} ({' to '.join(ends)})"
 
@@ -44,27 +46,27 @@ def _with_interval(resamples: xr.DataArray, digits: int) -> str:
 
 
 def _against(score: xr.DataArray, scheme: str) -> str:
+    """By how many percent a scheme's resampled score lies above that of the reference."""
     if scheme == _REFERENCE:
         return "0"
     return _with_interval(100 * (score.sel(scheme=scheme) / score.sel(scheme=_REFERENCE) - 1), 1)
 
 
 def _rows(scores: xr.Dataset) -> Iterator[tuple[object, ...]]:
-    """One for each scheme, the least CRPS first."""
+    """The rows of a system's table, one for each scheme, with the least CRPS first."""
     scores = scores.isel(variable=0, lead=0, drop=True)
-    crps, variogram, spread, error = (
-        resampled_score(scores, name) for name in ("crps", "variogram_score", "spread", "rmse")
-    )
+    crps, variogram = (resampled_scores(scores, name)[name] for name in ("crps", "variogram_score"))
+    ratio = resampled_ratio(scores)
     for scheme in scores["scheme"].sortby(scores["crps"]).values.tolist():
-        own = scores.sel(scheme=scheme)
+        of_scheme = scores.sel(scheme=scheme)
         yield (
             scheme,
-            _delta(own),
-            f"{float(own['crps']):#.3g}",
+            _delta(of_scheme),
+            f"{float(of_scheme['crps']):#.3g}",
             _against(crps, scheme),
             _against(variogram, scheme),
-            _with_interval((spread / error).sel(scheme=scheme), 2),
-            int(own["model_runs"]),
+            _with_interval(ratio.sel(scheme=scheme), 2),
+            int(of_scheme["model_runs"]),
         )
 
 
@@ -75,7 +77,8 @@ def report(results: Mapping[str, xr.Dataset], figure: str) -> str:
         "Each scheme's δ was chosen on other forecasts than those that are scored. Its brackets "
         "hold the sizes whose CRPS is within 2% of the least; † marks an end beyond which none was "
         "tried. All other brackets hold 95% intervals, which are paired for the differences; below "
-        f"0 is better than {_REFERENCE}s. *Cost* counts the states kept running between forecasts.",
+        f"0 is better than {_REFERENCE}s. *Cost* counts the states kept running between forecasts. "
+        "All schemes but the ETKF are in pairs about the analysis.",
     ]
     for name, scores in results.items():
         members = scores.sizes["rank"] - 1
@@ -83,8 +86,7 @@ def report(results: Mapping[str, xr.Dataset], figure: str) -> str:
             f"## {SYSTEMS[name].title}",
             f"{scores.sizes['forecast']} forecasts of {scores['variable'].item()} at lead "
             f"{scores['lead'].item():g}, with {members} members. The analysis error has the size "
-            f"{float(scores['analysis_error']):.2g}, and a perfect ensemble a spread / error of "
-            f"{((members - 1) / (members + 1)) ** 0.5:.2f}.",
+            f"{float(scores['analysis_error']):.2g}. {describe_perfect(members // 2)}",
             table(_HEADER, _rows(scores)),
         ]
     return "\n\n".join([*parts, f"![The CRPS of the sizes that were tried]({figure})"]) + "\n"

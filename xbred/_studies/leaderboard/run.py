@@ -23,6 +23,7 @@ _REPORT, _FIGURE = "leaderboard.md", "leaderboard.png"
 def _scores(
     system: System, forecasts: int, seed: int, folder: Path, client: str | None
 ) -> xr.Dataset:
+    """Run or resume one system's experiment. The search shrinks with the number of forecasts."""
     choosing = max(2, round(system.choosing * forecasts / system.forecasts))
     log.warning(
         "%s: %d forecasts choose delta, and %d are scored.", system.title, choosing, forecasts

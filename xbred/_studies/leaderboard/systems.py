@@ -32,6 +32,7 @@ def wilks(time: float, x: Array) -> Array:
 
 
 def _schemes(fast: Fast) -> dict[str, Scheme]:
+    """The schemes that every system ranks. ``fast`` is the part that SPBVs and RDBVs change."""
     return NAMED_SCHEMES | {
         "SPBV": Scheme(perturb="spbv", fast=fast),
         "RDBV": Scheme(perturb="rdbv", fast=fast),
@@ -73,11 +74,13 @@ def _wilks(seed: int) -> dict[str, Any]:
 def _qg(seed: int) -> dict[str, Any]:
     model = TwoLayerQG()
     state = model.initial_state(rng=seed, spinup=150)
-    places = {"layer": [1], "x": state["x"].values[::4], "y": state["y"].values[::4]}
+    observed = {"layer": [1], "x": state["x"].values[::4], "y": state["y"].values[::4]}
     return {
         "model": model,
         "state": state,
-        "observing": Observing(error_std=0.3, every=1, members=100, inflation=1.12, select=places),
+        "observing": Observing(
+            error_std=0.3, every=1, members=100, inflation=1.12, select=observed
+        ),
         # Waves shorter than half the domain hold about half of a bred vector's variance.
         "schemes": _schemes(ScaleSeparation(model.length / 2)),
         "norm": Norm("rms"),
@@ -87,7 +90,10 @@ def _qg(seed: int) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class System:
-    """A twin experiment. ``arguments`` gives its model, filter and schemes for a seed."""
+    """A twin experiment. ``arguments`` gives its model, filter and schemes for a seed.
+
+    The other fields are arguments of `twin_experiment`, with the sizes of the preset "full".
+    """
 
     title: str
     arguments: Callable[[int], dict[str, Any]]

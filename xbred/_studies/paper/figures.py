@@ -6,8 +6,9 @@ from typing import Any
 import xarray as xr
 
 from ... import plot
-from ...experiment._summary import binned_by_spread, estimate, resampled_means
-from ..figures import new_figure
+from ...experiment._intervals import as_variables, estimate_of, resampled_means
+from ...experiment._summary import binned_by_spread
+from ..figures import new_figure, rank_histogram_of_pairs
 from .claims.verdicts import Results
 from .setup import LARGE, LEADS, PAPER_SCHEMES, SMALL
 
@@ -34,14 +35,12 @@ def _vectors(results: Results) -> Any:
 
 def _dimension(results: Results) -> Any:
     figure, axes = new_figure(2)
-    by_delta, by_sigma = (
-        xr.Dataset(
-            estimate(
-                "mean", resampled_means(results["vectors"][name], "sample"), "ensemble dimension"
-            )
-        )
-        for name in ("dimension", "dimension_by_sigma")
-    )
+
+    def mean(name: str) -> xr.Dataset:
+        estimate = estimate_of(resampled_means(results["vectors"][name], "sample"))
+        return xr.Dataset(as_variables("mean", estimate, "ensemble dimension"))
+
+    by_delta, by_sigma = mean("dimension"), mean("dimension_by_sigma")
     _mark_deltas(plot.score(by_delta, ax=axes[0]))
     by_sigma = by_sigma.rename(paper_delta="delta").assign_coords(scheme="SPBV")
     plot.score(by_sigma, x="noise_sigma", ax=axes[1]).set(xscale="log", xlabel="sigma")
@@ -73,6 +72,7 @@ def _spread_error(results: Results) -> Any:
     by_lead = scores[["rmse", "spread"]].to_dataarray("statistic")
     titles = ("leads 0 to 2.5", "lead 1.5, in ten bins of spread")
     binned = binned_by_spread(scores.sel(lead=1.5, drop=True)).isel(resample=0)
+    binned = binned.drop_vars("blocks")
     for ax, pairs, title in zip(axes, (by_lead, binned), titles, strict=True):
         pairs = pairs.drop_attrs(deep=False).assign_coords(statistic=["error", "spread"])
         plot.spread_error(pairs, ax=ax).set_title(title)
@@ -83,7 +83,7 @@ def _ranks(results: Results) -> Any:
     figure, axes = new_figure(3, sharey=True)
     for ax, lead in zip(axes, LEADS, strict=True):
         counts = results["scores"]["rank_count"].sel(delta=LARGE, lead=lead)
-        plot.rank_histogram(counts, ax=ax).set_title(f"lead {lead}")
+        rank_histogram_of_pairs(counts, ax).set_title(f"lead {lead}")
     return figure
 
 
@@ -94,6 +94,8 @@ def _spectrum(results: Results) -> Any:
 
 
 def _projection(kind: str) -> Callable[[Results], Any]:
+    """The function that draws the projections on the "backward" or the "covariant" vectors."""
+
     def draw(results: Results) -> Any:
         figure, axes = new_figure(3, sharey=True)
         cosines = results["dynamics"][kind].mean("sample")
@@ -128,7 +130,7 @@ FIGURES: dict[str, tuple[Callable[[Results], Any], str]] = {
     "skill": (_skill, "Error, spread and CRPS of X against δ, with 95% intervals"),
     "spaghetti": (_spaghetti, "The run's first forecast of one slow variable, at δ 0.1"),
     "spread_error": (_spread_error, f"Error against spread at δ {LARGE}"),
-    "ranks": (_ranks, f"Rank histograms of X at δ {LARGE}"),
+    "ranks": (_ranks, f"Rank histograms of X at δ {LARGE}; dashed is a perfect ensemble of pairs"),
     "spectrum": (_spectrum, "The Lyapunov spectrum"),
     "backward": (_projection("backward"), "Mean projections on the backward Lyapunov vectors"),
     "covariant": (_projection("covariant"), "Mean projections on the covariant Lyapunov vectors"),

@@ -5,19 +5,23 @@ from collections.abc import Mapping
 
 import xarray as xr
 
-from ...experiment._summary import resampled_score
+from ...experiment._summary import resampled_scores
+from ..perfect import describe_perfect
 from ..tables import Measured, table
 from .claims import claims
 from .claims.verdicts import Results
-from .setup import LARGE, NOISE, PAPER_SCHEMES, RIVALS, SMALL, Sizes
+from .setup import LARGE, NOISE, PAIRS, PAPER_SCHEMES, RIVALS, SMALL, Sizes
 from .studies import MVL_STARTS
 
 _READINGS = {"std": "standard deviations", "variance": "variances"}
 
 
 def _claims(results: Results) -> list[str]:
+    """The section with the verdicts: their tally, and a table for each topic."""
     topics = claims(results)
-    tally = Counter(paper.verdict(ours) for rows in topics.values() for _, paper, ours in rows)
+    tally = Counter(
+        paper.verdict(measured) for rows in topics.values() for _, paper, measured in rows
+    )
     parts = [
         "## Claims",
         "Brackets hold 95% intervals, or for a δ its neighbours in the sweep. A claim *agrees* if "
@@ -25,13 +29,15 @@ def _claims(results: Results) -> list[str]:
         '"About" is taken as within a tenth, and "the same" as within 2%. A bare number agrees if '
         "our interval reaches it and stays within 5% of it, or within its rounding; an interval "
         "that stays there without reaching it is *within 5%*. Dispersion is judged against a "
-        "perfect ensemble of 20, which has a spread over error of 0.951 and 0.0952 outliers.",
+        f"perfect ensemble of pairs. {describe_perfect(PAIRS)}",
         "Verdicts: "
         + ", ".join(f"{verdict}: {count}" for verdict, count in tally.most_common())
         + ".",
     ]
     for topic, rows in topics.items():
-        lines = ((text, paper.text, ours, paper.verdict(ours)) for text, paper, ours in rows)
+        lines = (
+            (text, paper.text, measured, paper.verdict(measured)) for text, paper, measured in rows
+        )
         parts.append(table([topic, "Paper", "Ours", "Verdict"], lines))
     return parts
 
@@ -42,12 +48,16 @@ def leaderboard(scores: xr.Dataset, choosing: int) -> list[tuple[object, ...]]:
     best = scores["each_crps"].isel(forecast=slice(choosing)).mean("forecast").idxmin("delta")
     scored = scores.isel(forecast=slice(choosing, None))
     names = ("crps", "spread", "rmse", "outliers", "dimension", "size")
-    means = xr.Dataset({name: resampled_score(scored, name).sel(delta=best) for name in names})
+    means = resampled_scores(scored.sel(delta=best), *names)
     means = means.sortby(means["crps"].isel(resample=0, drop=True))
     rows: list[tuple[object, ...]] = []
     for scheme in means["scheme"].values.tolist():
-        own, delta, rival = means.sel(scheme=scheme), float(best.sel(scheme=scheme)), RIVALS[scheme]
-        plain, at_edge = own.isel(resample=0), delta in scores["delta"].values[[0, -1]]
+        of_scheme, delta, rival = (
+            means.sel(scheme=scheme),
+            float(best.sel(scheme=scheme)),
+            RIVALS[scheme],
+        )
+        plain, at_edge = of_scheme.isel(resample=0), delta in scores["delta"].values[[0, -1]]
         rows.append(
             (
                 scheme,
@@ -55,8 +65,8 @@ def leaderboard(scores: xr.Dataset, choosing: int) -> list[tuple[object, ...]]:
                 if rival.source == "analysis"
                 else f"{delta * rival.delta_factor:.4g}{'†' * at_edge}",
                 f"{float(plain['size']):.2f}",
-                Measured.of(own["crps"]),
-                Measured.of(own["crps"] - means["crps"].isel(scheme=0, drop=True)),
+                Measured.of(of_scheme["crps"]),
+                Measured.of(of_scheme["crps"] - means["crps"].isel(scheme=0, drop=True)),
                 f"{float(plain['spread'] / plain['rmse']):.2f}",
                 f"{float(plain['outliers']):.3f}",
                 f"{float(plain['dimension']):.1f}",
@@ -67,6 +77,9 @@ def leaderboard(scores: xr.Dataset, choosing: int) -> list[tuple[object, ...]]:
 
 
 def _leaderboard(results: Results, sizes: Sizes) -> list[str]:
+    """The section that ranks the rival schemes, if the run has that study."""
+    if "leaderboard" not in results:
+        return []
     deltas = ", ".join(f"{delta:g}" for delta in results["leaderboard"]["delta"].values)
     header = [
         "Scheme",
@@ -84,29 +97,32 @@ def _leaderboard(results: Results, sizes: Sizes) -> list[str]:
         f"Forecasts of X at lead 1.5, with 20 members. Each scheme's δ was chosen from {deltas} on "
         f"{sizes.choosing} forecasts (times {RIVALS['geometric'].delta_factor} for the geometric "
         f"norm; † marks an end of that range), and is scored on {sizes.leaderboard_forecasts} "
-        "others. *Size* is the mean Euclidean size, and *Behind the best* a paired difference. A "
-        "perfect ensemble has a spread / error of 0.95 and 0.095 outliers. *Dimension* is that of "
+        "others. *Size* is the mean Euclidean size, and *Behind the best* a paired difference. "
+        "All schemes but the ETKF are in pairs. *Dimension* is that of "
         "the 10 vectors, or of the filter's 20 members. *Cost* counts the states that must be "
         f"kept running between forecasts. `noise` is breeding with noise={RIVALS['noise'].noise}.",
         table(header, leaderboard(results["leaderboard"], sizes.choosing)),
     ]
 
 
+def _mean(scores: xr.Dataset, name: str) -> Measured:
+    return Measured.of(resampled_scores(scores, name)[name])
+
+
 def _readings(results: Results, reading: str) -> list[str]:
+    """The section that sets the two readings of the observation noise side by side."""
     (other,) = set(NOISE) - {reading}
     analyses, forecasts = [], []
     shared = results["other_noise"].sizes["forecast"]
     for key, study in ((reading, "scores"), (other, "other_noise")):
         scores = results[study].isel(forecast=slice(shared))
-        sizes = (
-            Measured.of(resampled_score(scores, f"analysis_{name}")) for name in ("error", "spread")
-        )
+        sizes = (_mean(scores, f"analysis_{name}") for name in ("error", "spread"))
         analyses.append((_READINGS[key], *(f"{NOISE[key][name]:.3g}" for name in "XY"), *sizes))
         for delta in (SMALL, LARGE):
             for scheme in PAPER_SCHEMES:
-                own = scores.sel(scheme=scheme, delta=delta, lead=1.5, variable="X")
+                of_scheme = scores.sel(scheme=scheme, delta=delta, lead=1.5, variable="X")
                 names = ("rmse", "spread", "crps", "outliers")
-                numbers = (Measured.of(resampled_score(own, name)) for name in names)
+                numbers = (_mean(of_scheme, name) for name in names)
                 forecasts.append((_READINGS[key], delta, scheme, *numbers))
     return [
         "## The two readings of the observation noise",

@@ -14,7 +14,7 @@ from ..._files.record import claim_outputs
 from ..._forecasting.noise import add_noise
 from ..._forecasting.runs import integrate
 from ..._kernels.threads import thread_count, threads
-from ...experiment._folder import RunFolder
+from ...experiment._folder import RunFolder, read_settings
 from ...experiment._resuming import claim
 from ...experiment._runner import scoring_tasks
 from ...experiment._scheduling import Task, complete, log
@@ -58,6 +58,7 @@ def _rates() -> tuple[float, float]:
 def _plan(
     twins: dict[str, TwinDesign], sizes: Sizes, seed: int, rates: tuple[float, float]
 ) -> Plan:
+    """All the tasks of a run. Their costs are seconds on one core, at these `_rates`."""
     plan = Plan({}, {}, {})
 
     def add(study: str, task: Task, work: tuple[float, float]) -> None:
@@ -84,6 +85,7 @@ def _plan(
 
 
 def _announce(plan: Plan, pending: list[str], client: str | None) -> None:
+    """Log how long the pending tasks will take."""
     cores = thread_count()
     seconds = sum(plan.tasks[name].cost for name in pending) * _OVERHEAD[0] / cores + _OVERHEAD[1]
     states, analyses = np.sum([(0, 0), *(plan.work[name] for name in pending)], axis=0)
@@ -105,6 +107,7 @@ def _figure_file(name: str) -> str:
 
 
 def _results(plan: Plan, twins: dict[str, TwinDesign], store: RunFolder) -> dict[str, xr.Dataset]:
+    """The result of each study, joined from its pieces."""
     results = {}
     for study, names in plan.studies.items():
         pieces = [store[name] for name in names]
@@ -119,10 +122,21 @@ def _results(plan: Plan, twins: dict[str, TwinDesign], store: RunFolder) -> dict
     return results
 
 
+def _with_stored_ranking(sizes: Sizes, out: Path) -> Sizes:
+    """The sizes, with the ranking that the folder was begun with unless another is asked for.
+
+    The presets of earlier releases included the ranking, and their commands must still resume.
+    """
+    if sizes.leaderboard_forecasts is not None or not (out / "settings.json").is_file():
+        return sizes
+    return replace(sizes, leaderboard_forecasts=read_settings(out).get("leaderboard_forecasts"))
+
+
 def reproduce(
     out: Path, sizes: Sizes, reading: str, seed: int, client: str | None, overwrite: bool
 ) -> Path:
     """Run or resume the whole study in ``out``, and return the path of its report."""
+    sizes = _with_stored_ranking(sizes, out)
     settings = {"study": "paper", "seed": checks.count("seed", seed, least=0), "noise": reading}
     with claim(out, settings | asdict(sizes)) as store:
         twins = designs(sizes, reading, seed)

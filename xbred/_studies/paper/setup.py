@@ -12,12 +12,14 @@ from ...experiment._twin_design import TwinDesign
 from ...models import TwoScaleLorenz96
 
 MODEL = TwoScaleLorenz96()
-CYCLE, INTERVAL = 0.005, 0.5
-SMALL, LARGE = 0.103, 1.047
+CYCLE, INTERVAL = 0.005, 0.5  # the time between analyses, and between forecasts
+SMALL, LARGE = 0.103, 1.047  # the paper's two deltas
+PAIRS = 10  # of members in an ensemble
 DELTAS = [0.05, SMALL, 0.2, 0.35, 0.5, 0.7, LARGE, 1.5, 2.2, 3.3, 4.5, 5.5, 7.5, 10.0]
 LEADS = [1.0, 1.5, 2.0]
 PAPER_SCHEMES = ["BV", "SPBV", "RDBV"]
 
+# The climatic variances, and the shares that the paper gives for its observation noise.
 _CLIMATE, _SHARES = {"X": 31.62, "Y": 0.1061}, {"X": 0.05, "Y": 0.10}
 # The paper's 5% and 10%, as shares of the climatic standard deviation or of the variance.
 NOISE = {
@@ -25,7 +27,8 @@ NOISE = {
     "variance": {name: (_SHARES[name] * _CLIMATE[name]) ** 0.5 for name in _CLIMATE},
 }
 
-# Run folders hold pieces of these schemes, so new ones go to the leaderboard instead.
+# The schemes of the ranking that --leaderboard-forecasts adds. Run folders hold pieces of them, so
+# the list is fixed; new schemes go to `xbred leaderboard` instead.
 _NAMES = "BV", "SPBV", "RDBV", "orthogonal", "largest", "transform", "random", "Lyapunov", "ETKF"
 RIVALS = as_schemes(_NAMES) | {
     # A small bred vector's geometric size is some thousand times below its Euclidean one.
@@ -45,17 +48,22 @@ def observing(reading: str) -> Observing:
 
 @dataclass(frozen=True)
 class Sizes:
-    """How much is computed. Times are in model units."""
+    """How much is computed. Times are in model units.
+
+    Without ``leaderboard_forecasts``, the ranking of `RIVALS` is left out.
+    """
 
     forecasts: int
     sweep_forecasts: int
-    leaderboard_forecasts: int
+    leaderboard_forecasts: int | None
     spinup: float
     lyapunov_time: float
 
     def __post_init__(self) -> None:
-        for name in ("forecasts", "sweep_forecasts", "leaderboard_forecasts"):
-            checks.count(name, getattr(self, name), least=10 if name == "forecasts" else 2)
+        checks.count("forecasts", self.forecasts, least=10)  # one for each bin of spread
+        checks.count("sweep_forecasts", self.sweep_forecasts, least=2)
+        if self.leaderboard_forecasts is not None:
+            checks.count("leaderboard_forecasts", self.leaderboard_forecasts, least=2)
         for name in ("spinup", "lyapunov_time"):
             if checks.positive(name, getattr(self, name)) % INTERVAL:
                 raise ValueError(f"{name} must be a multiple of {INTERVAL}.")
@@ -63,7 +71,7 @@ class Sizes:
     @property
     def choosing(self) -> int:
         """The forecasts that choose each scheme's delta, before those that are scored."""
-        return self.leaderboard_forecasts // 2
+        return (self.leaderboard_forecasts or 0) // 2
 
     @property
     def samples(self) -> int:
@@ -72,8 +80,8 @@ class Sizes:
 
 
 PRESETS = {
-    "quick": Sizes(100, 30, 40, spinup=5.0, lyapunov_time=20.0),
-    "paper": Sizes(2500, 500, 500, spinup=25.0, lyapunov_time=250.0),
+    "quick": Sizes(100, 30, None, spinup=5.0, lyapunov_time=20.0),
+    "paper": Sizes(2500, 500, None, spinup=25.0, lyapunov_time=250.0),
 }
 
 
@@ -91,7 +99,7 @@ def designs(sizes: Sizes, reading: str, seed: int) -> dict[str, TwinDesign]:
             "lead": LEADS,
             "interval": INTERVAL,
             "spinup": sizes.spinup,
-            "vectors": 10,
+            "vectors": PAIRS,
             "variables": ["X"],
             "norm": None,
             "seed": seed,
@@ -100,12 +108,12 @@ def designs(sizes: Sizes, reading: str, seed: int) -> dict[str, TwinDesign]:
         return TwinDesign(**settings | changes, forecasts=forecasts, piece=piece)  # type: ignore[arg-type]
 
     (other,) = set(NOISE) - {reading}
-    ranked = sizes.choosing + sizes.leaderboard_forecasts
     scores = design(sizes.forecasts, 250, lead=(np.arange(11) * 0.25).tolist())
+    twins = {"scores": scores, "sweep": design(sizes.sweep_forecasts, 125, delta=DELTAS)}
+    if sizes.leaderboard_forecasts is not None:
+        ranked = sizes.choosing + sizes.leaderboard_forecasts
+        twins["leaderboard"] = design(ranked, 125, schemes=RIVALS, delta=RIVAL_DELTAS, lead=[1.5])
+    # With the pieces of "scores", the other reading has the same truths and starts.
     shared = min(sizes.forecasts, sizes.sweep_forecasts)
-    return {
-        "scores": scores,
-        "sweep": design(sizes.sweep_forecasts, 125, delta=DELTAS),
-        "leaderboard": design(ranked, 125, schemes=RIVALS, delta=RIVAL_DELTAS, lead=[1.5]),
-        "other_noise": replace(scores, forecasts=shared, lead=LEADS, observing=observing(other)),
-    }
+    twins["other_noise"] = replace(scores, forecasts=shared, lead=LEADS, observing=observing(other))
+    return twins

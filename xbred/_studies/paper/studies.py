@@ -21,18 +21,19 @@ from ...experiment._forecast_batch import ForecastBatch
 from ...experiment._twin_design import TwinDesign
 from .setup import CYCLE, DELTAS, INTERVAL, LARGE, MODEL, PAPER_SCHEMES, SMALL, Sizes
 
-MEMBERS = 20
-STRETCHES = 20
+MEMBERS = 20  # vectors, whose dimension the paper measures without pairing them
+STRETCHES = 20  # parts of the climate run, long enough to count as independent
 SIGMAS = [0.1, 0.2, 0.5, 1.0, 2.0, 3.0, 5.0, 10.0, 20.0]
 MVL_DELTAS = [SMALL, 0.2, 0.35, 0.7, 1.5, 3.3, 5.5, 10.0]
 MVL_LEADS = [0, 0.005, 0.01, 0.02, 0.035, *np.arange(1, 21) * 0.05, 1.2, 1.5, 2.0]
-MVL_STARTS = 50
-_LIBRARY_SAMPLES = 20
+MVL_STARTS = 50  # over which the MVL curves are averaged
+_LIBRARY_SAMPLES = 20  # times at which each control gives an entry to the RDBV library
 
 _breed = partial(breed, model=MODEL, progress=False)
 
 
 def _run(seed: list[int], duration: float, members: int | None = None) -> xr.Dataset:
+    """A free run with a state at every cycle. Each study adds numbers of its own to the seed."""
     state = MODEL.initial_state(rng=seed, members=members)
     return integrate(state, MODEL, duration, every=CYCLE, progress=False)
 
@@ -44,6 +45,7 @@ def _by_scheme(parts: list[xr.Dataset]) -> xr.Dataset:
 
 def _three_schemes(run: xr.Dataset, at: Array, sizes: Sizes, seed: list[int]) -> xr.Dataset:
     """Twenty BVs, SPBVs and RDBVs at every delta."""
+    # Half a cycle of slack keeps rounding from cutting off the first time.
     first = max(0.0, at[0] - sizes.spinup) - CYCLE / 2
     bred = _breed(
         run.sel(time=slice(first, None)), delta=DELTAS, members=MEMBERS, at=at, rng=[*seed, 1]
@@ -57,6 +59,7 @@ def _three_schemes(run: xr.Dataset, at: Array, sizes: Sizes, seed: list[int]) ->
 
 
 def _three_schemes_work(sizes: Sizes, samples: int) -> float:
+    """The states that `_three_schemes` advances by one cycle."""
     bred = (sizes.spinup + samples * INTERVAL) * (MEMBERS * len(DELTAS) + 2)
     library = (min(sizes.spinup, 10) + min(_LIBRARY_SAMPLES, samples) * INTERVAL) * (
         len(DELTAS) + 2
@@ -71,6 +74,7 @@ def _e_folding(values: Array) -> float:
     for lag in range(1, len(values)):
         correlation = (anomalies[lag:] * anomalies[:-lag]).mean() / anomalies.var()
         if correlation < 1 / np.e:
+            # The crossing is interpolated between this lag and the one before.
             return CYCLE * (lag - (1 / np.e - correlation) / (previous - correlation))
         previous = correlation
     return np.nan
@@ -148,24 +152,27 @@ def dynamics(sizes: Sizes, seed: int) -> xr.Dataset:
     settled = max(sizes.lyapunov_time, sizes.spinup)
     at = settled + INTERVAL * np.arange(sizes.samples)
     run = _run([seed, 300], at[-1] + sizes.lyapunov_time)
-    found = lyapunov(run, MODEL, 100, sizes.lyapunov_time, at=at, covariant=True, progress=False)
-    assert found.covariant is not None
+    spectrum = lyapunov(run, MODEL, 100, sizes.lyapunov_time, at=at, covariant=True, progress=False)
+    assert spectrum.covariant is not None
     schemes = _three_schemes(run, at, sizes, [seed, 300])
     states = run.sel(time=at)
+    # One step of the model gives the direction of the flow.
     flow = (
         integrate(states, MODEL, MODEL.dt, progress=False).assign_coords(time=states["time"])
         - states
     )
     projections = xr.Dataset(
         {
-            "backward": project(schemes, found.backward).mean("member", keep_attrs=True),
-            "covariant": project(schemes, found.covariant).mean("member", keep_attrs=True),
-            "flow": project(flow, found.covariant),
+            "backward": project(schemes, spectrum.backward).mean("member", keep_attrs=True),
+            "covariant": project(schemes, spectrum.covariant).mean("member", keep_attrs=True),
+            "flow": project(flow, spectrum.covariant),
         }
     )
     first = {"time": slice(MVL_STARTS)}
     curves = [_evolution(schemes.isel(first).sel(delta=delta), run) for delta in MVL_DELTAS]
-    leading = _evolution(rescale(found.covariant.isel(first).isel(lyapunov_index=[0]), 0.01), run)
+    leading = _evolution(
+        rescale(spectrum.covariant.isel(first).isel(lyapunov_index=[0]), 0.01), run
+    )
     result = xr.merge(
         [
             projections.drop_vars("time").rename_dims(time="sample"),
@@ -197,16 +204,16 @@ def example_design(design: TwinDesign) -> TwinDesign:
 def example(design: TwinDesign) -> xr.Dataset:
     """The first forecast of an experiment, its vectors, and the truth that follows."""
     piece = ForecastBatch(design)
-    found = [piece.vectors(scheme).isel(delta=0, time=0) for scheme in design.schemes.values()]
+    by_scheme = [piece.vectors(scheme).isel(delta=0, time=0) for scheme in design.schemes.values()]
     members = _by_scheme(
-        [piece.forecast(*pair) for pair in zip(found, design.schemes.values(), strict=True)]
+        [piece.forecast(*pair) for pair in zip(by_scheme, design.schemes.values(), strict=True)]
     )
     start = float(piece.cases.starts[0])
     truth = piece.cases.truth.sel(time=slice(start - CYCLE / 2, None))
     truth = truth.assign_coords(
         time=truth["time"].copy(data=np.round(truth["time"].values - start, 6))
     )
-    vector = _by_scheme(found).isel(member=0, drop=True).drop_vars(["time", "delta"])
+    vector = _by_scheme(by_scheme).isel(member=0, drop=True).drop_vars(["time", "delta"])
     result = truth.assign(
         vector_X=vector.X, vector_Y=vector.Y, forecast_X=members.X.drop_vars(["init", "delta"])
     )

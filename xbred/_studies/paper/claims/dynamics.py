@@ -5,13 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from ....experiment._summary import resampled_means, resampled_score
+from ....experiment._intervals import resampled_means
+from ....experiment._summary import resampled_scores
 from ...tables import Measured
 from ..setup import SMALL
 from .verdicts import Claim, Results, about, above, below, claim, exactly, gap
 
 _INDEX = "lyapunov_index"
-_RANDOM = round(np.sqrt(2 / (np.pi * 300)), 3)  # mean projection of a random vector
+_RANDOM = round(np.sqrt(2 / (np.pi * 300)), 3)  # mean |cosine| of a random vector in 300 dimensions
 
 
 def model(results: Results) -> Iterator[Claim]:
@@ -24,16 +25,18 @@ def model(results: Results) -> Iterator[Claim]:
         means = resampled_means(climate[name], "stretch", block=1)
         for variable, value in zip("XY", values, strict=True):
             yield claim(f"{text} of {variable}", exactly(value), means.sel(variable=variable))
+    # The exponents are no means of stored samples, and bring their own standard error.
     exponents, reach = climate["exponents"].values, 2 * climate["standard_error"].values
     bounds = (exponents, exponents - reach, exponents + reach)
     yield "Largest Lyapunov exponent", exactly("18.29"), Measured(*(x[0] for x in bounds))
     yield "Positive exponents", exactly("72"), Measured(*(float((x > 0).sum()) for x in bounds))
     # The true error is no test: the reading of the noise was inferred from it.
-    spread = resampled_score(results["scores"], "analysis_spread")
+    spread = resampled_scores(results["scores"], "analysis_spread")["analysis_spread"]
     yield claim("Root of the trace of the analysis covariance", exactly("0.103"), spread)
 
 
 def _over(cosines: xr.DataArray, first: int, last: int) -> xr.DataArray:
+    """The mean projection on the Lyapunov vectors from ``first`` to ``last``."""
     return cosines.sel({_INDEX: slice(first, last)}).mean(_INDEX)
 
 

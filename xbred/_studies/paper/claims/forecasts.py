@@ -6,13 +6,14 @@ from itertools import pairwise
 import numpy as np
 import xarray as xr
 
-from ....experiment._summary import resampled_score
+from ....experiment._summary import resampled_scores
 from ..setup import LARGE, PAPER_SCHEMES, SMALL
 from .verdicts import Claim, Results, above, below, claim, gap, same
 
 
 def _at_equal_spread(error: xr.DataArray, spread: xr.DataArray) -> xr.DataArray:
     """Each scheme's error at the delta that gives the spread of the large RDBVs."""
+    # Interpolation needs a spread that never falls with delta, and gives NaN outside its range.
     return xr.apply_ufunc(
         lambda target, x, y: np.interp(target, np.maximum.accumulate(x), y, np.nan, np.nan),
         spread.sel(scheme="RDBV", delta=LARGE, drop=True),
@@ -24,7 +25,7 @@ def _at_equal_spread(error: xr.DataArray, spread: xr.DataArray) -> xr.DataArray:
 
 
 def same_when_large(text: str, score: xr.DataArray) -> Iterator[Claim]:
-    """That the schemes' curves are one beyond delta 5.5."""
+    """The claim that the schemes' curves coincide beyond delta 5.5."""
     large = score.isel(delta=score["delta"] > 5.5)
     widest = (large.max("scheme") / large.min("scheme")).max("delta")
     yield claim(f"{text} beyond δ 5.5: highest over lowest scheme, most over δ", same(), widest)
@@ -33,12 +34,10 @@ def same_when_large(text: str, score: xr.DataArray) -> Iterator[Claim]:
 def skill(results: Results) -> Iterator[Claim]:
     """The order of the schemes, and how it changes with delta."""
     names = {"rmse": "Error", "crps": "CRPS", "spread": "Spread"}
-    scores = {name: resampled_score(results["scores"], name) for name in names}
+    scores = resampled_scores(results["scores"].sel(lead=[1, 1.5]), *names)
     for name, text in names.items():
-        paper, score = (
-            below(0) if name == "spread" else above(0),
-            scores[name].sel(delta=SMALL, lead=1.5),
-        )
+        paper = below(0) if name == "spread" else above(0)
+        score = scores[name].sel(delta=SMALL, lead=1.5)
         for first, second in pairwise(PAPER_SCHEMES):
             yield claim(
                 f"{text} at δ {SMALL}: {first} minus {second}", paper, gap(score, first, second)
@@ -59,14 +58,13 @@ def skill(results: Results) -> Iterator[Claim]:
         best - gain.sel(delta=LARGE, lead=1.5),
     )
 
-    error, spread = (
-        resampled_score(results["sweep"], name).sel(lead=1.5) for name in ("rmse", "spread")
-    )
-    lead = gap(spread, "SPBV", "BV")
+    sweep = resampled_scores(results["sweep"].sel(lead=1.5), "rmse", "spread")
+    error, spread = sweep["rmse"], sweep["spread"]
+    excess = gap(spread, "SPBV", "BV")
     yield claim(
         "SPBV minus BV spread: δ 0.5 minus δ 1.5",
         above(0),
-        lead.sel(delta=0.5) - lead.sel(delta=1.5),
+        excess.sel(delta=0.5) - excess.sel(delta=1.5),
     )
     rise = (error.sel(delta=10) - error.sel(delta=5.5)).min("scheme")
     yield claim("Rise of the error from δ 5.5 to 10, least over the schemes", above(0), rise)

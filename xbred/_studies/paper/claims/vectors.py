@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from ....experiment._summary import resampled_means
+from ....experiment._intervals import resampled_means
 from ...tables import Measured
 from ..setup import LARGE, SMALL
 from .verdicts import Claim, Results, about, above, below, claim, exactly, gap, same
@@ -14,21 +14,23 @@ _COLLAPSED = 1.1  # no dimension is below 1, so "above 1" could not fail
 
 
 def dimensions(dimension: xr.DataArray) -> Iterator[Claim]:
-    """Resampled ensemble dimensions, by scheme and delta."""
+    """The claims about ensemble dimensions, from their resamples by scheme and delta."""
     for scheme, paper, end in (
         ("BV", exactly("1.00"), 0.7),
         ("SPBV", about(12), 0.7),
         ("RDBV", exactly("19.64"), 5.5),
     ):
-        own = dimension.sel(scheme=scheme)
-        yield claim(f"Dimension of 20 {scheme}s at δ {SMALL}", paper, own.sel(delta=SMALL))
+        of_scheme = dimension.sel(scheme=scheme)
+        yield claim(f"Dimension of 20 {scheme}s at δ {SMALL}", paper, of_scheme.sel(delta=SMALL))
         yield claim(
             f"The same, mean over δ below {end}",
             paper,
-            own.isel(delta=own["delta"] < end).mean("delta"),
+            of_scheme.isel(delta=of_scheme["delta"] < end).mean("delta"),
         )
     bred = dimension.sel(scheme="BV")
     yield claim(f"Dimension of 20 BVs at δ {LARGE}", above(_COLLAPSED), bred.sel(delta=LARGE))
+    # A delta is known only to within its neighbours in the sweep. Padding gives the ends
+    # neighbours too, and shifts the indices by one.
     curve, deltas = bred.isel(resample=0).values, np.pad(bred["delta"].values, 1, mode="edge")
     last, peak = np.flatnonzero(curve < _COLLAPSED).max(initial=0) + 1, np.argmax(curve) + 1
     yield (
