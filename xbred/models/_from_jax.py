@@ -38,7 +38,8 @@ def _precision(layout: Layout) -> AbstractContextManager[Any]:
     if layout.dtype != np.float64:
         return nullcontext()
     for module in (jax, getattr(jax, "experimental", None)):  # older versions have only the second
-        if enable := getattr(module, "enable_x64", None):
+        # JAX raises an error if one of its options is used as a truth value.
+        if (enable := getattr(module, "enable_x64", None)) is not None:
             return enable(True)
     raise _missing_from_jax("jax.enable_x64")
 
