@@ -1,7 +1,7 @@
 """The breeding loop, for every model and every scheme.
 
-It is compiled when both are. Otherwise the same source runs in Python, as
-``breed_cycles.py_func``.
+The loop runs compiled if the model and the rescaling scheme both are. Otherwise the same source
+runs in Python, as ``breed_cycles.py_func``.
 """
 
 import inspect
@@ -16,7 +16,7 @@ from .compiler import kernel
 from .sizes import size
 from .status import DONE
 
-BLOWN_UP = -1
+BLOWN_UP = -1  # The loop returns this if the model fails, and otherwise a code of `status`.
 
 
 @kernel
@@ -40,7 +40,10 @@ def add_squares(vector: Array, factors: Array, site: Array, sums: Array) -> None
 
 @kernel
 def cap_amplitude(vector: Array, squares: Array, site: Array, cap: Array, delta: float) -> None:
-    """Shrink each value by as much as the amplitude at its site exceeds ``delta * cap``."""
+    """Shrink each value by as much as the amplitude at its site exceeds ``delta * cap``.
+
+    ``squares`` holds the squared amplitude of each site.
+    """
     for index in range(vector.size):
         limit = delta * cap[index]
         vector[index] *= limit / max(np.sqrt(squares[site[index]]), limit)
@@ -48,6 +51,7 @@ def cap_amplitude(vector: Array, squares: Array, site: Array, cap: Array, delta:
 
 @kernel
 def _perturb(states: Array, control: Array, used: Array, owners: Array, vectors: Array) -> None:
+    """Fill ``states`` with the controls that are ``used``, and then with the perturbed states."""
     for row in range(used.size):
         state, source = states[row], control[used[row]]
         for index in range(state.size):
@@ -60,6 +64,7 @@ def _perturb(states: Array, control: Array, used: Array, owners: Array, vectors:
 
 @kernel
 def _subtract(states: Array, owners: Array, vectors: Array) -> None:
+    """Set each vector to its perturbed state less its control, from the rows of `_perturb`."""
     first = len(states) - owners.size
     for row in range(owners.size):
         state, source, vector = states[first + row], states[owners[row]], vectors[row]
@@ -119,8 +124,12 @@ def breed_cycles(
 
 @cache
 def compiled_loop(dtype: np.dtype[Any]) -> Any:
-    """`breed_cycles`, taking its kernels as pointers: one cached compilation then serves all."""
-    real, floats, whole = from_dtype(dtype), types.float64[::1], types.int64[::1]
+    """Compile `breed_cycles` so that it takes the model and the scheme as function pointers.
+
+    Left alone, numba would compile the loop anew for each pair of kernels. With pointers, one
+    compilation for each precision serves all pairs, and can be cached on disk.
+    """
+    real, floats, integers = from_dtype(dtype), types.float64[::1], types.int64[::1]
     advance = types.FunctionType(types.int64(floats, real[:, ::1], floats, *[types.int64] * 2))
     rescale = types.FunctionType(types.int64(real[:, ::1], types.float64, floats, floats))
     by_name = {
@@ -131,7 +140,7 @@ def compiled_loop(dtype: np.dtype[Any]) -> Any:
         "vectors": real[:, ::1],
         "kept": real[:, :, :],
         **dict.fromkeys(("parameters", "factors", "powers", "starts", "deltas"), floats),
-        **dict.fromkeys(("steps", "slots", "used", "owners", "sources"), whole),
+        **dict.fromkeys(("steps", "slots", "used", "owners", "sources"), integers),
     }
     names = inspect.signature(breed_cycles.py_func).parameters
     return breed_cycles.compile(tuple(by_name[name] for name in names))

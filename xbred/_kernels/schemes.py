@@ -1,4 +1,8 @@
-"""Rescaling schemes. Each rewrites the rows of ``vectors`` in place and returns a `status`."""
+"""The compiled rescaling schemes.
+
+Each rewrites the (member, value) array ``vectors`` in place, and returns a code of `status`.
+``factors`` and ``powers`` describe the norm, as in `sizes`.
+"""
 
 import numpy as np
 
@@ -6,6 +10,13 @@ from .arrays import Array
 from .compiler import kernel
 from .sizes import inner, size, sizes
 from .status import DEPENDENT, DONE, ZERO_VECTOR
+
+# Gram-Schmidt takes a vector for dependent if no more than eps ** this of its length is left.
+# Only a third of the digits of that remainder are then more than rounding.
+DEPENDENCE_POWER = 2 / 3
+# A Gram matrix holds squares, so the same test on its eigenvalues takes twice that power. They
+# are computed in float64, where one below this share of the largest is close to rounding itself.
+LEAST_EIGENVALUE = 1e-13
 
 
 @kernel
@@ -34,6 +45,58 @@ def each(vectors: Array, delta: float, factors: Array, powers: Array) -> int:
 
 
 @kernel
+def _part_sizes(vector: Array, parts: Array, count: int, factors: Array, powers: Array) -> Array:
+    """Return the `size` of each of the ``count`` parts of a vector, in one pass over it."""
+    totals = np.zeros(count)
+    if powers.size == 0:
+        for index in range(vector.size):
+            totals[parts[index]] += factors[index] * vector[index] * vector[index]
+        return np.sqrt(totals)
+    weights = np.zeros(count)
+    for index in range(vector.size):
+        if powers[index] > 0 and vector[index] != 0:
+            scaled = abs(vector[index]) * np.sqrt(factors[index] / powers[index])
+            totals[parts[index]] += powers[index] * np.log(scaled)
+            weights[parts[index]] += powers[index]
+    for part in range(count):
+        totals[part] = np.exp(totals[part] / weights[part]) if weights[part] else 0.0
+    return totals
+
+
+@kernel
+def each_part(
+    vectors: Array,
+    delta: float,
+    parts: Array,
+    count: int,
+    factors: Array,
+    powers: Array,
+    blend: Array,
+) -> int:
+    """Bring every part of every vector to the size ``delta``.
+
+    ``parts`` gives each value the number of its part, below ``count``. ``factors``, ``powers`` and
+    ``blend`` are (zone, value). A part is measured once in each zone, such as a hemisphere, and
+    each value is multiplied by the sum over the zones of ``blend * delta / size``.
+    """
+    gains = np.empty((len(blend), count))
+    for row in range(len(vectors)):
+        vector = vectors[row]
+        for zone in range(len(blend)):
+            lengths = _part_sizes(vector, parts, count, factors[zone], powers[zone])
+            for part in range(count):
+                if lengths[part] == 0:
+                    return ZERO_VECTOR
+                gains[zone, part] = delta / lengths[part]
+        for index in range(vector.size):
+            gain = 0.0
+            for zone in range(len(blend)):
+                gain += blend[zone, index] * gains[zone, parts[index]]
+            vector[index] *= gain
+    return DONE
+
+
+@kernel
 def largest(vectors: Array, delta: float, factors: Array, powers: Array) -> int:
     """Apply the one factor that brings the largest vector to ``delta``."""
     length = sizes(vectors, factors, powers).max()
@@ -45,6 +108,7 @@ def largest(vectors: Array, delta: float, factors: Array, powers: Array) -> int:
 
 @kernel
 def _gram_schmidt(basis: Array, factors: Array, tolerance: float) -> int:
+    """Make the rows orthonormal in place, each against those before it, and return a status."""
     for row in range(len(basis)):
         vector = basis[row]
         before = length = np.sqrt(inner(vector, vector, factors))
@@ -55,7 +119,7 @@ def _gram_schmidt(basis: Array, factors: Array, tolerance: float) -> int:
             for done in range(row):
                 _add_multiple(vector, -inner(vector, basis[done], factors), basis[done])
             length = np.sqrt(inner(vector, vector, factors))
-            if length > previous / 2:  # little cancelled, so one pass was accurate
+            if length > previous / 2:  # Little has cancelled, so one pass was accurate.
                 break
         if length <= tolerance * before:
             return DEPENDENT
@@ -65,6 +129,7 @@ def _gram_schmidt(basis: Array, factors: Array, tolerance: float) -> int:
 
 @kernel
 def _resize_into(vectors: Array, basis: Array, delta: float, factors: Array, powers: Array) -> None:
+    """Bring the float64 rows of ``basis`` to the size ``delta``, and copy them to ``vectors``."""
     each(basis, delta, factors, powers)
     for row in range(len(basis)):
         for index in range(basis.shape[1]):
@@ -75,7 +140,7 @@ def _resize_into(vectors: Array, basis: Array, delta: float, factors: Array, pow
 def orthogonal(vectors: Array, delta: float, factors: Array, powers: Array) -> int:
     """Gram-Schmidt in the order of the rows, then `each`."""
     basis = vectors.astype(np.float64)
-    code = _gram_schmidt(basis, factors, np.finfo(vectors.dtype).eps ** (2 / 3))
+    code = _gram_schmidt(basis, factors, np.finfo(vectors.dtype).eps ** DEPENDENCE_POWER)
     if code == DONE:
         _resize_into(vectors, basis, delta, factors, powers)
     return code
@@ -83,7 +148,11 @@ def orthogonal(vectors: Array, delta: float, factors: Array, powers: Array) -> i
 
 @kernel
 def leading_sign(shares: Array) -> float:
-    """The sign of the largest share, or of the first among those that only rounding sets apart."""
+    """Return the sign of the largest share, which fixes the arbitrary sign of an eigenvector.
+
+    Shares within 0.01% of the largest count as tied, and the first of them decides, so that
+    rounding cannot flip the result.
+    """
     magnitudes = np.abs(shares)
     return float(np.sign(shares[np.argmax(magnitudes > 0.9999 * magnitudes.max())]))
 
@@ -94,14 +163,15 @@ def principal(vectors: Array, delta: float, factors: Array, powers: Array) -> in
 
     They are found within an orthonormal basis, since the Gram matrix would lose half the digits.
     """
-    given, basis, members = vectors.astype(np.float64), vectors.astype(np.float64), len(vectors)
-    code = _gram_schmidt(basis, factors, np.finfo(vectors.dtype).eps ** (2 / 3))
+    original, basis, members = vectors.astype(np.float64), vectors.astype(np.float64), len(vectors)
+    code = _gram_schmidt(basis, factors, np.finfo(vectors.dtype).eps ** DEPENDENCE_POWER)
     if code != DONE:
         return code
+    # The vectors' coordinates in the basis form a lower triangle, by Gram-Schmidt's order.
     in_basis = np.zeros((members, members))
     for row in range(members):
         for column in range(row + 1):
-            in_basis[row, column] = inner(given[row], basis[column], factors)
+            in_basis[row, column] = inner(original[row], basis[column], factors)
     shares, _, directions = np.linalg.svd(in_basis)
     result = np.zeros_like(basis)
     for mode in range(members):
@@ -116,7 +186,7 @@ def principal(vectors: Array, delta: float, factors: Array, powers: Array) -> in
 def transform(vectors: Array, delta: float, factors: Array, powers: Array) -> int:
     """Centre, then whiten with the symmetric inverse root of the Gram matrix."""
     members, width = vectors.shape
-    tolerance = max(1e-13, np.finfo(vectors.dtype).eps ** (4 / 3))
+    tolerance = max(LEAST_EIGENVALUE, np.finfo(vectors.dtype).eps ** (2 * DEPENDENCE_POWER))
     centred, weighted = vectors.astype(np.float64), np.empty((members, width))
     for _ in range(2):
         mean = np.zeros(width)
@@ -135,7 +205,7 @@ def transform(vectors: Array, delta: float, factors: Array, powers: Array) -> in
             for row in range(members):
                 _add_multiple(whiten[row], axes[row, mode] / np.sqrt(values[mode]), axes[:, mode])
         centred = np.dot(whiten, centred)
-        if values[1] > 1e-4 * values[-1]:  # else the Gram matrix cost digits: repeat
+        if values[1] > 1e-4 * values[-1]:  # Otherwise digits were lost, and a repeat mends them.
             break
     factor = delta / sizes(centred, factors, powers).mean()
     for row in range(members):
