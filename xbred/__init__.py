@@ -10,6 +10,7 @@ from ._assimilation.etkf import etkf
 from ._assimilation.interpolation import Interpolate
 from ._assimilation.localization import GaspariCohn
 from ._breeding.breed import breed
+from ._breeding.by_parts import Separately
 from ._breeding.fast import ScaleSeparation
 from ._breeding.local_dimension import local_dimension
 from ._breeding.measures import dimension, norm
@@ -17,7 +18,6 @@ from ._breeding.random_vectors import random_vectors
 from ._breeding.rdbv import rdbv
 from ._breeding.regional import Regional
 from ._breeding.rescaling import cycle, rescale
-from ._breeding.separately import Separately
 from ._breeding.spbv import spbv
 from ._common.errors import BlowUpError, XbredWarning
 from ._conventions.standardize import standardize

@@ -32,8 +32,9 @@ from .._time.instants import kept_times
 from ..models._bound_model import BoundModel, describe_states, name_case
 from ..models._protocol import Model, as_model
 from .cycles import Cycles, SchemeFailure
+from .rescaler import failure
 from .rescaling import warn_if_lost
-from .schemes import How, failure
+from .schemes import How
 from .sizing import Delta, Sizing
 
 _NEEDS_TRAJECTORY = (

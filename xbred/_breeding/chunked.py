@@ -1,30 +1,66 @@
-"""The rescaling schemes for an ensemble that no task may hold: sums first, then one product."""
+"""The chunked forms of the named schemes, for an ensemble that is too large for one task.
+
+Each first sums over the chunks, to sizes or to a Gram matrix. From those few numbers it finds a
+factor or a small matrix, and then multiplies each chunk by that.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from .._common.messages import Argument
-from .._grid.grid import Grid
 from .._kernels import status
 from .._kernels.arrays import Array
-from .._norms.sums import COLUMN, ROW, TiledNorm
+from .._norms.bound_norm import BoundNorm
+from .._norms.sums import COLUMN, ROW
 from .._state.algebra import combined, multiplied
-from .._state.layout import Fields
+from .._state.layout import Fields, Layout
 from .._tiles.tiling import finalize
-from .regional import Regional, capped
-from .schemes import (
-    RESCALING_SCHEMES,
-    RescalingScheme,
-    failure,
-    hemisphere_parts,
-    refuse_unmeasured,
-)
+from .rescaler import failure
 
-InChunks = Callable[["Chunked", Fields, xr.Variable], Fields]
+# Gram-Schmidt takes a vector for dependent if no more than this share of its length is left. The
+# Gram matrix holds squares in float64, so it resolves lengths only to the root of that precision.
+_LEAST_REMAINDER = 1e-7
+
+
+def each(bound_norm: BoundNorm, vectors: Fields, delta: xr.Variable) -> Fields:
+    """Bring every vector to the size ``delta``."""
+    return _times(bound_norm, vectors, factor_to(delta, bound_norm.tiled_norm.sums(vectors).size))
+
+
+def largest(bound_norm: BoundNorm, vectors: Fields, delta: xr.Variable) -> Fields:
+    """Apply the one factor that brings the largest vector to ``delta``."""
+    size = bound_norm.tiled_norm.sums(vectors).size.max(bound_norm.grid.layout.member)
+    return _times(bound_norm, vectors, factor_to(delta, size))
+
+
+def orthogonal(bound_norm: BoundNorm, vectors: Fields, delta: xr.Variable) -> Fields:
+    """Apply Gram-Schmidt in the order of the members' labels, and then `each`."""
+    layout = bound_norm.grid.layout
+    tolerance = max(_LEAST_REMAINDER, _dependence_tolerance(layout))
+    matrix_of = partial(_gram_schmidt, np.argsort(_member_rank(layout)), tolerance)
+    return each(bound_norm, _mixed(bound_norm, vectors, matrix_of), delta)
+
+
+def principal(bound_norm: BoundNorm, vectors: Fields, delta: xr.Variable) -> Fields:
+    """Turn the vectors to their principal directions; `orthogonal` then removes the rounding."""
+    layout = bound_norm.grid.layout
+    matrix_of = partial(_principal_axes, _member_rank(layout), _least_eigenvalue(layout))
+    return orthogonal(bound_norm, _mixed(bound_norm, vectors, matrix_of), delta)
+
+
+def transform(bound_norm: BoundNorm, vectors: Fields, delta: xr.Variable) -> Fields:
+    """Centre and whiten the vectors, and bring their mean size to ``delta``."""
+    layout = bound_norm.grid.layout
+    whitened = _mixed(bound_norm, vectors, partial(_whitening, _least_eigenvalue(layout)))
+    mean_size = bound_norm.tiled_norm.sums(whitened).size.mean(layout.member)
+    return _times(bound_norm, whitened, delta / mean_size)
+
+
+def factor_to(delta: xr.Variable, sizes: xr.Variable) -> xr.Variable:
+    """Return ``delta / sizes``, which refuses a size of zero when it is computed."""
+    return delta / finalize(_nonzero, sizes)
 
 
 def _nonzero(sizes: Array) -> Array:
@@ -33,8 +69,50 @@ def _nonzero(sizes: Array) -> Array:
     return sizes
 
 
-def _triangular(order: Array, tolerance: float, gram: Array) -> Array:
-    """What Gram-Schmidt in this order does to the vectors."""
+def _times(bound_norm: BoundNorm, vectors: Fields, factor: xr.Variable) -> Fields:
+    return multiplied(bound_norm.grid.layout, vectors, dict.fromkeys(vectors, factor))
+
+
+def _member_rank(layout: Layout) -> Array:
+    """Return the position of each member in the sorted order of the labels."""
+    return layout.label_rank([str(layout.member)]).values
+
+
+def _dependence_tolerance(layout: Layout) -> float:
+    """Return the share of a vector's length that the kernels take for rounding."""
+    from .._kernels.schemes import DEPENDENCE_POWER
+
+    return float(float(np.finfo(layout.dtype).eps) ** DEPENDENCE_POWER)
+
+
+def _least_eigenvalue(layout: Layout) -> float:
+    """Return the share of a Gram matrix's largest eigenvalue below which another is rounding."""
+    from .._kernels.schemes import LEAST_EIGENVALUE
+
+    return max(LEAST_EIGENVALUE, _dependence_tolerance(layout) ** 2)
+
+
+def _mixed(bound_norm: BoundNorm, vectors: Fields, matrix_of: Callable[[Array], Array]) -> Fields:
+    """Multiply the vectors by the matrix that ``matrix_of`` makes of their Gram matrix.
+
+    A Gram matrix has the square of the vectors' condition number, so the first round loses
+    digits. A second round, on the result of the first, mends them.
+    """
+    layout = bound_norm.grid.layout
+    out = dict.fromkeys((ROW, COLUMN), layout.batch[str(layout.member)])
+    for_each_case = np.vectorize(matrix_of, signature="(n,n)->(n,n)")
+    for _ in range(2):
+        matrix = finalize(for_each_case, bound_norm.tiled_norm.gram(vectors), out=out)
+        vectors = combined(layout, matrix, vectors)
+    return vectors
+
+
+def _gram_schmidt(order: Array, tolerance: float, gram: Array) -> Array:
+    """Return the matrix that orthonormalizes the vectors as Gram-Schmidt in this ``order`` does.
+
+    It is the inverse of the Cholesky factor of their cosines. The diagonal of that factor is the
+    share of each vector's length that the earlier vectors leave over.
+    """
     lengths = np.sqrt(_nonzero(gram.diagonal()))
     try:
         lower = np.linalg.cholesky((gram / lengths / lengths[:, None])[np.ix_(order, order)])
@@ -47,7 +125,7 @@ def _triangular(order: Array, tolerance: float, gram: Array) -> Array:
 
 
 def _principal_axes(rank: Array, tolerance: float, gram: Array) -> Array:
-    """What turns the vectors into their principal components, the strongest at the first label."""
+    """Return the matrix that turns the vectors into their principal components."""
     from .._kernels.schemes import leading_sign
 
     _nonzero(gram.diagonal())
@@ -55,112 +133,15 @@ def _principal_axes(rank: Array, tolerance: float, gram: Array) -> Array:
     if values[0] <= tolerance * values[-1]:
         raise failure(status.DEPENDENT)
     signs = np.array([leading_sign(axis[np.argsort(rank)]) for axis in axes.T])
+    # eigh puts the weakest direction first, and the strongest is to go to the first label.
     return (signs * axes).T[::-1][rank]
 
 
 def _whitening(tolerance: float, gram: Array) -> Array:
-    """The symmetric inverse root of the Gram matrix of the centred vectors."""
+    """Return the matrix that centres the vectors and gives all their directions equal variance."""
     centring = np.eye(len(gram)) - 1 / len(gram)
     values, axes = np.linalg.eigh(centring @ gram @ centring)
+    # Centring makes the first eigenvalue zero, so that direction is left out.
     if values[1] <= tolerance * values[-1]:
         raise failure(status.DEPENDENT)
     return axes[:, 1:] / np.sqrt(values[1:]) @ axes[:, 1:].T @ centring
-
-
-@dataclass(frozen=True)
-class Chunked:
-    """Each method takes the vectors and the size that they are to have."""
-
-    grid: Grid
-    tiled_norm: TiledNorm
-
-    @property
-    def _member(self) -> str:
-        return str(self.grid.layout.member)
-
-    def _times(self, vectors: Fields, factor: xr.Variable) -> Fields:
-        return multiplied(self.grid.layout, vectors, dict.fromkeys(vectors, factor))
-
-    def each(self, vectors: Fields, delta: xr.Variable) -> Fields:
-        """Every vector on its own."""
-        return self._times(vectors, delta / finalize(_nonzero, self.tiled_norm.sums(vectors).size))
-
-    def largest(self, vectors: Fields, delta: xr.Variable) -> Fields:
-        """One factor for all."""
-        most = self.tiled_norm.sums(vectors).size.max(self._member)
-        return self._times(vectors, delta / finalize(_nonzero, most))
-
-    def variable(self, vectors: Fields, delta: xr.Variable) -> Fields:
-        """Every variable on its own."""
-        refuse_unmeasured(
-            [name for name in vectors if not self.tiled_norm.weighting.measures(name)]
-        )
-        sums = self.tiled_norm.sums(vectors)
-        factors = {name: delta / finalize(_nonzero, sums.only([name]).size) for name in vectors}
-        return multiplied(self.grid.layout, vectors, factors)
-
-    def hemisphere(self, vectors: Fields, delta: xr.Variable) -> Fields:
-        """The north and the south on their own, blended in the tropics."""
-        layout, whole = self.grid.layout, self.tiled_norm.sums(vectors)
-        parts = {
-            item.name: hemisphere_parts(self.grid.latitude(item, Argument("how", "hemisphere")))
-            for item in layout.fields
-        }
-        factors = dict.fromkeys(vectors, xr.Variable((), 0.0))
-        for side in range(2):
-            within = self.tiled_norm.within({name: own[side][0] for name, own in parts.items()})
-            factor = delta / finalize(_nonzero, within.of_parts(vectors, whole).size)
-            factors = {name: factors[name] + factor * parts[name][side][1] for name in vectors}
-        return multiplied(layout, vectors, factors)
-
-    def _mixed(self, vectors: Fields, matrix_of: Callable[[Array], Array]) -> Fields:
-        """The vectors times a matrix that follows from their Gram matrix.
-
-        That squares their condition, so a second round mends the digits lost in the first.
-        """
-        layout, member = self.grid.layout, self._member
-        out = dict.fromkeys((ROW, COLUMN), layout.batch[member])
-        function = np.vectorize(matrix_of, signature="(n,n)->(n,n)")
-        for _ in range(2):
-            matrix = finalize(function, self.tiled_norm.gram(vectors), out=out)
-            vectors = combined(layout, matrix, vectors)
-        return vectors
-
-    def orthogonal(self, vectors: Fields, delta: xr.Variable) -> Fields:
-        """Gram-Schmidt, as a Cholesky factor."""
-        layout = self.grid.layout
-        order = np.argsort(layout.label_rank([self._member]).values)
-        tolerance = max(1e-7, float(np.finfo(layout.dtype).eps) ** (2 / 3))
-        return self.each(self._mixed(vectors, partial(_triangular, order, tolerance)), delta)
-
-    @property
-    def _least_eigenvalue(self) -> float:
-        """The share of a Gram matrix's largest eigenvalue below which another is rounding."""
-        return max(1e-13, float(np.finfo(self.grid.layout.dtype).eps) ** (4 / 3))
-
-    def principal(self, vectors: Fields, delta: xr.Variable) -> Fields:
-        """The principal directions."""
-        rank = self.grid.layout.label_rank([self._member]).values
-        turned = self._mixed(vectors, partial(_principal_axes, rank, self._least_eigenvalue))
-        return self.orthogonal(turned, delta)
-
-    def transform(self, vectors: Fields, delta: xr.Variable) -> Fields:
-        """The ensemble transform."""
-        layout = self.grid.layout
-        if layout.batch[self._member] < 2:
-            raise ValueError(
-                Argument("how", "transform")
-                + " needs at least 2 "
-                + Argument("members")
-                + "; there is 1."
-            )
-        white = self._mixed(vectors, partial(_whitening, self._least_eigenvalue))
-        return self._times(white, delta / self.tiled_norm.sums(white).size.mean(self._member))
-
-
-def in_chunks(scheme: RescalingScheme) -> InChunks | None:
-    """The form of a scheme that works on any chunks, if it has one."""
-    if isinstance(scheme, Regional):
-        return lambda own, vectors, delta: capped(scheme, own.grid, own.tiled_norm, vectors, delta)
-    name = next((name for name, known in RESCALING_SCHEMES.items() if known is scheme), "")
-    return getattr(Chunked, name, None)

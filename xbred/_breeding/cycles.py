@@ -13,7 +13,7 @@ from .._kernels.arrays import Array
 from .._kernels.threads import run_parallel, serial_blas, split, thread_count
 from .._norms.metric import FlatMetric
 from ..models._protocol import RowFailure, Stepper
-from .schemes import Rescaler
+from .rescaler import Rescaler
 
 _NOISE_VALUES = 2**20  # drawn at a time
 

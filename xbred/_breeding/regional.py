@@ -1,5 +1,6 @@
 """Regional rescaling: a cap on the local amplitude."""
 
+import math
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -17,15 +18,16 @@ from .._kernels.hashing import digest
 from .._kernels.radial_basis import RadialBasis
 from .._kernels.threads import for_each, split
 from .._metadata.attributes import as_attribute
+from .._norms.bound_norm import BoundNorm
 from .._norms.metric import FlatMetric
-from .._norms.sums import TiledNorm, weights_and_factors
+from .._norms.sums import weights_and_factors
 from .._state.align import fixed_by_variable
 from .._state.layout import Fields, Layout
 from .._state.valid_points import ValidPoints, check_tile
 from .._state.whole_states import flat_index
 from .._tiles.chunks import in_whole_chunks
 from .._tiles.tiling import CORE, Tiling, finalize
-from .schemes import Rescaler, RescalingScheme
+from .rescaler import ChunkedForm, Needs, Rescaler, RescalingScheme
 from .separation import VALUES_AT_ONCE
 
 _PURPOSE = "Regional rescaling"
@@ -59,7 +61,6 @@ class Regional(RescalingScheme):
 
     error: float | xr.DataArray
     length: float = field(kw_only=True)
-    _needs_whole_state = True
 
     def __post_init__(self) -> None:
         checks.positive("length", self.length)
@@ -69,7 +70,19 @@ class Regional(RescalingScheme):
     def __repr__(self) -> str:
         return f"Regional({as_attribute(self.error)}, length={self.length})"
 
+    @property
+    def _needs(self) -> Needs:
+        return Needs(positions=True)
+
+    def _chunked_form(self) -> ChunkedForm:
+        return partial(_capped_in_chunks, self)
+
     def _caps(self, layout: Layout, in_scales: bool) -> dict[str, xr.Variable]:
+        """Return the error map for each variable.
+
+        ``in_scales`` says that the norm has scales. The map is then in multiples of those, and
+        not in the variable's units.
+        """
         difference = None if in_scales else True
         return fixed_by_variable(self.error, layout, "The error map", difference=difference)
 
@@ -77,15 +90,14 @@ class Regional(RescalingScheme):
         self, grid: Grid, valid: ValidPoints, metric: FlatMetric, members: int
     ) -> Rescaler:
         caps = self._caps(valid.layout, in_scales=bool((metric.scale != 1).any()))
-        cap = np.concatenate([item.spread(caps[item.name]) for item in valid.layout.fields])[
-            valid.index
-        ]
-        _check(cap)
+        by_field = [variable.spread(caps[variable.name]) for variable in valid.layout.fields]
+        cap = np.concatenate(by_field)[valid.index]
+        _check_error_map(cap)
         sites = grid.sites(_PURPOSE)
         site = sites.of_value[valid.index]
-        wet = np.bincount(site, minlength=len(sites.points)) > 0
-        site = (np.cumsum(wet) - 1)[site]
-        smoother = _Smoother.of(sites, wet, np.bincount(site, metric.weights), self.length)
+        is_valid = np.bincount(site, minlength=len(sites.points)) > 0
+        site = (np.cumsum(is_valid) - 1)[site]  # This renumbers the sites without those on land.
+        smoother = _Smoother.of(sites, is_valid, np.bincount(site, metric.weights), self.length)
         factors = metric.weights / metric.scale**2
 
         def limit(vectors: Array, delta: float) -> None:
@@ -97,14 +109,16 @@ class Regional(RescalingScheme):
             for_each(lambda row: cap_amplitude(vectors[row], means[row], site, cap, delta), rows)
 
         def run(vectors: Array, delta: float, *_: Array) -> int:
-            for some in split(len(vectors), -(-len(vectors) * wet.size // VALUES_AT_ONCE)):
-                limit(vectors[some], delta)
+            # The members go in groups, so that their maps of amplitude fit in memory.
+            groups = math.ceil(len(vectors) * is_valid.size / VALUES_AT_ONCE)
+            for rows in split(len(vectors), groups):
+                limit(vectors[rows], delta)
             return status.DONE
 
         return Rescaler(run)
 
 
-def _check(cap: Array) -> None:
+def _check_error_map(cap: Array) -> None:
     if not ((cap > 0) & (cap < np.inf)).all():
         raise ValueError(
             "The error map must be positive and finite wherever the state is not land."
@@ -112,85 +126,99 @@ def _check(cap: Array) -> None:
 
 
 def _smoothed(radial_basis: RadialBasis, rows: Array) -> Array:
+    """Smooth each row of values at the sites, by spreading it to the nodes and back."""
     return radial_basis.to_points(radial_basis.to_nodes(rows, np.ones(rows.shape[1])))
 
 
 @dataclass(frozen=True)
 class _Smoother:
-    """Local weighted means on the sites at sea."""
+    """Takes local weighted means over the sites that are not land. ``weights`` are smoothed."""
 
     radial_basis: RadialBasis
     weights: Array
 
     @classmethod
-    def of(cls, sites: Sites, wet: Array, weights: Array, length: float) -> "_Smoother":
-        # There and back through bumps of deviation 0.548 half-widths gives one length.
+    def of(cls, sites: Sites, is_valid: Array, weights: Array, length: float) -> "_Smoother":
+        # A basis function has a standard deviation of 0.548 half-widths. Smoothing passes through
+        # the basis twice, to the nodes and back, which widens the kernel by the root of 2.
         half_width = length / (0.548 * np.sqrt(2))
-        radial_basis = sites.radial_basis(wet, half_width / 2, half_width)
+        radial_basis = sites.radial_basis(is_valid, half_width / 2, half_width)
         (smooth,) = _smoothed(radial_basis, weights[None])
-        return cls(
-            radial_basis, np.where(smooth > 0, smooth, np.inf)
-        )  # far from a region, nothing is capped
+        # Far from the norm's region there is no weight. Dividing by infinity gives the amplitude 0
+        # there, so that nothing is capped.
+        return cls(radial_basis, np.where(smooth > 0, smooth, np.inf))
 
     def mean(self, sums: Array) -> Array:
+        """Turn (row, site) weighted sums into local means."""
         smooth = _smoothed(self.radial_basis, sums)
         smooth /= self.weights
         return smooth
 
 
 def _column_sums(name: str, axes: int, values: Array, scale: Array, *weights: Array) -> Array:
-    """Over the levels: the weighted squares, the weights, and the values at sea."""
+    """Sum a tile over its levels: the weighted squares, the weights and the valid points."""
     check_tile(values, name, "The input")
     weight, factors = weights_and_factors(name, values, scale, weights)
-    wet, levels = ~np.isnan(values), tuple(range(-axes, 0))
-    terms = np.nan_to_num(factors * values * values), weight * wet, wet
+    is_valid, levels = ~np.isnan(values), tuple(range(-axes, 0))
+    terms = np.nan_to_num(factors * values * values), weight * is_valid, is_valid
     return np.stack([term.sum(axis=levels) for term in terms], axis=-1)
 
 
 def _amplitudes(
     grid: Grid, length: float, recent: RecentCache, sums: Array, grid_indices: Array
 ) -> Array:
+    """Turn the `_column_sums` of each case into its smoothed amplitude at every site."""
     amplitudes = np.ones(sums.shape[:-1])
     for case in np.ndindex(sums.shape[:-2]):
         squares, weights, count = sums[case].T
-        wet, grid_index = count > 0, int(np.broadcast_to(grid_indices, sums.shape[:-2])[case])
+        is_valid, grid_index = count > 0, int(np.broadcast_to(grid_indices, sums.shape[:-2])[case])
 
         def prepare(
-            wet: Array = wet, weights: Array = weights, grid_index: int = grid_index
+            is_valid: Array = is_valid, weights: Array = weights, grid_index: int = grid_index
         ) -> _Smoother:
-            return _Smoother.of(grid.at(grid_index).sites(_PURPOSE), wet, weights[wet], length)
+            return _Smoother.of(
+                grid.at(grid_index).sites(_PURPOSE), is_valid, weights[is_valid], length
+            )
 
+        # Cases with the same grid, weights and land share one smoother.
         smoother = recent.get((grid_index, digest(sums[case][:, 1:])), prepare)
-        amplitudes[case][wet] = np.sqrt(smoother.mean(squares[None, wet])[0])
+        amplitudes[case][is_valid] = np.sqrt(smoother.mean(squares[None, is_valid])[0])
     return amplitudes
 
 
 def _cap(out: Array, values: Array, amplitude: Array, cap: Array, delta: Array) -> None:
+    """Shrink the values of a tile by as much as the amplitude exceeds ``delta * cap``."""
     if not ((cap > 0) & (cap < np.inf)).all():
-        _check(np.where(np.isnan(values), 1, cap))
+        _check_error_map(np.where(np.isnan(values), 1, cap))
     out[...] = values * (delta * cap / np.maximum(amplitude, delta * cap))
 
 
-def capped(
-    scheme: Regional, grid: Grid, tiled_norm: TiledNorm, vectors: Fields, delta: xr.Variable
+def _capped_in_chunks(
+    scheme: Regional, bound_norm: BoundNorm, vectors: Fields, delta: xr.Variable
 ) -> Fields:
-    """`Regional` on any chunks: sum the levels, smooth one map for each vector, and multiply."""
+    """Apply `Regional` to any chunks: sum the levels, smooth a map for each vector, multiply."""
+    grid, tiled_norm = bound_norm.grid, bound_norm.tiled_norm
     layout, sites = grid.layout, grid.sites(_PURPOSE)
+    # Variables on the same horizontal grid share their sites, so their sums are added up. Such a
+    # grid is known by the number of its first site.
     by_grid: dict[int, Any] = {}
     shares = tiled_norm.sums(vectors).shares
-    for item in layout.fields:
-        own, values = sites.of_field[item.name], tiled_norm.read(vectors[item.name])
-        levels = {dim: size for dim, size in item.sizes.items() if dim not in own.dims}
+    for variable in layout.fields:
+        site_numbers, values = (
+            sites.of_field[variable.name],
+            tiled_norm.read(vectors[variable.name]),
+        )
+        levels = {dim: size for dim, size in variable.sizes.items() if dim not in site_numbers.dims}
         sums = Tiling(levels).sum(
-            partial(_column_sums, item.name, len(levels)),
+            partial(_column_sums, variable.name, len(levels)),
             values,
-            *tiled_norm.operands(item.name),
+            *tiled_norm.operands(variable.name),
             out={_SUM: 3},
         )
-        sums = in_whole_chunks(sums * shares[item.name], own.dims).transpose(
-            *layout.batch, *own.dims, _SUM
+        sums = in_whole_chunks(sums * shares[variable.name], site_numbers.dims).transpose(
+            *layout.batch, *site_numbers.dims, _SUM
         )
-        first = int(own.values.flat[0])
+        first = int(site_numbers.values.flat[0])
         by_grid[first] = by_grid.get(first, 0) + sums.data.reshape(*layout.batch.values(), -1, 3)
     amplitudes = finalize(
         partial(_amplitudes, grid, scheme.length, RecentCache()),
@@ -198,14 +226,14 @@ def capped(
         flat_index(layout.moving_dims),
         out={_SITE: len(sites.points)},
     )
-    in_scales = any((own != 1).any() for own in tiled_norm.weighting.scale.values())
+    in_scales = any((scale != 1).any() for scale in tiled_norm.weighting.scale.values())
     caps, result = scheme._caps(layout, in_scales), {}
-    for item in layout.fields:
-        own = sites.of_field[item.name]
-        part = amplitudes.data[..., int(own.values.flat[0]) :][..., : own.size]
+    for variable in layout.fields:
+        site_numbers = sites.of_field[variable.name]
+        part = amplitudes.data[..., int(site_numbers.values.flat[0]) :][..., : site_numbers.size]
         amplitude = xr.Variable(
-            (*layout.batch, *own.dims), part.reshape(*part.shape[:-1], *own.shape)
+            (*layout.batch, *site_numbers.dims), part.reshape(*part.shape[:-1], *site_numbers.shape)
         )
-        operands = vectors[item.name], amplitude, caps[item.name], delta
-        result[item.name] = layout.tiling(item).map(_cap, *operands)
+        operands = vectors[variable.name], amplitude, caps[variable.name], delta
+        result[variable.name] = layout.tiling(variable).map(_cap, *operands)
     return result

@@ -25,14 +25,17 @@ from .._state.align import align
 from .._state.layout import Fields
 from .._state.valid_points import ValidPoints
 from .._state.whole_states import CachedByValidPoints, map_states
-from .chunked import Chunked, in_chunks
-from .schemes import How, Rescaler, failure
+from .rescaler import Rescaler, failure
+from .schemes import How, needs_of
 from .sizing import Delta, Sizing
 
 
 def warn_if_lost(spacing: float, dtype: np.dtype[Any], delta: float) -> None:
-    """Warn if rounding takes 1% of a vector. ``spacing`` is the size of the floats' steps."""
-    rounding = spacing / 12**0.5
+    """Warn if adding a vector of size ``delta`` to a state rounds away 1% of it or more.
+
+    ``spacing`` is the norm of the steps between neighbouring floats at the state's values.
+    """
+    rounding = spacing / 12**0.5  # This is the deviation of an error uniform over one step.
     if delta < 100 * rounding:
         remedy = " or convert the states to float64" if dtype == np.float32 else ""
         warn(
@@ -42,7 +45,7 @@ def warn_if_lost(spacing: float, dtype: np.dtype[Any], delta: float) -> None:
 
 
 def rescaled(
-    found: Description,
+    description: Description,
     control: Labelled | None,
     delta: Delta,
     norm: Norm | None,
@@ -50,42 +53,51 @@ def rescaled(
     noise: float,
     rng: Seed,
 ) -> xr.Dataset:
-    """The vectors, or their differences from a control, at the size ``delta``."""
-    noise, layout = checks.positive("noise", noise, or_zero=True), found.layout
-    if how in ("largest", "orthogonal", "principal", "transform"):
+    """Bring the vectors, or their differences from a control, to the size ``delta``.
+
+    This is the work of both `rescale` and `cycle`. An ensemble that is too large for one task goes
+    through the scheme's chunked form, if it has one, and any other through its kernel.
+    """
+    noise, layout = checks.positive("noise", noise, or_zero=True), description.layout
+    if needs_of(how).members:
         layout.labels.roles.require_members(layout.member)
-    bound_norm, streams = BoundNorm(norm, found.grid), streams_of(rng if noise else 0)
-    base = None if control is None else align(control, layout, "The control")
-    arrays = [*found.data.data_vars.values(), *(base or {}).values()]
+    bound_norm = BoundNorm(norm, description.grid)
+    # Without noise nothing is drawn, and the user's generator must not be advanced.
+    streams = streams_of(rng if noise else 0)
+    aligned = None if control is None else align(control, layout, "The control")
+    arrays = [*description.data.data_vars.values(), *(aligned or {}).values()]
     if callable(how) and any(array.chunks is not None for array in arrays):
+        # Dask calls the function later, when the variables that it reads may have changed.
         how = AsCalled(how)
     sizing = Sizing.of(delta, how, bound_norm)
-    scheme = in_chunks(sizing.scheme) if layout.is_too_large_to_join(found.fields) else None
-    if scheme is None:
-        result = layout.split(_by_ensemble(found, base, bound_norm, sizing, noise, streams))
+    chunked_form = sizing.scheme._chunked_form()
+    if chunked_form is None or not layout.is_too_large_to_join(description.fields):
+        result = layout.split(
+            _by_ensemble(description, aligned, bound_norm, sizing, noise, streams)
+        )
     else:
-        vectors: Fields = found.fields
-        if base is not None:
-            vectors = subtracted(layout, vectors, layout.by_field(base))
+        vectors: Fields = description.fields
+        if aligned is not None:
+            vectors = subtracted(layout, vectors, layout.by_field(aligned))
         if noise:
             size = noise * bound_norm.tiled_norm.sums(vectors).size
             pushes = random_fields(bound_norm, vectors, streams, streams.of_states(layout), size)
-            vectors = {name: own + pushes[name] for name, own in vectors.items()}
-        result = dict(scheme(Chunked(found.grid, bound_norm.tiled_norm), vectors, sizing.deltas))
+            vectors = {name: values + pushes[name] for name, values in vectors.items()}
+        result = dict(chunked_form(bound_norm, vectors, sizing.deltas))
     kind = None if control is None else "bred vector"
     return layout.label(result, sizing.labelled(layout.frame), kind=kind)
 
 
 def _by_ensemble(
-    found: Description,
+    description: Description,
     control: xr.Dataset | None,
     bound_norm: BoundNorm,
     sizing: Sizing,
     noise: float,
     streams: Streams,
 ) -> xr.Variable:
-    """Rescale whole ensembles, with the kernels that `breed` uses."""
-    layout, grid, scheme = found.layout, found.grid, sizing.scheme
+    """Rescale whole ensembles with the kernels that `breed` uses, and return flat states."""
+    layout, grid, scheme = description.layout, description.grid, sizing.scheme
     controls = [] if control is None else [layout.stack(control)]
     core = [layout.member] if layout.member else []
     rank = layout.label_rank(core).values.ravel()
@@ -97,14 +109,14 @@ def _by_ensemble(
         ).in_order(rank)
 
     def run(
-        valid: ValidPoints, vectors: Array, sizes: Array, numbers: Array, *base: Array
+        valid: ValidPoints, vectors: Array, sizes: Array, numbers: Array, *control_rows: Array
     ) -> Array:
         from .._kernels.breeding import add_relative_noise
 
         metric, rescaler = bound_norm.on(valid), rescaler_on(valid)
         ensembles = vectors.reshape(len(vectors), rank.size, valid.size)
-        if base:
-            ensembles -= base[0].reshape(len(vectors), -1, valid.size)
+        if control_rows:
+            ensembles -= control_rows[0].reshape(len(vectors), -1, valid.size)
         for ensemble, size, number in zip(ensembles, sizes, numbers, strict=True):
             if noise:
                 pushes = noise * random_directions(streams, np.atleast_1d(number), valid, metric)
@@ -117,7 +129,9 @@ def _by_ensemble(
         return vectors
 
     numbers = streams.of_states(layout)
-    result = map_states(run, layout, found.matrix, sizing.deltas, numbers, *controls, core=core)
+    result = map_states(
+        run, layout, description.matrix, sizing.deltas, numbers, *controls, core=core
+    )
     return result if sizing.by_case is None else (result * sizing.by_case).astype(result.dtype)
 
 
@@ -222,7 +236,7 @@ def cycle(
     >>> forecasts.bred.cycle(xr.DataArray([1.0, 1.0], dims="x"), delta=10).values
     array([[6., 8.]])
     """
-    found = describe(forecasts, dim, member_dim)
+    description = describe(forecasts, dim, member_dim)
     as_dataset(control, "control")
-    result = rescaled(found, control, delta, norm, how, noise, rng)
+    result = rescaled(description, control, delta, norm, how, noise, rng)
     return finish(forecasts, result, "cycle", norm=norm, how=how, noise=noise, rng=rng)

@@ -1,159 +1,89 @@
-"""The ways to bring vectors back to size, behind one interface."""
+"""The rescaling schemes that ``how=`` knows by name.
 
-from abc import ABC, abstractmethod
+To add one, put a `SchemeRecord` into ``_RECORDS`` and its name into ``How``. The verbs, the
+command line and the error messages all follow from those two.
+"""
+
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import xarray as xr
 
 from .._common.checks import listing
 from .._common.messages import Argument
 from .._grid.grid import Grid
 from .._kernels import status
 from .._kernels.arrays import Array
+from .._norms.bound_norm import BoundNorm
 from .._norms.metric import FlatMetric, Metric
+from .._state.layout import Fields
 from .._state.valid_points import ValidPoints
+from . import chunked
+from .by_parts import EachVariable, Separately
+from .rescaler import ChunkedForm, Needs, Rescaler, RescalingScheme
 
-_TROPIC = 20.0  # degrees
+# ``kernel(vectors, delta, metric)`` returns the rescaled (member, value) array, which has no land.
+NumpyKernel: TypeAlias = Callable[[Array, float, Metric], Array]
 
-
-@dataclass(frozen=True)
-class Rescaler:
-    """A scheme made ready for one grid.
-
-    ``run(vectors, delta, factors, powers)`` works like the kernels of `_kernels.schemes`.
-    """
-
-    run: Callable[[Array, float, Array, Array], int]
-    compiled: bool = False
-    independent: bool = False  # whether each vector is rescaled without regard to the others
-
-    def in_order(self, rank: Array) -> "Rescaler":
-        """The same, meeting the members in the order of their labels, whose places are ``rank``."""
-        order = np.argsort(rank)
-        if self.independent or (np.diff(order) > 0).all():
-            return self
-
-        def run(vectors: Array, delta: float, factors: Array, powers: Array) -> int:
-            ordered = vectors[order]
-            code = self.run(ordered, delta, factors, powers)
-            vectors[order] = ordered
-            return code
-
-        return Rescaler(run)
-
-
-class RescalingScheme(ABC):
-    """A way to rescale an ensemble of vectors."""
-
-    _sums_variables = True
-    _needs_whole_state = False  # whether it looks at where the values lie
-
-    @abstractmethod
-    def _prepare(
-        self, grid: Grid, valid: ValidPoints, metric: FlatMetric, members: int
-    ) -> Rescaler: ...
-
-
+# A type checker cannot read the names from the records, so they are spelled out here.
 How: TypeAlias = (
     Literal["each", "largest", "orthogonal", "principal", "transform", "variable", "hemisphere"]
     | RescalingScheme
-    | Callable[[Array, float, Metric], Array]
+    | NumpyKernel
 )
 
 
 @dataclass(frozen=True)
-class _Kernel(RescalingScheme):
-    name: str
-    independent: bool = False
-    lost_directions: int | None = None  # set where the other directions must all be there
+class Compiled:
+    """A kernel that the compiled breeding loop can call.
 
-    def _prepare(
-        self, grid: Grid, valid: ValidPoints, metric: FlatMetric, members: int
-    ) -> Rescaler:
+    ``pick`` takes it from the module `_kernels.schemes`. That module is imported only on first
+    use, so that ``import xbred`` does not wait for numba.
+    """
+
+    pick: Callable[[Any], Any]
+
+    def load(self) -> Any:
+        """Import the kernel and return it."""
         from .._kernels import schemes
 
-        if self.lost_directions is not None:
-            room = np.count_nonzero(metric.factors) + self.lost_directions
-            if not self.lost_directions < members <= room:
-                raise ValueError(
-                    Argument("how", self.name)
-                    + f" needs from {self.lost_directions + 1} to {room} "
-                    + Argument("members")
-                    + f", since the norm measures {room - self.lost_directions} dimensions; "
-                    f"there are {members}."
-                )
-        return Rescaler(getattr(schemes, self.name), compiled=True, independent=self.independent)
+        return self.pick(schemes)
 
 
 @dataclass(frozen=True)
-class _ByParts(RescalingScheme):
-    """Measures parts of the state separately; ``parts`` gives where, and each factor's reach."""
+class SchemeRecord(RescalingScheme):
+    """The declaration of one rescaling scheme.
 
-    parts: Callable[[Grid, ValidPoints, FlatMetric], list[tuple[Array, Array]]]
-    _sums_variables: bool = True
-    _needs_whole_state = True
+    Attributes
+    ----------
+    name : The value of ``how=``.
+    kernel : It rescales one ensemble in memory: a NumPy function, or for speed a `Compiled`.
+    chunked_form : The same for an ensemble that is too large for one task. It may be left out,
+        and each task then gets a whole ensemble.
+    needs : What the scheme needs of its input.
+    """
+
+    name: str
+    kernel: NumpyKernel | Compiled
+    chunked_form: ChunkedForm | None = None
+    needs: Needs = field(default_factory=Needs)
+
+    @property
+    def _needs(self) -> Needs:
+        return self.needs
 
     def _prepare(
         self, grid: Grid, valid: ValidPoints, metric: FlatMetric, members: int
     ) -> Rescaler:
-        parts = [(metric.within(part), reach) for part, reach in self.parts(grid, valid, metric)]
+        self._check_rank(members, metric)
+        kernel, independent = self.kernel, self.needs.independent
+        if isinstance(kernel, Compiled):
+            return Rescaler(kernel.load(), compiled=True, independent=independent)
 
         def run(vectors: Array, delta: float, *_: Array) -> int:
-            sizes = np.stack([part.size(vectors) for part, _ in parts], axis=1)
-            if not sizes.all():
-                return status.ZERO_VECTOR
-            vectors *= sum(delta / sizes[:, [n]] * reach for n, (_, reach) in enumerate(parts))
-            return status.DONE
-
-        return Rescaler(run)
-
-
-def refuse_unmeasured(names: list[str]) -> None:
-    """Refuse to size these variables on their own, since the norm does not see them."""
-    if names:
-        raise ValueError(
-            Argument("how", "variable") + f" needs a norm that measures {listing(names)} too."
-        )
-
-
-def _variables(grid: Grid, valid: ValidPoints, metric: FlatMetric) -> list[tuple[Array, Array]]:
-    masks = {name: valid.layout.mask([name], "how")[valid.index] for name in valid.layout.names}
-    refuse_unmeasured([name for name, mask in masks.items() if not metric.weights[mask].any()])
-    return [(mask, mask) for mask in masks.values()]
-
-
-def hemisphere_parts(latitude: Any) -> list[tuple[Any, Any]]:
-    """For the north and the south: where it is measured, and how much its factor counts."""
-    northness = ((latitude + _TROPIC) / (2 * _TROPIC)).clip(0, 1)
-    return [(latitude >= _TROPIC, northness), (latitude <= -_TROPIC, 1 - northness)]
-
-
-def sides_of(grid: Grid, valid: ValidPoints, metric: FlatMetric) -> list[tuple[Array, Array]]:
-    """`hemisphere_parts` for each value at sea."""
-    by_field = [
-        f.spread(grid.latitude(f, Argument("how", "hemisphere"))) for f in valid.layout.fields
-    ]
-    parts = hemisphere_parts(np.concatenate(by_field)[valid.index])
-    if not all(metric.weights[part].any() for part, _ in parts):
-        raise ValueError(
-            Argument("how", "hemisphere")
-            + f" needs points that the norm measures beyond {_TROPIC:g} degrees, "
-            "both north and south."
-        )
-    return parts
-
-
-@dataclass(frozen=True)
-class _UserFunction(RescalingScheme):
-    function: Callable[[Array, float, Metric], Array]
-
-    def _prepare(
-        self, grid: Grid, valid: ValidPoints, metric: FlatMetric, members: int
-    ) -> Rescaler:
-        def run(vectors: Array, delta: float, *_: Array) -> int:
-            result = self.function(vectors, float(delta), metric)
+            result = kernel(vectors, float(delta), metric)
             if np.shape(result) != vectors.shape or not np.isfinite(result).all():
                 raise ValueError(
                     f"The function given as how= must return finite values of the shape "
@@ -162,47 +92,99 @@ class _UserFunction(RescalingScheme):
             vectors[:] = result
             return status.DONE
 
-        return Rescaler(run)
+        return Rescaler(run, independent=independent)
 
+    def _check_rank(self, members: int, metric: FlatMetric) -> None:
+        """Refuse a number of members that cannot have the rank that the scheme needs."""
+        if (lost := self.needs.lost_directions) is None:
+            return
+        measured = np.count_nonzero(metric.factors)
+        if not lost < members <= measured + lost:
+            raise ValueError(
+                Argument("how", self.name)
+                + f" needs from {lost + 1} to {measured + lost} "
+                + Argument("members")
+                + f", since the norm measures {measured} dimensions; there are {members}."
+            )
+
+    def _chunked_form(self) -> ChunkedForm | None:
+        if (form := self.chunked_form) is None:
+            return None
+
+        def checked(bound_norm: BoundNorm, vectors: Fields, delta: xr.Variable) -> Fields:
+            # The land is not known before the chunks are read, so too many members show only
+            # later, as a collapse.
+            layout, least = bound_norm.grid.layout, (self.needs.lost_directions or 0) + 1
+            if (members := layout.batch.get(str(layout.member), 1)) < least:
+                raise ValueError(
+                    Argument("how", self.name)
+                    + f" needs at least {least} "
+                    + Argument("members")
+                    + f"; there is {members}."
+                )
+            return form(bound_norm, vectors, delta)
+
+        return checked
+
+
+CLASSICAL = SchemeRecord(
+    "each",
+    kernel=Compiled(lambda kernels: kernels.each),
+    chunked_form=chunked.each,
+    needs=Needs(independent=True),
+)
+
+_RECORDS = (
+    CLASSICAL,
+    SchemeRecord(
+        "largest",
+        kernel=Compiled(lambda kernels: kernels.largest),
+        chunked_form=chunked.largest,
+        needs=Needs(members=True),
+    ),
+    SchemeRecord(
+        "orthogonal",
+        kernel=Compiled(lambda kernels: kernels.orthogonal),
+        chunked_form=chunked.orthogonal,
+        needs=Needs(members=True, mixes_members=True, lost_directions=0),
+    ),
+    SchemeRecord(
+        "principal",
+        kernel=Compiled(lambda kernels: kernels.principal),
+        chunked_form=chunked.principal,
+        needs=Needs(members=True, mixes_members=True, lost_directions=0),
+    ),
+    SchemeRecord(
+        "transform",
+        kernel=Compiled(lambda kernels: kernels.transform),
+        chunked_form=chunked.transform,
+        needs=Needs(members=True, mixes_members=True, lost_directions=1),
+    ),
+)
 
 RESCALING_SCHEMES: dict[str, RescalingScheme] = {
-    "each": _Kernel("each", independent=True),
-    "largest": _Kernel("largest"),
-    "orthogonal": _Kernel("orthogonal", lost_directions=0),
-    "principal": _Kernel("principal", lost_directions=0),
-    "transform": _Kernel("transform", lost_directions=1),
-    "variable": _ByParts(_variables, _sums_variables=False),
-    "hemisphere": _ByParts(sides_of),
+    **{record.name: record for record in _RECORDS},
+    # These two are short names for rescaling by part, which has its own kernel and chunked form.
+    "variable": EachVariable(),
+    "hemisphere": Separately("hemisphere"),
 }
 
 
 def as_rescaling_scheme(how: object) -> RescalingScheme:
-    """The Scheme of a ``how=`` argument."""
+    """Return the scheme that a ``how=`` argument stands for, or refuse the argument."""
     if isinstance(how, RescalingScheme):
         return how
     if callable(how):
-        return _UserFunction(how)
+        return SchemeRecord("function", kernel=how)
     if not isinstance(how, str) or how not in RESCALING_SCHEMES:
+        names = listing(RESCALING_SCHEMES, most=len(RESCALING_SCHEMES))
         raise ValueError(
-            f"how must be one of {listing(RESCALING_SCHEMES)}, an xbred.Separately, an "
-            "xbred.Regional or a "
+            f"how must be one of {names}, an xbred.Separately, an xbred.Regional or a "
             f"function, not {how!r}."
         )
     return RESCALING_SCHEMES[how]
 
 
-def failure(code: int, where: str = "") -> ValueError:
-    """The error for a status other than DONE."""
-    if code == status.ZERO_VECTOR:
-        return ValueError(
-            f"A zero vector cannot be rescaled{where}: it has no size where the norm measures. "
-            "The members must differ from the control, by more than rounding. Is it among them?"
-        )
-    return ValueError(
-        f"The vectors have collapsed{where}: they are linearly dependent, and this scheme needs "
-        "full rank. Use fewer "
-        + Argument("members")
-        + ", shorter cycles, or "
-        + Argument("noise", text="noise=")
-        + " to set them apart."
-    )
+def needs_of(how: object) -> Needs:
+    """Return what the scheme of a ``how=`` argument needs of its input."""
+    return as_rescaling_scheme(how)._needs
