@@ -14,7 +14,7 @@ from .._breeding.fast import ScaleSeparation
 from .._breeding.random_vectors import random_vectors
 from .._breeding.regional import Regional
 from .._breeding.rescaling import cycle, rescale, warn_if_lost
-from .._breeding.schemes import RESCALING_SCHEMES, How
+from .._breeding.schemes import RESCALING_SCHEMES, How, needs_of
 from .._breeding.spbv import spbv
 from .._conventions.land import valid_range
 from .._files import streaming
@@ -136,6 +136,7 @@ def define(parser: ArgumentParser) -> None:
 
 
 def _check(options: Namespace) -> None:
+    """Refuse flags that do not go together."""
     warm = [options.control, options.forecasts]
     if not (all(warm) if options.cold_start is None else not any(warm)):
         raise ValueError("Give --control and --forecasts, or else --cold-start.")
@@ -162,6 +163,7 @@ def _norm(options: Namespace) -> Norm:
 
 
 def _how(options: Namespace) -> How:
+    """The rescaling scheme that the flags ask for."""
     if options.error_map is None:
         return options.how or "each"
     data = read_netcdf(options.error_map).squeeze(drop=True)
@@ -184,7 +186,7 @@ def _bounds(options: Namespace, analysis: AnalysisFile) -> Bounds:
     """The user's bounds, within the valid range beyond which readers would see a gap."""
     bounds = dict(options.bounds or ())
     for name in analysis.names:
-        stored = analysis.whole.variables[name]
+        stored = analysis.stored.variables[name]
         least, most = valid_range(stored)
         if stored.encoding["dtype"].kind == "f" and (least, most) != (-np.inf, np.inf):
             low, high = bounds.get(name, (None, None))
@@ -196,8 +198,10 @@ def _bounds(options: Namespace, analysis: AnalysisFile) -> Bounds:
 def _bred_vectors(
     options: Namespace, analysis: AnalysisFile, outputs: Outputs, norm: Norm, rng: Seed
 ) -> xr.Dataset:
+    """The new vectors: from the forecasts, or from random numbers at a cold start."""
     how, delta = _how(options), options.delta
-    mixes = how in ("orthogonal", "principal", "transform")
+    # These schemes combine the members, so each slab must hold them all.
+    mixes = needs_of(how).mixes_members
     if options.cold_start is None:
         forecasts = analysis.members(options.forecasts, options.member_dim, together=mixes)
         control = analysis.control(options.control)
@@ -217,10 +221,14 @@ def _spbvs(options: Namespace, bred: xr.Dataset, norm: Norm, rng: Seed) -> xr.Da
     return spbv(bred, options.spbv, fast=fast, correlation=options.correlation, norm=norm, rng=rng)
 
 
-def _warn_if_lost(found: Description, norm: Norm, delta: float) -> None:
-    steps = {name: own.copy(data=abs(np.spacing(own.data))) for name, own in found.fields.items()}
-    spacing = BoundNorm(norm, found.grid).tiled_norm.sums(steps).size
-    warn_if_lost(float(spacing.values.flat[0]), found.layout.dtype, delta)
+def _warn_if_lost(description: Description, norm: Norm, delta: float) -> None:
+    """Warn if vectors of size delta would be lost in the rounding of the analysis's values."""
+    steps = {
+        name: field.copy(data=abs(np.spacing(field.data)))
+        for name, field in description.fields.items()
+    }
+    spacing = BoundNorm(norm, description.grid).tiled_norm.sums(steps).size
+    warn_if_lost(float(spacing.values.flat[0]), description.layout.dtype, delta)
 
 
 def _is_large(options: Namespace) -> bool:
@@ -257,7 +265,7 @@ def _cycle(options: Namespace, how_to_read: Reading) -> None:
     inputs = _inputs(options, analysis)
     with _cycle_folder(options.out, inputs, options.overwrite) as outputs:
         bred = _bred_vectors(options, analysis, outputs, norm, rng)
-        _warn_if_lost(analysis.found, norm, options.delta)
+        _warn_if_lost(analysis.description, norm, options.delta)
         bounds, vectors = _bounds(options, analysis), {VECTORS: bred}
         states = {"member": ensemble(bred, analysis.state, center=None, bounds=bounds)}
         if options.spbv is not None:
