@@ -20,7 +20,7 @@ _VALUES_AT_ONCE = 2**22
 
 
 def _slabs(variable: xr.Variable) -> Iterator[Array]:
-    """The values, as (time, value), a few times at once."""
+    """The values of a variable as (time, value), in slabs of a few times each."""
     times = variable.sizes["time"]
     step = max(1, _VALUES_AT_ONCE * times // max(1, variable.size))
     for first in range(0, times, step):
@@ -29,15 +29,17 @@ def _slabs(variable: xr.Variable) -> Iterator[Array]:
 
 
 def _contents(analyses: xr.Dataset) -> Iterator[str | Array]:
+    """All that `digest` hashes: the name, the dimensions and the values of each variable."""
     for name in sorted(map(str, analyses.variables)):
         variable = analyses.variables[name]
         yield f"{name} {sorted(map(str, variable.dims))}"
         for values in _slabs(variable) if "time" in variable.dims else [variable.values]:
+            # The bytes of an array of objects are addresses, so such values are hashed as text.
             yield values.astype("U64") if values.dtype.hasobject else values
 
 
 def digest(analyses: xr.Dataset) -> str:
-    """A digest of all values and labels, which is read a few times at once."""
+    """A digest of all values and labels. The analyses are read slab by slab for it."""
     return short_digest(_contents(analyses))
 
 
@@ -55,27 +57,29 @@ def _survey(variable: xr.Variable) -> tuple[Array, bool]:
 def _sifted(data: xr.Dataset, model: Model, scored: Collection[str]) -> xr.Dataset:
     """The analyses without empty times, and with what never changes as a static coordinate."""
     surveys = {
-        str(name): _survey(own)
-        for name, own in data.variables.items()
-        if "time" in own.dims and name != "time" and own.dtype.kind in "fiub"
+        str(name): _survey(variable)
+        for name, variable in data.variables.items()
+        if "time" in variable.dims and name != "time" and variable.dtype.kind in "fiub"
     }
-    names, needed = state_names(data, along="time"), template_names(model)
+    names, model_names = state_names(data, along="time"), template_names(model)
     static = [
         name
         for name, (_, constant) in surveys.items()
-        if constant and name not in (*(needed or ()), *scored)
+        if constant and name not in (*(model_names or ()), *scored)
     ]
     state = [name for name in names if name not in static]
     if not state:
         raise ValueError("The analyses are the same at all times, so there is nothing to forecast.")
-    if needed is None and (repeated := [name for name in names if name in static]):
+    if model_names is None and (repeated := [name for name in names if name in static]):
         warn(
             f"{checks.listing(repeated)} is the same in all analyses, so it is taken as static. "
             "If the model advances it, name it in variables=."
         )
-    once = {name: data.variables[name].isel(time=surveys[name][0].argmax()) for name in static}
-    present = np.all([surveys[name][0] for name in state if name in (needed or state)], axis=0)
-    data = data.drop_vars(static).assign_coords(once)
+    static_values = {
+        name: data.variables[name].isel(time=surveys[name][0].argmax()) for name in static
+    }
+    present = np.all([surveys[name][0] for name in state if name in (model_names or state)], axis=0)
+    data = data.drop_vars(static).assign_coords(static_values)
     # In a single state, a static field would pass for a variable of the model.
     data = data.set_coords([name for name in data.data_vars if "time" not in data[name].dims])
     return data if present.all() else data.isel(time=np.flatnonzero(present))
@@ -93,7 +97,7 @@ def along_time(model: Model, analyses: Labelled, scored: Collection[str]) -> xr.
     data = data.assign_coords(time=("time", axis.labels, axis.clock.attrs("time")))
     labels = Labels.of(_sifted(data, model, scored))
     labels.series("analyses", "Give more times at which every variable has numbers.", least=3)
-    found = describe_states(model, labels, dim=None, member=member and "member", along="time")
-    if others := set(found.layout.batch) - {"time", "member"}:
+    description = describe_states(model, labels, dim=None, member=member and "member", along="time")
+    if others := set(description.layout.batch) - {"time", "member"}:
         raise ValueError(f"analyses must be one series. Select one {checks.listing(others)}.")
-    return found.data
+    return description.data

@@ -21,9 +21,11 @@ from ._scoring import Score, Scores, as_scores
 
 Deltas: TypeAlias = Numbers | Literal["auto"]
 
-MOST_CHOOSING = 200  # forecasts, by default
+MOST_CHOOSING = 200  # By default, no more forecasts than this choose delta.
+# The position of a purpose is part of its seed, so a new one must go at the end.
 _PURPOSES = ("truth", "obs", "prior", "rotate", "vectors", "controls", "library", "perturb")
-_FIRST_CHOOSING = 10**6  # the number of the first piece that chooses delta
+# Pieces that choose delta are numbered from here, so they share no seed with the scored pieces.
+_FIRST_CHOOSING = 10**6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +36,7 @@ class Cases:
     ----------
     control : The analyses, from where the breeding begins to the last start.
     truth : What the forecasts are scored against.
+    starts : The times at which the forecasts start.
     members : The analysis ensemble at the starts, if a scheme takes it.
     facts : Variables and coordinates along ``forecast`` that go into the result.
     """
@@ -52,11 +55,11 @@ class Design(ABC):
     Attributes
     ----------
     choosing : With ``delta="auto"``, the number of further forecasts that choose it.
-    number : Of a piece. It sets the piece's random numbers.
+    number : The number of a piece, which sets the piece's random numbers.
     """
 
-    name: ClassVar[str]  # of its pieces
-    verb: ClassVar[str]
+    name: ClassVar[str]  # The names of its pieces begin with this.
+    verb: ClassVar[str]  # The history of its result names this function.
 
     model: Model
     schemes: dict[str, Scheme]
@@ -92,7 +95,7 @@ class Design(ABC):
     @property
     @abstractmethod
     def cycle_name(self) -> str:
-        """The cycle, as the user knows it."""
+        """The cycle as a message names it to the user."""
 
     @property
     @abstractmethod
@@ -136,7 +139,7 @@ class Design(ABC):
 
     @property
     def deltas(self) -> list[float]:
-        """The sizes. Where they are searched, the schemes' factors carry them."""
+        """The perturbation sizes. In a search this is 1, and each ``delta_factor`` is the size."""
         return [1.0] if self.delta == "auto" else self.delta
 
     @property
@@ -177,22 +180,27 @@ class Design(ABC):
         return np.empty(0)
 
     def work(self) -> tuple[int, int]:
-        """The states that this piece advances by one cycle, and the analyses that it makes."""
+        """The cost of this piece: how many states it advances by one cycle, and its analyses.
+
+        It is an estimate, which orders the tasks and drives the progress bar.
+        """
         spinup, interval = (
             self.cycles("spinup", self.spinup),
             self.cycles("interval", self.interval),
         )
         lead, deltas = max(self.cycles("lead", self.lead)), len(self.deltas)
-        bred, states = spinup + (self.forecasts - 1) * interval, 0
-        for scheme in {scheme._parent(): scheme for scheme in self.schemes.values()}.values():
-            runs = {"bred": self.vectors * deltas + 1, "lyapunov": self.vectors + 1}
-            states += bred * runs.get(scheme.source, 0)
+        breeding_cycles, states = spinup + (self.forecasts - 1) * interval, 0
+        # Schemes that share their unperturbed vectors pay for them once.
+        distinct = {scheme._parent_key(): scheme for scheme in self.schemes.values()}
+        for scheme in distinct.values():
+            states_kept_running = {"bred": self.vectors * deltas + 1, "lyapunov": self.vectors + 1}
+            states += breeding_cycles * states_kept_running.get(scheme.source, 0)
         for scheme in self.schemes.values():
             sizes = 1 if scheme.source == "analysis" else deltas
             states += self.forecasts * lead * 2 * self.vectors * sizes
             if scheme.perturb == "rdbv":
-                library = spinup + LIBRARY_TIMES * interval
-                states += self.vectors * (spinup + library * (deltas + 2))
+                library_cycles = spinup + LIBRARY_TIMES * interval
+                states += self.vectors * (spinup + library_cycles * (deltas + 2))
         return math.ceil(states), 0
 
 

@@ -24,11 +24,14 @@ from ._design import Design
 from ._schemes import LIBRARY_TIMES, Scheme
 from ._scoring import Scoring
 
-_INCREMENTS = 20  # of which the mean size is taken
+_INCREMENTS = 20  # `ForecastBatch.increment` averages over at most this many of the last analyses.
 
 
 class ForecastBatch:
-    """A piece at work. It keeps what does not depend on delta, for the next sizes of a search."""
+    """Makes and scores the forecasts of one piece.
+
+    It keeps what does not depend on delta, so that a search can try further sizes cheaply.
+    """
 
     def __init__(self, design: Design) -> None:
         self.design, self.cases = design, design.cases()
@@ -57,23 +60,26 @@ class ForecastBatch:
         )
 
     def _lyapunov_vectors(self, scheme: Scheme) -> tuple[xr.Dataset, int]:
+        """The backward Lyapunov vectors at the starts, and the states that they keep running."""
         design, cases = self.design, self.cases
-        found = lyapunov(
+        spectrum = lyapunov(
             cases.control,
             design.model,
             design.vectors,
-            design.duration(self._spinup // 2),  # half, since the exponents need some run after it
+            # Only half is spin-up, since the exponents need some run after it.
+            design.duration(self._spinup // 2),
             at=cases.starts,
             norm=self._norm(scheme),
             progress=False,
         )
-        return found.backward.rename(lyapunov_index="member"), design.vectors + 1
+        return spectrum.backward.rename(lyapunov_index="member"), design.vectors + 1
 
     def _singular_vectors(self, scheme: Scheme) -> tuple[xr.Dataset, int]:
+        """The initial singular vectors at the starts, and their cost in states kept running."""
         design, cases, duration = self.design, self.cases, scheme.duration
         if duration is None:
             duration = design.duration(max(1, round(max(design.cycles("lead", design.lead)) / 3)))
-        found = singular_vectors(
+        singular = singular_vectors(
             cases.control.sel(time=cases.starts),
             design.model,
             duration,
@@ -81,18 +87,20 @@ class ForecastBatch:
             norm=self._norm(scheme),
             progress=False,
         )
+        # A linear run lasts for this share of the interval, for all of which a bred state runs.
         share = design.clock.offset("duration", duration) / (self._interval * design.cycle)
-        runs = round(float(found.values["linear_runs"].mean()) * share)
-        return found.initial.rename(singular_index="member"), runs
+        runs = round(float(singular.values["linear_runs"].mean()) * share)
+        return singular.initial.rename(singular_index="member"), runs
 
     def _linear_vectors(self, scheme: Scheme) -> tuple[xr.Dataset, int]:
         """Vectors of size one from the tangent model, and their cost in states kept running."""
-        if (key := replace(scheme, delta_factor=1.0)._parent()) not in self._linear:
+        if (key := replace(scheme, delta_factor=1.0)._parent_key()) not in self._linear:
             find = self._lyapunov_vectors if scheme.source == "lyapunov" else self._singular_vectors
             self._linear[key] = find(scheme)
         return self._linear[key]
 
     def _unperturbed(self, scheme: Scheme) -> xr.Dataset:
+        """A scheme's vectors at every start, before any SPBVs or RDBVs are made of them."""
         design, cases = self.design, self.cases
         deltas, metric = np.multiply(design.deltas, scheme.delta_factor), self._norm(scheme)
         if scheme.source == "bred":
@@ -110,6 +118,7 @@ class ForecastBatch:
         )
 
     def _library(self, scheme: Scheme) -> xr.Dataset:
+        """The bred vectors that RDBVs draw from, which are bred on free runs of the model."""
         entries = self._spinup + self._interval * (1 + np.arange(LIBRARY_TIMES))
         if self._free_runs is None:
             self._free_runs = self.design.free_runs(entries[-1])
@@ -118,9 +127,9 @@ class ForecastBatch:
 
     def vectors(self, scheme: Scheme) -> xr.Dataset:
         """A scheme's vectors at every start."""
-        if scheme._parent() not in self._parents:
-            self._parents[scheme._parent()] = self._unperturbed(scheme)
-        parents, rng = self._parents[scheme._parent()], self.design.rng("perturb")
+        if scheme._parent_key() not in self._parents:
+            self._parents[scheme._parent_key()] = self._unperturbed(scheme)
+        parents, rng = self._parents[scheme._parent_key()], self.design.rng("perturb")
         options: dict[str, Any] = {"fast": scheme.fast, "norm": self._norm(scheme), "rng": rng}
         if scheme.perturb == "spbv":
             return spbv(parents, scheme.sigma, correlation=scheme.correlation, **options)
@@ -147,9 +156,14 @@ class ForecastBatch:
         return Scoring(members, self.cases.truth, design.variables, weights)
 
     def increment(self, scheme: Scheme) -> tuple[float, float]:
-        """The delta by which the last analyses correct their forecasts, and that of rounding."""
+        """The mean size of the last analysis increments, and that of their rounding errors.
+
+        An increment is an analysis minus the forecast from the analysis before it. Both sizes are
+        in the scheme's norm and over its ``delta_factor``, so that they compare with a delta.
+        """
         design, control = self.design, self.cases.control.isel(time=slice(-_INCREMENTS - 1, None))
         gaps = np.rint(np.diff(design.clock.numbers(control["time"].values)) / design.cycle)
+        # The analyses of a hindcast may have gaps, so only the closest neighbours are used.
         cycles = gaps[gaps > 0].min()
         earlier, later = (control.isel(time=np.flatnonzero(gaps == cycles) + n) for n in (0, 1))
         forecasts = integrate(earlier, design.model, design.duration(cycles), progress=False)
@@ -167,8 +181,10 @@ class ForecastBatch:
         design = self.design
         if scheme.source in ("lyapunov", "singular"):
             return self._linear_vectors(scheme)[1]
-        own = {"random": 0, "analysis": design.members, "bred": design.vectors + 1}[scheme.source]
-        return own + 2 * design.vectors * (scheme.perturb == "rdbv")
+        for_source = {"random": 0, "analysis": design.members, "bred": design.vectors + 1}[
+            scheme.source
+        ]
+        return for_source + 2 * design.vectors * (scheme.perturb == "rdbv")
 
     def _scores(self, vectors: xr.Dataset, scheme: Scheme) -> xr.Dataset:
         """The scores of each forecast at one delta."""
@@ -191,6 +207,7 @@ class ForecastBatch:
             if "delta" in vectors.dims:
                 parts = [self._scores(vectors.isel(delta=n), scheme) for n in deltas]
             else:
+                # The analysis ensemble is not rescaled, so its scores hold for every delta.
                 parts = [self._scores(vectors, scheme)] * len(deltas)
             by_scheme.append(xr.concat(parts, "delta"))
         scores = xr.concat(by_scheme, "scheme").drop_vars("init").rename_dims(init="forecast")

@@ -21,15 +21,16 @@ from ._runner import run
 from ._schemes import Schemes
 from ._scoring import Scores
 
-_PIECE_VALUES, _LARGEST_PIECE = 2**26, 250
+_PIECE_VALUES = 2**26  # These are half a gigabyte as float64, which leaves room for a copy.
+_LARGEST_PIECE = 250  # forecasts
 
 
 def _fitting_piece(design: HindcastDesign) -> int:
     """As many forecasts as fit in about a gigabyte."""
-    size = sum(own.size for own in design.first_state.data_vars.values())
+    state_size = sum(variable.size for variable in design.first_state.data_vars.values())
     vectors = design.vectors * (2 * len(design.lead) + 2 + len(design.deltas))
-    states = vectors + design.cycles("interval", design.interval) * design.members
-    return int(max(1, min(_LARGEST_PIECE, _PIECE_VALUES // (size * states))))
+    states_per_forecast = vectors + design.cycles("interval", design.interval) * design.members
+    return int(max(1, min(_LARGEST_PIECE, _PIECE_VALUES // (state_size * states_per_forecast))))
 
 
 def hindcast(
@@ -123,7 +124,7 @@ def hindcast(
         ),
         analyses=data,
         spacing=usual_spacing(times.clock.numbers(times.labels)),
-        forecasts=1,  # this and the piece follow from the plan
+        forecasts=1,  # This and the piece are placeholders until the starts are planned.
         interval=interval,
         spinup=spinup,
         norm=norm,

@@ -19,7 +19,7 @@ from ..models._ode import BuiltIn
 from ._analyses import digest
 from ._design import MOST_CHOOSING, Cases, Design
 
-_LONGEST_GAP = 4  # cycles; after a longer one the vectors are bred anew
+_LONGEST_GAP = 4  # After a gap of more cycles than this, the vectors are bred anew.
 _NO_SETTING = {"setting": False}
 
 
@@ -32,6 +32,7 @@ def usual_spacing(times: Array) -> float:
 
 
 def _mean(analyses: xr.Dataset) -> xr.Dataset:
+    """The mean of the state over any members, with the auxiliary variables of the first."""
     if "member" not in analyses.dims:
         return analyses
     names = state_names(analyses, "member")
@@ -46,7 +47,7 @@ class HindcastDesign(Design):
     Attributes
     ----------
     analyses : Along ``time``, and perhaps ``member``. A piece has only its own times.
-    spacing : Their usual one.
+    spacing : The most common time between two analyses, which is the cycle.
     starts, early_starts : The positions of the forecasts that are scored, and that choose delta.
     seeds : Analyses far apart in time, from which a library's runs begin.
     """
@@ -86,6 +87,7 @@ class HindcastDesign(Design):
 
     @cached_property
     def _times(self) -> Array:
+        """The times of the analyses, as numbers on the clock."""
         return self.clock.numbers(self.analyses["time"].values)
 
     @cached_property
@@ -95,11 +97,12 @@ class HindcastDesign(Design):
         return np.maximum.accumulate(np.arange(begins.size) * begins)
 
     def _span(self, name: str) -> float:
-        """The spin-up, the interval or the longest lead."""
+        """The length on the clock of "spinup", of "interval" or of the longest "lead"."""
         return float(np.max(self.cycles(name, getattr(self, name)))) * self.cycle
 
     def _possible_starts(self) -> Array:
         """The positions, an interval apart, of the analyses that can start a forecast."""
+        # The slack keeps rounding errors in the times from deciding a comparison.
         times, slack = self._times, self.cycle / 1000
         spinup, leads = self._span("spinup"), self.cycle * np.array(self.cycles("lead", self.lead))
         inside = (times > times[0] + spinup - slack) & (times < times[-1] - leads.max() + slack)
@@ -123,14 +126,15 @@ class HindcastDesign(Design):
 
     def _set_aside(self, starts: Array, forecasts: int | None) -> tuple[Array, Array]:
         """The starts that choose delta, and the later ones that are scored."""
-        apart = starts.size + 1 - math.ceil(self._span("lead") / self._span("interval") - 1e-6)
-        count = apart // 2
-        if forecasts is not None:  # make room for them, down to a quarter
-            count = min(count, max(apart - forecasts, apart // 4))
+        # So many starts remain once those that would overlap between the two sets are left out.
+        available = starts.size + 1 - math.ceil(self._span("lead") / self._span("interval") - 1e-6)
+        count = available // 2
+        if forecasts is not None:  # Make room for them, but leave a quarter to choose delta.
+            count = min(count, max(available - forecasts, available // 4))
         early = starts[: self.choosing or min(max(count, 1), MOST_CHOOSING)]
         # No analysis that has helped to choose delta may score a forecast.
-        seen = self._times[early[-1]] + self._span("lead") - self.cycle / 2
-        return early, starts[self._times[starts] > seen]
+        last_seen = self._times[early[-1]] + self._span("lead") - self.cycle / 2
+        return early, starts[self._times[starts] > last_seen]
 
     def planned(self, forecasts: int | None) -> Self:
         """The design with its starts: all that the analyses allow, or so many."""
@@ -147,15 +151,15 @@ class HindcastDesign(Design):
                 f"forecasts after the spinup{besides}, and {forecasts or 1} must be scored. Give "
                 "more analyses, or a shorter spinup, lead or interval."
             )
-        apart = np.linspace(0, self._times.size - 1, self.vectors).round().astype(int)
-        wanted = any(scheme.perturb == "rdbv" for scheme in self.schemes.values())
+        far_apart = np.linspace(0, self._times.size - 1, self.vectors).round().astype(int)
+        needs_library = any(scheme.perturb == "rdbv" for scheme in self.schemes.values())
         return replace(
             self,
             starts=starts[:forecasts],
             forecasts=starts[:forecasts].size,
             early_starts=early,
             choosing=early.size or None,
-            seeds=self.analyses.isel(time=apart) if wanted else None,
+            seeds=self.analyses.isel(time=far_apart) if needs_library else None,
         )
 
     def _around(self, starts: Array) -> Self:
@@ -171,9 +175,9 @@ class HindcastDesign(Design):
         starts = self.early_starts if choosing else self.starts
         stretches = np.split(starts, 1 + np.flatnonzero(np.diff(self._stretch[starts])))
         return [
-            self._around(own[first : first + self.piece])
-            for own in stretches
-            for first in range(0, own.size, self.piece)
+            self._around(stretch[first : first + self.piece])
+            for stretch in stretches
+            for first in range(0, stretch.size, self.piece)
         ]
 
     def trial(self) -> Self:
@@ -185,20 +189,20 @@ class HindcastDesign(Design):
         return super().trial()._around(seconds[:1])
 
     def settings(self) -> dict[str, Any]:
-        """With what stands for the analyses, and what `open_run` needs."""
-        own = {"analyses": digest(self.analyses), "pieces": len(self.split(choosing=False))}
-        return super().settings() | own | {"experiment": self.name}
+        """The settings, with a digest in place of the analyses, and what `open_run` needs."""
+        summary = {"analyses": digest(self.analyses), "pieces": len(self.split(choosing=False))}
+        return super().settings() | summary | {"experiment": self.name}
 
     def probe(self) -> Array:
         """How far one cycle moves each analysis: every piece of a hindcast has times of its own."""
-        if isinstance(self.model, BuiltIn):  # whose equations do not depend on the time
+        if isinstance(self.model, BuiltIn):  # Its equations do not depend on the time.
             return np.empty(0)
         changes = []
         for piece in (*self.split(choosing=True), *self.split(choosing=False)):
             states = _mean(piece.analyses.isel(time=slice(-1)).compute())
             try:
                 later = integrate(states, self.model, self.duration(1), progress=False)
-            except BlowUpError:  # if that matters, the piece itself will say so
+            except BlowUpError:  # If that matters, the piece itself will say so.
                 continue
             for name in state_names(states, along="time"):
                 change = abs(later.variables[name] - states.variables[name]).astype(float)

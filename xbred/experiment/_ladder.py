@@ -8,7 +8,7 @@ import numpy as np
 from .._kernels.arrays import Array
 
 MOST_TRIALS = 8
-FLAT = 0.02  # the share by which a CRPS may exceed the least, and count as good
+FLAT = 0.02  # A CRPS counts as good if it exceeds the least by no more than this share.
 _LONGEST_JUMP = 3  # rungs
 # Collapsed vectors are equally bad over many sizes, and improve only when their spread does. So
 # while spread over error is short of this, only a much worse CRPS ends the way up.
@@ -35,10 +35,12 @@ class Ladder:
 
     @property
     def _best(self) -> int:
+        """The rung of least loss; of several such, the lowest."""
         return min(sorted(self.losses), key=self.losses.__getitem__)
 
     def _jump(self, rung: int, direction: int) -> int:
         """The next rung that way: a far one, if spread must change much to match the error."""
+        # If spread is proportional to delta, this many doublings make it equal to the error.
         wanted = -direction * math.log2(max(self.ratios[rung], 1e-9))
         return rung + direction * round(min(max(wanted, 1), _LONGEST_JUMP))
 
@@ -61,10 +63,11 @@ class Ladder:
     def _curve(self) -> tuple[Array, Array]:
         """Losses on fine rungs: a parabola about the best, and straight lines further out."""
         rungs = sorted(rung for rung, loss in self.losses.items() if math.isfinite(loss))
+        # With 64 steps to a doubling, neighbouring sizes differ by about one per cent.
         fine = np.arange(64 * rungs[0], 64 * rungs[-1] + 1) / 64
         losses = np.interp(fine, rungs, [self.losses[rung] for rung in rungs])
-        if 0 < (place := rungs.index(self._best)) < len(rungs) - 1:
-            near = rungs[place - 1 : place + 2]
+        if 0 < (position := rungs.index(self._best)) < len(rungs) - 1:
+            near = rungs[position - 1 : position + 2]
             inside = (fine >= near[0]) & (fine <= near[-1])
             parabola = np.polyfit(near, [self.losses[rung] for rung in near], 2)
             losses[inside] = np.polyval(parabola, fine[inside])

@@ -14,7 +14,7 @@ from ._forecast_batch import ForecastBatch
 from ._schemes import Scheme
 from ._scoring import Scoring
 
-PROBING_FORECASTS = 20
+MEASURING_FORECASTS = 20
 # Beyond these limits the choice on Lorenz 96 is poor; docs/hindcasts.md has the figures.
 _LEAST_SPREAD_GROWTH, _LEAST_ERROR_GROWTH = 1.25, 2.0
 _LEAST_RESPONSE, _MOST_SATURATION = 1.12, 0.85
@@ -27,6 +27,7 @@ _MEASURES = {
 
 
 def _forecast(piece: ForecastBatch, vectors: xr.Dataset, leads: list[Any]) -> xr.Dataset:
+    """Forecasts at these leads from the analyses plus and minus the vectors."""
     design, states = piece.design, ensemble(vectors, piece.cases.control, center="pairs")
     return forecast(states, design.model, leads, variables=design.variables, progress=False)
 
@@ -40,7 +41,7 @@ def _mean_state(piece: ForecastBatch, like: xr.Dataset) -> xr.Dataset:
 
 
 def _spread_and_error(piece: ForecastBatch, members: xr.Dataset) -> Array:
-    """(2, lead, variable): the RMS spread and error of some forecasts."""
+    """The RMS spread and error of some forecasts, as (2, lead, variable)."""
     design = piece.design
     weights = design.norm.weights if design.norm else None
     skill = Scoring(members, piece.cases.truth, design.variables, weights).skill()
@@ -61,7 +62,7 @@ def _first_error(piece: ForecastBatch, vectors: xr.Dataset) -> Array:
 
 
 def _measures(piece: ForecastBatch, scheme: Scheme, leads: list[Any]) -> Array:
-    """(measure, lead, variable): the `_MEASURES` of one scheme."""
+    """The `_MEASURES` of one scheme, as (measure, lead, variable)."""
     vectors = piece.vectors(scheme).isel(delta=0)
     names = state_names(vectors, "member")
     halves = vectors.assign({n: vectors[n].copy(data=vectors[n].data / 2) for n in names})
@@ -77,7 +78,7 @@ def _measures(piece: ForecastBatch, scheme: Scheme, leads: list[Any]) -> Array:
         return np.array([spread, error, spread, error]) / np.broadcast_arrays(*references)
 
 
-def probe(design: Design) -> xr.Dataset:
+def measure_leads(design: Design) -> xr.Dataset:
     """Measure the leads beyond 0 in one piece, whose schemes have their chosen sizes."""
     piece = ForecastBatch(design)
     cycles = design.cycles("lead", design.lead)
@@ -94,7 +95,7 @@ def probe(design: Design) -> xr.Dataset:
 
 
 def objection(measures: xr.Dataset) -> str | None:
-    """What speaks against the leads of a `probe`, unless one of them suits some variable."""
+    """A warning from the result of `measure_leads`; None if some lead suits some variable."""
     growth, error_growth, response, saturation = (measures[name].values for name in _MEASURES)
     # A weak response alone is not enough: fast variables make a model forget the size of small
     # perturbations while it still has skill. It is NaN where no delta gives any spread.

@@ -171,7 +171,7 @@ class Resumption:
         return is_same_code or older_runs.is_told_by_settings(self.design)
 
     def _give_up_if_unrepeatable(self) -> bool:
-        """Accept with a warning what cannot be computed again, unless its code is seen to differ."""
+        """Accept with a warning what cannot be repeated, unless its code is seen to differ."""
         is_seen_to_differ = self._is_same_version and not self._has_same_fingerprint
         if is_seen_to_differ or self._is_repeatable:
             return False

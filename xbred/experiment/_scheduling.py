@@ -32,6 +32,11 @@ Done = Callable[[str, xr.Dataset], None]
 
 
 def _on_local_cores(tasks: Mapping[str, Task], done: Done) -> None:
+    """Run tasks on threads that share the cores, and call ``done`` for one piece at a time.
+
+    Dask does not wait for running tasks after an error or an interrupt. The stop signal ends them,
+    and keeps them from writing to a folder that is no longer locked.
+    """
     from dask.threaded import get
 
     workers, stop = min(len(tasks), thread_count()), threading.Event()
@@ -60,16 +65,18 @@ def _on_local_cores(tasks: Mapping[str, Task], done: Done) -> None:
 
 
 def _alone(run: Callable[[], xr.Dataset]) -> xr.Dataset:
-    with threads(1):  # a cluster has a slot for each core
+    with threads(1):  # A cluster runs one task on each core.
         return run()
 
 
 def _on_cluster(tasks: Mapping[str, Task], done: Done, client: Any) -> None:
+    """Run tasks on a dask cluster, given by its client or address, in the order of ``tasks``."""
     from distributed import Client, as_completed
 
     with ExitStack() as stack:
         if not isinstance(client, Client):
             client = stack.enter_context(Client(client, set_as_default=False, timeout=15))
+        # A cluster takes tasks of equal keys for the same, so the keys of each call are new.
         run = uuid4().hex[:8]
         names = {
             client.submit(

@@ -64,8 +64,8 @@ class Scheme:
         if self.perturb == "rdbv" and self.source != "bred":
             raise ValueError("perturb='rdbv' draws from bred vectors, so source must be 'bred'.")
 
-    def _parent(self) -> tuple[Any, ...]:
-        """What determines the vectors before they are perturbed."""
+    def _parent_key(self) -> tuple[Any, ...]:
+        """A key that is equal for schemes whose vectors are the same before they are perturbed."""
         how = self.how if isinstance(self.how, str) else id(self.how)
         return self.source, how, self.noise, id(self.norm), self.delta_factor, self.duration
 
@@ -83,7 +83,7 @@ NAMED_SCHEMES = {
     "singular": Scheme(source="singular"),
     "ETKF": Scheme(source="analysis"),
 }
-LIBRARY_TIMES = 10  # at which each of the library's controls gives an entry
+LIBRARY_TIMES = 10  # Each free run gives the library of RDBVs an entry at this many times.
 
 
 Schemes: TypeAlias = Sequence[str] | Mapping[str, Scheme | str]
@@ -93,13 +93,15 @@ def as_schemes(schemes: Schemes) -> dict[str, Scheme]:
     """The Schemes of a ``schemes=`` argument."""
     listed = [schemes] if isinstance(schemes, str) else schemes
     if isinstance(listed, Scheme) or (
-        not isinstance(listed, Mapping) and any(isinstance(own, Scheme) for own in listed)
+        not isinstance(listed, Mapping) and any(isinstance(item, Scheme) for item in listed)
     ):
         raise TypeError("A Scheme needs a label: pass schemes={'mine': Scheme(...), 'BV': 'BV'}.")
-    given = listed if isinstance(listed, Mapping) else {name: name for name in listed}
-    if not given:
+    by_label = listed if isinstance(listed, Mapping) else {name: name for name in listed}
+    if not by_label:
         raise ValueError("schemes is empty; give at least one.")
-    for scheme in given.values():
+    for scheme in by_label.values():
         if not isinstance(scheme, Scheme):
             checks.choice("A scheme", scheme, NAMED_SCHEMES)
-    return {str(key): s if isinstance(s, Scheme) else NAMED_SCHEMES[s] for key, s in given.items()}
+    return {
+        str(key): s if isinstance(s, Scheme) else NAMED_SCHEMES[s] for key, s in by_label.items()
+    }

@@ -30,6 +30,7 @@ USUAL_SCORES = {
 _NAMED: dict[str, Score] = {
     score.__name__: score for score in (energy_score, variogram_score, explained_error)
 }
+# A further score cannot have these labels, since the result uses them.
 _TAKEN = {
     *USUAL_SCORES,
     *("ratio", "rank_count", "model_runs", "diverged", "choosing", "rank", "bound", "trial"),
@@ -72,6 +73,7 @@ class Scoring:
 
     @property
     def _space(self) -> list[str]:
+        """The dimensions that a score averages over: all but start, lead and member."""
         dims = {dim for name in self.variables for dim in self.members[name].dims}
         return [str(d) for d in self.members.dims if d in dims - {"init", "lead", "member"}]
 
@@ -79,8 +81,9 @@ class Scoring:
         return scores[self.variables].reset_coords(drop=True).to_dataarray("variable")
 
     def _of(self, score: Score) -> xr.DataArray:
-        found = score(self.members, self.truth, dim=self._space, weights=self.weights)
-        return self._by_variable(found)
+        """One score of every forecast, with the variables along ``variable``."""
+        scores = score(self.members, self.truth, dim=self._space, weights=self.weights)
+        return self._by_variable(scores)
 
     def skill(self) -> xr.Dataset:
         """Error, spread and CRPS."""

@@ -15,7 +15,7 @@ from .._kernels.threads import thread_count
 from ._design import Design
 from ._forecast_batch import ForecastBatch
 from ._ladder import FLAT, MOST_TRIALS, Ladder
-from ._leads import PROBING_FORECASTS, objection, probe
+from ._leads import MEASURING_FORECASTS, measure_leads, objection
 from ._scheduling import Task
 from ._schemes import Scheme
 from ._summary import OBJECTION
@@ -24,14 +24,18 @@ CHOICE = "choice"  # the name of the stored piece that holds the outcome
 Complete = Callable[[Mapping[str, Task]], list[xr.Dataset]]
 
 
-class _Kept:
-    """As many pieces as run at once, kept from round to round. On a cluster it keeps none."""
+class _BatchCache:
+    """Keeps some pieces from round to round, so that their truth is not run again.
+
+    It has room for as many as run at once. A copy that is sent to a cluster has no room, since it
+    would not outlive its task.
+    """
 
     def __init__(self, room: int) -> None:
         self._room, self._pieces = room, dict[int, ForecastBatch]()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Kept, (0,)
+        return _BatchCache, (0,)
 
     def piece(self, design: Design) -> ForecastBatch:
         piece = self._pieces.get(design.number) or ForecastBatch(design)
@@ -43,18 +47,23 @@ class _Kept:
 def sized(schemes: Mapping[str, Scheme], deltas: Mapping[str, float]) -> dict[str, Scheme]:
     """The schemes, where those that have a delta carry it in their factor."""
     return {
-        name: replace(own, delta_factor=deltas[name] * own.delta_factor) if name in deltas else own
-        for name, own in schemes.items()
+        name: replace(scheme, delta_factor=deltas[name] * scheme.delta_factor)
+        if name in deltas
+        else scheme
+        for name, scheme in schemes.items()
     }
 
 
 def _searching(design: Design) -> dict[str, Scheme]:
-    return {name: own for name, own in design.schemes.items() if own.source != "analysis"}
+    """The schemes that have a delta to search for, which the analysis ensemble has not."""
+    return {name: scheme for name, scheme in design.schemes.items() if scheme.source != "analysis"}
 
 
 def trial_deltas(piece: ForecastBatch) -> dict[str, float]:
-    """Sizes at which every scheme can be expected to run."""
-    increments = {name: piece.increment(own) for name, own in _searching(piece.design).items()}
+    """Sizes at which every scheme can be expected to run: the increment, well above rounding."""
+    increments = {
+        name: piece.increment(scheme) for name, scheme in _searching(piece.design).items()
+    }
     return {name: max(change, 1e4 * rounding) for name, (change, rounding) in increments.items()}
 
 
@@ -68,6 +77,7 @@ def _start(design: Design) -> xr.Dataset:
                 "The analyses follow the model to rounding, so forecasts have no error and no "
                 "delta is best. Give delta= as numbers, or use twin_experiment to make analyses."
             )
+        # Two digits give round sizes, which do not hang on the last bits of a processor.
         firsts[list(design.schemes).index(name)] = float(f"{change:.2g}")
     return xr.Dataset({"first": ("scheme", firsts)})
 
@@ -85,7 +95,10 @@ def _check_errors(design: Design, sums: Array) -> None:
 
 
 def _skill(piece: ForecastBatch, scheme: Scheme) -> xr.DataArray:
-    """Sums over the forecasts and the leads beyond 0, along ``score`` and ``variable``."""
+    """A scheme's CRPS, squared spread and squared error, along ``score`` and ``variable``.
+
+    They are summed over the forecasts and the leads beyond 0, and infinite if the model blew up.
+    """
     design = piece.design
     try:
         skill = piece.scoring(piece.vectors(scheme).isel(delta=0), scheme).skill()
@@ -99,15 +112,19 @@ def _skill(piece: ForecastBatch, scheme: Scheme) -> xr.DataArray:
     return xr.DataArray(sums, {"score": ["crps", "variance", "square"]}, ("score", "variable"))
 
 
-def _try(kept: _Kept, design: Design, deltas: Mapping[str, float]) -> xr.Dataset:
-    piece, schemes = kept.piece(design), sized(design.schemes, deltas)
+def _try(cache: _BatchCache, design: Design, deltas: Mapping[str, float]) -> xr.Dataset:
+    """One round on one piece: the `_skill` of each scheme in ``deltas``, at its size there."""
+    piece, schemes = cache.piece(design), sized(design.schemes, deltas)
     sums = xr.concat([_skill(piece, schemes[name]) for name in deltas], "scheme")
     piece.forget_vectors()
     return xr.Dataset({"sums": sums}, {"scheme": list(deltas)})
 
 
 def _note(ladder: Ladder, rung: int, sums: Array) -> None:
-    """Variables count by their logarithms, so that their units do not matter."""
+    """Enter the sums of `_skill` for a rung in a ladder.
+
+    Variables count by their logarithms, so that their units do not matter.
+    """
     if np.isinf(sums).any():
         ladder.losses[rung] = ladder.ratios[rung] = np.inf
     else:
@@ -153,20 +170,21 @@ def start_task(design: Design) -> dict[str, Task]:
 def search(design: Design, start: xr.Dataset, complete: Complete) -> xr.Dataset:
     """Choose each scheme's delta. The rounds follow from stored pieces alone, so they resume."""
     firsts = zip(design.schemes, start["first"].values.tolist(), strict=True)
+    # A scheme without a delta has NaN here, which fails the comparison.
     ladders = {name: Ladder(first) for name, first in firsts if first > 0}
-    pieces, kept = design.pieces(choosing=True), _Kept(thread_count())
+    pieces, cache = design.pieces(choosing=True), _BatchCache(thread_count())
     for number in range(MOST_TRIALS):
         rungs = {name: rung for name in ladders if (rung := ladders[name].next_rung()) is not None}
         if not rungs:
             break
         deltas = {name: ladders[name].delta(rung) for name, rung in rungs.items()}
         tasks = {
-            f"search-{number}-{n:04}": Task(partial(_try, kept, piece, deltas), piece.work()[0])
+            f"search-{number}-{n:04}": Task(partial(_try, cache, piece, deltas), piece.work()[0])
             for n, piece in enumerate(pieces)
         }
         sums = np.sum([piece["sums"].values for piece in complete(tasks)], axis=0)
-        for (name, rung), own in zip(rungs.items(), sums, strict=True):
-            _note(ladders[name], rung, own)
+        for (name, rung), scheme_sums in zip(rungs.items(), sums, strict=True):
+            _note(ladders[name], rung, scheme_sums)
     count = (
         (),
         np.int32(design.choosing or 0),
@@ -180,10 +198,10 @@ def search(design: Design, start: xr.Dataset, complete: Complete) -> xr.Dataset:
 
 def _objection_to_leads(design: Design, complete: Complete) -> str | None:
     """Judge the leads on the first of the forecasts that chose the design's sizes."""
-    count = min(PROBING_FORECASTS, design.choosing or 1)
+    count = min(MEASURING_FORECASTS, design.choosing or 1)
     few = replace(design, schemes=_searching(design), choosing=count, piece=count)
     first = few.pieces(choosing=True)[0]
-    (measures,) = complete({"search-leads": Task(partial(probe, first), first.work()[0])})
+    (measures,) = complete({"search-leads": Task(partial(measure_leads, first), first.work()[0])})
     return objection(measures)
 
 

@@ -29,17 +29,17 @@ from ._design import Cases, Design
 from ._observing import Observing
 
 
-def _at_places(truth: xr.Dataset, places: Mapping[str, Any] | None) -> xr.Dataset:
-    """A run, interpolated to the rows of a table."""
-    if not places:
+def _at_stations(truth: xr.Dataset, positions: Mapping[str, Any] | None) -> xr.Dataset:
+    """A run, interpolated to the stations whose coordinates are in ``positions``."""
+    if not positions:
         raise ValueError("With Interpolate, Observing needs the places in select=, by coordinate.")
-    found = describe(truth)
-    rows = xr.Dataset(coords={name: ("station", np.ravel(places[name])) for name in places})
+    description = describe(truth)
+    rows = xr.Dataset(coords={name: ("station", np.ravel(positions[name])) for name in positions})
     empty = rows.assign(
-        {name: ("station", np.zeros(rows.sizes["station"])) for name in found.layout.names}
+        {name: ("station", np.zeros(rows.sizes["station"])) for name in description.layout.names}
     )
     layout = describe(empty).layout
-    values = predictions(found, stencil_of(found.grid, layout))
+    values = predictions(description, stencil_of(description.grid, layout))
     frame = rows.assign_coords(time=truth["time"])
     return layout.unstack(renamed(values, OBSERVED, STATE), frame)
 
@@ -100,30 +100,37 @@ class TwinDesign(Design):
         return [replace(self, forecasts=min(self.piece, total - first)) for first in firsts]
 
     def _starts(self) -> Array:
-        """In cycles of the truth: after a spin-up of the filter, and another of the breeding."""
+        """The cycles of the truth at which forecasts start.
+
+        The first follows one spin-up of the filter, and another of the breeding.
+        """
         later = self.cycles("interval", self.interval) * np.arange(self.forecasts)
         return np.asarray(2 * self.cycles("spinup", self.spinup) + later)
 
     def work(self) -> tuple[int, int]:
-        """With that of the truth and the filter."""
+        """The cost of the forecasts, with that of the truth and the filter added."""
         analyses = int(self._starts()[-1])
         truth = analyses + self.cycles("spinup", self.spinup) + max(self.cycles("lead", self.lead))
         return super().work()[0] + truth + analyses * self.members, analyses
 
     def _scattered(self, state: xr.Dataset, purpose: str, members: int | None = None) -> xr.Dataset:
+        """The state plus noise of ``prior_std``, or else of ``error_std``, seeded for a purpose."""
         observing = self.observing
         std: Any = observing.error_std if observing.prior_std is None else observing.prior_std
         names = state_names(self.first_state)
-        if others := set(state_names(state)) - set(names):  # which only the truth has
-            own = std if isinstance(std, Mapping) else dict.fromkeys(names, std)
-            std = dict.fromkeys(others, 0.0) | dict(own)
+        if truth_only := set(state_names(state)) - set(names):
+            by_name = std if isinstance(std, Mapping) else dict.fromkeys(names, std)
+            std = dict.fromkeys(truth_only, 0.0) | dict(by_name)
         try:
             return add_noise(state, std, members=members, rng=self.rng(purpose))
         except ValueError as error:
             raise ValueError(f"Observing needs a prior_std= that fits the state. {error}") from None
 
     def _run(self, model: Model, states: xr.Dataset, cycles: int, parts: int = 1) -> xr.Dataset:
-        """Runs that have had one spin-up to forget the given state, and each other."""
+        """Runs over some cycles, with ``parts`` states in each cycle.
+
+        They first have one spin-up, in which they forget the given state and each other.
+        """
         spinup = self.duration(self.cycles("spinup", self.spinup))
         states, every = integrate(states, model, spinup, progress=False), self.duration(1 / parts)
         return integrate(states, model, self.duration(cycles), every=every, progress=False)
@@ -146,20 +153,21 @@ class TwinDesign(Design):
         return model_part(self.model, run, state_names(self.first_state))
 
     def _analyse(self, truth: xr.Dataset, starts: Array) -> Analysis:
+        """Observe the truth with noise, and run the filter through those observations."""
         observing = self.observing
-        seen = observing.operator(truth) if callable(observing.operator) else truth
+        observed = observing.operator(truth) if callable(observing.operator) else truth
         if isinstance(observing.error_std, Mapping):
-            if unknown := [name for name in observing.error_std if name not in seen]:
+            if unknown := [name for name in observing.error_std if name not in observed]:
                 raise ValueError(
                     f"error_std names {checks.listing(unknown)}, but the forecast model lets only "
-                    f"{checks.listing(seen.data_vars)} be observed. Leave it out."
+                    f"{checks.listing(observed.data_vars)} be observed. Leave it out."
                 )
-            seen = seen[list(observing.error_std)]
+            observed = observed[list(observing.error_std)]
         if isinstance(observing.operator, Interpolate):
-            seen = _at_places(seen, observing.select)
+            observed = _at_stations(observed, observing.select)
         else:
-            seen = seen.sel(observing.select or {})
-        obs = add_noise(seen, observing.error_std, rng=self.rng("obs"))
+            observed = observed.sel(observing.select or {})
+        obs = add_noise(observed, observing.error_std, rng=self.rng("obs"))
         return assimilate(
             self._scattered(truth.isel(time=0), "prior", observing.members),
             self.model,
@@ -191,7 +199,7 @@ class TwinDesign(Design):
         )
 
     def cases(self) -> Cases:
-        """A truth of the piece's own, and its analyses."""
+        """Run a truth for this piece alone, and analyse it."""
         positions = self._starts()
         observed = self._truth(positions[-1] + max(self.cycles("lead", self.lead)))
         truth = observed.isel(time=slice(None, None, self._per_cycle))

@@ -123,15 +123,13 @@ def twin_experiment(
     """
     if not isinstance(observing, Observing):
         raise TypeError(f"observing must be xbred.experiment.Observing(...), not {observing!r}.")
-    found, forecasts = (
-        describe(as_dataset(state, "state").compute()),
-        checks.count("forecasts", forecasts),
-    )
-    if batch := found.layout.batch:
+    description = describe(as_dataset(state, "state").compute())
+    forecasts = checks.count("forecasts", forecasts)
+    if batch := description.layout.batch:
         raise ValueError(f"state must be one state, without {checks.listing(batch)}.")
-    names = (
-        found.layout.names if truth_model is None else state_names(model_part(model, found.data))
-    )
+    names = description.layout.names
+    if truth_model is not None:  # The state may have variables that only the truth has.
+        names = state_names(model_part(model, description.data))
     if choosing is None and isinstance(delta, str):
         choosing = min(forecasts, MOST_CHOOSING)
     design = TwinDesign(
@@ -146,7 +144,7 @@ def twin_experiment(
             choosing=choosing,
             seed=seed,
         ),
-        state=found.data,
+        state=description.data,
         observing=observing,
         truth_model=None if truth_model is None else as_model(truth_model, "truth_model"),
         forecasts=forecasts,
