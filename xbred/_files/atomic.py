@@ -13,6 +13,7 @@ import xarray as xr
 
 from .._kernels.hashing import digest
 
+# The name of an unfinished file has its target, 8 random digits and 12 check digits.
 _PARTIAL = re.compile(r"\.(?P<target>.+)\.(?P<token>[0-9a-f]{8})[0-9a-f]{12}\.partial")
 
 

@@ -34,6 +34,7 @@ _POSITION = re.compile(
     r"(.*_)?[cevx]?(lat|lon|long|latitude|longitude)s?(_.*|cell|edge|vertex)?", re.I
 )
 _TIME = re.compile(r"(.*_)?x?(time|date|datesec)s?(_.*)?", re.I)
+# The first line of coupler.res gives the calendar by one of these numbers.
 _COUPLER_CALENDARS = {1: "360_day", 2: "julian", 3: "standard", 4: "noleap"}
 
 
@@ -112,8 +113,8 @@ class Reading:
         except ValueError as error:
             add_context(error, f"{path}: ")
             raise
-        found = find_convention(data, self.convention)
-        if found and found.value is FV3 and (time := _coupler_time(path)) is not None:
+        convention = find_convention(data, self.convention)
+        if convention and convention.value is FV3 and (time := _coupler_time(path)) is not None:
             attrs = {"standard_name": "time", "comment": "from coupler.res"}
             along = [dim for dim in ("Time",) if result.sizes.get(dim) == 1]
             result.coords["valid_time"] = along, time.values.reshape([1] * len(along)), attrs
@@ -121,6 +122,7 @@ class Reading:
 
 
 def _one_state(data: xr.Dataset, path: Path) -> xr.Dataset:
+    """The analysis without its member labels. It may have a member dimension of length one."""
     roles = Roles.of(data)
     if member := roles.dim("member"):
         if data.sizes[member] > 1:
@@ -129,14 +131,18 @@ def _one_state(data: xr.Dataset, path: Path) -> xr.Dataset:
     return data.drop_vars(roles.names["member"], errors="ignore")
 
 
-def _has_own_type(variable: xr.Variable) -> bool:
+def _has_user_defined_type(variable: xr.Variable) -> bool:
     """Whether it is an enumeration, a compound or ragged, none of which xarray writes reliably."""
     ragged = variable.dtype.kind == "O" and any(np.ndim(item) for item in variable.values.flat)
     return ragged or variable.dtype.kind == "V" or bool(variable.dtype.metadata)
 
 
 def _only_member(variable: xr.Variable) -> xr.Variable:
-    """Without its first dimension. Dask cannot repeat a selection, and would keep its result."""
+    """A variable without its first dimension, which has length one.
+
+    On dask this is a blockwise step and no selection: dask cannot compute a selection again, and
+    would keep its result in memory.
+    """
     values = variable.data
     if variable.chunks:
         from dask.array import blockwise
@@ -147,6 +153,7 @@ def _only_member(variable: xr.Variable) -> xr.Variable:
 
 
 def _no_state(path: Path, data: xr.Dataset, family: Convention | None) -> ValueError:
+    """The error for a file in which nothing is found to perturb, with the flag that helps."""
     if not data.data_vars and (groups := group_names(path)):
         return ValueError(
             f"{path} has its variables in groups. Pass --group, one of {listing(groups)}."
@@ -164,47 +171,48 @@ class AnalysisFile:
 
     Attributes
     ----------
-    whole : As it is in the file.
-    found : Its state as plain CF, without the variables that play no part.
+    family : The convention of the model that wrote it, if one is recognised.
+    stored : All variables, as they are in the file.
+    description : Its state as plain CF, without the variables that play no part.
     sources : The other files that hold some of its values.
     """
 
     path: Path
     reading: Reading
     family: Convention | None
-    whole: xr.Dataset
-    found: Description
+    stored: xr.Dataset
+    description: Description
     sources: Sequence[Path]
 
     @classmethod
     def read(cls, path: Path, reading: Reading) -> "AnalysisFile":
         """Read it, and find its state."""
         sources = source_files(path)
-        whole = reading.file(path, reading.variables or ())
-        data, convention = _one_state(whole, path), find_convention(whole, reading.convention)
+        stored = reading.file(path, reading.variables or ())
+        data, convention = _one_state(stored, path), find_convention(stored, reading.convention)
         family = convention.value if convention else None
         if not reading.variables and not (
             family.state_of(data) if family else reading.default_state(data)
         ):
             raise _no_state(path, data, family)
         state = reading.standardized(data, path)
-        idle = [
+        unused = [
             name
             for name, reason in Variables.of(state).auxiliary.items()
-            if reason == MARKED_AUXILIARY or _has_own_type(state.variables[name])
+            if reason == MARKED_AUXILIARY or _has_user_defined_type(state.variables[name])
         ]
-        found = describe(state.drop_vars(idle))
-        return cls(path, reading, family, whole, found, sources)
+        description = describe(state.drop_vars(unused))
+        return cls(path, reading, family, stored, description, sources)
 
     @property
     def state(self) -> xr.Dataset:
         """The state, with its grid."""
-        return self.found.data
+        return self.description.data
 
     @property
     def names(self) -> list[str]:
         """The state variables."""
-        return self.found.layout.names
+        return self.description.layout.names
 
     @cached_property
     def shared_paths(self) -> list[str]:
@@ -229,7 +237,7 @@ class AnalysisFile:
 
     def _read_like(self, path: Path, member_dim: str | None) -> xr.Dataset:
         """A file's state along ``member``, checked against the analysis and with its land."""
-        layout, raw = self.found.layout, self.reading.file(path, self.names)
+        layout, raw = self.description.layout, self.reading.file(path, self.names)
         if missing := [name for name in self.names if name not in raw.data_vars]:
             raise ValueError(
                 f"{path} lacks the variables {listing(missing)}; it has {listing(raw.data_vars)}."
@@ -243,13 +251,13 @@ class AnalysisFile:
         if labels.time is None or layout.labels.time is None:
             warn("Some files have no time coordinate, so their valid times were not checked.")
         member = labels.roles.dim("member", member_dim if member_dim in raw.dims else None)
-        own = [
+        commented = [
             str(name)
             for name in labels.data.coords
             if "comment" in labels.data[name].attrs and name not in labels.time_names
         ]
         aligned = align(
-            labels.data.drop_vars(own), layout, str(path), own=[member] if member else []
+            labels.data.drop_vars(commented), layout, str(path), own=[member] if member else []
         )
         fields = xr.Dataset(
             {

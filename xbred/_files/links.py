@@ -77,11 +77,11 @@ def _linked_file(name: str, holder: Path, variable: str) -> Path | None:
     """The file that HDF5 takes for a name in ``holder``. It does not tell, so search as it does."""
     if name == ".":
         return holder
-    given = Path(name)
-    relative = Path(given.name) if given.is_absolute() else given
+    named = Path(name)
+    relative = Path(named.name) if named.is_absolute() else named
     folders = [*_prefixes(variable, holder), holder.parent, Path(), holder.resolve().parent]
-    places = [given] * given.is_absolute() + [folder / relative for folder in folders]
-    return next(filter(_is_hdf5, places), None)
+    candidates = [named] * named.is_absolute() + [folder / relative for folder in folders]
+    return next(filter(_is_hdf5, candidates), None)
 
 
 def _raw_files(dataset: Any) -> Iterator[Path]:
@@ -141,6 +141,7 @@ def _virtual_files(dataset: Any, above: tuple[Any, ...]) -> Iterator[Path]:
 
 
 def _files_with_values(item: Any, above: tuple[Any, ...] = ()) -> Iterator[Path]:
+    """The files that a dataset borrows values from. ``above`` are those that borrow from it."""
     if borrows_values(item):
         yield from _virtual_files(item, (*above, item)) if item.is_virtual else _raw_files(item)
 
@@ -195,6 +196,7 @@ def source_files(path: Path, needed: Collection[str] | None = None) -> list[Path
 
 
 def _is_within(path: str, outer: str) -> bool:
+    """Whether a path in a file is ``outer`` or lies below it."""
     return f"{path}/".startswith(f"{outer}/")
 
 

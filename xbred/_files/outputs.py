@@ -33,13 +33,14 @@ def stage_vectors(
         return vectors
     with watched(file):
         path = outputs.stage_netcdf(file, vectors)
-    fields, grid = analysis.found.layout.fields, analysis.found.grid
+    fields, grid = analysis.description.layout.fields, analysis.description.grid
     return read_back(
         vectors, path, {field.name: grid.horizontal_dims(field) for field in fields}, together
     )
 
 
 def _warn_of_lookalikes(out: Path, written: Sequence[str]) -> None:
+    """Warn of other files that a script's pattern for the written states would take in."""
     prefixes = {name.partition("_")[0] for name in written}
     matches = (_STATE_NAME.fullmatch(path.name) for path in sorted(out.iterdir()))
     if others := [m[0] for m in matches if m and m[1] in prefixes and m[0] not in written]:
@@ -71,7 +72,7 @@ def write_cycle(
         for name in analysis.names
         if not all(
             storage_holds(
-                analysis.whole.variables[name],
+                analysis.stored.variables[name],
                 analysis.state.variables[name],
                 members.variables[name],
             )
@@ -87,13 +88,13 @@ def write_cycle(
                 name: state.variables[name].transpose(*analysis.state[name].dims)
                 for name in analysis.names
             }
-            with atomic.writing(outputs.folder / file, analysis.whole.nbytes):
+            with atomic.writing(outputs.folder / file, analysis.stored.nbytes):
                 changed.update(write_like(analysis, outputs.stage(file), values, unpack))
             tick(1)
     for file in () if analysis.reading.in_slabs else vectors:
         outputs.stage_netcdf(file, vectors[file])
-    outputs.put_last(VECTORS)  # it marks the end
+    outputs.put_last(VECTORS)
     outputs.publish()
-    outputs.hide_record()  # scripts open every file of a cycle
+    outputs.hide_record()  # Scripts open every file in the folder as NetCDF.
     _warn_of_lookalikes(outputs.folder, list(files))
     return [name for name in analysis.names if name in changed]

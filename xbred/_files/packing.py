@@ -9,7 +9,7 @@ import xarray as xr
 from .._kernels.arrays import Array
 from .._metadata.decoding import fill_values
 
-_ROUNDING_SHARE = 0.01  # of the perturbation, that storing may lose
+_ROUNDING_SHARE = 0.01  # Storing may add an RMS error of this share of the smallest perturbation.
 
 # Attributes by which the NetCDF library rounds new values, and the base of the digits they count.
 QUANTIZERS = {
@@ -27,6 +27,7 @@ def packed(values: Any, attrs: Mapping[Any, Any], dtype: np.dtype[Any]) -> Any:
 
 
 def _covers(coding: Mapping[Any, Any], dtype: np.dtype[Any], values: Array) -> bool:
+    """Whether values, once packed, lie within the integer type and its valid range."""
     raw, limits = packed(values, coding, dtype), np.iinfo(dtype)
     low, high = coding.get(
         "valid_range", (coding.get("valid_min", limits.min), coding.get("valid_max", limits.max))
@@ -57,10 +58,11 @@ def storage_holds(stored: xr.Variable, analysis: xr.Variable, states: xr.Variabl
         "smallest": ((states - analysis) ** 2).mean(analysis.dims).min() ** 0.5,
         "fills": xr.DataArray(packed(states, coding, dtype)).isin(fill_values(coding, dtype)).any(),
     }
-    found = xr.Dataset(stats).compute()
-    ends, smallest = found["ends"].values, float(found["smallest"])
+    computed = xr.Dataset(stats).compute()
+    ends, smallest = computed["ends"].values, float(computed["smallest"])
     if np.isnan(ends).all():
         return True
-    if dtype.kind in "iu" and (found["fills"] or not _covers(coding, dtype, ends)):
+    if dtype.kind in "iu" and (computed["fills"] or not _covers(coding, dtype, ends)):
         return False
+    # Rounding to a step has an RMS error of the step over the root of 12.
     return smallest == 0 or _step(coding, dtype, ends) / 12**0.5 <= _ROUNDING_SHARE * smallest

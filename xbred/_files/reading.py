@@ -30,6 +30,7 @@ def _damaged(path: Path, reason: object) -> ValueError:
 
 
 def _check(path: Path) -> None:
+    """Refuse a path that is no file, a GRIB file, and a classic file that is cut off."""
     if not path.is_file():
         code = errno.EISDIR if path.is_dir() else errno.ENOENT
         raise OSError(code, os.strerror(code), str(path))
@@ -95,12 +96,13 @@ def _holds_dates(variable: xr.Variable) -> bool:
     """Whether xarray can decode a time. The others stay numbers with their units."""
     try:
         xr.decode_cf(xr.Dataset({"_": variable.to_base_variable()}), decode_coords=False).load()
-    except Exception:  # cftime, pandas and xarray each have their own
+    except Exception:  # cftime, pandas and xarray each raise errors of another kind.
         return False
     return True
 
 
 def _decoded(raw: xr.Dataset, numbers: Collection[str]) -> xr.Dataset:
+    """Decode a file by CF, but leave as numbers the times that xarray could not decode."""
     # xarray cannot work with a variable that has one dimension twice.
     raw = raw.drop_vars([n for n, v in raw.variables.items() if len(set(v.dims)) < v.ndim])
     dates: dict[str, bool] = {}

@@ -1,4 +1,4 @@
-"""Copy a NetCDF file piece by piece, for when some variables must become plain floats."""
+"""Copy a NetCDF file variable by variable, for when some variables must become plain floats."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -31,6 +31,7 @@ def _storage(variable: Any) -> dict[str, Any]:
 
 
 def _copy_types(source: Any, target: Any) -> dict[str, Any]:
+    """Define a group's enumerated, ragged and compound types in the copy; return them by name."""
     types = {n: target.createEnumType(t.dtype, n, t.enum_dict) for n, t in source.enumtypes.items()}
     types |= {n: target.createVLType(t.dtype, n) for n, t in source.vltypes.items()}
     return types | {n: target.createCompoundType(t.dtype, n) for n, t in source.cmptypes.items()}
@@ -54,6 +55,7 @@ def _as_floats(data: Array, attrs: dict[str, Any], decoded: xr.Variable) -> Arra
 def _copy_variable(
     source: Any, target: Any, types: Mapping[str, Any], decoded: xr.Variable | None
 ) -> None:
+    """Copy a variable into the group ``target``: as stored, or as floats if it is ``decoded``."""
     attrs, data = {key: source.getncattr(key) for key in source.ncattrs()}, source[...]
     kind = (
         str

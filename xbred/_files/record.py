@@ -34,6 +34,7 @@ def file_digest(path: Path) -> str | None:
 
 
 def _record_text(folder: Path) -> str:
+    """The record as JSON, from its file, or else from the folder's extended attribute."""
     with suppress(FileNotFoundError):
         return (folder / RECORD).read_text(encoding="utf-8-sig")
     with suppress(AttributeError, OSError, zlib.error):
@@ -65,12 +66,14 @@ class Outputs:
         for name, in_seal in (read_seal(folder / sealed) if sealed else {}).items():
             recorded.setdefault(name, []).append(in_seal)
         self._recorded = set(recorded)
+        # A file is proven if it has a recorded digest now. A name that leads out of the folder is
+        # never proven, whatever the record says.
         self._proven = {
-            name: found
+            name: current
             for name, digests in recorded.items()
             if (folder / name).resolve().is_relative_to(folder.resolve())
-            and (found := file_digest(folder / name))
-            and found in digests
+            and (current := file_digest(folder / name))
+            and current in digests
         }
 
     @property
@@ -120,7 +123,7 @@ class Outputs:
         return self._staged[name]
 
     def put_last(self, name: str) -> None:
-        """Count a staged file as the last."""
+        """Make a staged file the last, whose presence marks a finished set."""
         self._staged[name] = self._staged.pop(name)
 
     def discard(self, name: str) -> None:
@@ -157,7 +160,8 @@ class Outputs:
             and file_digest(self.folder / name) in digests
         }
         self.check(list(self._staged))
-        old = {name: [found] for name, found in self._proven.items()}
+        old = {name: [proven_digest] for name, proven_digest in self._proven.items()}
+        # While files change places, the record holds the digests of both the old and the new.
         self._record({name: old.get(name, []) + new.get(name, []) for name in old | new})
         for name in [*reversed(new), *old]:
             (self.folder / name).unlink(missing_ok=True)
@@ -166,6 +170,7 @@ class Outputs:
         self._record(new)
 
     def _seal_and_digest(self) -> Digests:
+        """Append the seal to the file that carries it, and return all staged files' digests."""
         digests = {
             name: str(file_digest(partial))
             for name, partial in self._staged.items()
@@ -185,6 +190,7 @@ class Outputs:
             (self.folder / RECORD).unlink()
 
     def _record(self, digests: Digests) -> None:
+        """Replace this command's part of the record."""
         record = _read_record(self.folder) | {self._command: digests}
         atomic.save_text(json.dumps(record, indent=1) + "\n", self.folder / RECORD)
 

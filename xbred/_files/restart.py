@@ -22,6 +22,8 @@ _CHECKSUM = "checksum"  # FMS stops if it is stale, and reads the variable if it
 
 
 class _NetcdfVariable:
+    """A variable that is open for editing through netCDF4, with its values as they are stored."""
+
     def __init__(self, variable: Any) -> None:
         variable.set_auto_maskandscale(False)
         self.values = variable
@@ -40,6 +42,8 @@ class _NetcdfVariable:
 
 
 class _Hdf5Variable:
+    """The same through h5py, for a plain HDF5 file."""
+
     def __init__(self, variable: Any) -> None:
         self.values, self.attrs = variable, dict(variable.attrs)
         self.remove_attr = variable.attrs.pop
@@ -52,7 +56,10 @@ class _Hdf5Variable:
 def _editing(
     path: Path, plain_hdf5: bool
 ) -> Iterator[Callable[[str], _NetcdfVariable | _Hdf5Variable]]:
-    """Give a function that finds a variable by its path. NetCDF reads plain HDF5, and no more."""
+    """Open a file for editing, and give a function that finds a variable by its path.
+
+    The NetCDF library can read a plain HDF5 file, but not write to it.
+    """
     if plain_hdf5:
         import h5py
 
@@ -71,14 +78,14 @@ def _replace(variable: _NetcdfVariable | _Hdf5Variable, values: xr.Variable) -> 
     for box, slab in slabs_of(values):
         # The file may have more dimensions of length one.
         cut = (at for at, size in zip(box, values.shape, strict=True) if size > 1)
-        place = tuple(next(cut) if size > 1 else slice(None) for size in variable.values.shape)
-        old = np.asarray(variable.values[place or ...])
+        index = tuple(next(cut) if size > 1 else slice(None) for size in variable.values.shape)
+        old = np.asarray(variable.values[index or ...])
         land = np.isnan(slab).reshape(old.shape)
         new = np.where(land, old, packed(slab.reshape(old.shape), variable.attrs, old.dtype))
         new = new.astype(old.dtype)
         np.copyto(new, old, where=land)  # a NaN keeps even its payload
         if new.tobytes() != old.tobytes():
-            variable.write(place or ..., new)
+            variable.write(index or ..., new)
             changed = True
     if changed and _CHECKSUM in variable.attrs:
         variable.remove_attr(_CHECKSUM)
@@ -95,10 +102,11 @@ def write_like(
     paths = {name: analysis.reading.path_of(name) for name in values}
     if unpack:
         rebuild(
-            analysis.path, target, {paths[name]: analysis.whole.variables[name] for name in unpack}
+            analysis.path, target, {paths[name]: analysis.stored.variables[name] for name in unpack}
         )
     else:
         copy_standalone(analysis.path, target, analysis.shared_paths)
-    unnamed = any(str(dim).startswith("phony_dim") for dim in analysis.whole.dims)
+    # The NetCDF library invents such names for the dimensions of a plain HDF5 file.
+    unnamed = any(str(dim).startswith("phony_dim") for dim in analysis.stored.dims)
     with _editing(target, plain_hdf5=unnamed and not unpack) as variable:
         return [name for name in values if _replace(variable(paths[name]), values[name])]

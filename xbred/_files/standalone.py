@@ -106,6 +106,7 @@ def _attach_scales(objects: Mapping[str, Any], copy: Any) -> None:
 
 
 def _refuse_references(objects: Mapping[str, Any], original: Path) -> None:
+    """Refuse a file with HDF5 references, which are addresses and break when objects move."""
     import h5py
 
     for path, item in objects.items():

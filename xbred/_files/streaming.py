@@ -15,9 +15,9 @@ from .._kernels.arrays import Array
 from .._tiles.chunks import unique_name
 from .reading import loaded, open_netcdf
 
-IN_MEMORY_BYTES = 2**27  # of all the states of a cycle, up to which they are simply loaded
+IN_MEMORY_BYTES = 2**27  # The states of a cycle are simply loaded if together they are no larger.
 SLAB_BYTES = 2**24
-_SMALL_VARIABLE = 2**16  # values
+_SMALL_VARIABLE = 2**16  # A variable with no more values than this is loaded at once.
 
 
 @contextmanager
@@ -53,7 +53,10 @@ def watched(label: str) -> Iterator[None]:
 def slab_sizes(
     variable: xr.Variable, most_bytes: int, last: Collection[str] = ()
 ) -> dict[Any, int]:
-    """Chunks that are cut along the first dimensions, and along those in ``last`` at the latest."""
+    """The sizes of a slab of about ``most_bytes``, by dimension.
+
+    The leading dimensions are cut first, and those in ``last`` only if that is not enough.
+    """
     stored = (
         variable.encoding.get("preferred_chunks", {}) if variable.encoding.get("complevel") else {}
     )
@@ -78,6 +81,7 @@ def open_in_slabs(path: Path, group: str | None, numbers: Collection[str]) -> xr
 
 
 def _read(parts: Sequence[tuple[Path, xr.Variable]], dtype: Any, block_info: Any) -> Array:
+    """Read one chunk of `stacked` from its files. Dask says in ``block_info`` which."""
     members, *box = (slice(*ends) for ends in block_info[None]["array-location"])
     slabs = [loaded(xr.DataArray(part[tuple(box)]), path).values for path, part in parts[members]]
     return np.stack(slabs, dtype=dtype)
@@ -119,8 +123,8 @@ def read_back(
 
 
 def slabs_of(variable: xr.Variable) -> Iterator[tuple[tuple[slice, ...], Array]]:
-    """The values of a variable, one chunk at a time, each with its place."""
+    """The values of a variable, one chunk at a time, each with its slices."""
     chunks = variable.chunks or [(size,) for size in variable.shape]
     edges = [itertools.pairwise(np.cumsum([0, *sizes]).tolist()) for sizes in chunks]
-    for box in itertools.product(*([slice(*ends) for ends in own] for own in edges)):
+    for box in itertools.product(*([slice(*ends) for ends in intervals] for intervals in edges)):
         yield box, variable[box].values
