@@ -44,7 +44,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"xbred: {kind}: {one_line}", file=sys.stderr)
 
     log, handler = logging.getLogger("xbred"), logging.StreamHandler()
-    log.setLevel(logging.WARNING if is_watched() else logging.INFO)  # lines where no bar shows
+    # Where no progress bar is shown, a line is logged for each finished piece.
+    log.setLevel(logging.WARNING if is_watched() else logging.INFO)
     log.addHandler(handler)
     try:
         with warnings.catch_warnings():

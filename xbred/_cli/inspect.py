@@ -18,7 +18,7 @@ from .._report.findings import Section, report, unknown
 from .._report.render import as_text
 from . import reading
 
-_LARGE = 2**21  # values
+_LARGE = 2**21  # A variable with more values than this is not read.
 
 
 def define(parser: ArgumentParser) -> None:
@@ -62,15 +62,17 @@ def _lazily(data: xr.Dataset) -> xr.Dataset:
 
 
 def _as_cycle_reads(data: xr.Dataset, how: Reading, path: Path) -> xr.Dataset:
+    """The data standardized as ``xbred cycle`` would, or as it is if that would add nothing."""
     convention = find_convention(data, how.convention)
     state = convention.value.state_of(data) if convention else how.default_state(_lazily(data))
-    told = how.grids or how.masks or how.standard_names or how.convention
-    if convention or told or set(state or ()) != set(Variables.of(data).state):
+    has_flags = how.grids or how.masks or how.standard_names or how.convention
+    if convention or has_flags or set(state or ()) != set(Variables.of(data).state):
         return how.standardized(_lazily(data), path)
     return data
 
 
 def _report(data: xr.Dataset, how: Reading, path: Path) -> list[Section]:
+    """The report on a file. One that cannot be standardized is described as it is stored."""
     try:
         return report(_as_cycle_reads(data, how, path))
     except Exception as error:

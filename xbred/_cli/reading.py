@@ -39,11 +39,12 @@ def define(parser: ArgumentParser) -> None:
     add("--group", metavar="NAME", help="the group of the files that holds the state")
 
 
-def _masks(given: list[str] | None) -> Masks:
-    by_variable = [text for text in given or () if "=" in text]
-    if by_variable and by_variable != given:
+def _masks(flags: list[str] | None) -> Masks:
+    """The values of --mask as `standardize` takes them: a list, or a mask for each variable."""
+    by_variable = [text for text in flags or () if "=" in text]
+    if by_variable and by_variable != flags:
         raise ValueError("Give every --mask as NAME, or every one as VAR=NAME.")
-    return {name: mask for name, _, mask in (text.partition("=") for text in by_variable)} or given
+    return {name: mask for name, _, mask in (text.partition("=") for text in by_variable)} or flags
 
 
 def reading_of(options: Namespace) -> Reading:

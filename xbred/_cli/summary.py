@@ -51,12 +51,12 @@ def of_variables(analysis: AnalysisFile, changed: Sequence[str], *, cold_start: 
         warn(
             "No land mask was found, so every point is perturbed. Pass --grid FILE or --mask NAME."
         )
-    if family and (caution := family.caution(analysis.whole)):
+    if family and (caution := family.caution(analysis.stored)):
         warn(caution)
     left = [
         str(name)
-        for name in analysis.whole.variables
-        if name not in (*changed, *analysis.whole.dims)
+        for name in analysis.stored.variables
+        if name not in (*changed, *analysis.stored.dims)
     ]
     if cold_start and (unchanged := [name for name in analysis.names if name not in changed]):
         print(
