@@ -32,8 +32,8 @@ def test_each_node_gets_what_its_dataset_would(verb):
     )
     result = getattr(trees[first].bred, verb)(**{n: trees[n] for n in rest} | others | seeds)
     for path in ("/outer", "/nests/inner"):
-        own = {name: tree[path].to_dataset() for name, tree in trees.items()}
-        expected = getattr(xbred, verb)(**own | others)
+        of_node = {name: tree[path].to_dataset() for name, tree in trees.items()}
+        expected = getattr(xbred, verb)(**of_node | others)
         both = (
             zip(result, expected, strict=True)
             if isinstance(result, tuple)

@@ -16,7 +16,11 @@ from .labels import Labels
 
 @dataclass(frozen=True)
 class Gaps:
-    """Valid times that an argument lacks. That is an error only where the data have values."""
+    """Valid times that an argument lacks. That is an error only where the data have values.
+
+    The argument, which messages call ``what``, has the times ``have``. ``absent`` is true at those
+    of the times ``wanted`` that are not among them.
+    """
 
     have: Instants
     wanted: Instants
@@ -24,7 +28,7 @@ class Gaps:
     what: str
 
     def error(self, needed: xr.Variable | None = None) -> ValueError:
-        """The error for all of them, or for those that are ``needed``."""
+        """The error that names all absent times, or only those that are ``needed``."""
         absent = self.absent if needed is None else self.absent & needed
         return self.have.lacking(self.wanted, absent.transpose(*self.wanted.dims).values, self.what)
 
@@ -39,65 +43,68 @@ def _check_known(reference: Labels, other: xr.Dataset, what: str) -> None:
             "drop=True, or assign it with .assign_coords(lead=...)."
         )
     if doubt := valid_times.doubt():
+        # If both have the same lead, they line up whichever time is meant.
         name = str(lead)
-        if not (
-            name in other.coords
-            and is_same(name, reference.data.variables[name], other.variables[name])
-        ):
+        same_lead = name in other.coords and is_same(
+            name, reference.data.variables[name], other.variables[name]
+        )
+        if not same_lead:
             raise ValueError(doubt)
 
 
 def _wanted(reference: Labels, have: Instants, member: str | None, what: str) -> Instants | None:
     """The valid times of ``reference``, which must be the same for all its members."""
-    if (found := reference.valid_times.times) is None:
+    if (fact := reference.valid_times.times) is None:
         if lead := reference.roles.dim("lead"):
             raise ValueError(
                 f"{what} is taken at init + {lead}, but the forecast has no start time among "
                 f"{listing(reference.data.coords)}. Rename its start to 'init'."
             )
         return None
-    times = found.value
+    times = fact.value
     if member is None or member not in times.dims or member in have.dims:
         return times
     if common := common_to_members(times, member):
         return common
     by_member = np.moveaxis(times.decoded, times.dims.index(member), -1)
     raise ValueError(
-        f"The members are valid at different times: {found.evidence} gives "
+        f"The members are valid at different times: {fact.evidence} gives "
         f"{show_labels(by_member.reshape(-1, by_member.shape[-1])[0])} along {member!r}. Put them "
-        "on one "
-        "dimension 'valid_time' before you join them."
+        "on one dimension 'valid_time' before you join them."
     )
 
 
-def _taken(other: Labels, have: Instants, found: xr.Variable) -> xr.Dataset:
-    """``other`` at the positions ``found`` in its series, without what told its time."""
+def _taken(other: Labels, have: Instants, positions: xr.Variable) -> xr.Dataset:
+    """Select ``other`` at these positions in its series, and drop its time coordinates."""
     if have.dim is None:
         return other.data
     data = other.data.drop_vars(other.time_names, errors="ignore")
     if have.dim not in data.dims:
         return data
-    if found.ndim != 1:
-        return data.isel({have.dim: found})
-    if not np.array_equal(found.values, np.arange(have.labels.size)):
-        data = data.isel({have.dim: found.values})
-    return data if found.dims[0] == have.dim else data.rename_dims({have.dim: found.dims[0]})
+    if positions.ndim != 1:
+        return data.isel({have.dim: positions})
+    # Indexing would copy the data, so it is skipped if the times agree already.
+    if not np.array_equal(positions.values, np.arange(have.labels.size)):
+        data = data.isel({have.dim: positions.values})
+    return (
+        data if positions.dims[0] == have.dim else data.rename_dims({have.dim: positions.dims[0]})
+    )
 
 
 def _check_same_times(other: xr.Dataset, reference: Labels, what: str) -> None:
     """Refuse a forecast that has the labels of ``reference``, and yet is valid at other times."""
-    ours, theirs = reference.valid_times.times, Labels.of(other).valid_times.times
-    if ours is None or theirs is None or set(ours.value.dims) != set(theirs.value.dims):
+    needed, actual = reference.valid_times.times, Labels.of(other).valid_times.times
+    if needed is None or actual is None or set(needed.value.dims) != set(actual.value.dims):
         return
-    have, wanted = theirs.value.comparable(ours.value, what)
-    have = have.transpose([theirs.value.dims.index(dim) for dim in ours.value.dims])
+    have, wanted = actual.value.comparable(needed.value, what)
+    have = have.transpose([actual.value.dims.index(dim) for dim in needed.value.dims])
     if have.shape == wanted.shape and not np.array_equal(
         indices_of(wanted.ravel(), have), indices_of(wanted.ravel(), wanted)
     ):
         raise ValueError(
-            f"{what} is valid at {show_labels(have)}, by {theirs.evidence}, where "
-            f"{show_labels(wanted)} is "
-            "needed. Select or label the times so that they agree."
+            f"{what} is valid at {show_labels(have)}, by {actual.evidence}, where "
+            f"{show_labels(wanted)} is needed. "
+            "Select or label the times so that they agree."
         )
 
 
@@ -112,21 +119,23 @@ def match_batch_but_gaps(
 ) -> tuple[xr.Dataset, Gaps | None]:
     """Select from ``other`` the times and other batch labels of ``reference``.
 
-    It is NaN at any times that it lacks. The dimensions ``own`` belong to ``other`` alone.
+    The result is NaN at times that ``other`` lacks, which the `Gaps` describe. The dimensions
+    ``own`` belong to ``other`` alone, and are not matched even if ``reference`` has them too.
     """
     data, have, gaps = other.data, other.time, None
     if have is not None and (wanted := _wanted(reference, have, member, what)):
         _check_known(reference, data, what)
-        found = xr.Variable(wanted.dims, have.find(wanted, what))
-        if (found < 0).any():
-            gaps = Gaps(have, wanted, found < 0, what)
-            if (found < 0).all() or have.dim is None:
+        positions = xr.Variable(wanted.dims, have.find(wanted, what))
+        if (positions < 0).any():
+            gaps = Gaps(have, wanted, positions < 0, what)
+            if (positions < 0).all() or have.dim is None:
                 raise gaps.error()
-        data = _taken(other, have, found.clip(min=0))
+        # An absent time has the position -1. It gets the first values, which are then masked.
+        data = _taken(other, have, positions.clip(min=0))
         if gaps:
             data = data.assign(
                 {
-                    name: data.variables[name].where(found >= 0)
+                    name: data.variables[name].where(positions >= 0)
                     for name in data.data_vars
                     if data[name].dtype.kind in "fiub"
                 }

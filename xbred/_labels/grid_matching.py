@@ -18,6 +18,7 @@ from .labels import Labels
 
 
 def _is_longitude(name: str, *versions: xr.Variable) -> bool:
+    """Whether the versions of a coordinate are a longitude in degrees, which wraps at 360."""
     in_degrees = not any(str(item.attrs.get("units")).startswith("rad") for item in versions)
     numbers = all(item.dtype.kind in "fiu" for item in versions)
     return (
@@ -31,7 +32,7 @@ def _on_one_scale(
     name: str, have: xr.Variable, wanted: xr.Variable, what: str
 ) -> tuple[Array, Array]:
     """Two versions of a coordinate in the same units."""
-    ours, theirs = (str(item.attrs.get("units", "")) for item in (have, wanted))
+    units, wanted_units = (str(item.attrs.get("units", "")) for item in (have, wanted))
     kinds = {have.dtype.kind, wanted.dtype.kind}
     if kinds & set("MO") or has_epoch(have.attrs) or has_epoch(wanted.attrs):
         times = Instants.of(name, have), Instants.of(name, wanted)
@@ -40,58 +41,71 @@ def _on_one_scale(
     elif "m" in kinds:
         return Instants.of(name, have).decoded, Instants.of(name, wanted).decoded
     elif (
-        ours
-        and theirs
-        and ours != theirs
+        units
+        and wanted_units
+        and units != wanted_units
         and kinds <= set("fiu")
-        and (change := between_units(ours, theirs))
+        and (change := between_units(units, wanted_units))
     ):
-        return change(have.to_base_variable(), theirs).values, wanted.values
+        return change(have.to_base_variable(), wanted_units).values, wanted.values
     return have.values, wanted.values
 
 
 def find_labels(have: xr.Variable, wanted: xr.Variable, dim: str, what: str) -> Array:
     """The positions in ``have``, the labels of ``what``, of every label ``wanted``."""
-    own, needed = _on_one_scale(dim, have, wanted, what)
-    own = np.atleast_1d(own)
-    if pd.Index(own.astype(own.dtype.newbyteorder("="))).has_duplicates:
-        if (
-            pd.Index(own).equals(pd.Index(np.ravel(needed))) and needed.ndim == 1
-        ):  # as the ids of stations that report twice
-            return np.arange(own.size)
+    available, needed = _on_one_scale(dim, have, wanted, what)
+    available = np.atleast_1d(available)
+    # pandas cannot hash big-endian numbers, which some files hold.
+    if pd.Index(available.astype(available.dtype.newbyteorder("="))).has_duplicates:
+        # Repeated labels, such as those of stations that report twice, match only in one order.
+        if pd.Index(available).equals(pd.Index(np.ravel(needed))) and needed.ndim == 1:
+            return np.arange(available.size)
         raise ValueError(f"{what} has repeated labels in {dim!r}, so they cannot be matched.")
-    found = indices_of(own, needed)
+    positions = indices_of(available, needed)
+    # One longitude may run from 0 to 360, and the other from -180 to 180.
     for turn in (360, -360) if _is_longitude(dim, have, wanted) else ():
         floating = needed.astype(np.result_type(needed, np.float32))
-        found = np.where(found < 0, indices_of(own, floating + turn), found)
-    if (found < 0).any():
+        positions = np.where(positions < 0, indices_of(available, floating + turn), positions)
+    if (positions < 0).any():
         raise ValueError(
             f"{what} does not line up in {dim!r}: it lacks "
-            f"{show_labels(np.asarray(needed)[found < 0])}; "
-            f"its own labels are {show_labels(own)}. Select or relabel so that they agree."
+            f"{show_labels(np.asarray(needed)[positions < 0])}; "
+            f"its own labels are {show_labels(available)}. Select or relabel so that they agree."
         )
-    return found
+    return positions
 
 
-def is_same(name: str, ours: xr.Variable, theirs: xr.Variable) -> bool:
+def is_same(name: str, first: xr.Variable, second: xr.Variable) -> bool:
     """Whether two versions of a coordinate agree, within rounding and whatever their units."""
-    if ours.sizes != theirs.sizes:
+    if first.sizes != second.sizes:
         return False
-    right, left = _on_one_scale(name, theirs.transpose(*ours.dims), ours, "The argument")
-    if kind_of(left) != kind_of(right):
+    second_values, first_values = _on_one_scale(
+        name, second.transpose(*first.dims), first, "The argument"
+    )
+    if kind_of(first_values) != kind_of(second_values):
         return False
-    if left.dtype.kind != "f" and right.dtype.kind != "f" and not _is_longitude(name, ours, theirs):
-        return bool((left == right).all())
-    slack = rounding(left, right)
-    if _is_longitude(name, ours, theirs):
-        right = right + 360 * np.nan_to_num(np.rint((left.astype(float) - right) / 360))
-    return np.allclose(left, right, rtol=0, atol=slack, equal_nan=True)
+    if (
+        first_values.dtype.kind != "f"
+        and second_values.dtype.kind != "f"
+        and not _is_longitude(name, first, second)
+    ):
+        return bool((first_values == second_values).all())
+    slack = rounding(first_values, second_values)
+    if _is_longitude(name, first, second):
+        # Move each longitude by the whole turns that bring it nearest to its counterpart.
+        second_values = second_values + 360 * np.nan_to_num(
+            np.rint((first_values.astype(float) - second_values) / 360)
+        )
+    return np.allclose(first_values, second_values, rtol=0, atol=slack, equal_nan=True)
 
 
 def match_dim(
     other: xr.Dataset, reference: xr.Dataset, dim: str, what: str, *, superset: bool
 ) -> xr.Dataset:
-    """Put ``other`` at the labels of ``reference`` along one dimension."""
+    """Put ``other`` at the labels of ``reference`` along one dimension.
+
+    With ``superset``, ``other`` may have further labels. Without labels, the sizes must agree.
+    """
     labelled = dim in other.variables and dim in reference.variables
     if other.sizes[dim] != reference.sizes[dim] and not (superset and labelled):
         raise ValueError(
@@ -124,12 +138,12 @@ def match_grid(
     for dim in shared:
         other = match_dim(other, reference, dim, what, superset=superset)
     for name in map(str, set(other.coords) & set(reference.coords) - set(shared)):
-        ours, theirs = reference.variables[name], other.variables[name]
-        on_grid = ours.ndim and set(ours.dims) == set(theirs.dims) <= set(shared)
+        wanted, have = reference.variables[name], other.variables[name]
+        on_grid = wanted.ndim and set(wanted.dims) == set(have.dims) <= set(shared)
         # Each state of a model has thicknesses and pressures of its own.
-        standard = ours.attrs.get("standard_name")
-        fixed = standard not in THICKNESSES and (standard != "air_pressure" or ours.ndim == 1)
-        if on_grid and fixed and name != "delta" and not is_same(name, ours, theirs):
+        standard = wanted.attrs.get("standard_name")
+        fixed = standard not in THICKNESSES and (standard != "air_pressure" or wanted.ndim == 1)
+        if on_grid and fixed and name != "delta" and not is_same(name, wanted, have):
             raise ValueError(f"{what} is on another grid: its coordinate {name!r} differs.")
     return other
 
@@ -137,25 +151,33 @@ def match_grid(
 def check_same_place(other: xr.Dataset, reference: xr.Dataset, what: str) -> None:
     """Refuse positions that differ at matching times, as those of two moving nests may."""
     for name in map(str, set(other.coords) & set(reference.coords)):
-        ours, theirs = reference.variables[name], other.variables[name]
-        placed = ours.ndim > 1 and any(position_evidence(name, ours, key) for key in POSITIONS)
-        comparable = placed and ours.sizes == theirs.sizes and not (ours.chunks or theirs.chunks)
-        if comparable and not is_same(name, ours, theirs):
+        wanted, have = reference.variables[name], other.variables[name]
+        is_position = wanted.ndim > 1 and any(
+            position_evidence(name, wanted, key) for key in POSITIONS
+        )
+        comparable = (
+            is_position and wanted.sizes == have.sizes and not (wanted.chunks or have.chunks)
+        )
+        if comparable and not is_same(name, wanted, have):
             raise ValueError(f"{what} is on another grid: its coordinate {name!r} differs.")
 
 
 def match_scalars(other: xr.Dataset, reference: Labels, what: str) -> xr.Dataset:
-    """Honour the scalar coordinates of ``reference``, such as one delta or one level."""
-    free = reference.time_names | set(reference.roles.names["member"])
-    for name in map(str, set(reference.data.coords) & set(other.coords) - free):
-        ours, theirs = reference.data.variables[name], other.variables[name]
-        if ours.ndim or name in ("scheme", *VECTOR_INDICES):
+    """Match ``other`` with the scalar coordinates of ``reference``, such as one level.
+
+    Where ``other`` has a dimension of that name, the label is selected. Where it has a scalar too,
+    they must agree. Times, members, schemes and the indices of vectors are exempt.
+    """
+    exempt = reference.time_names | set(reference.roles.names["member"])
+    for name in map(str, set(reference.data.coords) & set(other.coords) - exempt):
+        wanted, have = reference.data.variables[name], other.variables[name]
+        if wanted.ndim or name in ("scheme", *VECTOR_INDICES):
             continue
-        if theirs.dims == (name,):
-            other = other.isel({name: find_labels(theirs, ours, name, what)})
-        elif not theirs.ndim and not is_same(name, ours, theirs):
+        if have.dims == (name,):
+            other = other.isel({name: find_labels(have, wanted, name, what)})
+        elif not have.ndim and not is_same(name, wanted, have):
             raise ValueError(
-                f"{what} has {name} {show_labels(theirs.values)} where {show_labels(ours.values)} "
+                f"{what} has {name} {show_labels(have.values)} where {show_labels(wanted.values)} "
                 "is needed. "
                 f"If that is intended, use .drop_vars({name!r})."
             )

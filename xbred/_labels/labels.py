@@ -1,4 +1,4 @@
-"""The door through which every data argument comes: decoded, with its labels read once."""
+"""Read a data argument: decode its values, and work out once what its labels mean."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ class Labels:
         return cls(data, Roles.of(data))
 
     def with_state(self, dim: Dims) -> "Labels":
-        """The labels, where any leads along the state dimensions ``dim`` tell no time."""
+        """The same labels, but no state dimension in ``dim`` counts as a lead."""
         leads = set(self.roles.dims["lead"]) & ({dim} if isinstance(dim, str) else set(dim or ()))
         return Labels(self.data, self.roles.with_state(leads)) if leads else self
 
@@ -65,7 +65,11 @@ class Labels:
 
 
 def read(data: Any, what: str = "The input", *, unpack: bool = False) -> Labels:
-    """Read a verb's first argument. ``unpack`` is for one whose values are not handed back."""
+    """Read a verb's first argument.
+
+    Packed values are an error unless ``unpack`` is set. A verb sets it if it does not hand the
+    values back, as a score does not.
+    """
     dataset = as_dataset(data, what)
     if not dataset.data_vars:
         raise ValueError(f"{what} is empty: it has no variables. No state variable can be found.")
@@ -73,6 +77,9 @@ def read(data: Any, what: str = "The input", *, unpack: bool = False) -> Labels:
 
 
 def read_argument(other: Any, names: Sequence[str], what: str) -> Labels:
-    """Read a further argument. A DataArray stands for a lone variable of ``names``."""
+    """Read a further data argument of a verb.
+
+    If ``names``, the state variables, are just one, a DataArray stands for it whatever its name.
+    """
     dataset = as_dataset(other, what, name=names[0] if len(names) == 1 else None)
     return Labels.of(decoded(with_numeric_durations(dequantified(dataset), names), unpack=True))

@@ -31,6 +31,11 @@ def nodes_with_state(tree: xr.DataTree) -> dict[str, xr.Dataset]:
 
 
 def _holds_state(data: xr.Dataset) -> bool:
+    """Whether a node has anything for a verb to work on.
+
+    Fields of durations count, and so do whole numbers along a batch dimension, since a verb may
+    turn either into floats.
+    """
     variables = Variables.of(data)
     batch = Roles.of(data).batch()
     has_periods = any(data[name].dtype.kind == "m" for name in duration_fields(data))
@@ -42,31 +47,36 @@ def _holds_state(data: xr.Dataset) -> bool:
 
 
 def _is_by_path(value: object) -> bool:
+    """Whether an argument is a dict of values by the paths of nodes, such as ``"/ocean"``."""
     keys = list(value) if isinstance(value, dict) else []
     return bool(keys) and all(isinstance(key, str) and key.startswith("/") for key in keys)
 
 
-def _at(value: Any, path: str, name: str) -> Any:
-    """One node's share of an argument: of a tree, of a mapping by path, or else all of it."""
+def _argument_of_node(value: Any, path: str, name: str) -> Any:
+    """The value of the argument ``name`` for the node at ``path``.
+
+    A tree or a dict by path gives its entry for that node. Any other value serves all nodes.
+    """
     if not isinstance(value, xr.DataTree) and not _is_by_path(value):
         return value
     paths = _nodes(value) if isinstance(value, xr.DataTree) else value
     if path not in paths:
         raise ValueError(f"{name} has no such node; it has {listing(paths)}.")
-    found = paths[path]
-    return found.to_dataset() if isinstance(found, xr.DataTree) else found
+    share = paths[path]
+    return share.to_dataset() if isinstance(share, xr.DataTree) else share
 
 
-def _own_seed(rng: Any, path: str) -> Any:
-    """A seed of the node's own, since nests of one shape must not get the same noise."""
+def _seed_of_node(rng: Any, path: str) -> Any:
+    """Derive a seed from ``rng`` and a node's path, so that each node gets other noise."""
     seed = getattr(rng, "seed", rng)
     if path == "/" or not isinstance(seed, Integral | list | tuple | np.random.SeedSequence):
         return rng  # a Generator moves on by itself
     if isinstance(seed, np.random.SeedSequence):
         seed = seed.generate_state(4)
     words = " ".join(map(str, np.ravel(np.array(seed, object))))
-    own = digest_as_number(f"{words} {path}")
-    return type(rng)(own) if hasattr(rng, "seed") else own
+    derived = digest_as_number(f"{words} {path}")
+    # A LabelSeed stays a LabelSeed.
+    return type(rng)(derived) if hasattr(rng, "seed") else derived
 
 
 def _as_tree(tree: xr.DataTree, results: Mapping[str, Any]) -> Any:
@@ -75,20 +85,30 @@ def _as_tree(tree: xr.DataTree, results: Mapping[str, Any]) -> Any:
     if first is None:
         return None
     if isinstance(first, tuple):
-        parts = [_as_tree(tree, {p: r[n] for p, r in results.items()}) for n in range(len(first))]
+        parts = [
+            _as_tree(tree, {at: item[position] for at, item in results.items()})
+            for position in range(len(first))
+        ]
         joined = type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
+        # A named tuple may carry further results as attributes beside its fields.
         for name in getattr(first, "__dict__", ()):
-            setattr(joined, name, _as_tree(tree, {p: getattr(r, name) for p, r in results.items()}))
+            setattr(
+                joined,
+                name,
+                _as_tree(tree, {at: getattr(item, name) for at, item in results.items()}),
+            )
         return joined
     nodes = {}
     for path, node in _nodes(tree).items():
         if path in results:
             result = results[path]
             nodes[path] = result.to_dataset() if isinstance(result, xr.DataArray) else result
-        else:  # its children have taken over its labels, and may have changed them
-            own = node.to_dataset(inherit=False)
-            used = {dim for name in own.data_vars for dim in own[name].dims}
-            nodes[path] = own.drop_dims(set(own.dims) - used)
+        else:
+            # A node without state keeps only the dimensions that its variables use. The results of
+            # its children carry the labels that they inherited, and may have changed them.
+            data = node.to_dataset(inherit=False)
+            used = {dim for name in data.data_vars for dim in data[name].dims}
+            nodes[path] = data.drop_dims(set(data.dims) - used)
     return xr.DataTree.from_dict(nodes, name=tree.name)
 
 
@@ -107,10 +127,12 @@ def by_node(verb: Verb) -> Verb:
             raise ValueError("No node of the tree holds a state variable.")
         for path in nodes:
             try:
-                own = {name: _at(value, path, name) for name, value in arguments.items()}
-                if "rng" in own and not _is_by_path(arguments["rng"]):
-                    own["rng"] = _own_seed(own["rng"], path)
-                results[path] = verb(**own)
+                of_node = {
+                    name: _argument_of_node(value, path, name) for name, value in arguments.items()
+                }
+                if "rng" in of_node and not _is_by_path(arguments["rng"]):
+                    of_node["rng"] = _seed_of_node(of_node["rng"], path)
+                results[path] = verb(**of_node)
             except (ValueError, TypeError) as error:
                 add_context(error, f"In the node {path!r}: ")
                 raise

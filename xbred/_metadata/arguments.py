@@ -10,13 +10,17 @@ import xarray as xr
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 Labelled: TypeAlias = xr.Dataset | xr.DataArray
 
-UNNAMED = "value"
+UNNAMED = "value"  # the variable that a DataArray without a name becomes
 
 
 def as_dataset(data: Any, what: str = "The input", *, name: str | None = None) -> xr.Dataset:
-    """``data`` as a Dataset. A DataArray becomes the variable ``name``, else keeps its own."""
+    """Return ``data`` as a Dataset, or raise an error that calls it ``what``.
+
+    A DataArray becomes the variable ``name``, which is by default its own name.
+    """
     if isinstance(data, xr.DataArray):
         name = name or (UNNAMED if data.name is None else str(data.name))
+        # A coordinate of the same name would clash with the new variable.
         return data.drop_vars(name, errors="ignore").to_dataset(name=name)
     if isinstance(data, xr.Dataset):
         return data
@@ -27,15 +31,23 @@ def as_dataset(data: Any, what: str = "The input", *, name: str | None = None) -
     )
 
 
-def from_numbers(given: Any, names: Sequence[str]) -> Any:
-    """One plain number for all these variables, or a mapping of numbers, as a Dataset."""
-    if isinstance(given, Real | np.bool_) or (isinstance(given, np.ndarray) and not given.ndim):
-        return xr.Dataset(dict.fromkeys(names, given))
-    return xr.Dataset(given) if isinstance(given, dict) else given
+def from_numbers(argument: Any, names: Sequence[str]) -> Any:
+    """Turn one plain number for all ``names``, or a dict of numbers, into a Dataset.
+
+    Any other argument is returned as it is.
+    """
+    if isinstance(argument, Real | np.bool_) or (
+        isinstance(argument, np.ndarray) and not argument.ndim
+    ):
+        return xr.Dataset(dict.fromkeys(names, argument))
+    return xr.Dataset(argument) if isinstance(argument, dict) else argument
 
 
 def like(original: Data, result: xr.Dataset) -> Data:
-    """``result`` as the type that the user passed."""
+    """Return ``result`` as the type of ``original``, which the user passed.
+
+    A DataArray takes over the Dataset's attributes, since they record how it was made.
+    """
     if isinstance(original, xr.Dataset):
         return result
     array = result[UNNAMED if original.name is None else str(original.name)]

@@ -18,6 +18,7 @@ MEMBER_ATTRS = {"long_name": "ensemble member", "standard_name": "realization", 
 
 # Readers mask values outside a valid range, and these ranges describe the input.
 _STALE_ATTRS = ("valid_min", "valid_max", "valid_range", "actual_range", "missing_value")
+# With decode_coords="all", xarray moves these links from the attributes to the encoding.
 _LINK_ENCODING = ("bounds", "grid_mapping", "cell_measures", "formula_terms")
 
 
@@ -49,7 +50,7 @@ def vector_attrs(name: str, attrs: Mapping[Any, Any], quantity: str) -> dict[Any
 
 
 def as_attribute(value: Any) -> str | float:
-    """A parameter as a value that NetCDF can store."""
+    """Return a parameter as a number or a text that a NetCDF attribute can hold."""
     if isinstance(value, float):
         return value
     if (
@@ -66,16 +67,20 @@ def as_attribute(value: Any) -> str | float:
         return "{" + ", ".join(f"{key}: {as_attribute(item)}" for key, item in value.items()) + "}"
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiu":
         return as_attribute(value.tolist())
+    # A memory address in a repr would make the results of equal calls differ.
     return re.sub(r" at 0x[0-9a-f]+", "", str(value))
 
 
 def _encoding(variable: xr.Variable, *, may_be_missing: bool) -> dict[str, Any]:
-    """Keep the links between variables and the calendar; packing would corrupt new values."""
+    """The encoding that stays true for new values: links to other variables, and the calendar.
+
+    The rest is dropped, because the input's packing or integer type would corrupt new values.
+    """
     old = variable.encoding
     encoding = {key: old[key] for key in _LINK_ENCODING if key in old}
     if variable.dtype.kind == "M" or (variable.dtype.kind == "O" and "calendar" in old):
         encoding |= {key: old[key] for key in ("units", "calendar") if key in old}
-        if "units" in old:
+        if "units" in old:  # New times need not be whole numbers in the old units.
             encoding["dtype"] = np.dtype(np.float64)
     elif variable.dtype.kind == "O" and not variable.chunks and calendar_of(variable.values):
         encoding["dtype"] = np.dtype(np.float64)
@@ -85,13 +90,17 @@ def _encoding(variable: xr.Variable, *, may_be_missing: bool) -> dict[str, Any]:
 
 
 def _name_coordinates(data: xr.Dataset) -> None:
-    """List the coordinates, since xarray omits one whose name is part of its bounds' name."""
+    """Write each variable's coordinates into its encoding, in place.
+
+    When it writes a file, xarray omits a coordinate whose name is part of a linked name, as ``lat``
+    is of ``lat_bnds``. An explicit list prevents that.
+    """
     linked = {
-        n
-        for item in data.variables.values()
+        name
+        for variable in data.variables.values()
         for link in _LINK_ENCODING
-        if link in item.encoding
-        for n in linked_names(item, link)
+        if link in variable.encoding
+        for name in linked_names(variable, link)
     }
     for key in data.data_vars if linked else ():
         names = sorted(map(str, set(data[key].coords) - set(data.dims) - linked))
@@ -105,7 +114,9 @@ def stamp(data: xr.Dataset, verb: str, /, **parameters: Any) -> xr.Dataset:
     The history has no date, so that equal calls give identical results.
     """
     data = data.copy()
-    bounds = {name for item in data.variables.values() for name in linked_names(item, "bounds")}
+    bounds = {
+        name for linking in data.variables.values() for name in linked_names(linking, "bounds")
+    }
     for name, variable in data.variables.items():
         variable.encoding = _encoding(
             variable, may_be_missing=name not in data.dims and name not in bounds
@@ -116,15 +127,15 @@ def stamp(data: xr.Dataset, verb: str, /, **parameters: Any) -> xr.Dataset:
                 variable.encoding.pop(link, None)
     _name_coordinates(data)
     seed = parameters.pop("rng", None)
-    if isinstance(seed, Integral) or isinstance(
-        getattr(seed, "seed", None), Integral
-    ):  # the latter is a LabelSeed
+    is_label_seed = isinstance(getattr(seed, "seed", None), Integral)
+    if isinstance(seed, Integral) or is_label_seed:  # A Generator has no seed to record.
         parameters["seed"] = str(seed)  # NetCDF cannot hold large integers
     recorded = {key: as_attribute(value) for key, value in parameters.items() if value is not None}
     call = ", ".join(f"{key}={value}" for key, value in recorded.items())
     history = [data.attrs.get("history"), f"xbred {__version__}: {verb}({call})"]
     data.attrs = {
         "Conventions": "CF-1.11",
+        # The parameters of an earlier call of the same verb are outdated.
         **{key: value for key, value in data.attrs.items() if not str(key).startswith(f"{verb}_")},
         **{f"{verb}_{key}": value for key, value in recorded.items()},
         "history": "\n".join(str(line) for line in history if line),

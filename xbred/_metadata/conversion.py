@@ -21,18 +21,20 @@ _DIFFERENCE = re.compile(r"anomal|difference|increment|departure", re.I)
 
 @cache
 def _registry() -> Any:
+    """Return cf_xarray's pint registry, which reads units as CF spells them."""
     import pint
 
-    own = pint.get_application_registry().get()
+    users_registry = pint.get_application_registry().get()
     with warnings.catch_warnings(action="ignore"):
         from cf_xarray.units import units
-    pint.set_application_registry(own)  # the import takes the place of the user's registry
+    # That import makes its registry the application's, so the user's is put back.
+    pint.set_application_registry(users_registry)
     return units
 
 
 @dataclass(frozen=True)
 class Conversion:
-    """``factor * value + offset``."""
+    """A change of units, which takes a value to ``factor * value + offset``."""
 
     factor: float = 1.0
     offset: float = 0.0
@@ -48,56 +50,60 @@ class Conversion:
 
 @cache
 def between_units(source: str, target: str) -> Conversion | None:
-    """What takes values from one of these units to the other; None if that is not known."""
+    """The conversion from the units ``source`` to ``target``, or None if none is known."""
     source, target = spelling(source), spelling(target)
     if source.replace("kg kg-1", "1") == target.replace("kg kg-1", "1"):
         return Conversion()
     try:
         units = _registry()
+        # The images of 0 and 1 give the offset and the factor.
         quantities = [units.Quantity(np.array([0.0, 1.0]), text) for text in (source, target)]
-        # pint takes an angle, or a practical salinity, for a plain number.
+        # pint would convert an angle, or a practical salinity, to a plain number. Their root units
+        # tell them apart.
         if len({str(quantity.to_root_units().units) for quantity in quantities}) > 1:
             return None
         zero, one = quantities[0].to(quantities[1].units).magnitude
     except Exception:  # pint's parser raises all sorts
         return None
+    # Thirteen digits drop the rounding error that subtracting a large offset leaves.
     return Conversion(float(f"{one - zero:.13g}"), float(zero))
 
 
 def is_difference(attrs: Mapping[Any, Any]) -> bool:
     """Whether attributes say that values are differences, to which no offset applies."""
-    told = " ".join(
+    descriptions = " ".join(
         str(attrs.get(key, "")) for key in ("standard_name", "long_name", "units_metadata")
     )
     by_xbred = PERTURBATION.match(str(attrs.get("long_name", "")))
     return bool(
-        _DIFFERENCE.search(told) or by_xbred or str(attrs.get("units")).startswith("delta_")
+        _DIFFERENCE.search(descriptions) or by_xbred or str(attrs.get("units")).startswith("delta_")
     )
 
 
 def conversion(
     name: str, source: Mapping[Any, Any], target: Mapping[Any, Any], what: str, *, difference: bool
 ) -> Conversion | None:
-    """What takes the variable ``name`` of ``what`` to the units of ``target``, if both state any.
+    """The conversion of the variable ``name`` of the argument ``what`` to other units.
 
-    Units that cannot be converted get a warning.
+    ``source`` and ``target`` are attributes. The result is None if either states no units, and None
+    with a warning if the units cannot be converted. Differences get the factor but no offset.
     """
     if "units" not in source or "units" not in target:
         return None
-    ours, theirs = str(target["units"]), str(source["units"])
-    found = between_units(theirs.removeprefix("delta_"), ours.removeprefix("delta_"))
+    target_units, source_units = str(target["units"]), str(source["units"])
+    change = between_units(source_units.removeprefix("delta_"), target_units.removeprefix("delta_"))
     # Salinities near 35 go by the units 1, 1e-3 and g/kg alike.
     salinity = any("salinity" in str(attrs.get("standard_name")) for attrs in (source, target))
-    if found is None or (salinity and found.factor != 1):
+    if change is None or (salinity and change.factor != 1):
         warn(
-            f"{what} has {name!r} in {theirs}, where the data have {ours}. xbred cannot convert "
-            "these: convert one of them, or give both the same units attribute."
+            f"{what} has {name!r} in {source_units}, where the data have {target_units}. xbred "
+            "cannot convert these: convert one of them, or give both the same units attribute."
         )
         return None
     return (
-        Conversion(found.factor)
+        Conversion(change.factor)
         if difference or is_difference(source) or is_difference(target)
-        else found
+        else change
     )
 
 
@@ -105,12 +111,15 @@ def converted(
     name: str, values: xr.Variable, target: Mapping[Any, Any], what: str, *, difference: bool
 ) -> xr.Variable:
     """``values`` in the units of ``target``, as far as `conversion` knows them."""
-    found = conversion(name, values.attrs, target, what, difference=difference)
-    return values if found in (None, Conversion()) else found(values, target["units"])  # type: ignore[misc]
+    change = conversion(name, values.attrs, target, what, difference=difference)
+    if change is None or change == Conversion():
+        return values
+    return change(values, target["units"])
 
 
 def _stripped(variable: xr.Variable) -> xr.Variable:
-    _registry()  # it brings the format
+    """A variable that holds a pint quantity, as plain numbers with a ``units`` attribute."""
+    _registry()  # Importing cf_xarray registers the format "cf".
     quantity = variable.data
     units = format(quantity.units, "cf").replace("°", "deg").replace("Δ", "delta_")
     return xr.Variable(variable.dims, quantity.magnitude, variable.attrs | {"units": units})
@@ -118,6 +127,7 @@ def _stripped(variable: xr.Variable) -> xr.Variable:
 
 def dequantified(data: xr.Dataset) -> xr.Dataset:
     """``data`` with the units of any pint quantities as attributes."""
+    # There can be no quantities unless the user has imported pint, which is slow to import.
     if (pint := sys.modules.get("pint")) is None:
         return data
     plain = {

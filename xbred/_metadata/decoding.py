@@ -32,10 +32,15 @@ def fill_values(attrs: Mapping[Any, Any], dtype: np.dtype[Any]) -> Array:
 
 
 def _has_fill(variable: xr.Variable) -> bool:
+    """Whether a variable states a fill value other than NaN."""
     return not np.isnan(fill_values(variable.attrs, variable.dtype)).all()
 
 
 def _decode(variable: xr.Variable) -> xr.Variable:
+    """Unpack a variable, and put NaN for its fill values.
+
+    xarray does the unpacking. The masking is done here, so that it follows `fill_values`.
+    """
     packing = {key: variable.attrs[key] for key in _PACKING if key in variable.attrs}
     raw = xr.Variable(variable.dims, variable.data, packing)
     values = xr.decode_cf(xr.Dataset({"_": raw}))["_"].variable
@@ -59,18 +64,19 @@ def decoded(data: xr.Dataset, *, unpack: bool) -> xr.Dataset:
             f"{listing(packed)} still hold packed values. Open the file with "
             "mask_and_scale=True, or call xr.decode_cf."
         )
-    raw = {
+    replacements = {
         name: _decode(variable)
         for name, variable in variables.items()
         if variable.dtype.kind in ("fiu" if unpack else "f")
-        and isinstance(variable.dtype, np.dtype)  # those of pandas know their gaps
+        and isinstance(variable.dtype, np.dtype)  # pandas' own types mark gaps themselves.
         and (name in packed or _has_fill(variable))
     }
-    return data.assign(raw) if raw else data
+    return data.assign(replacements) if replacements else data
 
 
 def is_ordinary(values: Array) -> bool:
     """Whether all values are finite, and none is NetCDF's default fill value. It is quick."""
+    # NaN fails both comparisons. The margin allows for a fill value that has been rounded.
     return not values.size or bool(
         values.min() > -DEFAULT_FILL and values.max() < 0.999 * DEFAULT_FILL
     )
@@ -92,6 +98,7 @@ def checked_for_unwritten(variable: xr.Variable, what: str) -> xr.Variable:
         refuse_unwritten(np.asarray(values), what)
         return values
 
+    # No smaller type can hold the default fill value.
     if variable.dtype.kind != "f" or variable.dtype.itemsize < 4:
         return variable
     if variable.chunks is None:

@@ -11,14 +11,16 @@ from .._common.messages import Argument, Remedy
 
 Role: TypeAlias = Literal["member", "time", "init", "lead"]
 Dims: TypeAlias = str | Sequence[str] | None
-Candidates: TypeAlias = dict[str, str]  # names, each with its evidence
+Candidates: TypeAlias = dict[str, str]  # from a name to the evidence for its role
 
 LYAPUNOV_INDEX, SINGULAR_INDEX = "lyapunov_index", "singular_index"
 VECTOR_INDICES = (LYAPUNOV_INDEX, SINGULAR_INDEX)
+# Dimensions of these names are batch dimensions, whatever their attributes say.
 BATCH_DIMS = ("member", "delta", "noise_sigma", "scheme", "init", "lead", "time", *VECTOR_INDICES)
 
 _MEMBER_DIM = Argument("member_dim", text="member_dim=")
 
+# A role is known by its CF standard name, or else by one of its usual names in lower case.
 STANDARD_NAMES: dict[Role, str] = {
     "member": "realization",
     "time": "time",
@@ -43,34 +45,43 @@ USUAL_NAMES: dict[Role, tuple[str, ...]] = {
 
 
 def _by_attributes(data: xr.Dataset, role: Role) -> Candidates:
+    """The coordinates whose CF attributes give them this role."""
     attrs = {str(name): data.variables[name].attrs for name in data.coords}
     standard = STANDARD_NAMES[role]
-    found = {
+    marked = {
         name: f"standard_name {standard!r}"
         for name in sorted(attrs)
         if attrs[name].get("standard_name") == standard
     }
-    if role == "time":  # files put axis T on a reference time or a lead as well
+    # Files put axis T on a start or a lead as well, so it counts only without a standard name.
+    if role == "time":
         unnamed = [name for name in attrs if "standard_name" not in attrs[name]]
-        found |= {name: "axis 'T'" for name in unnamed if attrs[name].get("axis") == "T"}
-    return found
+        marked |= {name: "axis 'T'" for name in unnamed if attrs[name].get("axis") == "T"}
+    return marked
 
 
 def _by_name(names: Sequence[str], role: Role) -> Candidates:
+    """Those of ``names`` that are usual for this role."""
     return {name: "its name" for name in names if name.lower() in USUAL_NAMES[role]}
 
 
 def _dims_of(data: xr.Dataset, role: Role, marked: Candidates, besides: Candidates) -> Candidates:
-    """The dimensions of the marked coordinates; usual names count only if there are none."""
-    found: Candidates = {}
+    """The dimensions that may play a role: those of the 1-D ``marked`` coordinates.
+
+    The dimensions ``besides`` have another role already. Usual names count only if no marked
+    dimension is left, but a dimension that is named after the role itself is always a candidate.
+    """
+    of_marked: Candidates = {}
     for name, evidence in marked.items():
         if len(dims := data.variables[name].dims) == 1 and dims[0] not in besides:
-            found.setdefault(str(dims[0]), evidence + ("" if dims[0] == name else f" of {name!r}"))
+            of_marked.setdefault(
+                str(dims[0]), evidence + ("" if dims[0] == name else f" of {name!r}")
+            )
     # A time along the starts does not rule out a dimension of valid times beside them.
-    starts = _by_attributes(data, "init") if role == "time" and found else {}
-    if set(found) <= set(starts):
-        return _by_name([str(dim) for dim in data.dims if dim not in starts], role) or found
-    return found | ({role: "its name"} if role in data.dims and role not in found else {})
+    starts = _by_attributes(data, "init") if role == "time" and of_marked else {}
+    if set(of_marked) <= set(starts):
+        return _by_name([str(dim) for dim in data.dims if dim not in starts], role) or of_marked
+    return of_marked | ({role: "its name"} if role in data.dims and role not in of_marked else {})
 
 
 def _is_past(data: xr.Dataset, dim: str) -> bool:
@@ -78,6 +89,7 @@ def _is_past(data: xr.Dataset, dim: str) -> bool:
     if dim == "lead" or dim not in data.variables or data.variables[dim].dtype.kind not in "fim":
         return False
     leads = data.variables[dim].values
+    # ``0 * leads[0]`` is a zero of the leads' type, whether they are numbers or durations.
     return leads.size > 1 and bool(leads.max() == 0 * leads[0] > leads.min())
 
 
@@ -87,9 +99,10 @@ class Roles:
 
     Attributes
     ----------
-    sizes : All its dimensions.
-    names : Coordinates and dimensions, those with CF attributes first.
-    dims : Dimensions alone.
+    sizes : The sizes of all the Dataset's dimensions.
+    names : For each role, the coordinates and dimensions that may play it, those with CF
+        attributes first.
+    dims : For each role, the dimensions that may play it.
     """
 
     sizes: dict[str, int]
@@ -99,62 +112,69 @@ class Roles:
     @classmethod
     def of(cls, data: xr.Dataset) -> "Roles":
         """Read the roles from attributes and names."""
-        everything = [str(name) for name in (*data.dims, *data.coords)]
+        all_names = [str(name) for name in (*data.dims, *data.coords)]
         names: dict[Role, Candidates] = {}
         dims: dict[Role, Candidates] = {}
         for role in STANDARD_NAMES:
             marked = _by_attributes(data, role)
-            names[role] = marked | _by_name([n for n in everything if n not in marked], role)
+            names[role] = marked | _by_name([n for n in all_names if n not in marked], role)
             # In a lagged ensemble, the start and the lead vary along the members.
             dims[role] = _dims_of(data, role, marked, besides=dims.get("member", {}))
+        # Beside a start, a dimension of durations is the lead, whatever its name.
         if names["init"] and not names["lead"]:
             spans = [str(dim) for dim in data.indexes if data.variables[dim].dtype.kind == "m"]
             names["lead"] = dims["lead"] = dict.fromkeys(spans, "durations beside a start")
         roles = cls({str(dim): size for dim, size in data.sizes.items()}, names, dims)
         is_forecast = names["init"] and len(names["lead"]) == 1
-        return (
-            roles
-            if is_forecast
-            else roles.with_state([d for d in dims["lead"] if _is_past(data, d)])
-        )
+        if is_forecast:
+            return roles
+        # A model that takes several past times at once has them all in its state.
+        return roles.with_state([dim for dim in dims["lead"] if _is_past(data, dim)])
 
     def with_state(self, state: Collection[str]) -> "Roles":
-        """The roles, of which these dimensions have none."""
+        """The same roles, but with none for the dimensions ``state``."""
 
-        def others(found: dict[Role, Candidates]) -> dict[Role, Candidates]:
+        def without_state(by_role: dict[Role, Candidates]) -> dict[Role, Candidates]:
             return {
-                role: {n: e for n, e in own.items() if n not in state}
-                for role, own in found.items()
+                role: {name: evidence for name, evidence in candidates.items() if name not in state}
+                for role, candidates in by_role.items()
             }
 
-        return Roles(self.sizes, others(self.names), others(self.dims)) if state else self
+        return (
+            Roles(self.sizes, without_state(self.names), without_state(self.dims))
+            if state
+            else self
+        )
 
-    def dim(self, role: Role, given: str | None = None) -> str | None:
-        """The dimension that plays ``role``, if any. Two candidates are an error."""
-        if given is not None:
-            if given not in self.sizes:
+    def dim(self, role: Role, chosen: str | None = None) -> str | None:
+        """The dimension that plays ``role``, unless the user has ``chosen`` another.
+
+        The result is None if there is no candidate. Two candidates are an error.
+        """
+        if chosen is not None:
+            if chosen not in self.sizes:
                 raise ValueError(
-                    f"{role}_dim={given!r} is not a dimension. The dimensions are "
+                    f"{role}_dim={chosen!r} is not a dimension. The dimensions are "
                     f"{listing(self.sizes)}."
                 )
-            return given
-        if len(found := self.dims[role]) > 1:
+            return chosen
+        if len(candidates := self.dims[role]) > 1:
             remedy = "Pass " + _MEMBER_DIM if role == "member" else "Rename or select one of them"
             raise ValueError(
-                f"{listing(found)} could each be the {role} dimension. "
+                f"{listing(candidates)} could each be the {role} dimension. "
                 + remedy
                 + f". The dimensions are {listing(self.sizes)}."
             )
-        return next(iter(found), None)
+        return next(iter(candidates), None)
 
-    def members(self, given: str | None = None) -> str | None:
+    def members(self, chosen: str | None = None) -> str | None:
         """The member dimension, if any. Without one, Lyapunov or singular vectors are members."""
-        found = self.dim("member", given)
-        return found or next((index for index in VECTOR_INDICES if index in self.sizes), None)
+        member = self.dim("member", chosen)
+        return member or next((index for index in VECTOR_INDICES if index in self.sizes), None)
 
-    def require_members(self, given: str | None = None, *, least: int = 1) -> str:
+    def require_members(self, chosen: str | None = None, *, least: int = 1) -> str:
         """The member dimension, which must hold at least ``least`` members."""
-        member = self.members(given)
+        member = self.members(chosen)
         if member is None:
             raise ValueError(
                 f"No member dimension among {listing(self.sizes)}. Name it with "
@@ -193,5 +213,5 @@ class Roles:
                     f"dim= names the state dimensions, so it cannot include {member!r}."
                 )
             return set(self.sizes) - set(state)
-        with_role = [name for found in self.dims.values() for name in found]
+        with_role = [name for candidates in self.dims.values() for name in candidates]
         return {name for name in (*BATCH_DIMS, *with_role, member) if name and name in self.sizes}

@@ -5,11 +5,9 @@ import re
 _SYNONYMS = {
     **dict.fromkeys(("", "unitless", "dimensionless"), "1"),
     **dict.fromkeys(("fraction", "(0 - 1)", "0-1"), "1"),
-    **dict.fromkeys(("mb", "millibars"), "hPa"),  # pint reads a millibarn
+    **dict.fromkeys(("mb", "millibars"), "hPa"),  # pint would read mb as a millibarn.
     **dict.fromkeys(("k", "kelvin", "kelvins"), "K"),
 }
-
-
 _DEGREES = re.compile(
     r"(?:deg(?:rees?)?|°)[_ ]?(k|kelvin|c|celsius|f|fahrenheit)|(celsius|fahrenheit)", re.I
 )
@@ -56,9 +54,12 @@ def in_pascals(units: object) -> float | None:
 
 
 def spelling(units: str) -> str:
-    """Units in one spelling."""
+    """Rewrite units in one spelling, so that most equal units compare equal without pint.
+
+    For example, ``m/s``, ``m s**-1`` and ``m s^-1`` all become ``m s-1``.
+    """
     units = re.sub(r"/(s|kg)$", r" \1-1", units.replace("**", "").replace("^", ""))
     if degrees := _DEGREES.fullmatch(units.strip()):
         return {"k": "K", "c": "degC", "f": "degF"}[(degrees[1] or degrees[2])[0].lower()]
-    units = re.sub(r"(?<=[a-zA-Z])\+(?=\d)", "", units)
+    units = re.sub(r"(?<=[a-zA-Z])\+(?=\d)", "", units)  # m+2 becomes m2.
     return _SYNONYMS.get(units.lower(), " ".join(units.split()))

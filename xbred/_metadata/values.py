@@ -18,18 +18,24 @@ def snap_to_decimal(values: Any, *, scale: float | None = None) -> Array:
     """
     array = np.asarray(values)
     if array.dtype.kind == "f" and array.dtype.itemsize < 8:
+        # NumPy prints the shortest decimal that identifies a float of low precision.
         return array.astype(str).astype(np.float64)
     array = array.astype(np.float64)
     magnitude = np.abs(array) if scale is None else np.asarray(abs(scale))
+    # Round to 12 significant digits. 10**22 is the largest power of ten that float64 holds exactly.
     power = 10.0 ** np.clip(11 - np.floor(np.log10(np.maximum(magnitude, 1e-300))), 0, 22)
     short = np.rint(array * power) / power + 0.0  # adding zero turns -0.0 into 0.0
+    # A value that is further away than some tens of rounding errors was meant as it is.
     return np.where(np.abs(short - array) <= 1e-14 * magnitude, short, array)
 
 
 def sweep(
     name: str, values: Any, *, dim: str, attrs: Mapping[str, str], or_zero: bool = False
 ) -> xr.Variable:
-    """A number as a scalar coordinate, or a sequence as a coordinate along ``dim``."""
+    """The argument ``name`` as a scalar coordinate, or as one along ``dim`` if a sequence.
+
+    The values must be distinct and positive, or with ``or_zero`` not negative.
+    """
     array = np.asarray(values)
     if array.ndim > 1 or array.dtype.kind not in "fiu":
         raise TypeError(f"{name} must be a number or a flat sequence of numbers, not {values!r}.")
@@ -48,9 +54,8 @@ def calendar_of(labels: Array) -> str | None:
     if labels.dtype.kind == "M":
         return "datetime64"
     if labels.dtype.kind == "O" and labels.size:
-        return getattr(
-            next((item for item in labels.flat if item is not None), None), "calendar", None
-        )
+        first = next((label for label in labels.flat if label is not None), None)
+        return getattr(first, "calendar", None)  # Dates of cftime know their calendar.
     return None
 
 
@@ -67,9 +72,9 @@ def seconds_since(origin: Any, dates: Array) -> Array:
     """Dates, or durations, as seconds after ``origin``."""
     dates = np.asarray(dates)
     if dates.dtype.kind == "O":
-        less = np.frompyfunc(lambda date: None if date is None else date - origin, 1, 1)
-        elapsed = np.asarray(less(dates)).astype("m8[us]")
-    else:  # nanoseconds overflow after 292 years
+        subtract_origin = np.frompyfunc(lambda date: None if date is None else date - origin, 1, 1)
+        elapsed = np.asarray(subtract_origin(dates)).astype("m8[us]")
+    else:  # Work in microseconds, since nanoseconds overflow after 292 years.
         coarse = f"{dates.dtype.kind}8[us]"
         elapsed = dates.astype(coarse) - np.asarray(origin).astype(coarse)
     return np.asarray(elapsed / np.timedelta64(1, "s"))
@@ -79,6 +84,7 @@ def rounding(*arrays: Array) -> float:
     """How far numbers of these arrays may differ and still be the same label."""
     single = any(array.dtype.kind == "f" and array.dtype.itemsize < 8 for array in arrays)
     largest = max(np.abs(array[np.isfinite(array)], dtype=float).max(initial=0) for array in arrays)
+    # 2.5e-7 is about two steps of float32. 1e-11 covers the 12 digits that labels are shown with.
     return float(largest) * (2.5e-7 if single else 1e-11)
 
 
@@ -94,18 +100,20 @@ def indices_of(labels: Array, wanted: Array) -> Array:
     known = labels[usable]
     if kind_of(labels) == "text":
         index = dict(zip(known.tolist(), usable, strict=True))
-        found = [index.get(label, -1) for label in wanted.ravel().tolist()]
-        return np.reshape(np.array(found, int), wanted.shape)
+        positions = [index.get(label, -1) for label in wanted.ravel().tolist()]
+        return np.reshape(np.array(positions, int), wanted.shape)
     if kind_of(labels) == "numbers":
         tolerance = rounding(known, wanted)
         known, wanted = known.astype(float), wanted.astype(float)
     else:
-        tolerance = 1e-3
+        tolerance = 1e-3  # seconds
         known, wanted = seconds_since(known[0], known), seconds_since(known[0], wanted)
     order = np.argsort(known, kind="stable")
     ordered = known[order]
     gaps = np.diff(ordered)
+    # However close the labels lie, a value between two of them must match neither.
     tolerance = min(tolerance, gaps[gaps > 0].min(initial=np.inf) / 4)
+    # The midpoints between neighbours divide the axis by the nearest label.
     nearest = np.searchsorted(ordered[:-1] + gaps / 2, wanted)
     return np.where(np.abs(ordered[nearest] - wanted) <= tolerance, usable[order[nearest]], -1)
 

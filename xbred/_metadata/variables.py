@@ -22,10 +22,13 @@ CONTENT, STATE_CONTENT, OTHER_CONTENT = (
     "modelResult",
     "auxiliaryInformation",
 )
-MARKED_AUXILIARY, WHOLE_NUMBERS = "marked as auxiliary", "whole numbers"  # reasons to ride along
+# Two of the reasons why a variable is auxiliary, which other modules ask about.
+MARKED_AUXILIARY, WHOLE_NUMBERS = "marked as auxiliary", "whole numbers"
 TIME_LEVEL = "time level"  # the long name of a dimension that holds the levels of a time scheme
 UNKNOWN = "unknown: "  # how the comment of a size begins that could not be worked out
-PERTURBATION = re.compile(r"^[\w -]*(vector|perturbation) of ")  # as long names begin
+# The start of the long name that xbred gives to a perturbation, as in "bred vector of ...".
+PERTURBATION = re.compile(r"^[\w -]*(vector|perturbation) of ")
+# The standard names of a layer's thickness, as a length or as a mass per area.
 THICKNESSES = (
     "cell_thickness",
     "atmosphere_mass_of_air_per_unit_area",
@@ -34,6 +37,7 @@ THICKNESSES = (
 
 # Names of a dimension that holds several fields, as from ``to_dataarray`` or a learned model.
 _FIELD_DIMS = ("variables", "var", "vars", "channel", "channels", "field", "param", "parameter")
+# The CF attributes whose values name other variables.
 _LINKS = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
 _POSITION_NAMES = {
     "latitude": ("lat", "lats", "latitude", "nav_lat", "xlat"),
@@ -48,6 +52,7 @@ _POSITION_UNITS = {
 def linked_names(variable: xr.Variable, link: str) -> list[str]:
     """The variables that a CF attribute such as ``cell_measures`` names."""
     text = variable.attrs.get(link, variable.encoding.get(link))
+    # In "area: areacello", a word that ends in a colon is a key and not a variable.
     words = text.replace(":", ": ").split() if isinstance(text, str) else []
     return [word for word in words if not word.endswith(":")]
 
@@ -88,8 +93,8 @@ def holds_fields(data: xr.Dataset, dim: str) -> bool:
 
 
 def _links(data: xr.Dataset) -> dict[str, tuple[str, str]]:
-    """For each variable that an attribute links to, the attribute and whose it is."""
-    found = {}
+    """Map each variable that a CF attribute names to that attribute and the variable with it."""
+    links = {}
     for owner, variable in data.variables.items():
         for link in _LINKS:
             for name in linked_names(variable, link):
@@ -97,12 +102,12 @@ def _links(data: xr.Dataset) -> dict[str, tuple[str, str]]:
                 if name in data.variables and (
                     link != "formula_terms" or set(data.variables[name].dims) <= set(variable.dims)
                 ):
-                    found[name] = link, str(owner)
-    return found
+                    links[name] = link, str(owner)
+    return links
 
 
 def _differs_along(name: str, variable: xr.Variable, dim: str | None) -> bool:
-    """Whether values are more than the repeats that ``xr.concat`` makes of a grid."""
+    """Whether values change along ``dim``, unlike the copies of a grid from ``xr.concat``."""
     if dim not in variable.dims:
         return False
     first = values_of(variable.isel({dim: 0}), name)
@@ -113,7 +118,11 @@ def _differs_along(name: str, variable: xr.Variable, dim: str | None) -> bool:
 
 
 def _is_evolving_thickness(name: str, variable: xr.Variable, along: str | None) -> bool:
-    """Layered models predict their thickness, where others merely describe their grid by it."""
+    """Whether a layer thickness is state, and not a description of the grid.
+
+    Layered models predict their thickness. It is taken as state if it is a perturbation, as its
+    long name or a negative value shows, or if it changes ``along`` that dimension.
+    """
     if PERTURBATION.match(str(variable.attrs.get("long_name", ""))):
         return True
     if is_loaded(variable) and (variable.values < 0).any():
@@ -126,20 +135,26 @@ def _as_grid(name: str, data: xr.Dataset, member: str | None, along: str | None)
     variable = data.variables[name]
     standard = variable.attrs.get("standard_name")
     if standard in (*THICKNESSES, "ocean_volume"):
-        lone_member = variable.sizes.get(member) == 1  # it has nothing to be a repeat of
+        lone_member = variable.sizes.get(member) == 1  # One member cannot show a change.
         evolves = lone_member or _is_evolving_thickness(name, variable, along)
         return None if evolves else f"standard_name {standard!r}, and it is not seen to vary"
     reason = f"standard_name {standard!r}" if standard == "cell_area" else None
     for key in POSITIONS:
         evidence = position_evidence(name, variable, key)
+        # A name alone is weak evidence. It does not count for a scalar, nor unless there are enough
+        # variables for a latitude, a longitude and a field.
         if evidence and (evidence != "its name" or (variable.ndim and len(data.data_vars) > 2)):
             reason = f"a {key}, by {evidence}"
+    # What differs between the members is state, such as the position of a drifter.
     return None if reason and _differs_along(name, variable, member) else reason
 
 
 @dataclass(frozen=True)
 class Variables:
-    """The data variables: the ``state``, and those ``auxiliary`` along, each with its reason."""
+    """The data variables, divided into ``state`` and ``auxiliary`` ones.
+
+    ``auxiliary`` maps each name to the reason why it is not state, in words for the user.
+    """
 
     state: list[str]
     auxiliary: dict[str, str]
@@ -148,7 +163,11 @@ class Variables:
     def of(
         cls, data: xr.Dataset, member: str | None = None, along: str | None = None
     ) -> "Variables":
-        """The state is floating, describes no grid, and varies ``along``, by default ``member``."""
+        """Divide the data variables.
+
+        A state variable is floating, does not describe the grid, and has the dimension ``along``,
+        which is by default ``member``.
+        """
         along, links = along or member, _links(data)
         state, auxiliary = [], {}
         for name in map(str, data.data_vars):
@@ -192,6 +211,10 @@ def _why_no_state(
     member: str | None,
     along: str | None,
 ) -> str | None:
+    """The reason why a variable is auxiliary, or None if it is state.
+
+    The first rule that applies decides. ``links`` is the result of `_links`.
+    """
     variable = data.variables[name]
     link, owner = links.get(name, (None, None))
     if link and link != "cell_measures":
@@ -210,6 +233,8 @@ def _why_no_state(
         return "a time, by its name and units"
     if link and not _differs_along(name, variable, member):
         return f"a cell measure of {owner!r}"
+    # Other producers set this attribute too. It is trusted only if it divides the variables into
+    # both kinds, as `standardize` does.
     contents = {data.variables[other].attrs.get(CONTENT) for other in data.data_vars}
     content = variable.attrs.get(CONTENT) if {STATE_CONTENT, OTHER_CONTENT} <= contents else None
     if content != STATE_CONTENT and (reason := _as_grid(name, data, member, along)):
@@ -221,14 +246,14 @@ def _why_no_state(
 
 def as_floats(data: xr.Dataset, names: Iterable[str]) -> xr.Dataset:
     """``data`` with those of these variables that are whole numbers as float64."""
-    whole = [name for name in names if name in data.data_vars and data[name].dtype.kind in "iub"]
-    return (
-        data.assign({name: data.variables[name].astype(np.float64) for name in whole})
-        if whole
-        else data
-    )
+    floats = {
+        name: data.variables[name].astype(np.float64)
+        for name in names
+        if name in data.data_vars and data[name].dtype.kind in "iub"
+    }
+    return data.assign(floats) if floats else data
 
 
 def state_names(data: xr.Dataset, member: str | None = None, along: str | None = None) -> list[str]:
-    """The state variables of data that are no argument of a verb."""
+    """The names of the state variables, for data that need no full description."""
     return Variables.of(data, member, along).require_state(data)

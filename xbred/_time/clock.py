@@ -24,11 +24,13 @@ _LONG_NAMES = {"time": "time", "init": "start of the forecast", "lead": "lead ti
 
 
 def _finest(values: Array, kind: str) -> Array:
-    """Microseconds as nanoseconds, unless they reach beyond the 292 years that those can."""
+    """Turn microseconds into nanoseconds, unless those would overflow, as after 292 years.
+
+    ``kind`` is NumPy's letter: "M" for dates and "m" for durations.
+    """
     counts = values[~np.isnat(values)].astype(np.int64)
-    return np.asarray(
-        values.astype(f"{kind}8[ns]") if np.abs(counts).max(initial=0) < 9.2e15 else values
-    )
+    fits = np.abs(counts).max(initial=0) < 9.2e15  # just under 2**63 nanoseconds
+    return np.asarray(values.astype(f"{kind}8[ns]") if fits else values)
 
 
 def as_timedelta(seconds: Any) -> Array:
@@ -45,6 +47,7 @@ def shifted(times: Array, offsets: Array) -> Array:
             return np.asarray(add(times, steps.astype(object)))
         later = np.asarray(times.astype("M8[us]") + steps)
         return _finest(later, "M") if times.dtype == "M8[ns]" else later
+    # Sums such as 0.1 + 0.2 are snapped, so that a user can select them as 0.3.
     total = snap_to_decimal(times) + offsets
     return snap_to_decimal(total, scale=max(np.nanmax(np.abs(total)), np.nanmax(np.abs(offsets))))
 
@@ -70,6 +73,7 @@ def _lacks_unit(durations: Array) -> bool:
     """Whether pandas would guess: nanoseconds for a bare number, or the length of a month."""
     if durations.dtype.kind == "m":
         return np.datetime_data(durations.dtype)[0] in ("generic", "M", "Y")
+    # Text with a unit becomes NaN here. Zero needs no unit.
     bare = pd.to_numeric(durations.ravel().astype(str), errors="coerce")
     return bool(np.nan_to_num(bare).any())
 
@@ -88,10 +92,15 @@ def _seconds(duration: Any) -> float:
 
 @dataclass(frozen=True)
 class Clock:
-    """Turns times into the floats that models step in: dates become seconds after ``origin``."""
+    """Turns times into the floats that models step in, and back.
+
+    Dates become seconds after ``origin``. If the times are plain numbers, ``origin`` is None and
+    they stay as they are. ``scale`` holds the attributes that say what the times mean: a time zone,
+    or the units and the calendar of numbers since an epoch.
+    """
 
     origin: Any = None
-    scale: Mapping[str, str] = field(default_factory=dict)  # the attributes that define its times
+    scale: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, labels: Array, attrs: Mapping[Any, Any], zoned: bool) -> "Clock":
@@ -102,10 +111,9 @@ class Clock:
             return cls(labels.flat[0], {"time_zone": "UTC"} if zoned else {})
         if kind_of(labels) != "numbers":
             raise TypeError(f"Times must be numbers or dates, not {kind_of(labels)}.")
-        since = " since " in str(attrs.get("units"))
-        return cls(
-            None, {key: attrs[key] for key in ("units", "calendar") if since and key in attrs}
-        )
+        if " since " not in str(attrs.get("units")):
+            return cls()
+        return cls(None, {key: attrs[key] for key in ("units", "calendar") if key in attrs})
 
     @property
     def dates(self) -> bool:

@@ -1,4 +1,4 @@
-"""Times that are known, and where other times stand among them."""
+"""A set of times, and how to look other times up among them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -22,10 +22,12 @@ class Instants:
 
     Attributes
     ----------
-    name : The coordinate that tells them, or their start.
-    labels : As the data have them: numbers, durations, or dates in UTC.
+    name : The coordinate that holds them, or that of the start if they are start plus lead.
+    dims : The dimensions of ``labels``.
+    labels : The times as the data have them: numbers, durations, or dates in UTC.
     attrs : The units and the calendar of numbers.
-    zoned : Whether the dates came with a time zone; None if they are in UTC by convention.
+    zoned : Whether the dates came with a time zone. It is None if they are in UTC by convention,
+        and may so be compared with dates of either kind.
     """
 
     name: str
@@ -41,9 +43,8 @@ class Instants:
         labels = plain_times(variable)
         # Selecting one time drops its zone and leaves it in UTC, as are times since an epoch.
         in_utc = not dims or kind_of(labels) == "numbers"
-        return cls(
-            name, dims, labels, variable.attrs, is_zoned(variable) or (None if in_utc else False)
-        )
+        zoned = is_zoned(variable) or (None if in_utc else False)
+        return cls(name, dims, labels, variable.attrs, zoned)
 
     @property
     def dim(self) -> str | None:
@@ -52,7 +53,7 @@ class Instants:
 
     @cached_property
     def decoded(self) -> Array:
-        """As dates or durations where their units allow, and as datetime64 where possible."""
+        """The labels as dates or durations if their units allow, and as datetime64 if possible."""
         labels = self.labels
         if kind_of(labels) != "numbers":
             return as_datetime64(labels)
@@ -63,36 +64,37 @@ class Instants:
 
     def comparable(self, other: "Instants", what: str) -> tuple[Array, Array]:
         """These times, which are those of ``what``, and the ``other`` ones, on one scale."""
-        if kind_of(self.labels) == kind_of(other.labels) == "numbers" and self._counts_like(
-            other, what
-        ):
+        both_numbers = kind_of(self.labels) == kind_of(other.labels) == "numbers"
+        if both_numbers and self._counts_like(other, what):
             return self.labels, other.labels
-        ours, theirs = self.decoded, other.decoded
-        if kind_of(ours) != kind_of(theirs):
+        times, other_times = self.decoded, other.decoded
+        if kind_of(times) != kind_of(other_times):
             if kind_of(self.labels) == kind_of(other.labels) != "numbers":
-                return self.labels, other.labels  # of which only some lie after 1582
+                # They share a calendar, but only one set lies after 1582 and became datetime64.
+                return self.labels, other.labels
             raise ValueError(
-                f"{what} has {kind_of(ours)} in {self.name!r}, but {kind_of(theirs)} are "
+                f"{what} has {kind_of(times)} in {self.name!r}, but {kind_of(other_times)} are "
                 "needed. Use one kind of time and one calendar; see Dataset.convert_calendar."
             )
         self._check_zones(other, what)
-        return ours, theirs
+        return times, other_times
 
     def _counts_like(self, other: "Instants", what: str) -> bool:
         """Whether two sets of numbers are to be compared as they are."""
-        ours, theirs = (str(times.attrs.get("units", "1")) for times in (self, other))
+        units, other_units = (str(times.attrs.get("units", "1")) for times in (self, other))
         same_calendar = self.attrs.get("calendar") == other.attrs.get("calendar")
-        if "1" in (ours, theirs) or (ours == theirs and same_calendar):
+        if "1" in (units, other_units) or (units == other_units and same_calendar):
             return True
         undecoded = "numbers" in (kind_of(self.decoded), kind_of(other.decoded))
-        if undecoded and ours != theirs and (has_epoch(self.attrs) or has_epoch(other.attrs)):
+        if undecoded and units != other_units and (has_epoch(self.attrs) or has_epoch(other.attrs)):
             raise ValueError(
-                f"{what} has {self.name!r} in {ours!r}, and the data have {other.name!r} in "
-                f"{theirs!r}. Give both the same units, or dates."
+                f"{what} has {self.name!r} in {units!r}, and the data have {other.name!r} in "
+                f"{other_units!r}. Give both the same units, or dates."
             )
         return undecoded
 
     def _check_zones(self, other: "Instants", what: str) -> None:
+        """Refuse to compare dates that have a time zone with dates that may be local time."""
         if {self.zoned, other.zoned} == {True, False}:
             naive = other if self.zoned else self
             raise ValueError(
@@ -103,42 +105,43 @@ class Instants:
 
     def find(self, wanted: "Instants", what: str) -> Array:
         """The position among these times, those of ``what``, of each one ``wanted``; or -1."""
-        ours, theirs = self.comparable(wanted, what)
+        available, needed = self.comparable(wanted, what)
         self.check_unique(what)
-        return indices_of(np.atleast_1d(ours), theirs)
+        return indices_of(np.atleast_1d(available), needed)
 
     def lacking(self, wanted: "Instants", absent: Array, what: str) -> ValueError:
-        """The error for times that are ``wanted`` and ``absent``."""
-        ours, theirs = map(np.asarray, self.comparable(wanted, what))
-        known = ours[~pd.isnull(ours)]
+        """The error to raise if these times lack those of ``wanted`` where ``absent`` is true."""
+        available, needed = map(np.asarray, self.comparable(wanted, what))
+        known = available[~pd.isnull(available)]
         span = (
             f"{show_labels(known.min())} to {show_labels(known.max())}"
             if known.size > 1
             else show_labels(known)
         )
         return ValueError(
-            f"{what} has no {self.name} {show_labels(theirs[absent])}: {absent.sum()} of the "
+            f"{what} has no {self.name} {show_labels(needed[absent])}: {absent.sum()} of the "
             f"{absent.size} times needed match none of its own, which are {span or 'nothing'}. "
             "Select or label the times so that they agree."
         )
 
     def locate(self, wanted: "Instants", what: str) -> Array:
         """`find` times, all of which ``what`` must have."""
-        found = self.find(wanted, what)
-        if (found < 0).any():
-            raise self.lacking(wanted, np.asarray(found < 0), what)
-        return found
+        positions = self.find(wanted, what)
+        if (positions < 0).any():
+            raise self.lacking(wanted, np.asarray(positions < 0), what)
+        return positions
 
     def count(self, time: "Instants", what: str) -> float:
-        """One time, on whatever scale it is, as the clock of these times counts it."""
-        ours, theirs = self.comparable(time, what)
-        if kind_of(theirs) == "numbers":
-            return float(self.clock.numbers(theirs))
-        seconds = float(seconds_since(ours.flat[0], theirs))
+        """Convert one ``time``, on whatever scale it is, to the float that `clock` counts it as."""
+        times, wanted = self.comparable(time, what)
+        if kind_of(wanted) == "numbers":
+            return float(self.clock.numbers(wanted))
+        seconds = float(seconds_since(times.flat[0], wanted))
         if self.clock.dates:
             return seconds
         if unit := in_seconds(str(self.attrs.get("units")).partition(" since ")[0]):
             return float(self.labels.flat[0]) + seconds / unit
+        # Months and years have no fixed length, so the time must be one of the labels.
         return float(self.labels[self.locate(time, what)])
 
     def check_unique(self, what: str) -> None:
@@ -170,7 +173,7 @@ def kept_times(axis: Instants, at: Any) -> Array:
     if at is None:
         return np.array(axis.labels.size - 1)
     wanted = Instants("at", (), axis.clock.parse("at", at), zoned=axis.zoned)
-    found = axis.locate(wanted, "The trajectory")
-    if np.unique(found).size < found.size:
+    positions = axis.locate(wanted, "The trajectory")
+    if np.unique(positions).size < positions.size:
         raise ValueError("at has repeated times. Give each once.")
-    return found
+    return positions

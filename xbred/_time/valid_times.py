@@ -19,12 +19,14 @@ from .calendars import has_epoch, in_months, months_later
 from .clock import as_timedelta, lead_offsets, shifted
 from .instants import Instants
 
-_STARTS = re.compile(r"initial|reference|start|base|analysis", re.I)  # in a long name
-_COUNTS_FROM_ONE = ("forecastmonth", "leadtime_month")  # at C3S, month 1 is that of the start
+# Words by which a long name shows that a time is the start of a forecast.
+_STARTS = re.compile(r"initial|reference|start|base|analysis", re.I)
+# In these leads of the Copernicus seasonal forecasts, month 1 is the month of the start.
+_COUNTS_FROM_ONE = ("forecastmonth", "leadtime_month")
 
 
 def _later(start: Array, lead: xr.Variable, name: str, start_units: object) -> Array:
-    """``start`` plus the lead, which are broadcast against each other already."""
+    """Add the lead coordinate ``name`` to ``start``; their shapes broadcast already."""
     units, values = lead.attrs.get("units"), lead.values
     dates = bool(calendar_of(start))
     if dates and name.lower() in _COUNTS_FROM_ONE:
@@ -35,9 +37,10 @@ def _later(start: Array, lead: xr.Variable, name: str, start_units: object) -> A
         return shifted(start, lead_offsets(lead, name, dates=True))
     if start.dtype.kind == "m":
         return start + as_timedelta(lead_offsets(lead, name, dates=True))
+    # The start is a plain number here. It may count years while the lead counts months.
     factor = 1.0
-    if (ours := in_months(units)) and (theirs := in_months(start_units)):
-        factor = ours / theirs
+    if (months_per_lead := in_months(units)) and (months_per_start := in_months(start_units)):
+        factor = months_per_lead / months_per_start
     return shifted(start, factor * lead_offsets(lead, name, dates=False))
 
 
@@ -48,9 +51,8 @@ def _sum(start: Instants, name: str, lead: xr.Variable) -> Instants:
     bare = kind_of(start.labels) == kind_of(lead.values) == "numbers" and units in (None, "1")
     bare = bare and name.lower() not in _COUNTS_FROM_ONE
     labels = start.labels if bare or kind_of(start.labels) != "numbers" else start.decoded
-    sizes = dict(zip(start.dims, labels.shape, strict=True)) | {
-        str(d): n for d, n in lead.sizes.items()
-    }
+    sizes = dict(zip(start.dims, labels.shape, strict=True))
+    sizes |= {str(dim): size for dim, size in lead.sizes.items()}
     starts = labels.reshape(labels.shape + (1,) * (len(sizes) - labels.ndim))
     total = _later(starts, lead.to_base_variable().set_dims(sizes), name, start.attrs.get("units"))
     attrs = start.attrs if kind_of(total) == "numbers" else {}
@@ -65,6 +67,7 @@ class ValidTimes:
     roles: Roles
 
     def _coordinates(self, role: Role) -> list[str]:
+        """The variables that may play a role, with the labels of dimensions first."""
         names = [name for name in self.roles.names[role] if name in self.data.variables]
         return sorted(names, key=lambda name: name not in self.data.dims)
 
@@ -99,15 +102,16 @@ class ValidTimes:
         taken = {self.start, *self.roles.names["init"], *self.roles.names["lead"]}
 
         def merit(name: str) -> tuple[int, ...]:
-            # A series before a leftover scalar, dates before a mere counter, then the plainest.
+            # The highest tuple wins: a series before a leftover scalar, dates before a mere
+            # counter, and then a name that says more than "time" does.
             variable = self.data.variables[name]
             dates = variable.dtype.kind in "MO" or has_epoch(variable.attrs)
-            own_axis = name in self.data.dims and name.lower() not in ("time", "time_counter")
+            is_named_axis = name in self.data.dims and name.lower() not in ("time", "time_counter")
             return (
                 len(self._varying(name)),
                 variable.ndim > 0,
                 dates,
-                own_axis,
+                is_named_axis,
                 name == "valid_time",
             )
 
@@ -127,6 +131,7 @@ class ValidTimes:
         return Instants.of(name, self.data.variables[name])
 
     def _from_start(self) -> Fact[Instants] | None:
+        """The valid times as start plus lead, or None if there is no start."""
         if self.start is None:
             return None
         start = self._instants(self.start)
@@ -136,15 +141,19 @@ class ValidTimes:
         return Fact(total, f"the start {self.start!r} plus {self.lead!r}")
 
     def _is_leftover(self, stated: Instants) -> bool:
-        """Whether a stated time stays the same while only the start or only the lead changes."""
+        """Whether a stated time cannot be the valid time of all values.
+
+        That is so if it lacks a dimension along which just one of the start and the lead changes.
+        Where both change, as in a lagged ensemble, their sum may well stay the same.
+        """
         if not (self.start and self.lead):
             return False
         return bool((self._varying(self.start) ^ self._varying(self.lead)) - set(stated.dims))
 
     def _check_leftover(self, stated: Instants, total: Instants) -> None:
-        """It may be a start, or the valid time at one lead; anything else is a conflict."""
+        """Refuse a leftover time unless it is a start, or one of the valid times ``total``."""
         if kind_of(stated.decoded) != kind_of(total.decoded):
-            return  # a counter
+            return  # It is a mere counter, and cannot contradict them.
         explained = [total.decoded, self._instants(str(self.start)).decoded]
         if not any((indices_of(times.ravel(), stated.decoded) >= 0).all() for times in explained):
             raise ValueError(
@@ -172,6 +181,7 @@ class ValidTimes:
         leads, stated = self._varying(self.lead), self.stated
         if self.lead in self.data.dims and not (stated and self.lead in self.data[stated].dims):
             leads.add(str(self.lead))
+        # A forecast along leads is no series, unless its stated time runs along them too.
         if leads - self._varying(stated) or self.times is None:
             return None
         times = self.times.value
@@ -182,19 +192,22 @@ class ValidTimes:
         return times if len(times.dims) <= 1 else None
 
     def doubt(self) -> str | None:
-        """Why the times may be those of the start, if nothing rules that out."""
+        """The question to ask if the stated times may be starts and not valid times, or None.
+
+        Archives call either of them ``time``. Beside a lead, a wrong guess would shift every time.
+        """
         name, lead = self.stated, self.lead
         if self.start or not name or not lead or name == "valid_time":
             return None
         time, leads = self.data.variables[name], self.data.variables[lead]
+        # A start cannot change with the lead.
         if set(leads.dims) & set(time.dims) and leads.ndim and (time.ndim > 1 or lead in time.dims):
             return None
-        if (
-            not leads.values.astype(bool).any()
-            or "valid" in str(time.attrs.get("long_name")).lower()
-        ):
+        all_leads_zero = not leads.values.astype(bool).any()  # Then both readings agree.
+        if all_leads_zero or "valid" in str(time.attrs.get("long_name")).lower():
             return None
-        # Many archives give their start the standard name time, but not their lead CF's as well.
+        # Many archives wrongly give their start the standard name "time". Those do not give their
+        # lead a standard name, so a lead that has one makes the time's credible.
         units = leads.attrs.get("units")
         is_duration = leads.dtype.kind == "m" or in_seconds(units) or in_months(units)
         trusted = "standard_name" in leads.attrs or not is_duration or name.lower() != "time"
