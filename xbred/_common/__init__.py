@@ -1,1 +1,1 @@
-"""Errors, checks of plain arguments, and progress."""
+"""What all layers share: errors, argument checks, memory, progress and the user's functions."""

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from threading import Event
 from typing import TypeAlias
 
-Tick: TypeAlias = Callable[[float], object]
+Tick: TypeAlias = Callable[[float], object]  # A function that is told how much more work is done.
 
 _SLICE_SECONDS = 0.1
 
@@ -18,7 +18,7 @@ stop_signal: ContextVar[Event | None] = ContextVar("xbred_stop", default=None)
 
 
 def no_tick(amount: float) -> None:
-    """Report progress to nobody, and give up if told to."""
+    """The tick without a progress bar. It only raises if the run has been told to stop."""
     if (stop := stop_signal.get()) is not None and stop.is_set():
         raise InterruptedError("The run was stopped.")
 
@@ -30,20 +30,24 @@ def is_watched() -> bool:
 
 @contextmanager
 def progress_bar(label: str, total: float, progress: bool | None) -> Iterator[Tick]:
-    """Give a function that adds to the work done. By default only a person sees the bar."""
+    """Yield a tick that advances a bar. With ``progress=None``, it shows only if watched."""
     if not total or not (is_watched() if progress is None else progress):
         yield no_tick
         return
     from tqdm import tqdm
 
-    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    delay = 0 if progress else 1
-    with tqdm(desc=label, total=total, delay=delay, leave=False, bar_format=layout) as bar:
+    bar_format = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    delay = 0 if progress else 1  # A bar that nobody asked for appears only after a second.
+    with tqdm(desc=label, total=total, delay=delay, leave=False, bar_format=bar_format) as bar:
         yield lambda amount: bar.update(min(amount, total - bar.n))
 
 
 class Pacer:
-    """Cuts a loop into slices of about a tenth of a second, learning the speed as it goes."""
+    """Cuts a loop into slices of about a tenth of a second, learning the speed as it goes.
+
+    Compiled code does not notice Ctrl-C, so it must return to Python that often.
+    ``seconds_per_unit`` is a first guess.
+    """
 
     def __init__(self, seconds_per_unit: float) -> None:
         self._seconds_per_unit = seconds_per_unit

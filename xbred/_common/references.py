@@ -8,7 +8,11 @@ _LIBRARY_FOLDERS = tuple({sysconfig.get_path(key) for key in ("stdlib", "purelib
 
 
 class ModuleCopy(SimpleNamespace):
-    """The attributes of a module of the user's. A real module would be pickled by its name."""
+    """A copy of the attributes of a user's module.
+
+    It stands in for the module, which pickle would store by its name alone and so without its
+    values.
+    """
 
 
 def is_library(module: ModuleType | str | None) -> bool:
@@ -18,13 +22,19 @@ def is_library(module: ModuleType | str | None) -> bool:
     if module is None or module.__name__ == "__main__":
         return False
     file = getattr(module, "__file__", None)
+    # xbred is a library even in a checkout. A module without a file is built in if it has a spec,
+    # and was made at run time if not.
     return module.__name__.partition(".")[0] == "xbred" or (
         str(file).startswith(_LIBRARY_FOLDERS) if file else module.__spec__ is not None
     )
 
 
 def is_library_function(function: FunctionType) -> bool:
-    """Whether a function is installed. ``functools.wraps`` gives the user's a library's name."""
+    """Whether a function is installed.
+
+    Its globals are checked too, since ``functools.wraps`` can give a user's function the
+    ``__module__`` of a library.
+    """
     return is_library(function.__module__) and is_library(function.__globals__.get("__name__"))
 
 
@@ -37,7 +47,7 @@ def nested_code(code: CodeType) -> list[CodeType]:
 def names_in(code: CodeType) -> list[str]:
     """The global names and the attributes that some code uses. Python does not tell them apart."""
     names = {name for item in nested_code(code) for name in item.co_names}
-    if names & {"getattr", "globals", "vars", "__dict__"}:  # which take names as strings
+    if names & {"getattr", "globals", "vars", "__dict__"}:  # These take names as strings.
         constants = (constant for item in nested_code(code) for constant in item.co_consts)
         names |= {constant for constant in constants if isinstance(constant, str)}
     return sorted(names)

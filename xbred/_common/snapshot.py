@@ -44,6 +44,7 @@ class _Copier:
     def __init__(self) -> None:
         # Each original is held with its copy, so that its id is not used again.
         self._copies: dict[int, tuple[Any, Any]] = {}
+        # The copied globals of each module, by the id of the original ones.
         self._scopes: dict[int, dict[str, Any]] = {}
 
     def __call__(self, value: Any) -> Any:
@@ -54,11 +55,15 @@ class _Copier:
         return self._copies[id(value)][1]
 
     def _note(self, original: Any, copied: Value) -> Value:
-        """Register a copy. One that can refer to itself does so before it is filled."""
+        """Register the copy of ``original``, and return it.
+
+        A container is registered before it is filled, so that a reference to itself finds the copy.
+        """
         self._copies[id(original)] = original, copied
         return copied
 
     def _copy(self, value: Any) -> Any:
+        """Copy a value that has no copy yet, or return the value itself if it is to be shared."""
         match value:
             case np.ndarray() | xr.DataArray() | xr.Dataset():
                 return copy.deepcopy(value) if value.nbytes <= _LARGEST_COPY else value
@@ -92,7 +97,10 @@ class _Copier:
         return value
 
     def _variable(self, value: Any, names: list[str]) -> Any:
-        """A variable that a function reads. Of a module, only the attributes ``names`` count."""
+        """Copy a global or a closure variable that a function reads.
+
+        A user's module becomes a `ModuleCopy`, in which only the attributes ``names`` are copies.
+        """
         if not isinstance(value, ModuleType) or is_library(value):
             return self(value)
         if id(value) not in self._copies:
@@ -106,6 +114,7 @@ class _Copier:
         return self._copies[id(value)][1]
 
     def _function(self, function: FunctionType) -> FunctionType:
+        """Make a function with the same code, and copies of its globals, closure and defaults."""
         code, original_scope = function.__code__, function.__globals__
         names = names_in(code)
         # Functions of one module go on sharing their globals, and closures their cells.
@@ -127,6 +136,7 @@ class _Copier:
         return copied
 
     def _class(self, kind: type) -> type:
+        """Make a class of the same name, with copies of its bases, methods and attributes."""
         copied = self._note(kind, type(kind)(kind.__name__, self(kind.__bases__), {}))
         for name, item in vars(kind).items():
             if name not in ("__dict__", "__weakref__", "_abc_impl"):  # a class makes its own
@@ -135,7 +145,10 @@ class _Copier:
 
 
 def _is_plain_class(kind: type) -> bool:
-    """Whether a class is the user's and can be made again. The copy of an error is not caught."""
+    """Whether a class is the user's, and can be made again from its attributes.
+
+    Exception classes are not copied, since an ``except`` for the original would miss the copy.
+    """
     is_special = type(kind) not in (type, ABCMeta) or bool(getattr(kind, "__slots__", ()))
     return not (is_library(kind.__module__) or is_special or issubclass(kind, BaseException))
 
@@ -152,7 +165,7 @@ def _is_plain_object(value: Any) -> bool:
 
 
 def copy_of(value: Value) -> Value:
-    """Functions of the user's with copies of what they refer to, as far as that can be done."""
+    """Copy the user's functions in ``value`` with what they refer to; on failure, return it."""
     try:
         copied: Value = _Copier()(value)
     except Exception:  # the user's objects may refuse to be copied in any way
@@ -184,8 +197,10 @@ class _Watched(Generic[Value]):
     def current(self) -> Value:
         """The functions that have the parameters of the call."""
         with self._lock:
+            # A running function may be changing its own data, which is no change of parameters.
             if not self._has_changed and not self._running:
                 self._has_changed = watch(self._original) != self._expected
+                # If the copy has changed too, the change is in something that both share.
                 if self._has_changed and watch(self._copy) != self._copy_at_call:
                     warn(
                         "Something that your function refers to has changed since this lazy result "
@@ -216,6 +231,7 @@ _WATCHES: WeakValueDictionary[tuple[int, Fingerprint], _Watched[Any]] = WeakValu
 
 
 def _watched(original: Value) -> _Watched[Value]:
+    """The watch on these functions as they are now: a shared one if it exists, else a new one."""
     now = watch(original)
     shared = _WATCHES.get((id(original), now))
     if shared is None or not shared.stands_for(now):
@@ -249,5 +265,8 @@ class AsCalled(Generic[Value]):
 
 
 def _on_a_worker(value: Value, token: str) -> AsCalled[Value]:
-    """In another process, the user's later changes cannot reach the functions."""
+    """Rebuild a pickled `AsCalled`, unwatched: later changes cannot reach another process.
+
+    ``token`` is unused. It is there to make the pickle of each call unique.
+    """
     return AsCalled(value, watched=False)
