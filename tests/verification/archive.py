@@ -119,7 +119,9 @@ GREGORIAN = [
     in_calendar("proleptic_gregorian"),
 ]
 # What is done to the forecast's times, and to the truth's.
-CLOCKS = [(ours, theirs) for ours in GREGORIAN for theirs in GREGORIAN]
+CLOCKS = [
+    (forecast_clock, truth_clock) for forecast_clock in GREGORIAN for truth_clock in GREGORIAN
+]
 CLOCKS += [(in_calendar(c), in_calendar(c)) for c in ("noleap", "360_day", "all_leap", "julian")]
 CLOCKS += [
     (in_zone("Asia/Tokyo"), in_zone("America/Lima")),

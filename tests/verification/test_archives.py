@@ -35,13 +35,13 @@ def shuffled(data, draw):
 @settings(max_examples=12)
 @given(st.data())
 def test_any_rewriting_gives_the_score_of_the_clean_pair(layout, data):
-    ours, theirs = data.draw(st.sampled_from(archive.CLOCKS))
+    forecast_clock, truth_clock = data.draw(st.sampled_from(archive.CLOCKS))
     truth = TRUTH
     for changes in (archive.TRUTH_UNITS, archive.TRUTH_GRIDS, archive.TRUTH_STORAGE):
         truth = data.draw(st.sampled_from(changes))(truth)
     forecast, truth = (
-        shuffled(ours(layout(FORECAST)), data.draw),
-        shuffled(theirs(truth), data.draw),
+        shuffled(forecast_clock(layout(FORECAST)), data.draw),
+        shuffled(truth_clock(truth), data.draw),
     )
     assert_allclose(overall(forecast, truth), CRPS, rtol=1e-9)
 

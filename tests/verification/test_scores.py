@@ -43,14 +43,14 @@ def test_error_spread_brier_and_ranks_agree_with_numpy(seed, members):
 def test_reliability_agrees_with_numpy_and_skips_masked_observations():
     forecast, truth = noise(x=500, member=5), noise(1, x=500)
     masked = truth.where(truth.x >= 100)
-    found = forecast.to_dataset(name="t").bred.reliability(masked, 0, bins=5)
+    result = forecast.to_dataset(name="t").bred.reliability(masked, 0, bins=5)
     bins = np.minimum((forecast.values[100:] > 0).sum(1), 4)
     assert_allclose(
-        found.t_probability,
+        result.t_probability,
         np.bincount(bins, (forecast[100:] > 0).mean("member")) / np.bincount(bins),
     )
-    assert_array_equal(found.t_samples, np.bincount(bins))
-    assert_allclose(found.t, np.bincount(bins, truth.values[100:] > 0) / np.bincount(bins))
+    assert_array_equal(result.t_samples, np.bincount(bins))
+    assert_allclose(result.t, np.bincount(bins, truth.values[100:] > 0) / np.bincount(bins))
 
 
 def test_a_perfect_ensemble_lies_on_the_line_in_every_bin():

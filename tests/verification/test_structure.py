@@ -13,14 +13,14 @@ FORECAST, TRUTH = noise(init=3, member=5, x=70), noise(1, init=3, x=70)
 
 def test_against_scoringrules():
     peer = pytest.importorskip("scoringrules")
-    given = TRUTH.values, FORECAST.values
+    arrays = TRUTH.values, FORECAST.values
     assert_allclose(
-        FORECAST.bred.energy_score(TRUTH), peer.es_ensemble(*given, backend="numpy").mean()
+        FORECAST.bred.energy_score(TRUTH), peer.es_ensemble(*arrays, backend="numpy").mean()
     )
-    fair = peer.es_ensemble(*given, estimator="fair", backend="numpy")
+    fair = peer.es_ensemble(*arrays, estimator="fair", backend="numpy")
     assert_allclose(FORECAST.bred.energy_score(TRUTH, fair=True, dim="x"), fair)
     for order in (0.5, 1.3):
-        expected = peer.vs_ensemble(*given, p=order, backend="numpy").mean()
+        expected = peer.vs_ensemble(*arrays, p=order, backend="numpy").mean()
         assert_allclose(FORECAST.bred.variogram_score(TRUTH, order=order), expected)
 
 
@@ -42,9 +42,9 @@ def test_weights_land_levels_and_a_distance_against_numpy():
     )
     near = (cosine > np.cos(5000 / 6371)) & np.equal.outer(points.level.values, points.level.values)
     misfit = abs(y - y[:, None]) ** 0.5 - (abs(x[:, None] - x[..., None]) ** 0.5).mean(axis=0)
-    found = forecast.bred.variogram_score(truth, distance=5000, weights="area")
-    assert_allclose(found, (near * np.outer(w, w) * misfit**2).sum())
-    assert found.attrs["units"] == "m s-1"
+    result = forecast.bred.variogram_score(truth, distance=5000, weights="area")
+    assert_allclose(result, (near * np.outer(w, w) * misfit**2).sum())
+    assert result.attrs["units"] == "m s-1"
     x, y = x * w**0.5, y * w**0.5
     energy = (
         np.linalg.norm(x - y, axis=1).mean() - np.linalg.norm(x - x[:, None], axis=2).mean() / 2
@@ -62,7 +62,8 @@ def test_shuffled_members_keep_their_crps_and_worsen_the_variogram_score():
     shuffled = forecast.copy(data=np.random.default_rng(0).permuted(forecast.values, axis=1))
     assert_close(shuffled.bred.crps(truth), forecast.bred.crps(truth))
     before, after = (
-        own.bred.variogram_score(truth, distance=2, dim="sector") for own in (forecast, shuffled)
+        ensemble.bred.variogram_score(truth, distance=2, dim="sector")
+        for ensemble in (forecast, shuffled)
     )
     assert (after - before).mean() > 5 * (after - before).std() / 30**0.5
 
@@ -88,9 +89,9 @@ def test_what_is_refused():
 def test_each_field_is_scored_with_the_members_that_it_has(score, options):
     has = xr.DataArray([[1, 1, 1, 1, 1], [0, 1, 1, 0, 1], [0, 0, 0, 0, 0]], dims=("init", "member"))
     forecast = FORECAST.where(has).where(TRUTH > -1)
-    found = score(forecast.chunk(x=30), TRUTH, dim="x", skipna=True, **options)
+    result = score(forecast.chunk(x=30), TRUTH, dim="x", skipna=True, **options)
     alone = [score(forecast[n, has[n] > 0], TRUTH[n], dim="x", **options) for n in range(2)]
-    assert_allclose(found, [*alone, np.nan])
+    assert_allclose(result, [*alone, np.nan])
 
 
 def test_a_pair_is_scored_with_the_members_that_have_both_points():
@@ -115,5 +116,5 @@ def test_a_distance_needs_positions_that_stay_though_other_coordinates_may_chang
 def test_an_error_that_is_only_rounding_has_no_direction_to_explain():
     pairs = xr.concat([TRUTH + FORECAST, TRUTH - FORECAST], "member")
     pairs = pairs + xr.DataArray([0, 0, 1e-4], dims="init")
-    found = pairs.bred.explained_error(TRUTH, dim="x")
-    assert found.isnull().values.tolist() == [True, True, False]
+    result = pairs.bred.explained_error(TRUTH, dim="x")
+    assert result.isnull().values.tolist() == [True, True, False]

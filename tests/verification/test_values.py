@@ -40,7 +40,7 @@ def test_anomalies_get_no_offset(lazy):
 
 
 @pytest.mark.parametrize(
-    ("ours", "theirs", "factor"),
+    ("forecast_units", "truth_units", "factor"),
     [
         ("m s**-1", "knots", 1852 / 3600),
         ("Pa", "mb", 100),
@@ -53,8 +53,11 @@ def test_anomalies_get_no_offset(lazy):
         ("mm", "kg m-2", None),
     ],
 )
-def test_units_are_converted_or_warned_of(ours, theirs, factor):
-    pair = xr.DataArray(0.0, attrs={"units": ours}), xr.DataArray(1.0, attrs={"units": theirs})
+def test_units_are_converted_or_warned_of(forecast_units, truth_units, factor):
+    pair = (
+        xr.DataArray(0.0, attrs={"units": forecast_units}),
+        xr.DataArray(1.0, attrs={"units": truth_units}),
+    )
     if factor is None:
         with pytest.warns(xbred.XbredWarning, match="cannot convert"):
             assert xbred.rmse(*pair) == 1
@@ -71,9 +74,9 @@ def cycle(units):
 cycle("m/s")
 print("pint" in sys.modules)
 import pint
-own = pint.get_application_registry().get()
+registry = pint.get_application_registry().get()
 cycle("knots")
-print(pint.get_application_registry().get() is own)
+print(pint.get_application_registry().get() is registry)
 """
     assert python("-c", code).split() == ["False", "True"]
 

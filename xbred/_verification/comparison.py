@@ -55,7 +55,7 @@ def line_up_truth(truth: Labels, layout: Layout) -> tuple[xr.Dataset, Gaps | Non
 
 
 def _spread_over(truth: Labels, layout: Layout) -> Labels:
-    """A truth of plain numbers, at every point."""
+    """Broadcast a truth of plain numbers to every point of its field."""
     numbers = {
         field.name: truth.data.variables[field.name].set_dims(field.sizes)
         for field in layout.fields
@@ -65,7 +65,7 @@ def _spread_over(truth: Labels, layout: Layout) -> Labels:
 
 
 def _candidates(data: xr.Dataset, member: str | None) -> tuple[Variables, list[str]]:
-    """The variables, and the whole numbers among them that may be forecasts."""
+    """The data variables, and the names of the integer or boolean ones that may be forecasts."""
     variables = Variables.of(data, member)
     return variables, [
         name
@@ -75,16 +75,23 @@ def _candidates(data: xr.Dataset, member: str | None) -> tuple[Variables, list[s
     ]
 
 
-def _warn_of_unscored(found: Description, truth: xr.Dataset | None, lacking: Sequence[str]) -> None:
-    """Say what is left out, unless it is the same in the truth, as a mask or a depth is."""
-    data, member = found.data, found.layout.member
+def _warn_of_unscored(
+    description: Description, truth: xr.Dataset | None, lacking: Sequence[str]
+) -> None:
+    """Warn of variables that look like forecasts and are not scored.
+
+    Those are the whole numbers ``lacking`` in the truth, if they differ between the members, and
+    variables without members that the truth has too. Of the latter, a mere copy of the truth's,
+    such as a mask or a depth, needs no warning.
+    """
+    data, member = description.data, description.layout.member
     if varying := [
         name for name in lacking if member and not _is_static(data.variables[name], member)
     ]:
         warn(f"{listing(varying)} cannot be scored, since the truth lacks it. Add it, or drop it.")
     single = [
         name
-        for name, reason in found.variables.auxiliary.items()
+        for name, reason in description.variables.auxiliary.items()
         if truth is not None
         and name in truth.data_vars
         and (reason == WHOLE_NUMBERS or reason.startswith("it lacks"))
@@ -98,23 +105,26 @@ def _warn_of_unscored(found: Description, truth: xr.Dataset | None, lacking: Seq
 
 
 def _is_static(variable: xr.Variable, member: str) -> bool:
+    """Whether a variable is in memory, and the same in all members."""
     return is_loaded(variable) and variable.broadcast_equals(variable.isel({member: 0}))
 
 
-def _is_copy(ours: xr.Variable, theirs: xr.Variable) -> bool:
+def _is_copy(first: xr.Variable, second: xr.Variable) -> bool:
     """Whether two variables hold the same values, in whatever order."""
-    if ours.size != theirs.size or ours.chunks or theirs.chunks:
-        return ours.sizes == theirs.sizes
-    return np.array_equal(np.sort(ours.values, None), np.sort(theirs.values, None), equal_nan=True)
+    # Lazy values are not computed for a warning, so their sizes must do.
+    if first.size != second.size or first.chunks or second.chunks:
+        return first.sizes == second.sizes
+    return np.array_equal(np.sort(first.values, None), np.sort(second.values, None), equal_nan=True)
 
 
 def _floating(variable: xr.Variable) -> xr.Variable:
+    """A variable without attributes, as floats in this machine's byte order."""
     dtype = variable.dtype.newbyteorder("=") if variable.dtype.kind == "f" else np.float64
     return xr.Variable(variable.dims, variable.data.astype(dtype, copy=False))
 
 
 def _padded_only(truth: xr.Variable, forecast: xr.Variable, gaps: Gaps) -> xr.Variable:
-    """The truth, which may lack only times at which the forecast is mere padding."""
+    """Return the truth, and refuse it if it lacks a time at which the forecast has values."""
     needed = forecast.notnull().any([dim for dim in forecast.dims if dim not in gaps.absent.dims])
     fine = ~(needed & gaps.absent).any()
     return guarded(truth, fine, gaps.error(None if needed.chunks or fine else needed))
@@ -135,7 +145,10 @@ def _offset(field: Field, truth: xr.Dataset) -> float:
 
 @dataclass(frozen=True)
 class Comparison:
-    """A forecast that is ready to be scored."""
+    """A forecast that is lined up with its truth, and so ready to be scored.
+
+    ``reduced`` are the dimensions to average over, and ``pairs`` has one entry for each field.
+    """
 
     layout: Layout
     reduced: list[str]
@@ -153,25 +166,31 @@ class Comparison:
         *,
         least: int = 1,
     ) -> "Comparison":
-        """Line everything up. ``truth`` is Ellipsis for none; ``least=0`` allows no members."""
-        found, actual = _read_both(forecast, truth, member_dim, least)
-        layout, reduced = found.layout, _reduced(found.layout, dim)
-        observed, gaps = line_up_truth(actual, layout) if actual else (None, None)
-        weighted = _weights(found, weights)
+        """Read the arguments of a score, and line them up.
+
+        ``truth`` is Ellipsis for a score that has none. ``least`` is the number of members needed,
+        and 0 allows a forecast without a member dimension.
+        """
+        description, truth_labels = _read_both(forecast, truth, member_dim, least)
+        layout, reduced = description.layout, _reduced(description.layout, dim)
+        observed, gaps = line_up_truth(truth_labels, layout) if truth_labels else (None, None)
+        weighted = _weights(description, weights)
         pairs = []
         for field in layout.fields:
-            values = _floating(found.data.variables[field.name])
-            own = None if observed is None else _floating(observed.variables[field.name])
+            values = _floating(description.data.variables[field.name])
+            field_truth = None if observed is None else _floating(observed.variables[field.name])
             pairs.append(
                 Pair(
                     field,
                     layout.member,
                     forecast=values,
-                    truth=_padded_only(own, values, gaps) if gaps and own is not None else own,
+                    truth=_padded_only(field_truth, values, gaps)
+                    if gaps and field_truth is not None
+                    else field_truth,
                     weights=weighted.get(field.name),
                     dims=[name for name in field.order if name in reduced],
                     skipna=bool(skipna),
-                    offset=_offset(field, actual.data) if actual else 0.0,
+                    offset=_offset(field, truth_labels.data) if truth_labels else 0.0,
                 )
             )
         return cls(layout, reduced, pairs)
@@ -189,8 +208,8 @@ class Comparison:
         **parameters: Any,
     ) -> Data:
         """Label one score for each variable, by default in its units to this ``power``."""
-        gone = [*self.reduced, *filter(None, [self.layout.member])]
-        frame = self.layout.frame.drop_dims(gone, errors="ignore")
+        averaged = [*self.reduced, *filter(None, [self.layout.member])]
+        frame = self.layout.frame.drop_dims(averaged, errors="ignore")
         bounds = {variable.attrs.get("bounds") for variable in frame.coords.values()}
         frame = frame.drop_vars(set(frame.data_vars) - bounds).assign_coords(coords)
         variables = {}
@@ -207,23 +226,41 @@ class Comparison:
 def _read_both(
     forecast: object, truth: object, member_dim: str | None, least: int
 ) -> tuple[Description, Labels | None]:
-    """Describe the forecast, with those whole numbers as floats that the truth has too."""
+    """Describe the forecast, and read the truth if there is one.
+
+    Integer and boolean variables are scored, as floats, if the truth has them too or if the
+    forecast has nothing else.
+    """
     labels = read(forecast, unpack=True)
     roles = labels.roles
     member = roles.require_members(member_dim, least=least) if least else roles.members(member_dim)
-    variables, whole = _candidates(labels.data, member)
-    names = [*variables.state, *whole]
-    lone = variables.state if isinstance(truth, xr.DataArray) and truth.name not in whole else []
-    actual = None if truth is ... else read_truth(truth, lone or names)
-    lacking = [name for name in whole if actual and variables.state and name not in actual.data]
-    if actual is None and variables.state:  # a mask that concat has repeated is no forecast
-        whole = [name for name in whole if not _is_static(labels.data.variables[name], str(member))]
-    data = as_floats(labels.data, set(whole) - set(lacking))
-    found = Description.of(replace(labels, data=data), member=member)
-    _warn_of_unscored(found, actual.data if actual else None, lacking)
-    if actual and not isinstance(truth, xr.Dataset | xr.DataArray):
-        actual = _spread_over(actual, found.layout)
-    return found, actual
+    variables, whole_numbers = _candidates(labels.data, member)
+    names = [*variables.state, *whole_numbers]
+    # A DataArray is the truth of the floating variable, unless it is named after another one.
+    lone = (
+        variables.state
+        if isinstance(truth, xr.DataArray) and truth.name not in whole_numbers
+        else []
+    )
+    truth_labels = None if truth is ... else read_truth(truth, lone or names)
+    lacking = [
+        name
+        for name in whole_numbers
+        if truth_labels and variables.state and name not in truth_labels.data
+    ]
+    if truth_labels is None and variables.state:
+        # A mask that xr.concat has repeated for each member is no forecast.
+        whole_numbers = [
+            name
+            for name in whole_numbers
+            if not _is_static(labels.data.variables[name], str(member))
+        ]
+    data = as_floats(labels.data, set(whole_numbers) - set(lacking))
+    description = Description.of(replace(labels, data=data), member=member)
+    _warn_of_unscored(description, truth_labels.data if truth_labels else None, lacking)
+    if truth_labels and not isinstance(truth, xr.Dataset | xr.DataArray):
+        truth_labels = _spread_over(truth_labels, description.layout)
+    return description, truth_labels
 
 
 def _reduced(layout: Layout, dim: Dims) -> list[str]:
@@ -242,14 +279,16 @@ def _reduced(layout: Layout, dim: Dims) -> list[str]:
     ]
 
 
-def _weights(found: Description, weights: Weights) -> dict[str, xr.Variable]:
+def _weights(description: Description, weights: Weights) -> dict[str, xr.Variable]:
     """The weights of each variable, summed along the dimensions that it lacks."""
     if weights is None:
         return {}
-    layout, summed = found.layout, {}
-    for field, own in zip(layout.fields, weights_everywhere(found.grid, weights), strict=True):
+    layout, summed = description.layout, {}
+    for field, weight in zip(
+        layout.fields, weights_everywhere(description.grid, weights), strict=True
+    ):
         refuse_extra_dims(
-            own.dims, {*layout.state_sizes, *layout.batch} - {layout.member}, "weights"
+            weight.dims, {*layout.state_sizes, *layout.batch} - {layout.member}, "weights"
         )
-        summed[field.name] = own.sum([name for name in own.dims if name not in field.order])
+        summed[field.name] = weight.sum([name for name in weight.dims if name not in field.order])
     return summed

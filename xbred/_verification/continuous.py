@@ -17,17 +17,20 @@ from .pairs import Pair, present
 
 
 def _mean(members: Array) -> Array:
+    """The mean of the members that are not NaN, in float64; NaN where there are none."""
     if isinstance(count := present(members), int):
         return members.mean(axis=-1, dtype=np.float64)
     return np.nansum(members, axis=-1, dtype=np.float64) / np.where(count > 0, count, np.nan)
 
 
 def _squared_error(members: Array, truth: Array) -> Array:
+    """The squared error of the ensemble mean at each point."""
     mse = libraries.xskillscore().mse
     return mse(xr.DataArray(_mean(members)), xr.DataArray(truth), dim=[]).values
 
 
 def _variance(members: Array, truth: Array, ddof: int) -> Array:
+    """The variance of the members at each point; NaN where there is no truth to compare with."""
     if isinstance(count := present(members), int):
         variance = members.var(axis=-1, dtype=np.float64, ddof=ddof)
     else:
@@ -37,13 +40,16 @@ def _variance(members: Array, truth: Array, ddof: int) -> Array:
 
 
 def _crps(members: Array, truth: Array, fair: bool) -> Array:
+    """The CRPS at each point."""
     crps_ensemble = libraries.properscoring().crps_ensemble
     with np.errstate(invalid="ignore"):  # land and missing observations give NaN, as they should
         plain = crps_ensemble(truth, members)
     if not fair:
         return plain
-    # The plain score is the mean absolute error less a term that the fair one scales by N/(N-1).
-    absolute, count = _mean(np.abs(members - truth[..., None].astype(np.float64))), present(members)
+    # The plain score is the members' mean absolute error less a term for their spread. The fair
+    # score scales that term by N / (N - 1), and so subtracts 1 / (N - 1) of it once more.
+    absolute = _mean(np.abs(members - truth[..., None].astype(np.float64)))
+    count = present(members)
     return plain - (absolute - plain) / np.where(count > 1, count - 1, np.nan)
 
 
@@ -176,13 +182,18 @@ def crps(
     return comparison.result(forecast, "crps", quantity, scores, fair=fair, weights=weights)
 
 
-def _bin_means(squares: Array, weights: Array, bins: int, cases: int) -> Array:
-    """Means of (..., statistic, case) in equally full bins of the second statistic."""
-    weights = weights.reshape(*weights.shape[: weights.ndim - cases], -1)
-    squares = squares.reshape(*squares.shape[: squares.ndim - cases], -1)
+def _bin_means(squares: Array, weights: Array, bins: int, case_axes: int) -> Array:
+    """Sort the cases by variance into equally full bins, and average each bin.
+
+    ``squares`` is shaped (..., statistic, *cases), where the statistics are the squared error and
+    the variance, and the cases take ``case_axes`` axes. The result is (..., statistic, bin).
+    """
+    weights = weights.reshape(*weights.shape[: weights.ndim - case_axes], -1)
+    squares = squares.reshape(*squares.shape[: squares.ndim - case_axes], -1)
     result = np.full((*squares.shape[:-1], bins), np.nan)
     for index in np.ndindex(squares.shape[:-2]):
         weight, (error, variance) = weights[index], squares[index]
+        # Equal variances are sorted by error, so that the order of the cases does not matter.
         order = np.lexsort((error, variance))
         order = order[weight[order] > 0]
         if 0 < order.size < bins:
@@ -193,13 +204,18 @@ def _bin_means(squares: Array, weights: Array, bins: int, cases: int) -> Array:
 
 
 def _binned(pair: Pair, squares: xr.Variable, bins: int) -> xr.Variable:
+    """The mean squared error and variance in bins of spread.
+
+    Each forecast is first averaged over its field. If there is only one, its points are binned.
+    """
     cases = [name for name in pair.dims if name not in pair.field.sizes] or pair.dims
     within = [name for name in pair.dims if name not in cases]
+    # Sorting needs all cases at once and returns bins in their place, so it is not done in tiles.
     return xr.apply_ufunc(
         _bin_means,
         pair.mean(squares, within),
         pair.weights_of(squares.isel(statistic=0)).sum(within),
-        kwargs={"bins": bins, "cases": len(cases)},
+        kwargs={"bins": bins, "case_axes": len(cases)},
         input_core_dims=[["statistic", *cases], cases],
         output_core_dims=[["statistic", "bin"]],
         dask="parallelized",

@@ -31,12 +31,12 @@ def _thresholds(
     """Each variable's threshold, and the coordinate of a sequence of them."""
     layout = comparison.layout
     if isinstance(threshold, Mapping | xr.DataArray) or not np.ndim(threshold):
-        found = by_variable(threshold, layout, "threshold", difference=False)  # type: ignore[arg-type]
+        by_name = by_variable(threshold, layout, "threshold", difference=False)  # type: ignore[arg-type]
         for field in layout.fields:
             refuse_extra_dims(
-                found[field.name].dims, set(field.order) - {comparison.layout.member}, "threshold"
+                by_name[field.name].dims, set(field.order) - {comparison.layout.member}, "threshold"
             )
-        return list(found.values()), {}
+        return list(by_name.values()), {}
     values = snap_to_decimal(
         [checks.finite("threshold", value) for value in np.asarray(threshold).tolist()]
     )
@@ -47,16 +47,19 @@ def _thresholds(
 
 
 def _exceeds(values: Array, threshold: Array) -> Array:
-    # In the data's own precision, so that a float32 0.1 does not exceed the threshold 0.1.
+    """Whether each value lies above the threshold."""
+    # Compare in the data's precision, so that a float32 0.1 does not exceed the threshold 0.1.
     return values > threshold.astype(values.dtype)
 
 
 def _probability(members: Array, truth: Array, threshold: Array) -> Array:
+    """The share of the members above the threshold; NaN where there is nothing to score."""
     count = np.where(np.isnan(truth) | np.isnan(threshold), 0, present(members))
     return _exceeds(members, threshold[..., None]).sum(axis=-1) / np.where(count > 0, count, np.nan)
 
 
 def _brier(members: Array, truth: Array, threshold: Array) -> Array:
+    """The Brier score at each point."""
     brier_score = libraries.properscoring().brier_score
     return brier_score(_exceeds(truth, threshold), _probability(members, truth, threshold))
 
@@ -121,13 +124,16 @@ def _by_bin(pair: Pair, threshold: xr.Variable, edges: Array) -> tuple[xr.Variab
     # A negative probability falls in no bin, which is how missing points are skipped.
     chance = pair.pointwise(_probability, threshold).fillna(-1.0)
     event = pair.pointwise(lambda _, truth, limit: _exceeds(truth, limit), threshold) > 0
+    # xskillscore needs a dimension to count over, and ``pair.dims`` may be empty.
     arrays = [xr.DataArray(array).expand_dims("_point") for array in (event, chance)]
     with np.errstate(invalid="ignore"):
         result = xskillscore.reliability(*arrays, ["_point", *pair.dims], edges)
-    samples = pair.some(result["samples"].variable.astype(np.int64))
-    from_edge = [(chance * (chance >= edge)).sum(pair.dims) for edge in (*edges[:-1], np.inf)]
-    sums = xr.Variable.concat([low - high for low, high in pairwise(from_edge)], _BIN)
-    frequency = result.variable.where(samples >= 0)  # so that it cannot be computed unchecked
+    samples = pair.require_any(result["samples"].variable.astype(np.int64))
+    # A bin's sum of probabilities is the sum above its lower edge less that above the next bin's.
+    sums_above = [(chance * (chance >= edge)).sum(pair.dims) for edge in (*edges[:-1], np.inf)]
+    sums = xr.Variable.concat([low - high for low, high in pairwise(sums_above)], _BIN)
+    # The condition always holds. It ties a lazy frequency to the check that `samples` carries.
+    frequency = result.variable.where(samples >= 0)
     return frequency, samples, (sums / samples.where(samples > 0)).transpose(*samples.dims)
 
 

@@ -1,4 +1,4 @@
-"""What the scores of whole fields share."""
+"""What the scores of whole fields share: their operands, their tiles and their final mean."""
 
 import math
 from dataclasses import replace
@@ -24,14 +24,19 @@ def field_operands(pair: Pair) -> list[xr.Variable]:
 
 
 def field_rows(
-    guard: Checks, axes: int, members: Array, truth: Array, weights: Array
+    checks: Checks, field_axes: int, members: Array, truth: Array, weights: Array
 ) -> tuple[Array, Array, Array]:
-    """A piece as (case, point, ...), with zeros and no weight where there is nothing to score."""
-    guard.members(members)
-    truth = guard.truth(truth, members)
-    some = np.fmax.reduce(members, axis=-1) if guard.skipna else members[..., 0]
-    valid = ~np.isnan(truth + some + weights)
-    shape = math.prod(valid.shape[: valid.ndim - axes]), -1
+    """Check a tile, and reshape its members, truth and weights to (case, point) in float64.
+
+    The last ``field_axes`` axes of the truth are the points, and the members keep their own axis
+    after them. All three are zero where there is nothing to score.
+    """
+    checks.members(members)
+    truth = checks.truth(truth, members)
+    # This is NaN on land only: fmax skips NaN, and without skipna all members have the same gaps.
+    any_member = np.fmax.reduce(members, axis=-1) if checks.skipna else members[..., 0]
+    valid = ~np.isnan(truth + any_member + weights)
+    shape = math.prod(valid.shape[: valid.ndim - field_axes]), -1
     return (
         np.where(valid[..., None], members, np.float64(0)).reshape(*shape, members.shape[-1]),
         np.where(valid, truth, np.float64(0)).reshape(shape),

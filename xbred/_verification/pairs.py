@@ -14,7 +14,7 @@ from .._state.algebra import renamed
 from .._state.layout import Field
 from .._tiles.tiling import CORE, Tiling
 
-TRUTH = "The truth"
+TRUTH = "The truth"  # what messages call that argument
 MEMBER = f"{CORE}_member"  # Under this name the members stay whole in a tile, and come last.
 
 # The forecast values in one tile. Fewer would let the fixed cost of each call to xskillscore or
@@ -23,7 +23,10 @@ _TILE_VALUES = 2**20
 
 
 def guarded(values: xr.Variable, fine: xr.Variable, error: ValueError) -> xr.Variable:
-    """``values``, unless ``fine`` is false: an error at once, or for lazy data when computed."""
+    """Return ``values`` if the scalar ``fine`` is true, and else raise ``error``.
+
+    If ``fine`` is lazy, nothing is computed now, and the error comes when the result is.
+    """
 
     def check(fine: Array) -> Array:
         if not fine:
@@ -33,13 +36,14 @@ def guarded(values: xr.Variable, fine: xr.Variable, error: ValueError) -> xr.Var
     if fine.chunks is None:
         check(fine.values)
         return values
+    # Adding the check's zero changes no value, but makes the check a part of the result's graph.
     zero = xr.Variable((), fine.data.map_blocks(check, meta=np.zeros((), bool)))
     return values + zero
 
 
 @dataclass(frozen=True)
 class Checks:
-    """What is checked in each block of values. It goes to dask, so it holds no data.
+    """The checks of each tile of one variable. They go to dask, so they hold no data.
 
     ``offset`` is what the conversion of units added to the truth.
     """
@@ -49,7 +53,7 @@ class Checks:
     offset: float
 
     def members(self, members: Array) -> None:
-        """Refuse what is no number and no land."""
+        """Refuse infinite and unwritten values, and without ``skipna`` NaN that is not land."""
         if is_ordinary(members):
             return
         if np.isinf(members).any():
@@ -66,7 +70,11 @@ class Checks:
             )
 
     def truth(self, truth: Array, members: Array) -> Array:
-        """The truth, without an offset that the values show to be wrong."""
+        """Check a tile of the truth, and take the offset back if both look like anomalies.
+
+        Converting anomalies from degC to K adds 273.15 that does not belong there. It shows as a
+        mean error within a tenth of the offset.
+        """
         if np.isinf(truth).any():
             raise ValueError(f"{TRUTH} has infinite values in {self.name!r}. Mark gaps with NaN.")
         refuse_unwritten(truth, f"{TRUTH} of {self.name!r}")
@@ -104,7 +112,11 @@ def _score_tile(
 
 @dataclass(frozen=True)
 class Pair:
-    """One variable's forecast and truth, and how its points are to be averaged."""
+    """One variable's forecast and truth, and how its points are to be averaged.
+
+    ``member`` is None for a single forecast, and ``truth`` for a score that needs none. ``dims``
+    are the dimensions to average over. ``offset`` is as in `Checks`.
+    """
 
     field: Field
     member: str | None
@@ -117,7 +129,7 @@ class Pair:
 
     @property
     def checks(self) -> Checks:
-        """What each block of its values must pass."""
+        """The checks that each tile of the values must pass."""
         return Checks(self.field.name, self.skipna, self.offset)
 
     def pointwise(
@@ -154,12 +166,12 @@ class Pair:
     def mean(self, values: xr.Variable, dims: list[str] | None = None) -> xr.Variable:
         """The weighted mean, in which NaN counts for nothing."""
         dims = self.dims if dims is None else dims
-        total = self.some(self.weights_of(values).sum(dims))
+        total = self.require_any(self.weights_of(values).sum(dims))
         products = values if self.weights is None else values * self.weights
         return products.sum(dims, skipna=True) / total.where(total > 0)
 
-    def some(self, totals: xr.Variable) -> xr.Variable:
-        """Counts or total weights, which must not all be zero."""
+    def require_any(self, totals: xr.Variable) -> xr.Variable:
+        """Return these counts or total weights, and refuse them if they are all zero."""
         error = ValueError(
             f"Nothing is left to score for {self.field.name!r}: at every point the truth or "
             "the forecast is NaN, or the weight is zero."
@@ -172,6 +184,6 @@ class Pair:
 
 
 def present(members: Array) -> Array | int:
-    """The number of members at each point that are not NaN."""
+    """The number of members that are not NaN: at each point, or one int if none is NaN."""
     missing = np.isnan(members)
     return members.shape[-1] - missing.sum(axis=-1) if missing.any() else members.shape[-1]

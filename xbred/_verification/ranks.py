@@ -16,39 +16,50 @@ from .comparison import Comparison
 from .pairs import Pair, present
 
 
-def _untied(streams: Streams, members: Array, truth: Array, *places: Array) -> Array:
-    """Members relative to the truth, with none equal to it. At a missing point all are above.
+def _untied(streams: Streams, members: Array, truth: Array, *point_terms: Array) -> Array:
+    """The members less the truth, changed so that none is zero or NaN and the rank is plain.
 
-    A lot shares a tie among its ranks, and the rank among fewer members among those of all.
+    Where the truth ties with members, a random draw picks one of the tied ranks. Where some members
+    are missing, the draw also stretches the rank among those present to a rank among all. Such
+    points get -1 for each member that is to lie below the truth, and +1 for the others. A point
+    with nothing to score gets +1 throughout, and so the first rank.
+
+    The sum of ``point_terms`` numbers each point, so that its draw does not depend on the tiles.
     """
     offsets = np.subtract(members, truth[..., None], dtype=np.float64)
     size, count = offsets.shape[-1], np.broadcast_to(present(offsets), truth.shape)
     ties = (offsets == 0).sum(axis=-1)
     offsets[count == 0] = 1.0
-    if (drawn := (ties > 0) | ((count > 0) & (count < size))).any():
-        numbers = np.atleast_1d(sum(place[drawn].astype(np.uint64) for place in places))
-        lots = streams.uniform(numbers) * (ties[drawn] + 1)
-        below, stretch = (offsets[drawn] < 0).sum(axis=-1), (size + 1) / (count[drawn] + 1)
-        ranks = np.where(stretch == 1, below + np.floor(lots), np.floor((below + lots) * stretch))
-        offsets[drawn] = np.where(np.arange(size) < ranks[:, None], -1.0, 1.0)
+    if (needs_draw := (ties > 0) | ((count > 0) & (count < size))).any():
+        numbers = np.atleast_1d(sum(term[needs_draw].astype(np.uint64) for term in point_terms))
+        draws = streams.uniform(numbers) * (ties[needs_draw] + 1)
+        below, stretch = (
+            (offsets[needs_draw] < 0).sum(axis=-1),
+            (size + 1) / (count[needs_draw] + 1),
+        )
+        ranks = np.where(stretch == 1, below + np.floor(draws), np.floor((below + draws) * stretch))
+        offsets[needs_draw] = np.where(np.arange(size) < ranks[:, None], -1.0, 1.0)
     return offsets
 
 
 def _histogram(comparison: Comparison, pair: Pair, streams: Streams) -> xr.Variable:
+    """Count the ranks of one variable, as the ranks of zero among the result of `_untied`."""
     xskillscore = libraries.xskillscore()
     assert pair.member
-    places = streams.of_points(comparison.layout, pair.field)
+    point_terms = streams.of_points(comparison.layout, pair.field)
+    # xskillscore needs a dimension to count over, and ``pair.dims`` may be empty.
     offsets = xr.DataArray(
-        pair.pointwise(partial(_untied, streams), *places, by_member=True)
+        pair.pointwise(partial(_untied, streams), *point_terms, by_member=True)
     ).expand_dims("_point")
     zero = xr.zeros_like(offsets.isel({pair.member: 0}))
     counts = xskillscore.rank_histogram(
         zero, offsets, ["_point", *pair.dims], pair.member, random_for_tied=False, keep_attrs=False
     ).variable
     assert pair.truth is not None
+    # Points with nothing to score were counted in the first rank, and are taken out again.
     missing = pair.forecast.isnull().all(pair.member) | pair.truth.isnull()
     first = xr.Variable("rank", np.arange(counts.sizes["rank"]) == 0)
-    return pair.some((counts - first * missing.sum(pair.dims)).astype(np.int64))
+    return pair.require_any((counts - first * missing.sum(pair.dims)).astype(np.int64))
 
 
 @by_node

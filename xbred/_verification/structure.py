@@ -19,9 +19,13 @@ from .pairs import Checks, Pair
 _ROW, _COLUMN = f"{CORE}_row", f"{CORE}_column"
 
 
-def _gram_of_tile(guard: Checks, axes: int, *tiling: Array) -> Array:
-    """The errors' Gram matrix, and three more columns: all weight, all points, a member's gaps."""
-    members, truth, weights = field_rows(guard, axes, *tiling)
+def _gram_of_tile(checks: Checks, field_axes: int, *tiles: Array) -> Array:
+    """The weighted inner products of the members' errors in one tile, with three more columns.
+
+    Those hold the total weight, the number of points that count, and the number of them that the
+    row's member lacks. All are sums over points, so the tiles' results add up to the field's.
+    """
+    members, truth, weights = field_rows(checks, field_axes, *tiles)
     errors, counted = members - truth[..., None], weights > 0
     missing = np.isnan(errors)
     errors[missing] = 0
@@ -32,7 +36,11 @@ def _gram_of_tile(guard: Checks, axes: int, *tiling: Array) -> Array:
 
 
 def _of_gram(pair: Pair, score: Callable[[Array, Array], Array]) -> xr.Variable:
-    """The mean over the cases of ``score(gram, present)``; the weights in ``gram`` average one."""
+    """The mean over the cases of ``score(gram, present)``.
+
+    ``gram`` holds the inner products of the members' errors, with weights that average one.
+    ``present`` says which members a case has.
+    """
     name = pair.field.name
 
     def finish(sums: Array) -> Array:
@@ -46,6 +54,7 @@ def _of_gram(pair: Pair, score: Callable[[Array, Array], Array]) -> xr.Variable:
         return np.where(total[..., 0] > 0, score(gram, gaps == 0), np.nan)
 
     vector, size = field_sizes(pair), pair.forecast.sizes[str(pair.member)]
+    # A tile holds at most 2**20 values of the forecast, members included.
     tiling = Tiling(vector, most_points=2**13, most_values=2**20 // size)
     function = partial(_gram_of_tile, pair.checks, len(vector))
     sums = tiling.sum(function, *field_operands(pair), out={_ROW: size, _COLUMN: size + 3})
@@ -53,24 +62,41 @@ def _of_gram(pair: Pair, score: Callable[[Array, Array], Array]) -> xr.Variable:
 
 
 def _energy(gram: Array, present: Array, fair: bool) -> Array:
+    """The energy score from the errors' Gram matrix G.
+
+    A member's distance from the truth is sqrt(G_nn), and that from another member is sqrt(G_nn +
+    G_mm - 2 G_nm). A missing member's row and column are zero.
+    """
     count, squares = present.sum(-1), gram.diagonal(axis1=-2, axis2=-1)
     apart = np.sqrt(np.maximum(squares[..., None] + squares[..., None, :] - 2 * gram, 0))
     between = (apart * present[..., None] * present[..., None, :]).sum((-1, -2))
+    # As a number, ``fair`` turns the divisor N into N - 1.
     others = np.where(count > fair, count - fair, np.nan)
     return (np.sqrt(squares).sum(-1) - between / (2 * others)) / count
 
 
 def _explained(gram: Array, present: Array) -> Array:
+    """The cosine between the error of the mean and the span of the anomalies.
+
+    Both are combinations of the members' errors: the mean with the coefficients ``shares``, and the
+    anomalies with the rows of ``centring``. So all their inner products follow from ``gram``.
+    """
     shares = present / present.sum(-1, keepdims=True)
     centring = present[..., None] * (np.eye(gram.shape[-1]) - shares[..., None, :])
-    of_mean = np.einsum("...mn,...n->...m", gram, shares)
-    values, axes = np.linalg.eigh(centring @ gram @ centring)
-    along = np.einsum("...m,...mn,...nk->...k", of_mean, centring, axes)
+    with_mean = np.einsum("...mn,...n->...m", gram, shares)
+    # The eigenvectors of the anomalies' Gram matrix give an orthogonal basis of their span, and the
+    # eigenvalues are the squared lengths of its vectors.
+    eigenvalues, eigenvectors = np.linalg.eigh(centring @ gram @ centring)
+    projections = np.einsum("...m,...mn,...nk->...k", with_mean, centring, eigenvectors)
+    # A direction whose length is mere rounding is no part of the span. Centring leaves at least
+    # one.
     rounding = 1e-13 * np.trace(gram, axis1=-2, axis2=-1)
-    inside = (along**2 / np.where(values > rounding[..., None], values, np.inf)).sum(-1)
-    whole = (of_mean * shares).sum(-1)
-    defined = (whole > rounding / gram.shape[-1]) & (present.sum(-1) > 1)
-    return np.sqrt(np.minimum(inside / np.where(defined, whole, np.nan), 1))
+    squared_inside = (
+        projections**2 / np.where(eigenvalues > rounding[..., None], eigenvalues, np.inf)
+    ).sum(-1)
+    squared_error = (with_mean * shares).sum(-1)
+    defined = (squared_error > rounding / gram.shape[-1]) & (present.sum(-1) > 1)
+    return np.sqrt(np.minimum(squared_inside / np.where(defined, squared_error, np.nan), 1))
 
 
 @by_node

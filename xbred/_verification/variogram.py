@@ -21,18 +21,27 @@ from .fields import field_operands, field_rows, field_sizes, mean_of_cases
 from .pairs import Checks, Pair
 
 _SUM = f"{CORE}_sum"
-_MOST_POINTS = 20_000  # of which all pairs are taken
+_MOST_POINTS = 20_000  # Without a distance all pairs are taken, at a cost that is quadratic.
+_PATCH_SIZE = 32  # Neighbours are searched for patches of so many points, not for each point.
 
 
-def _variogram_of_piece(
-    guard: Checks, axes: int, patches: Patches, reach: float, order: float, *tiling: Array
+def _variogram_of_tile(
+    tile_checks: Checks,
+    field_axes: int,
+    patches: Patches,
+    reach: float,
+    order: float,
+    *tiles: Array,
 ) -> Array:
-    """For each layer: the sum over its pairs, the total weight, and the points that have any."""
+    """For each case of a tile: the sum over its pairs, its total weight, and its valid points."""
     from .._kernels.variogram import pair_sums
 
-    members, truth, weights = (own[:, patches.order] for own in field_rows(guard, axes, *tiling))
-    fields = [np.ascontiguousarray(own) for own in (members, truth, weights)]
+    members, truth, weights = (
+        array[:, patches.order] for array in field_rows(tile_checks, field_axes, *tiles)
+    )
+    fields = [np.ascontiguousarray(array) for array in (members, truth, weights)]
     tree, count = tree_of(patches.axes.T, patches.period), patches.radii.size
+    # Each task takes about eight patches, and adds to its own row of the sums.
     shares = split(count, -(-count // 8))
     sums = np.zeros((len(shares), len(truth)))
 
@@ -47,7 +56,7 @@ def _variogram_of_piece(
 def _neighbours(
     grid: Grid, pair: Pair, distance: float | None
 ) -> tuple[dict[str, int], Patches, float]:
-    """The dimensions within which points are paired, those points, and how far they reach."""
+    """The dimensions within which points are paired, their patches, and the reach of a pair."""
     vector, name = field_sizes(pair), pair.field.name
     if distance is None:
         if (size := math.prod(vector.values())) > _MOST_POINTS:
@@ -55,24 +64,32 @@ def _neighbours(
                 f"{name!r} has {size:,} points, which are too many to pair them all. Pass "
                 "distance=, of a few grid spacings."
             )
-        return vector, Patches.of(np.linspace(0, 1, size)[:, None], None, 32), 2.0
+        # On a line of length 1, a reach of 2 pairs every point with every other.
+        return vector, Patches.of(np.linspace(0, 1, size)[:, None], None, _PATCH_SIZE), 2.0
     sites = grid.sites("A variogram score within a distance", [name])
-    own = {str(dim): size for dim, size in sites.of_field[name].sizes.items()}
-    if kept := [dim for dim in own if dim not in vector]:
+    site_sizes = {str(dim): size for dim, size in sites.of_field[name].sizes.items()}
+    if kept := [dim for dim in site_sizes if dim not in vector]:
         raise ValueError(f"With distance=, dim= must include {checks.listing(kept)}.")
     for position in grid.coordinates(pair.field, "A variogram score").value:
         if moves := grid.layout.changes_along(position):
             raise ValueError(f"The grid moves along {checks.listing(moves)}. Select one.")
-    return own, Patches.of(sites.points, sites.surface.period, 32), sites.surface.straight(distance)
+    return (
+        site_sizes,
+        Patches.of(sites.points, sites.surface.period, _PATCH_SIZE),
+        sites.surface.straight(distance),
+    )
 
 
 def _variogram(grid: Grid, pair: Pair, order: float, distance: float | None) -> xr.Variable:
+    """The mean variogram score of one variable."""
     paired, patches, reach = _neighbours(grid, pair, distance)
-    function = partial(_variogram_of_piece, pair.checks, len(paired), patches, reach, order)
+    function = partial(_variogram_of_tile, pair.checks, len(paired), patches, reach, order)
     tiling = Tiling(paired, paired, most_values=2**16)
     sums = tiling.sum(function, *field_operands(pair), out={_SUM: 3})
+    # Points of different levels are not paired, but the levels of a field add up.
     sums = sums.sum([dim for dim in field_sizes(pair) if dim not in paired])
     pairs, total, count = (sums.isel({_SUM: number}) for number in range(3))
+    # Each pair has two weights, and both are scaled to average one.
     return mean_of_cases(pair, pairs * (count / total.where(total > 0)) ** 2)
 
 
