@@ -20,7 +20,8 @@ from .._metadata.variables import state_names
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Okabe and Ito's colour-blind-safe palette, continued with Paul Tol's muted one.
+# The colours are Okabe and Ito's colour-blind-safe palette, continued with Paul Tol's muted one.
+# The three schemes of the paper have the same colours in every figure.
 _PAPER_COLOURS = {"bv": "#D55E00", "spbv": "#0072B2", "rdbv": "#009E73"}
 _MORE_COLOURS = (
     "#E69F00",
@@ -33,7 +34,8 @@ _MORE_COLOURS = (
     "#000000",
 )
 _LINE_STYLES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (9, 3)))
-PLAIN = "#0072B2"
+PLAIN = "#0072B2"  # the colour of data that belong to no scheme
+# The style of a reference line, such as zero or the diagonal.
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "-.", "zorder": 0}
 
 
@@ -43,9 +45,10 @@ def roles_of(data: Labelled) -> Roles:
 
 
 def choose(data: Labelled, variable: str | None) -> xr.DataArray:
-    """The variable to draw, by default the first, without dimensions of size one."""
+    """The variable to draw, loaded into memory. By default it is the first state variable."""
     dataset = read_argument(data, [], "The input").data
     if variable is None:
+        # A rank histogram holds only integers, which are no state variables.
         counts = all(dataset[name].dtype.kind in "iu" for name in dataset.data_vars)
         variable = (
             str(next(iter(dataset.data_vars))) if counts and dataset else state_names(dataset)[0]
@@ -58,7 +61,10 @@ def choose(data: Labelled, variable: str | None) -> xr.DataArray:
 def only_dims(
     array: xr.DataArray, kind: str, needed: Sequence[Hashable], spare: int = 0
 ) -> xr.DataArray:
-    """Check that a plot can show every dimension: ``needed``, ``scheme`` and ``spare`` others."""
+    """Check that the plot ``kind`` can show every dimension, and drop the rest of size one.
+
+    It must have the dimensions ``needed``, and may have ``scheme`` and ``spare`` others.
+    """
     if missing := [dim for dim in needed if dim not in array.dims]:
         raise ValueError(
             f"plot.{kind} needs the dimension {listing(missing)}, among {listing(array.dims)}."
@@ -99,6 +105,8 @@ def by_scheme(array: xr.DataArray) -> Iterator[tuple[str, str, xr.DataArray]]:
         return
     names = [str(name) for name in array["scheme"].values]
     unused = [colour for key, colour in _PAPER_COLOURS.items() if key not in map(str.lower, names)]
+    # Beside a scheme of the paper, other schemes take the paper's remaining colours only as a last
+    # resort, so that they are not mistaken for its schemes.
     spare = cycle([*unused, *_MORE_COLOURS] if len(unused) == 3 else [*_MORE_COLOURS, *unused])
     for number, name in enumerate(names):
         yield name, _PAPER_COLOURS.get(name.lower()) or next(spare), array.isel(scheme=number)
@@ -107,7 +115,11 @@ def by_scheme(array: xr.DataArray) -> Iterator[tuple[str, str, xr.DataArray]]:
 def curves(
     array: xr.DataArray, used: Sequence[Hashable]
 ) -> Iterator[tuple[xr.DataArray, dict[str, Any]]]:
-    """One curve for each scheme, by colour, and for each value of one more dimension, by dashes."""
+    """Yield each curve with its Matplotlib options.
+
+    Each scheme has a colour. If a dimension besides those ``used`` is left, each of its values has
+    a style of dashes.
+    """
     extra = next((dim for dim in array.dims if dim not in used and dim != "scheme"), None)
     for name, colour, part in by_scheme(array):
         if extra is None:
@@ -138,6 +150,7 @@ def panels(
     if ax is None:
         import matplotlib.pyplot as plt
 
+        # Panels in a row are narrower than a lone one.
         width = size[0] * (1 if count == 1 else 0.72 * count)
         figure = plt.figure(figsize=(width, size[1]), layout="constrained")
         return list(figure.subplots(1, count, sharey=sharey, squeeze=False).flat)
@@ -174,6 +187,8 @@ def decorate(ax: Axes, x: str, y: str, title: str = "") -> Axes:
 def colour_scale(array: xr.DataArray) -> dict[str, Any]:
     """A diverging scale about zero for signed data, else a sequential one."""
     low, high = float(array.min()), float(array.max())
+    # Data count as signed if the weaker sign reaches a tenth of the stronger. The quantile keeps a
+    # few extreme points from paling all others.
     if low < 0 < high and min(-low, high) > 0.1 * max(-low, high):
         reach = float(np.nanquantile(np.abs(array), 0.999)) or max(-low, high)
         return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}

@@ -112,7 +112,9 @@ def projection(cosines: Labelled, *, ax: Axes | Sequence[Axes] | None = None) ->
     array = only_dims(array, "projection", [_INDEX, "delta"]).sortby(["delta", _INDEX])
     axes = panels(ax, array.sizes.get("scheme", 1))
     index = array[_INDEX].values
+    # These are the edges of the cells.
     x, y = np.append(index - 0.5, index[-1] + 0.5), _edges(array["delta"].values)
+    # Cosines are at most 1. The floor keeps one near zero from stretching the scale.
     scale = LogNorm(max(float(array.min()), 1e-3), 1)
     for panel, (name, _, part) in zip(axes, by_scheme(array), strict=True):
         mesh = panel.pcolormesh(x, y, part.transpose("delta", _INDEX), norm=scale, rasterized=True)
@@ -147,6 +149,7 @@ def mvl(moments: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     roles = roles_of(moments)
     along = roles.dim("lead") or roles.dim("time") or "lead"
     starts = list({roles.dim("init"), roles.dim("time")} - {None, along})
+    # As a coordinate, the mean follows the variance through every selection and sorting.
     array = variance.mean(starts, keep_attrs=True).assign_coords(_mean=mean.mean(starts).variable)
     array, ax = only_dims(array, "mvl", [along], spare=1), one_axes(ax)
     for name, colour, part in by_scheme(array.sortby(along) if along in array.coords else array):

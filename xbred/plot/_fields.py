@@ -37,23 +37,28 @@ if TYPE_CHECKING:
 
 
 def _unrolled(array: xr.DataArray) -> xr.DataArray:
-    """Lay the fast variables out along their sectors."""
+    """Merge the dimensions ``sector`` and ``fast`` of the two-scale Lorenz 96 model into one.
+
+    The fast variables of a sector are spread evenly over a unit interval about its label. An array
+    without these dimensions is returned as it is.
+    """
     if not {"sector", "fast"} <= set(array.dims):
         return array
     array = array.assign_coords(sector=array["sector"], fast=array["fast"]).sortby(
         ["sector", "fast"]
     )
     offsets = (np.arange(array.sizes["fast"]) + 0.5) / array.sizes["fast"] - 0.5
-    places = (array["sector"].values[:, None] + offsets).ravel()
-    stacked = array.stack(_place=["sector", "fast"], create_index=False).drop_vars(
+    positions = (array["sector"].values[:, None] + offsets).ravel()
+    stacked = array.stack(_position=["sector", "fast"], create_index=False).drop_vars(
         ["sector", "fast"]
     )
-    return stacked.rename(_place="sector").assign_coords(
-        sector=("sector", places, array["sector"].attrs)
+    return stacked.rename(_position="sector").assign_coords(
+        sector=("sector", positions, array["sector"].attrs)
     )
 
 
 def _space_dims(array: xr.DataArray) -> list[str]:
+    """The state dimensions that have more than one value."""
     batch = roles_of(array).batch()
     return [str(dim) for dim in array.dims if dim not in batch and array.sizes[dim] > 1]
 
@@ -62,9 +67,10 @@ def _on_axes(array: xr.DataArray, dims: list[str]) -> tuple[xr.DataArray, xr.Dat
     """The x, the y and the values of a field whose two dimensions are its axes."""
     grid = describe(array.astype(float), dims).grid
     y, x = dims
-    with suppress(ValueError):
+    with suppress(ValueError):  # If the grid is unknown, the last dimension is x.
         names = grid.coordinates(grid.layout.fields[0], "A map").value
         if set(names) == set(dims):
+            # A sphere names its latitude first, and a plane its x.
             y, x = names if isinstance(grid.surface, Sphere) else names[::-1]
     array = array.sortby([dim for dim in dims if dim in array.coords]).transpose(y, x)
     return array[x], array[y], array.values
@@ -73,10 +79,11 @@ def _on_axes(array: xr.DataArray, dims: list[str]) -> tuple[xr.DataArray, xr.Dat
 def _draw_map(
     axes: list[Axes], array: xr.DataArray, dims: list[str], raster: Raster | None
 ) -> None:
+    """Draw a map for each scheme on one colour scale, through ``raster`` if there is one."""
     for ax, (name, _, part) in zip(axes, by_scheme(array), strict=True):
         x, y, values = (raster.x, raster.y, raster.image(part)) if raster else _on_axes(part, dims)
         mesh = ax.pcolormesh(x, y, values, rasterized=True, **colour_scale(array))
-        ax.set_facecolor("0.8")  # land
+        ax.set_facecolor("0.8")  # Land is NaN, and lets this grey show through.
         decorate(ax, label(x), label(y), name)
     colour_bar(axes, mesh, label(array))
 
@@ -120,24 +127,26 @@ def snapshot(
         return result(axes)
     (dim,) = dims
     for array in arrays:
+        # A slow variable has one value for each sector, and is drawn as a bar across it.
         slow = len(arrays) > 1 and array.sizes[dim] == data.sizes[dim]
         for panel, (name, colour, part) in zip(axes, by_scheme(array), strict=True):
             text = label(part).rpartition(" of ")[2] if len(arrays) > 1 else ""
-            places, x_label = axis_values(part[dim])
+            positions, x_label = axis_values(part[dim])
             if slow:
                 panel.hlines(
-                    part, places - 0.5, places + 0.5, "k", linewidth=2, label=text, zorder=3
+                    part, positions - 0.5, positions + 0.5, "k", linewidth=2, label=text, zorder=3
                 )
-                for edge in places[1:] - 0.5:
+                for edge in positions[1:] - 0.5:
                     panel.axvline(edge, **GUIDE).set(linestyle="-", color="0.85")
             else:
-                panel.plot(places, part, color=colour, linewidth=1, label=text)
+                panel.plot(positions, part, color=colour, linewidth=1, label=text)
             y_label = label(part) if len(arrays) == 1 else "value"
             decorate(panel, x_label, y_label if panel is axes[0] else "", name)
     return result(axes)
 
 
 def _time_dim(data: xr.DataArray, kind: str) -> str:
+    """The dimension to draw as time: the first of lead, time and start with several values."""
     for role in ("lead", "time", "init"):
         if (dim := roles_of(data).dim(role)) and data.sizes[dim] > 1:
             return dim

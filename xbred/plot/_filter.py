@@ -14,32 +14,42 @@ from ._common import GUIDE, PLAIN, axis_values, decorate, only_dims, panels, res
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# The markers of observations, by their status.
 _STYLES: dict[str, dict[str, Any]] = {
     "used": {"color": PLAIN, "marker": ".", "s": 10},
     "outside": {"color": "0.55", "marker": "+", "s": 18},
     "rejected": {"color": "#D55E00", "marker": "x", "s": 24},
 }
-_PLACES = (("lon", "lat"), ("longitude", "latitude"), ("x", "y"))
+# The names of the coordinates that may say where an observation is, east first.
+_POSITION_NAMES = (("lon", "lat"), ("longitude", "latitude"), ("x", "y"))
 
 
 def _over_time(ax: Axes, innovations: xr.Dataset, variable: str | None) -> None:
-    own = innovations.sel(observed=variable) if variable else innovations.isel(observed=0)
-    time = own["rms"].dims[-1]
-    times, name = axis_values(own[time])
+    """Draw the RMS innovation of one observed variable beside its expected size."""
+    of_variable = innovations.sel(observed=variable) if variable else innovations.isel(observed=0)
+    time = of_variable["rms"].dims[-1]
+    times, name = axis_values(of_variable[time])
     for key, text, colour in (("rms", "found", "#D55E00"), ("expected", "expected", PLAIN)):
-        ax.plot(times, only_dims(own[key], "health", [time]), label=text, color=colour)
+        ax.plot(times, only_dims(of_variable[key], "health", [time]), label=text, color=colour)
     ax.axhline(1, **GUIDE)
-    title = f"Innovations of {own['observed'].item()}"
+    title = f"Innovations of {of_variable['observed'].item()}"
     decorate(ax, name, "RMS innovation over observation error", title)
 
 
+def _with_status(report: xr.Dataset) -> list[str]:
+    """The observed variables for which a report gives the status of each observation."""
+    names = map(str, report.variables)
+    return [name.removesuffix("_status") for name in names if name.endswith("_status")]
+
+
 def _on_map(ax: Axes, rows: xr.Dataset, variable: str | None) -> None:
-    flagged = [str(n).removesuffix("_status") for n in rows.variables if str(n).endswith("_status")]
+    """Draw where the observations of one variable are, each marked by its status."""
+    flagged = _with_status(rows)
     if (variable := variable or flagged[0]) not in flagged:
         raise ValueError(f"variable={variable!r} is not among the observed {listing(flagged)}.")
     status = rows[f"{variable}_status"]
     names = {str(name).lower().removeprefix("obs_"): name for name in status.coords}
-    pair = next((pair for pair in _PLACES if set(pair) <= set(names)), None)
+    pair = next((pair for pair in _POSITION_NAMES if set(pair) <= set(names)), None)
     if pair:
         east, north = (status[names[name]].broadcast_like(status) for name in pair)
         east = (east + 180) % 360 - 180 if pair[0] != "x" else east
@@ -48,8 +58,13 @@ def _on_map(ax: Axes, rows: xr.Dataset, variable: str | None) -> None:
         east = north.copy(data=np.arange(north.size).reshape(north.shape))
     meanings = status.attrs["flag_meanings"].split()
     for name, style in _STYLES.items():
-        own = status.values == meanings.index(name)
-        ax.scatter(east.values[own], north.values[own], label=f"{name} ({own.sum()})", **style)
+        has_status = status.values == meanings.index(name)
+        ax.scatter(
+            east.values[has_status],
+            north.values[has_status],
+            label=f"{name} ({has_status.sum()})",
+            **style,
+        )
     decorate(ax, *pair, f"Observations of {variable}")
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, fontsize="small")
 
@@ -81,22 +96,16 @@ def health(
     >>> xbred.plot.health(forecast.bred.etkf(2.0, 1.0, reject=3)).get_title()
     'Observations of t'
     """
-    parts = (
-        [analysis.innovations, analysis.observations]
-        if hasattr(analysis, "_fields")
-        else [analysis]
-    )
-    drawn = [
-        (_over_time if "expected" in p else _on_map, p) for p in parts if isinstance(p, xr.Dataset)
-    ]
-    if not any(
-        "expected" in p or any(str(n).endswith("_status") for n in p.variables) for _, p in drawn
-    ):
+    is_analysis = hasattr(analysis, "_fields")  # An Analysis is a named tuple.
+    parts = [analysis.innovations, analysis.observations] if is_analysis else [analysis]
+    reports = [part for part in parts if isinstance(part, xr.Dataset)]
+    if not any("expected" in report or _with_status(report) for report in reports):
         raise ValueError(
             "plot.health needs what assimilate returns, or a Dataset from etkf with reject= or "
             "operator=xbred.Interpolate()."
         )
-    axes = panels(ax, len(drawn), (7.0, 3.8), sharey=False)
-    for own, (draw, part) in zip(axes, drawn, strict=True):
-        draw(own, part, variable)
+    axes = panels(ax, len(reports), (7.0, 3.8), sharey=False)
+    for panel, report in zip(axes, reports, strict=True):
+        draw = _over_time if "expected" in report else _on_map
+        draw(panel, report, variable)
     return result(axes)

@@ -27,8 +27,10 @@ if TYPE_CHECKING:
 
 
 def _default_x(array: xr.DataArray) -> str:
+    """The dimension for the horizontal axis: delta, noise_sigma, the lead, or the only one."""
     varying = [str(dim) for dim in array.dims if dim != "scheme" and array.sizes[dim] > 1]
     usual = [dim for dim in ("delta", "noise_sigma", roles_of(array).dim("lead")) if dim in varying]
+    # Two deltas make a poor axis, and are better told apart by dashes.
     if usual and usual[0] == "delta" and len(usual) > 1 and array.sizes["delta"] <= 2:
         usual.reverse()
     if not usual and len(varying) != 1:
@@ -70,16 +72,17 @@ def score(
         interval = interval.squeeze(
             [dim for dim in interval.dims if dim not in (*array.dims, "bound")]
         )
+        # As coordinates, the limits follow the scores through every selection and sorting.
         array = array.assign_coords(
             _low=interval.variable.min("bound"), _high=interval.variable.max("bound")
         )
     array, ax = array.sortby(x) if x in array.coords else array, one_axes(ax)
-    places, x_label = axis_values(array[x])
+    positions, x_label = axis_values(array[x])
     for curve, options in curves(array, [x]):
-        ax.plot(places, curve, marker="o" if curve.size <= 20 else "", markersize=3.5, **options)
+        ax.plot(positions, curve, marker="o" if curve.size <= 20 else "", markersize=3.5, **options)
         if interval is not None:
             ax.fill_between(
-                places,
+                positions,
                 curve["_low"],
                 curve["_high"],
                 color=options["color"],
@@ -126,15 +129,10 @@ def spread_error(scores: Labelled, *, variable: str | None = None, ax: Axes | No
     top = 1.05 * float(array.max())
     ax.plot([0, top], [0, top], **GUIDE)
     ax.set(xlim=(0, top), ylim=(0, top))
-    x_label, y_label = (
-        label(
-            array.assign_attrs(
-                long_name=f"RMS {word}"
-                + "".join(str(array.attrs.get("long_name", "")).partition(" of ")[1:])
-            )
-        )
-        for word in ("spread", "error")
-    )
+    # The long name reads "RMS error and spread of ...", and each axis keeps its ending.
+    _, of, subject = str(array.attrs.get("long_name", "")).partition(" of ")
+    x_label = label(array.assign_attrs(long_name=f"RMS spread{of}{subject}"))
+    y_label = label(array.assign_attrs(long_name=f"RMS error{of}{subject}"))
     return decorate(ax, x_label, y_label)
 
 
@@ -161,10 +159,11 @@ def rank_histogram(
     [0.375, 0.125, 0.5]
     """
     array, ax = only_dims(choose(counts, variable), "rank_histogram", ["rank"]), one_axes(ax)
+    # The bars of all schemes share a width of 0.85, centred on their rank.
     width = 0.85 / array.sizes.get("scheme", 1)
     for number, (name, colour, part) in enumerate(by_scheme(array)):
-        places = part["rank"].values - 0.425 + (number + 0.5) * width
-        ax.bar(places, (part / part.sum()).values, width, color=colour, label=name or None)
+        positions = part["rank"].values - 0.425 + (number + 0.5) * width
+        ax.bar(positions, (part / part.sum()).values, width, color=colour, label=name or None)
     ax.axhline(1 / array.sizes["rank"], **GUIDE).set(zorder=3, color="k")
     ax.locator_params(axis="x", integer=True)
     return decorate(ax, label(array["rank"]), "relative frequency")
@@ -193,17 +192,15 @@ def reliability(
     'forecast_probability'
     """
     along = "forecast_probability"
-    array, ax = (
-        only_dims(choose(frequencies, variable), "reliability", [along], spare=1),
-        one_axes(ax),
-    )
+    array = only_dims(choose(frequencies, variable), "reliability", [along], spare=1)
+    ax = one_axes(ax)
     for curve, options in curves(array, [along]):
         samples = curve.coords.get(f"{array.name}_samples", xr.ones_like(curve))
-        places = curve.coords.get(f"{array.name}_probability", curve[along])
+        positions = curve.coords.get(f"{array.name}_probability", curve[along])
         filled = curve.notnull().values
-        ax.plot(places[filled], curve[filled], **options)
+        ax.plot(positions[filled], curve[filled], **options)
         ax.scatter(
-            places,
+            positions,
             curve,
             8 + 200 * np.asarray(samples / samples.sum()),
             options["color"],
