@@ -1,4 +1,4 @@
-"""All that is known about a verb's input, found once and handed down."""
+"""What a verb knows about its input. It is worked out once, and passed to the layers below."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -36,7 +36,10 @@ class Description:
         member: str | None = None,
         along: str | None = None,
     ) -> "Description":
-        """Describe an input. Variables that lack ``along``, by default ``member``, ride along."""
+        """Describe an input.
+
+        Variables that lack the dimension ``along``, by default ``member``, are auxiliary.
+        """
         variables = Variables.of(labels.data, member, along)
         names = variables.require_state(labels.data)
         layout = Layout.of(labels, names, dim=dim, member=member, along=along)
@@ -44,17 +47,17 @@ class Description:
 
     @cached_property
     def grid(self) -> Grid:
-        """Positions, cell sizes and layers."""
+        """The positions, cell sizes and layers of the state."""
         return Grid.of(self.layout)
 
     @cached_property
     def fields(self) -> dict[str, xr.Variable]:
-        """The state variables, each along the batch dimensions and then its own."""
+        """The fields, each with the batch dimensions first and its state dimensions last."""
         return self.layout.by_field(self.data)
 
     @cached_property
     def matrix(self) -> xr.Variable:
-        """The states, along the batch dimensions and `STATE`."""
+        """The flat states, along the batch dimensions and `STATE`."""
         return self.layout.stack(self.data)
 
     @property
@@ -80,13 +83,18 @@ def describe_ensemble(
 
 
 def describe_for_members(data: object, dim: Dims, members: int) -> tuple[Description, xr.Dataset]:
-    """Describe states that are to get new members, and give the frame that has them."""
+    """Describe states that are to get new members.
+
+    Returns the description, and the frame for the result, which has the labels of those members.
+    """
     labels, members = read(data), count("members", members)
     if existing := labels.roles.dim("member"):
         raise ValueError(
             f"The input already has members along {existing!r}. Select one, or leave out members=."
         )
-    found = Description.of(labels, dim=dim)
-    fits_in_memory([members, *found.layout.batch.values()], np.int64, "Ask for fewer members.")
-    frame = found.layout.frame.drop_vars(labels.roles.names["member"])
-    return found, frame.assign_coords(member=member_labels(members))
+    description = Description.of(labels, dim=dim)
+    fits_in_memory(
+        [members, *description.layout.batch.values()], np.int64, "Ask for fewer members."
+    )
+    frame = description.layout.frame.drop_vars(labels.roles.names["member"])
+    return description, frame.assign_coords(member=member_labels(members))

@@ -29,16 +29,16 @@ class Grid:
 
     @classmethod
     def of(cls, layout: Layout) -> "Grid":
-        """The grid of the first state."""
+        """The grid of a layout. Where the grid moves, this is the one with the grid index 0."""
         return cls(GridCoordinates(layout))
 
     @property
     def layout(self) -> Layout:
-        """The state that lies on it."""
+        """The layout of the state that lies on this grid."""
         return self.grid_coords.layout
 
     def at(self, grid_index: int) -> "Grid":
-        """The grid at another moment of `Layout.moving_dims`."""
+        """The grid with another grid index, which counts through `Layout.moving_dims`."""
         return (
             self
             if grid_index == self.grid_coords.grid_index
@@ -47,12 +47,18 @@ class Grid:
 
     @cached_property
     def surface(self) -> Surface:
-        """The sphere where latitudes vary, else a ring or a plane if there is one."""
+        """The surface that the state lies on.
+
+        It is a ring if there are sectors and no latitudes, and the sphere if latitudes vary.
+        Otherwise it is a plane, if there is an x or a y. The sphere is also the last resort, so
+        that the error of a verb that needs positions asks for a latitude.
+        """
         grid_coords, layout = self.grid_coords, self.layout
-        found = (find_position(grid_coords, field, "latitude") for field in layout.fields)
-        latitudes = [fact.value for fact in found if fact]
+        candidates = (find_position(grid_coords, field, "latitude") for field in layout.fields)
+        latitudes = [fact.value for fact in candidates if fact]
         if "sector" in layout.state_sizes and not latitudes:
             return Ring.of(layout)
+        # A period on x or y says that the model runs on a plane, whatever latitudes it has.
         wraps = any(
             PERIOD in variable.attrs and any(axis_evidence(name, variable, axis) for axis in AXES)
             for name, variable in grid_coords.variables.items()
@@ -118,11 +124,15 @@ class Grid:
         """Each layer's share of a variable's column; None if the variable has no layers."""
         horizontal = self.horizontal_dims(field)
         shares = layer_shares(self.grid_coords, field, horizontal, by_mass=by_mass)
-        named = {
+        long_names = {
             name: item.attrs.get("long_name") for name, item in self.grid_coords.variables.items()
         }
         known = {*horizontal, *self.layout.stacked_names}
-        others = [dim for dim in field.sizes if dim not in known and named.get(dim) != TIME_LEVEL]
+        others = [
+            dim for dim in field.sizes if dim not in known and long_names.get(dim) != TIME_LEVEL
+        ]
+        # An unexplained dimension may hold levels. It is refused only if it has more than two,
+        # since the heights of two levels would not weight them differently.
         unknown = [dim for dim in others if field.sizes[dim] > 2]
         if shares is None and horizontal and unknown:
             raise ValueError(

@@ -13,21 +13,28 @@ from .._state.layout import Field, Layout
 
 @dataclass(frozen=True)
 class GridCoordinates:
-    """The coordinates and riding variables of a layout, at one ``grid_index`` of a moving grid."""
+    """The coordinates and auxiliary variables of a layout, where a grid's facts are looked up.
+
+    If the grid moves, they are taken at one ``grid_index``.
+    """
 
     layout: Layout
     grid_index: int = 0
 
     @cached_property
     def variables(self) -> dict[str, xr.Variable]:
-        """All of them that hold numbers, without the batch dimensions but that of the members."""
+        """The numeric variables of the frame, by name, with their values not yet read.
+
+        Each is taken at the grid index along the dimensions that the grid moves along, and at the
+        first label of the other batch dimensions. Only the members stay, for `read` to average.
+        """
         layout = self.layout
-        places = np.unravel_index(self.grid_index, tuple(layout.moving_dims.values()))
-        at = {dim: 0 for dim in layout.batch if dim != layout.member}
-        at |= dict(zip(layout.moving_dims, map(int, places), strict=True))
+        indices = np.unravel_index(self.grid_index, tuple(layout.moving_dims.values()))
+        selection = {dim: 0 for dim in layout.batch if dim != layout.member}
+        selection |= dict(zip(layout.moving_dims, map(int, indices), strict=True))
         return {
-            str(name): variable.isel(at, missing_dims="ignore")
-            if at.keys() & variable.dims
+            str(name): variable.isel(selection, missing_dims="ignore")
+            if selection.keys() & variable.dims
             else variable
             for name, variable in layout.frame.variables.items()
             if variable.dtype.kind in "fiub" and name not in layout.batch and variable.size
@@ -38,7 +45,7 @@ class GridCoordinates:
         return tuple(str(dim) for dim in self.variables[name].dims if dim != self.layout.member)
 
     def on(self, field: Field) -> dict[str, xr.Variable]:
-        """Those that lie on some of a field's dimensions."""
+        """The variables that have no dimension but those of a field. Scalars are among them."""
         fitting = (name for name in self.variables if set(self.dims(name)) <= set(field.sizes))
         return {name: self.variables[name] for name in fitting}
 
@@ -53,10 +60,14 @@ class GridCoordinates:
         return repr(name) + (f" {comment}" if comment.startswith("from ") else "")
 
     def read(self, name: str) -> xr.Variable:
-        """A variable in float64. ``xr.concat`` leaves one for each member; those are averaged."""
+        """The values of a variable in float64, without the member dimension.
+
+        ``xr.concat`` can leave a copy of the variable for each member. Those are averaged.
+        """
         variable = self.variables[name]
         values = xr.Variable(variable.dims, values_of(variable, name).astype(np.float64))
         if (member := self.layout.member) not in values.dims:
             return values
         first = values.isel({member: 0})
+        # Averaging the differences from the first copy gives equal copies back exactly.
         return first + (values - first).mean(member, skipna=False)

@@ -1,4 +1,4 @@
-"""How high the values of a variable lie, and how high an observation does."""
+"""The vertical coordinates of a field, and the matching ones of observations."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from .grid import Grid
 from .grid_coordinates import GridCoordinates
 from .layers import is_pressure, level_coordinates
 
-# What tables call each kind of vertical coordinate, in lower case.
+# The names, in lower case, that tables of observations give to each kind of vertical coordinate.
 _COLUMNS = {
     "pressure": (
         "pressure",
@@ -26,15 +26,17 @@ _COLUMNS = {
     "depth": ("depth",),
     "height": ("height", "altitude", "alt", "z"),
 }
+# These names do not say which kind of coordinate they are.
 _ANY_LEVEL = ("level", "lev", "levels")
 LEVEL_COLUMNS = (*(name for names in _COLUMNS.values() for name in names), *_ANY_LEVEL)
 
 
 def _kind(name: str, variable: xr.Variable) -> str | None:
+    """Whether a coordinate is a pressure, a depth or a height; None if nothing tells."""
     if is_pressure(variable):
         return "pressure"
-    told = str(variable.attrs.get("standard_name", "")), name.lower()
-    kind = next((kind for kind, names in _COLUMNS.items() if set(told) & set(names)), None)
+    spellings = str(variable.attrs.get("standard_name", "")), name.lower()
+    kind = next((kind for kind, names in _COLUMNS.items() if set(spellings) & set(names)), None)
     is_length = between_units(str(variable.attrs.get("units")), "m")
     down = str(variable.attrs.get("positive")).lower() == "down"
     return kind or (("depth" if down else "height") if is_length else None)
@@ -42,7 +44,10 @@ def _kind(name: str, variable: xr.Variable) -> str | None:
 
 @dataclass(frozen=True)
 class Heights:
-    """One vertical coordinate of a variable, along ``dim`` unless it is a single level."""
+    """One vertical coordinate of a field, along ``dim`` unless it is a single level.
+
+    ``kind`` is "pressure", "depth" or "height", or None if it is unknown.
+    """
 
     name: str
     dim: str | None
@@ -57,15 +62,26 @@ class Heights:
         return xr.Variable(levels.dims, np.log(np.where(levels > 0, levels, np.nan)))
 
     def among(self, grid_coords: GridCoordinates, field: Field) -> xr.Variable | None:
-        """The same coordinate for other data, `scaled`, if they have it."""
-        given = {name.lower(): name for name in grid_coords.on(field)}
-        alike = [
-            n
-            for n, own in grid_coords.on(field).items()
-            if self.kind and _kind(n, own) == self.kind
+        """The matching coordinate of a field of other data, in this one's units and `scaled`.
+
+        A coordinate of the same name is preferred, then one of the same kind. A name such as
+        "level" stands only for the labels of the vertical dimension. The result is None if nothing
+        matches.
+        """
+        by_lower_name = {name.lower(): name for name in grid_coords.on(field)}
+        same_kind = [
+            other
+            for other, variable in grid_coords.on(field).items()
+            if self.kind and _kind(other, variable) == self.kind
         ]
-        vague = [given[n] for n in _ANY_LEVEL if n in given and self.name == self.dim]
-        if not (name := given.get(self.name.lower()) or next(iter([*alike, *vague]), None)):
+        vague = [
+            by_lower_name[other]
+            for other in _ANY_LEVEL
+            if other in by_lower_name and self.name == self.dim
+        ]
+        if not (
+            name := by_lower_name.get(self.name.lower()) or next(iter([*same_kind, *vague]), None)
+        ):
             return None
         levels, units = grid_coords.read(name), grid_coords.variables[name].attrs.get("units")
         if units and self.units and units != self.units:
@@ -79,19 +95,19 @@ class Heights:
 
 
 def heights_of(grid: Grid, field: Field) -> list[Heights]:
-    """The vertical coordinates of a variable, its dimension's own first."""
-    grid_coords, found = grid.grid_coords, grid.vertical(field)
-    if found:
-        names = level_coordinates(grid_coords, field, found.value)
-    else:  # selecting one level leaves a scalar, which a surface field beside it has as well
-        scalars = [
-            name for name, own in grid_coords.on(field).items() if not grid_coords.dims(name)
-        ]
+    """The vertical coordinates of a field. The labels of its vertical dimension come first."""
+    grid_coords, vertical = grid.grid_coords, grid.vertical(field)
+    if vertical:
+        names = level_coordinates(grid_coords, field, vertical.value)
+    else:
+        # Selecting one level leaves a scalar coordinate, which a surface field in the same Dataset
+        # has as well. Only a scalar pressure is taken for the level of the field.
+        scalars = [name for name in grid_coords.on(field) if not grid_coords.dims(name)]
         names = [name for name in scalars if _kind(name, grid_coords.variables[name]) == "pressure"]
     return [
         Heights(
             name,
-            found.value if found else None,
+            vertical.value if vertical else None,
             _kind(name, grid_coords.variables[name]),
             grid_coords.variables[name].attrs.get("units"),
             grid_coords.read(name),

@@ -14,10 +14,12 @@ from .._metadata.variables import THICKNESSES, UNKNOWN
 from .._state.layout import Field
 from .grid_coordinates import GridCoordinates
 
+# A dimension with one of these names is vertical even if no attribute says so.
 _LEVEL_NAMES = (
     "lev", "level", "levels", "plev", "pres", "pressure", "pressure_level", "depth", "height",
     "altitude", "sigma", "z", "layer",
 )  # fmt: skip
+# These are the CF standard names of coordinates that say how high a level lies.
 _HEIGHTS = (
     "air_pressure",
     "depth",
@@ -38,7 +40,7 @@ def _is_length(variable: xr.Variable) -> bool:
     return bool(in_kilometres(variable.attrs.get("units")))
 
 
-def _mark(variable: xr.Variable) -> str | None:
+def _vertical_mark(variable: xr.Variable) -> str | None:
     """The attribute that marks a coordinate as vertical, if any."""
     attrs = variable.attrs
     if in_pascals(attrs.get("units")):
@@ -56,12 +58,12 @@ def _mark(variable: xr.Variable) -> str | None:
 
 def vertical_evidence(grid_coords: GridCoordinates, field: Field, dim: str) -> str | None:
     """What marks a dimension of a field as vertical, if anything."""
-    if dim in grid_coords.variables and (mark := _mark(grid_coords.variables[dim])):
+    if dim in grid_coords.variables and (mark := _vertical_mark(grid_coords.variables[dim])):
         return mark
     if dim.lower() in _LEVEL_NAMES:
         return "its name"
     for name, variable in grid_coords.on(field).items():
-        if grid_coords.dims(name) == (dim,) and (mark := _mark(variable)):
+        if grid_coords.dims(name) == (dim,) and (mark := _vertical_mark(variable)):
             return f"{mark} of {name!r}"
     return None
 
@@ -70,34 +72,40 @@ def find_vertical(
     grid_coords: GridCoordinates, field: Field, horizontal: Collection[str]
 ) -> Fact[str] | None:
     """A field's vertical dimension, among those that are not ``horizontal``."""
-    found = {
+    candidates = {
         dim: evidence
         for dim in field.sizes
         if dim not in horizontal and (evidence := vertical_evidence(grid_coords, field, dim))
     }
-    deep = [dim for dim in found if field.sizes[dim] > 1]
-    marked = [dim for dim in deep if found[dim] != "its name"]
+    # A dimension of several levels wins over one of a single level, and an attribute over a name.
+    deep = [dim for dim in candidates if field.sizes[dim] > 1]
+    marked = [dim for dim in deep if candidates[dim] != "its name"]
     if len(best := marked or deep) > 1:
         raise ValueError(
             f"{listing(best)} could each be the vertical dimension of {field.name!r}. Select one "
             "value of the other" + OR_PASS_WEIGHTS + "."
         )
-    return next((Fact(dim, found[dim]) for dim in best or found), None)
+    return next((Fact(dim, candidates[dim]) for dim in best or candidates), None)
 
 
 def _counts_levels(grid_coords: GridCoordinates, name: str) -> bool:
-    """Whether a coordinate merely numbers the levels."""
+    """Whether a coordinate merely numbers the levels, so that its spacing means nothing.
+
+    It does if it holds integers that either follow one another or are described as an index.
+    """
     variable = grid_coords.variables[name]
     if is_pressure(variable) or _is_length(variable):
         return False
     levels = np.sort(grid_coords.read(name).values)
-    told = " ".join(
+    wording = " ".join(
         str(variable.attrs.get(key, "")) for key in ("standard_name", "long_name", "units")
     )
-    said = any(
-        word in told.lower() for word in ("number", "model level", "hybrid", "index", "none")
+    is_called_index = any(
+        word in wording.lower() for word in ("number", "model level", "hybrid", "index", "none")
     )
-    return bool((levels == np.rint(levels)).all() and (said or (np.diff(levels) == 1).all()))
+    return bool(
+        (levels == np.rint(levels)).all() and (is_called_index or (np.diff(levels) == 1).all())
+    )
 
 
 def _spacing(levels: xr.Variable, dim: str) -> xr.Variable:
@@ -110,6 +118,7 @@ def _spacing(levels: xr.Variable, dim: str) -> xr.Variable:
 
 
 def _from_levels(grid_coords: GridCoordinates, name: str, dim: str) -> Fact[xr.Variable]:
+    """The thickness of each layer, from the bounds of the coordinate ``name`` or its spacing."""
     if bounds := grid_coords.linked(name, "bounds"):
         edges = grid_coords.read(bounds)
         ends = [other for other in edges.dims if other not in grid_coords.dims(name)]
@@ -119,7 +128,8 @@ def _from_levels(grid_coords: GridCoordinates, name: str, dim: str) -> Fact[xr.V
 
 def level_coordinates(grid_coords: GridCoordinates, field: Field, dim: str) -> list[str]:
     """The labels of a vertical dimension, if it has any, and the heights or pressures beside it."""
-    return [dim] * (dim in grid_coords.variables) + [
+    labels = [dim] if dim in grid_coords.variables else []
+    return labels + [
         name
         for name, variable in grid_coords.on(field).items()
         if name != dim
@@ -128,7 +138,7 @@ def level_coordinates(grid_coords: GridCoordinates, field: Field, dim: str) -> l
             variable.attrs.get("standard_name") in _HEIGHTS
             or (
                 grid_coords.dims(name) == (dim,)
-                and _mark(variable)
+                and _vertical_mark(variable)
                 and not _counts_levels(grid_coords, name)
             )
         )
@@ -136,15 +146,19 @@ def level_coordinates(grid_coords: GridCoordinates, field: Field, dim: str) -> l
 
 
 def _find_levels(grid_coords: GridCoordinates, field: Field, dim: str, by_mass: bool) -> str | None:
-    """The coordinate that says how high each level is: the dimension's own, or one beside it."""
+    """The name of the coordinate that says how high each level is, or None.
+
+    The labels of the dimension are preferred, unless they only number the levels, or ``by_mass``
+    asks for a pressure that another coordinate holds. Among the others, a pressure comes first.
+    """
     beside = [name for name in level_coordinates(grid_coords, field, dim) if name != dim]
     pressures = [name for name in beside if is_pressure(grid_coords.variables[name])]
     if dim in grid_coords.variables:
         numbered = grid_coords.variables[dim].attrs.get("standard_name") == "model_level_number"
-        usable = (grid_coords.linked(dim, "bounds") and not numbered) or not _counts_levels(
-            grid_coords, dim
-        )
-        if usable and not (by_mass and pressures and not is_pressure(grid_coords.variables[dim])):
+        has_bounds = grid_coords.linked(dim, "bounds") and not numbered
+        is_usable = has_bounds or not _counts_levels(grid_coords, dim)
+        prefers_other = by_mass and pressures and not is_pressure(grid_coords.variables[dim])
+        if is_usable and not prefers_other:
             return dim
     return next(iter(pressures or beside), None)
 
@@ -162,17 +176,21 @@ def pressure_of(grid_coords: GridCoordinates, field: Field) -> xr.Variable:
 
 
 def _find_thickness(
-    grid_coords: GridCoordinates, field: Field, deep: Collection[str]
+    grid_coords: GridCoordinates, field: Field, vertical_dims: Collection[str]
 ) -> str | None:
-    found = [
+    """The name of a stated layer thickness along one of the ``vertical_dims``, or None.
+
+    Of several, the one with the most dimensions is taken.
+    """
+    candidates = [
         name
         for name, variable in grid_coords.on(field).items()
         if variable.attrs.get("standard_name") in THICKNESSES
-        and set(deep) & set(grid_coords.dims(name))
+        and set(vertical_dims) & set(grid_coords.dims(name))
     ]
     # A thickness that the user adds must win over the placeholder that `standardize` has left.
-    known = [name for name in found if not _why_unknown(grid_coords, name)]
-    return max(known or found, key=lambda name: len(grid_coords.dims(name)), default=None)
+    known = [name for name in candidates if not _why_unknown(grid_coords, name)]
+    return max(known or candidates, key=lambda name: len(grid_coords.dims(name)), default=None)
 
 
 def _why_unknown(grid_coords: GridCoordinates, thickness: str) -> str | None:
@@ -192,7 +210,10 @@ def _says_nothing_of_thickness(name: str, levels: xr.Variable) -> bool:
 
 
 def _shares(thickness: xr.Variable, dim: str) -> xr.Variable:
-    """Thicknesses over that of the mean column, so that a surface field weighs as much."""
+    """Thicknesses divided by the mean total thickness of the columns that are not empty.
+
+    The shares of a typical column then sum to 1, so a field weighs as much as a surface field.
+    """
     thickness = thickness.fillna(0)
     columns = thickness.sum(dim).values
     return thickness / columns[columns > 0].mean() if (columns > 0).any() else thickness
@@ -210,16 +231,19 @@ def layer_shares(
     With ``by_mass``, pressure comes before height.
     """
     vertical = find_vertical(grid_coords, field, horizontal)
-    deep = [dim for dim in field.sizes if dim not in horizontal] if horizontal else []
-    deep = [vertical.value] if vertical else deep
-    if name := _find_thickness(grid_coords, field, deep):
+    if vertical:
+        vertical_dims = [vertical.value]
+    else:
+        # A stated thickness can show that an unmarked dimension is vertical.
+        vertical_dims = [dim for dim in field.sizes if dim not in horizontal] if horizontal else []
+    if name := _find_thickness(grid_coords, field, vertical_dims):
         if reason := _why_unknown(grid_coords, name):
             raise ValueError(
                 f"The layers of {field.name!r} are unknown: {reason}. If the file was cut, "
                 "standardize it whole and cut it afterwards; or add a coordinate with the "
                 "standard_name 'cell_thickness'. Area weights need no layers."
             )
-        dim = next(dim for dim in deep if dim in grid_coords.dims(name))
+        dim = next(dim for dim in vertical_dims if dim in grid_coords.dims(name))
         return Fact(_shares(grid_coords.read(name), dim), f"the thickness {grid_coords.cite(name)}")
     if vertical is None:
         return None
@@ -240,7 +264,8 @@ def layer_shares(
             )
         thickness = _from_levels(grid_coords, name, dim)
         return Fact(_shares(thickness.value, dim), thickness.evidence)
-    if field.sizes[dim] == 2:  # whatever their heights, the spacing would give each a half
+    # Whatever the heights of two levels are, their spacing gives each a half.
+    if field.sizes[dim] == 2:
         return Fact(xr.Variable(dim, [0.5, 0.5]), f"{dim!r} has two levels")
     raise ValueError(
         f"The layers of {field.name!r} are unknown: {dim!r} only numbers the levels. Add a "

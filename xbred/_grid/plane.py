@@ -18,7 +18,8 @@ from .surface import FieldSites, Surface, broadcast_flat
 Axis: TypeAlias = Literal["x", "y"]
 
 AXES: tuple[Axis, ...] = ("x", "y")
-PERIOD = "modulo"  # the attribute, as Ferret and Iris know it, in the coordinate's own units
+# This attribute holds the period of a coordinate, in its units. Ferret and Iris use the same name.
+PERIOD = "modulo"
 
 
 def axis_evidence(name: str, variable: xr.Variable, axis: Axis) -> str | None:
@@ -35,20 +36,26 @@ def axis_evidence(name: str, variable: xr.Variable, axis: Axis) -> str | None:
 
 def find_axis(grid_coords: GridCoordinates, field: Field, axis: Axis) -> Fact[str] | None:
     """The name of a field's x or y, if it has one."""
-    found = {
+    candidates = {
         name: evidence
         for name, variable in grid_coords.on(field).items()
         if (evidence := axis_evidence(name, variable, axis))
     }
-    ranks = {name: (len(grid_coords.dims(name)), found[name] != "its name") for name in found}
-    best = [name for name in found if ranks[name] == max(ranks.values())]
+    # More dimensions win, and then an attribute wins over a mere name.
+    ranks = {
+        name: (len(grid_coords.dims(name)), candidates[name] != "its name") for name in candidates
+    }
+    best = [name for name in candidates if ranks[name] == max(ranks.values())]
     if len(best) > 1:
         raise ValueError(f"{listing(best)} could each be the {axis} axis. Drop all but one.")
-    return Fact(best[0], found[best[0]]) if best else None
+    return Fact(best[0], candidates[best[0]]) if best else None
 
 
 def _period(grid_coords: GridCoordinates, names: list[str]) -> float:
-    """The period of an axis in the units of the first of its coordinates to state one, or 0."""
+    """The period that the first of an axis's coordinates to have one states, or else 0.
+
+    It is in kilometres if the coordinate has units of length.
+    """
     for name in names:
         if (stated := grid_coords.variables[name].attrs.get(PERIOD)) is None:
             continue
@@ -70,7 +77,8 @@ class Plane(Surface):
 
     Attributes
     ----------
-    kilometres : For each axis, how many there are in a unit of its coordinate; else None.
+    kilometres : For each axis, the kilometres in one unit of its coordinate; None if that is no
+        unit of length.
     periods : For each axis, its period in the units of the points, or 0.
     """
 
@@ -82,14 +90,19 @@ class Plane(Surface):
         """The plane of a state, if any of its variables varies along an x or a y."""
         names: dict[Axis, list[str]] = {}
         for axis in AXES:
-            found = (find_axis(grid_coords, field, axis) for field in grid_coords.layout.fields)
-            if varying := [fact.value for fact in found if fact and grid_coords.dims(fact.value)]:
+            candidates = (
+                find_axis(grid_coords, field, axis) for field in grid_coords.layout.fields
+            )
+            if varying := [
+                fact.value for fact in candidates if fact and grid_coords.dims(fact.value)
+            ]:
                 names[axis] = varying
         units = {axis: grid_coords.variables[names[axis][0]].attrs.get("units") for axis in names}
         kilometres = {axis: in_kilometres(units[axis]) for axis in names}
         if len({factor is None for factor in kilometres.values()}) > 1:
+            first_names = [names[axis][0] for axis in names]
             raise ValueError(
-                f"Only one of {listing(own[0] for own in names.values())} has units of length, so "
+                f"Only one of {listing(first_names)} has units of length, so "
                 "distances are unknown. Give both units of length, or neither."
             )
         periods = {axis: _period(grid_coords, names[axis]) for axis in names}
@@ -109,10 +122,10 @@ class Plane(Surface):
     def coordinates(
         self, grid_coords: GridCoordinates, field: Field, purpose: str
     ) -> Fact[tuple[str, ...]]:
-        """The x and the y."""
-        # An unlabelled y would pass for a stack of levels.
+        """The names of a field's x and y."""
+        # A dimension named x or y must have labels too, or it would pass for a stack of levels.
         needed = [axis for axis in AXES if axis in self.periods or axis in field.sizes]
-        found = []
+        facts = []
         for axis in needed:
             if not (fact := find_axis(grid_coords, field, axis)):
                 raise ValueError(
@@ -120,17 +133,18 @@ class Plane(Surface):
                     f"{listing(field.sizes)} of {field.name!r}. Assign one of that name, or with "
                     f"the attribute axis={axis.upper()!r}."
                 )
-            found.append(fact)
-        evidence = ", ".join(f"{fact.value} by {fact.evidence}" for fact in found)
-        return Fact(tuple(fact.value for fact in found), evidence)
+            facts.append(fact)
+        evidence = ", ".join(f"{fact.value} by {fact.evidence}" for fact in facts)
+        return Fact(tuple(fact.value for fact in facts), evidence)
 
     def factor(self, grid_coords: GridCoordinates, name: str, axis: Axis) -> float:
-        """What takes a coordinate to the units of the points. Without units it has the grid's."""
-        own, grids = (
-            in_kilometres(grid_coords.variables[name].attrs.get("units")),
-            self.kilometres[axis],
-        )
-        return (own or grids) if grids else 1.0
+        """The factor that takes the coordinate ``name`` to the units of the points.
+
+        A coordinate without units of length is taken to have those of the plane's axis.
+        """
+        stated = in_kilometres(grid_coords.variables[name].attrs.get("units"))
+        of_axis = self.kilometres[axis]
+        return (stated or of_axis) if of_axis else 1.0
 
     def field_sites(self, grid_coords: GridCoordinates, field: Field, purpose: str) -> FieldSites:
         """The points of a field's x and y, wrapped into one period."""
@@ -140,6 +154,7 @@ class Plane(Surface):
             grid_coords.read(name) * self.factor(grid_coords, name, a) for a, name in axes.items()
         ]
         sizes, values = broadcast_flat(*lengths)
+        # On a line, a further dimension could be an unmarked y, so it must be known as vertical.
         others = [dim for dim in field.sizes if dim not in sizes and len(axes) == 1]
         if unknown := [dim for dim in others if not vertical_evidence(grid_coords, field, dim)]:
             raise ValueError(
@@ -147,6 +162,7 @@ class Plane(Surface):
                 "a coordinate with the attribute axis='X', 'Y' or 'Z'."
             )
         for number, period in enumerate(self.periods.values()):
-            if period:  # twice, since a tiny negative number rounds up to the period
+            if period:
+                # The first remainder of a tiny negative number rounds up to the period itself.
                 values[number] = values[number] % period % period
         return FieldSites(names, sizes, np.nan_to_num(np.stack(values, axis=-1)))

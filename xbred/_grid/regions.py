@@ -21,7 +21,11 @@ Region: TypeAlias = xr.DataArray | xr.Dataset | Mapping[str, slice | Sequence[fl
 
 
 def staggered_dims(layout: Layout, field: Field, dims: Collection[Hashable]) -> list[str]:
-    """Those of ``dims`` that a field lacks because it has others in their place."""
+    """Those of ``dims`` that a field lacks because it lies on a staggered grid.
+
+    Such a field has a dimension that no field along the lacking one has. A surface field, which
+    merely lacks the levels, has none.
+    """
     lacking = []
     for dim in (str(dim) for dim in dims if dim in layout.state_sizes and dim not in field.sizes):
         beside = {other for item in layout.fields if dim in item.sizes for other in item.sizes}
@@ -31,6 +35,7 @@ def staggered_dims(layout: Layout, field: Field, dims: Collection[Hashable]) -> 
 
 
 def _limits(name: str, limits: Any) -> tuple[float, float]:
+    """The two limits of a slice, a pair or a single value. An open end is infinite."""
     limits = (limits.start, limits.stop) if isinstance(limits, slice) else limits
     if np.shape(limits) not in ((), (2,)):
         raise TypeError(f"region of {name!r} must be one value or two limits, not {limits!r}.")
@@ -39,10 +44,12 @@ def _limits(name: str, limits: Any) -> tuple[float, float]:
 
 
 def _between(values: xr.Variable, limits: tuple[float, float], slack: float) -> xr.Variable:
+    """Where values lie within the limits, in either order, give or take ``slack``."""
     return (values >= min(limits) - slack) & (values <= max(limits) + slack)
 
 
 def _eastwards(longitude: xr.Variable, limits: tuple[float, float], slack: float) -> xr.Variable:
+    """Where longitudes lie on the way east from the first limit to the second, modulo 360."""
     west, east = limits
     if not np.isfinite(east - west):
         return _between(longitude, limits, slack)
@@ -65,13 +72,17 @@ def _position_named(grid: Grid, name: str) -> Position | None:
 def _counterpart(grid: Grid, field: Field, name: str) -> str:
     """The coordinate of a staggered field that measures what ``name`` does."""
     grid_coords, variable = grid.grid_coords, grid.grid_coords.variables[name]
-    found = [find_axis(grid_coords, field, a) for a in AXES if axis_evidence(name, variable, a)]
+    candidates = [
+        find_axis(grid_coords, field, axis) for axis in AXES if axis_evidence(name, variable, axis)
+    ]
     if any(name == fact.value for other in grid.layout.fields if (fact := grid.vertical(other))):
-        found.append(grid.vertical(field))
-    for own in (fact.value for fact in found if fact and fact.value in grid_coords.variables):
-        units = grid_coords.variables[own].attrs.get("units")
+        candidates.append(grid.vertical(field))
+    for candidate in (
+        fact.value for fact in candidates if fact and fact.value in grid_coords.variables
+    ):
+        units = grid_coords.variables[candidate].attrs.get("units")
         if units == variable.attrs.get("units"):
-            return own
+            return candidate
     raise ValueError(
         Argument("region")
         + f" names {name!r}, and {field.name!r} is on another grid, where nothing stands for "
@@ -80,19 +91,23 @@ def _counterpart(grid: Grid, field: Field, name: str) -> str:
 
 
 def _inside(grid: Grid, field: Field, name: str, limits: tuple[float, float]) -> xr.Variable:
+    """Where a field lies within the ``limits`` that a region sets for the coordinate ``name``.
+
+    A staggered field is judged by its own coordinate of that kind. The limits are widened by the
+    rounding of the stored type, so that a limit of 0.1 includes a label 0.1 in single precision.
+    """
     grid_coords = grid.grid_coords
     if key := _position_named(grid, name):
-        own = find_position(grid_coords, field, key)
+        field_position = find_position(grid_coords, field, key)
         if (
-            own
+            field_position
             or name not in grid_coords.variables
             or staggered_dims(grid.layout, field, grid_coords.dims(name))
         ):
             degrees = position(grid_coords, field, key, "A region")
-            stored = grid_coords.variables[
-                require_position(grid_coords, field, key, "A region").value
-            ].dtype
-            slack = rounding(degrees.values.astype(stored))
+            position_name = require_position(grid_coords, field, key, "A region").value
+            stored_type = grid_coords.variables[position_name].dtype
+            slack = rounding(degrees.values.astype(stored_type))
             return (_eastwards if key == "longitude" else _between)(degrees, limits, slack)
     if name not in grid_coords.variables:
         raise ValueError(
@@ -102,23 +117,22 @@ def _inside(grid: Grid, field: Field, name: str, limits: tuple[float, float]) ->
     if staggered_dims(grid.layout, field, grid_coords.dims(name)):
         name = _counterpart(grid, field, name)
     values = grid_coords.read(name)
-    return _between(
-        values, limits, rounding(values.values.astype(grid_coords.variables[name].dtype))
-    )
+    slack = rounding(values.values.astype(grid_coords.variables[name].dtype))
+    return _between(values, limits, slack)
 
 
 def _from_nearest(grid: Grid, field: Field, mask: xr.Variable) -> xr.Variable:
-    """A horizontal mask of another staggered grid, at a field's own positions."""
+    """A mask of another staggered grid, moved to a field's sites by nearest neighbour."""
     from scipy.spatial import KDTree
 
     purpose, surface = "A region's mask on a staggered grid", grid.surface
-    own = surface.field_sites(grid.grid_coords, field, purpose)
+    field_sites = surface.field_sites(grid.grid_coords, field, purpose)
     for other in grid.layout.fields:
-        places = surface.field_sites(grid.grid_coords, other, purpose)
-        if set(mask.dims) <= set(places.sizes):
-            nearest = KDTree(places.points, boxsize=surface.period).query(own.points)[1]
-            inside = mask.set_dims(places.sizes).values.ravel()[nearest]
-            return xr.Variable(own.sizes, inside.reshape(tuple(own.sizes.values())))
+        mask_sites = surface.field_sites(grid.grid_coords, other, purpose)
+        if set(mask.dims) <= set(mask_sites.sizes):
+            nearest = KDTree(mask_sites.points, boxsize=surface.period).query(field_sites.points)[1]
+            inside = mask.set_dims(mask_sites.sizes).values.ravel()[nearest]
+            return xr.Variable(field_sites.sizes, inside.reshape(tuple(field_sites.sizes.values())))
     raise ValueError(
         f"region lies on {listing(mask.dims)}, and {field.name!r} on another grid. Pass a Dataset "
         "with a mask for each variable."
@@ -126,6 +140,7 @@ def _from_nearest(grid: Grid, field: Field, mask: xr.Variable) -> xr.Variable:
 
 
 def _masked(grid: Grid, field: Field, region: xr.DataArray | xr.Dataset) -> xr.Variable:
+    """The boolean mask of one field, from a region that is given as an array or a Dataset."""
     mask = by_variable(region, grid.layout, "region", difference=None)[field.name]
     if mask.dtype.kind not in "biu":
         raise _wrong_type()

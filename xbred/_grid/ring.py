@@ -14,7 +14,10 @@ from .surface import FieldSites, Surface, broadcast_flat
 
 @dataclass(frozen=True)
 class Ring(Surface):
-    """Sectors in the order of their sorted ``labels``, one apart. Fast variables share theirs."""
+    """A ring of sectors that lie one unit apart, in the order of their sorted ``labels``.
+
+    The fast variables of a two-scale model are spread over the sector that they belong to.
+    """
 
     labels: Array
 
@@ -44,18 +47,24 @@ class Ring(Surface):
         return Fact(names, f"{' and '.join(names)}, by name")
 
     def field_sites(self, grid_coords: GridCoordinates, field: Field, purpose: str) -> FieldSites:
-        """The place of each sector, with fast variables spread evenly over it."""
+        """The position of each sector on the ring, with fast variables spread evenly over it."""
         names = self.coordinates(grid_coords, field, purpose).value
         sector = grid_coords.layout.frame.variables.get("sector")
         if sector is None:
             sector = xr.Variable("sector", np.arange(field.sizes["sector"]))
         count = self.labels.size
-        step = np.ptp(self.labels) / max(1, count - 1) or 1  # for places beyond the last label
+        # Observations may lie beyond the first or last label, so one label is added at each end.
+        step = np.ptp(self.labels) / max(1, count - 1) or 1
         labels = [self.labels[0] - step, *self.labels, self.labels[-1] + step]
-        place = xr.Variable(sector.dims, np.interp(sector.values, labels, np.arange(-1, count + 1)))
+        position = xr.Variable(
+            sector.dims, np.interp(sector.values, labels, np.arange(-1, count + 1))
+        )
+        # Sector k reaches from k - 1/2 to k + 1/2, and each fast variable gets an equal part.
         if "fast" in names:
-            place = (
-                place + (grid_coords.layout.label_rank(["fast"]) + 0.5) / field.sizes["fast"] - 0.5
+            position = (
+                position
+                + (grid_coords.layout.label_rank(["fast"]) + 0.5) / field.sizes["fast"]
+                - 0.5
             )
-        sizes, (places,) = broadcast_flat(place)
-        return FieldSites(names, sizes, (places[:, None] + count) % count)
+        sizes, (positions,) = broadcast_flat(position)
+        return FieldSites(names, sizes, (positions[:, None] + count) % count)

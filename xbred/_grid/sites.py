@@ -1,4 +1,4 @@
-"""The horizontal positions of a whole state, and the weights between nearby ones."""
+"""The horizontal positions of all the fields of a state, numbered in one list."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,9 +22,10 @@ class Sites:
 
     Attributes
     ----------
-    surface : What they lie on.
-    points : (site, axis) in the surface's own space.
-    of_field : For each variable, its site numbers on its horizontal dimensions.
+    surface : The surface that the sites lie on.
+    points : Their Cartesian coordinates, with the shape (site, axis).
+    of_field : For each field, its site numbers on its horizontal dimensions.
+    fields : The fields whose sites these are.
     """
 
     surface: Surface
@@ -37,16 +38,16 @@ class Sites:
         cls, surface: Surface, grid_coords: GridCoordinates, fields: Sequence[Field], purpose: str
     ) -> "Sites":
         """Find the sites of some variables. Those with the same coordinates share them."""
-        grids: dict[tuple[str, ...], xr.Variable] = {}
+        site_numbers: dict[tuple[str, ...], xr.Variable] = {}
         points: list[Array] = []
         of_field = {}
         for field in fields:
             names = surface.coordinates(grid_coords, field, purpose).value
-            if names not in grids:
-                places = surface.field_sites(grid_coords, field, purpose)
-                grids[names] = flat_index(places.sizes) + sum(map(len, points))
-                points.append(places.points)
-            of_field[field.name] = grids[names]
+            if names not in site_numbers:
+                field_sites = surface.field_sites(grid_coords, field, purpose)
+                site_numbers[names] = flat_index(field_sites.sizes) + sum(map(len, points))
+                points.append(field_sites.points)
+            of_field[field.name] = site_numbers[names]
         return cls(surface, np.concatenate(points), of_field, tuple(fields))
 
     @cached_property
@@ -55,21 +56,21 @@ class Sites:
         return np.concatenate([field.spread(self.of_field[field.name]) for field in self.fields])
 
     def at(self, columns: Array) -> Array:
-        """The sites of a few values of the flat state."""
-        found = np.empty(columns.size, np.intp)
+        """The sites at some indices of the flat state, without building all of `of_value`."""
+        sites = np.empty(columns.size, np.intp)
         for field in self.fields:
-            own, index = field.locate(columns)
-            found[own] = self.of_field[field.name].set_dims(field.sizes).values[index]
-        return found
+            in_field, index = field.locate(columns)
+            sites[in_field] = self.of_field[field.name].set_dims(field.sizes).values[index]
+        return sites
 
     def radial_basis(
         self, used: Array | slice, spacing: float, half_width: float, power: int = 1
     ) -> RadialBasis:
-        """Smooth bumps on the sites ``used``."""
+        """Smooth, overlapping basis functions on the sites ``used``."""
         return RadialBasis.of(self.points[used], self.surface.period, spacing, half_width, power)
 
 
 def columns_by_site(site: Array, count: int) -> RaggedArray:
-    """For each of so many sites, where it stands in ``site``."""
+    """For each of ``count`` sites, the indices at which the array ``site`` holds its number."""
     starts = np.concatenate([[0], np.cumsum(np.bincount(site, minlength=count))])
     return RaggedArray(starts, np.argsort(site, kind="stable"))

@@ -17,7 +17,7 @@ EARTH_RADIUS_KM = 6371.0
 
 def find_position(grid_coords: GridCoordinates, field: Field, key: Position) -> Fact[str] | None:
     """The name of a field's ``"latitude"`` or ``"longitude"``, if it has one."""
-    found = {
+    candidates = {
         name: evidence
         for name, variable in grid_coords.on(field).items()
         if (evidence := position_evidence(name, variable, key))
@@ -25,22 +25,26 @@ def find_position(grid_coords: GridCoordinates, field: Field, key: Position) -> 
     listed = str(field.attrs.get("coordinates", field.encoding.get("coordinates", ""))).split()
 
     def merit(name: str) -> tuple[bool, bool, int, bool]:
-        # A cubed sphere has its true positions beside made-up axes in degrees.
-        dims = grid_coords.dims(name)
-        return bool(dims), found[name] != "its name", len(dims), name in listed
+        """The key by which the best candidate is chosen, with the weightiest test first.
 
-    best = [name for name in found if merit(name) == max(map(merit, found))]
+        The number of dimensions counts because a cubed sphere has its true, two-dimensional
+        positions beside made-up axes in degrees.
+        """
+        dims = grid_coords.dims(name)
+        return bool(dims), candidates[name] != "its name", len(dims), name in listed
+
+    best = [name for name in candidates if merit(name) == max(map(merit, candidates))]
     if len(best) > 1:
         raise ValueError(f"{listing(best)} could each be the {key}. Drop all but one.")
-    return Fact(best[0], found[best[0]]) if best else None
+    return Fact(best[0], candidates[best[0]]) if best else None
 
 
 def require_position(
     grid_coords: GridCoordinates, field: Field, key: Position, purpose: str
 ) -> Fact[str]:
-    """`find_position`, which ``purpose`` cannot do without."""
-    if found := find_position(grid_coords, field, key):
-        return found
+    """What `find_position` returns, or an error that says that ``purpose`` needs it."""
+    if fact := find_position(grid_coords, field, key):
+        return fact
     raise ValueError(
         purpose + f" needs a {key}, and {field.name!r} has none on its dimensions "
         f"({listing(field.sizes)}). "
@@ -54,25 +58,35 @@ def require_position(
 
 
 def _is_in_radians(grid_coords: GridCoordinates, field: Field, name: str) -> bool:
-    """Go by the units. Without any, go by the range of both positions, or say that it is open."""
+    """Whether the position ``name`` is in radians rather than degrees.
+
+    Its units decide. Without any, the values of latitude and longitude together decide, and an
+    error asks for units if they fit both readings.
+    """
     units = str(grid_coords.variables[name].attrs.get("units", "")).strip().lower()
     if units.startswith(("rad", "deg")):
         return units.startswith("rad")
-    found = [find_position(grid_coords, field, key) for key in POSITIONS]
+    positions = [find_position(grid_coords, field, key) for key in POSITIONS]
+    # These are the largest latitude and longitude that radians allow.
     limits = {
-        fact.value: top for fact, top in zip(found, (np.pi / 2, 2 * np.pi), strict=True) if fact
+        fact.value: limit
+        for fact, limit in zip(positions, (np.pi / 2, 2 * np.pi), strict=True)
+        if fact
     }
     angles = {other: np.nan_to_num(grid_coords.read(other).values) for other in limits}
-    if any(np.abs(angles[other]).max() > top + 1e-6 for other, top in limits.items()):
+    if any(np.abs(angles[other]).max() > limit + 1e-6 for other, limit in limits.items()):
         return False
     if all(np.allclose(values, values.round(3), rtol=0, atol=1e-6) for values in angles.values()):
-        return False  # round numbers of degrees
+        return False  # Round numbers are degrees.
+    # As radians, they would span three quarters of the globe from south to north (1.5 times pi / 2)
+    # and from west to east (0.75 times 2 pi), so they are taken for a global mesh.
     if all(
-        np.ptp(angles[other]) > (1.5 if top < 2 else 0.75) * top for other, top in limits.items()
+        np.ptp(angles[other]) > (1.5 if limit < 2 else 0.75) * limit
+        for other, limit in limits.items()
     ):
-        return True  # they go round the globe
+        return True
     if all(other in field.sizes or not grid_coords.dims(other) for other in limits):
-        return False  # the axes of a small regular grid
+        return False  # These are the axes of a small regular grid.
     raise ValueError(
         f"Is {name!r} in degrees or in radians? It has no units, and its values fit both. "
         "Set its attribute units to 'degrees' or 'radians'."
@@ -93,6 +107,7 @@ def position(
     """A field's latitude or longitude in degrees."""
     name = require_position(grid_coords, field, key, purpose).value
     degrees = in_degrees(grid_coords, field, name)
+    # The limit leaves room for a pole that was rounded, or converted from radians.
     if key == "latitude" and (np.abs(degrees.values) > 90.001).any():
         raise ValueError(
             f"The latitude {name!r} has values beyond 90 degrees. If they mark land, make them NaN."
@@ -122,13 +137,13 @@ class Sphere(Surface):
 
     @property
     def radius(self) -> float:
-        """The Earth's."""
+        """The radius of the Earth in kilometres."""
         return EARTH_RADIUS_KM
 
     def coordinates(
         self, grid_coords: GridCoordinates, field: Field, purpose: str
     ) -> Fact[tuple[str, ...]]:
-        """The latitude and the longitude."""
+        """The names of a field's latitude and longitude."""
         latitude = require_position(grid_coords, field, "latitude", purpose)
         longitude = require_position(grid_coords, field, "longitude", purpose)
         return Fact(
@@ -141,6 +156,7 @@ class Sphere(Surface):
         angles = [position(grid_coords, field, key, purpose) for key in POSITIONS]
         sizes = {str(dim): size for angle in angles for dim, size in angle.sizes.items()}
         points = cartesian(*(angle.set_dims(list(sizes)).values for angle in angles)).reshape(-1, 3)
-        if any(angle.isnull().any() for angle in angles):  # ocean models leave those of land blank
+        # Ocean models leave the positions of land blank. Those points are put at the origin.
+        if any(angle.isnull().any() for angle in angles):
             points = np.nan_to_num(points)
         return FieldSites(self.coordinates(grid_coords, field, purpose).value, sizes, points)

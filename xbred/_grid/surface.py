@@ -14,13 +14,13 @@ from .grid_coordinates import GridCoordinates
 
 @dataclass(frozen=True)
 class FieldSites:
-    """Where the columns of one variable stand.
+    """The sites of one field: the horizontal positions of its columns.
 
     Attributes
     ----------
-    names : The coordinates that tell it. Variables with equal names share their places.
-    sizes : Their dimensions.
-    points : (place, axis) in the surface's own space, in C order of those dimensions.
+    names : The coordinates that hold the positions. Fields with equal names share their sites.
+    sizes : The dimensions of those coordinates.
+    points : Cartesian coordinates with the shape (site, axis), in C order of those dimensions.
     """
 
     names: tuple[str, ...]
@@ -33,16 +33,16 @@ class Surface(ABC):
 
     @property
     def period(self) -> Array | None:
-        """After what length each axis of the points wraps round; 0 where it does not."""
+        """The length after which each axis wraps round, or 0 for it; None if no axis wraps."""
         return None
 
     def straight(self, distance: float) -> float:
-        """How far apart the points of two places are, at this distance along the surface."""
+        """The straight distance between two points that are ``distance`` apart on the surface."""
         return distance
 
     @property
     def radius(self) -> float:
-        """The radius of its curvature."""
+        """The radius of the surface's curvature, which is infinite if it is flat."""
         return math.inf
 
     @abstractmethod
@@ -53,7 +53,7 @@ class Surface(ABC):
 
     @abstractmethod
     def field_sites(self, grid_coords: GridCoordinates, field: Field, purpose: str) -> FieldSites:
-        """A variable's positions, which ``purpose`` cannot do without."""
+        """The sites of a field, or an error that says that ``purpose`` needs them."""
 
 
 def broadcast_flat(*coordinates: xr.Variable) -> tuple[dict[str, int], list[Array]]:

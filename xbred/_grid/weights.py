@@ -19,7 +19,9 @@ from .grid import Grid
 from .regions import Region, region_mask, staggered_dims
 
 Weights: TypeAlias = str | ByVariable | None
-Factors: TypeAlias = tuple[xr.Variable, ...]  # their product may be as large as a variable
+# Weights are kept as factors, such as areas and layers, since their product may be as large as the
+# field itself.
+Factors: TypeAlias = tuple[xr.Variable, ...]
 
 WEIGHT_NAMES = ("area", "layer", "volume")
 
@@ -28,7 +30,8 @@ def area_weights(grid: Grid, fields: Sequence[Field]) -> list[xr.Variable]:
     """The cell areas of some variables, in one unit for all."""
     areas = [grid.area(field).value for field in fields]
     units = np.array([area.unit for area in areas])
-    # The cosines of staggered grids stand for cells of one size, to within their edges.
+    # The units of staggered grids differ a little, since each has other rows at its edges. Units
+    # within a fifth of each other count as equal, so that cosines stay plain cosines.
     if units.max() < 1.2 * units.min():
         return [area.weights for area in areas]
     return [area.weights * (area.unit / units.min()) for area in areas]
@@ -58,7 +61,7 @@ def _stated_volume(grid: Grid, field: Field) -> xr.Variable | None:
 
 
 def _layers_for_volume(grid: Grid, field: Field, by_mass: bool) -> xr.Variable:
-    """`layer_weights`, with a warning if they stand in poorly for volumes that are named."""
+    """The `layer_weights` of a field, with a warning if it names volumes that the data lack."""
     shares, named = layer_weights(grid, field, by_mass=by_mass), named_measure(field, "volume")
     # Layers along one dimension are the same in every column, so they know of no partial cells.
     if named and shares.ndim == 1:
@@ -76,20 +79,23 @@ def _as_volumes(
     reference: Field,
     volume: xr.Variable,
 ) -> list[xr.Variable]:
-    """The areas of some variables, times a depth that makes them fit the ``reference``'s volume.
+    """The areas of fields that lack volumes, scaled to match the ``volume`` of a ``reference``.
 
-    With its layers, a cell then weighs as much as one of the reference that has the same size. A
-    surface field gets the mean depth, so it weighs as much as the whole of the reference.
+    Each area is multiplied by a depth. Times its ``layers``, a cell then weighs as much as a cell
+    of the reference that has the same size. A surface field gets the mean depth, so it weighs as
+    much as all of the reference.
     """
     areas = area_weights(grid, fields)
-    columns = next((area for area in areas if set(area.dims) <= set(reference.sizes)), None)
-    if columns is None:  # all of them lie on other grids than the reference
-        *areas, columns = area_weights(grid, [*fields, reference])
-    horizontal = grid.horizontal_dims(reference) | set(columns.dims)
+    reference_area = next((area for area in areas if set(area.dims) <= set(reference.sizes)), None)
+    # If all the fields lie on other grids than the reference, its area is worked out with theirs.
+    if reference_area is None:
+        *areas, reference_area = area_weights(grid, [*fields, reference])
+    horizontal = grid.horizontal_dims(reference) | set(reference_area.dims)
     # Weights that are the same along a dimension do not have it, so the totals are spread out.
     total = float(volume.set_dims(reference.sizes).sum())
 
     def depth(shares: xr.Variable) -> float:
+        """The depth at which area times ``shares``, summed over the wet cells, is the total."""
         is_wet, sizes = volume > 0, reference.sizes
         if not set(shares.dims) <= set(sizes):
             # Staggered layers that differ between columns are already shares of the mean column.
@@ -97,7 +103,7 @@ def _as_volumes(
         if not shares.ndim:
             is_wet = is_wet.any([dim for dim in volume.dims if dim not in horizontal])
             sizes = {dim: size for dim, size in sizes.items() if dim in horizontal}
-        wet_weight = float((columns * shares * is_wet).set_dims(sizes).sum())
+        wet_weight = float((reference_area * shares * is_wet).set_dims(sizes).sum())
         return total / wet_weight if wet_weight else 1.0
 
     return [area * depth(shares) for area, shares in zip(areas, layers, strict=True)]
@@ -126,6 +132,7 @@ def volume_weights(grid: Grid, fields: Sequence[Field], *, by_mass: bool = False
 
 
 def _named_weights(grid: Grid, name: str) -> list[Factors]:
+    """The weights of each field for one of the `WEIGHT_NAMES`."""
     choice("weights", name, WEIGHT_NAMES)
     fields = grid.layout.fields
     if name == "area":
@@ -140,8 +147,9 @@ def _named_weights(grid: Grid, name: str) -> list[Factors]:
     return [(layer_weights(grid, field),) for field in fields]
 
 
-def _given_weights(layout: Layout, weights: ByVariable) -> list[xr.Variable]:
-    found = []
+def _user_weights(layout: Layout, weights: ByVariable) -> list[xr.Variable]:
+    """The user's weights for each field, checked to be finite, not negative and on its grid."""
+    checked = []
     for field, values in zip(
         layout.fields,
         by_variable(weights, layout, "weights", difference=None).values(),
@@ -154,8 +162,8 @@ def _given_weights(layout: Layout, weights: ByVariable) -> list[xr.Variable]:
                 f"weights lie along {listing(staggered)}, and {field.name!r} on another grid. Give "
                 "a mapping with weights for each variable."
             )
-        found.append(values)
-    return found
+        checked.append(values)
+    return checked
 
 
 def weights_by_field(grid: Grid, weights: Weights) -> list[Factors]:
@@ -164,7 +172,7 @@ def weights_by_field(grid: Grid, weights: Weights) -> list[Factors]:
         return _named_weights(grid, weights)
     if weights is None:
         return [(xr.Variable((), 1.0),) for _ in grid.layout.fields]
-    return [(own,) for own in _given_weights(grid.layout, weights)]
+    return [(values,) for values in _user_weights(grid.layout, weights)]
 
 
 def product(factors: Factors) -> xr.Variable:
@@ -175,15 +183,15 @@ def product(factors: Factors) -> xr.Variable:
 def weights_everywhere(grid: Grid, weights: Weights) -> list[xr.Variable]:
     """The products of `weights_by_field`, along the batch dimensions too where the grid moves."""
     moving = grid.layout.moving_dims if isinstance(weights, str) else {}
-    grid_indices = [
+    by_grid_index = [
         map(product, weights_by_field(grid.at(grid_index), weights))
         for grid_index in range(flat_index(moving).size)
     ]
-    return [along_moving_dims(parts, moving) for parts in zip(*grid_indices, strict=True)]
+    return [along_moving_dims(parts, moving) for parts in zip(*by_grid_index, strict=True)]
 
 
 def along_moving_dims(parts: Sequence[xr.Variable], moving: dict[str, int]) -> xr.Variable:
-    """What each moment of a moving grid has, along the dimensions that it moves along."""
+    """Stack one array for each grid index along the dimensions that the grid moves along."""
     if not moving:
         return parts[0]
     sizes = {dim: size for part in parts for dim, size in part.sizes.items()}
@@ -203,5 +211,5 @@ def within_region(grid: Grid, field: Field, weights: Factors, region: Region) ->
     if region is not None and not (mask := region_mask(grid, field, region)).all():
         weights = (*weights, mask)
     return tuple(
-        xr.Variable(own.dims, own.values.astype(np.float64, copy=False)) for own in weights
+        xr.Variable(factor.dims, factor.values.astype(np.float64, copy=False)) for factor in weights
     )
