@@ -12,18 +12,24 @@ from .levels import Selection, within_layers
 from .recipes import date_number, dates, differences, product
 from .source import Absent, Recipe, Source
 
+# These are the model's gravity in m s-2 and its radius of the Earth in metres.
 _GRAVITY, _RADIUS = 9.80616, 6.37122e6
 _WATER = "Q|CLDLIQ|CLDICE|NUMLIQ|NUMICE|RAINQM|SNOWQM|NUMRAI|NUMSNO"
 
 
 def _mass(source: Source) -> xr.Variable:
-    reference = source.get("P0", 1e5)  # the model's default
+    """The mass of air in each layer: dp / g, where p = hyai P0 + hybi PS at the interfaces."""
+    reference = source.get("P0", 1e5)  # This is the model's default, in pascals.
     interfaces = source["hyai"] * reference + source["hybi"] * source.either("PS", "PSDRY")
     return differences(interfaces, source["hyai"].dims[-1]) / _GRAVITY
 
 
 def _find_levels(source: Source, level: str) -> Selection | None:
-    """The sum of the hybrid coefficients, like ``lev`` itself, rises steadily down the column."""
+    """Find the layer of each level that is left in the file.
+
+    The sum of the hybrid coefficients rises steadily down the column, so it serves as a label.
+    Without them ``lev`` does, unless ``ilev`` only numbers the interfaces.
+    """
     if level != "lev":
         return None
     files = [source.data]
@@ -37,11 +43,12 @@ def _find_levels(source: Source, level: str) -> Selection | None:
 
 
 def _band(weights: str) -> Recipe:
-    """The weights of the latitudes sum to 2."""
+    """A recipe for cell areas from the ``weights`` of the latitudes, which sum to 2."""
     return lambda source: source[weights] * 2 * np.pi * _RADIUS**2 / source.data.sizes["lon"]
 
 
 def _time(source: Source) -> xr.Variable:
+    """The time from ``date`` and ``datesec``, for a file whose time is not decoded already."""
     time = source.data.variables.get("time")
     if time is not None and time.dtype.kind in "MO":
         raise Absent("a need for it")
@@ -51,6 +58,8 @@ def _time(source: Source) -> xr.Variable:
 
 
 def _columns(suffix: str) -> Stagger:
+    """A grid of spectral-element columns. The suffix ``_d`` marks that of the dynamics."""
+
     def mass(source: Source) -> xr.Variable:
         if f"ncol{suffix}" not in (layers := _mass(source)).dims:
             raise Absent("PS")
@@ -74,7 +83,8 @@ CAM = Convention(
         Mark(variables=["hyai", "hybi", "PS|PSDRY", "T|U|US|Q"]),
     ],
     prognostic=f"U|V|US|VS|T|PS|PSDRY|{_WATER}",
-    unless={"U|V": "US|VS", "PSDRY": "PS"},  # the finite-volume core reads the staggered winds
+    # The finite-volume core reads the staggered winds US and VS.
+    unless={"U|V": "US|VS", "PSDRY": "PS"},
     staggers=[
         Stagger(name="centre", dims=[("lat", "lon")], area=[_band("gw")], thickness=[_mass]),
         Stagger(name="us", dims=[("slat", "lon")], area=[_band("w_stag")]),

@@ -9,6 +9,7 @@ import xarray as xr
 from .levels import LevelFinder
 from .source import Recipe, Source
 
+# These are the standard name and the units of a layer's thickness, in the air and in the sea.
 MASS = "atmosphere_mass_of_air_per_unit_area", "kg m-2"
 DEPTH = "cell_thickness", "m"
 
@@ -20,14 +21,14 @@ def matching(pattern: str, names: Iterable[object]) -> list[str]:
 
 @dataclass(frozen=True, kw_only=True)
 class Mark:
-    """Dimensions, variables and global attributes that together give a family away."""
+    """Dimensions, variables and global attributes that together identify a model family."""
 
     dims: Sequence[str] = ()
     variables: Sequence[str] = ()
     attrs: Mapping[str, str] = field(default_factory=dict)
 
     def found_in(self, data: xr.Dataset) -> str | None:
-        """The evidence, if the data have all of them."""
+        """The names that match, as evidence, if the data have a match for every pattern."""
         dims = [matching(pattern, data.dims) for pattern in self.dims]
         variables = [matching(pattern, data.variables) for pattern in self.variables]
         attrs = [
@@ -37,7 +38,9 @@ class Mark:
         if not all([*dims, *variables, *attrs]):
             return None
         kinds = {"dimension": dims, "variable": variables, "attribute": attrs}
-        return ", ".join(f"{kind} {names[0]}" for kind, found in kinds.items() for names in found)
+        return ", ".join(
+            f"{kind} {names[0]}" for kind, matches in kinds.items() for names in matches
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,10 +52,13 @@ class Stagger:
     Attributes
     ----------
     dims : Its dimensions, in each spelling that occurs.
-    variables, rank : Or else its variables, whose last ``rank`` dimensions are its own.
+    variables, rank : Its variables, whose last ``rank`` dimensions are the grid's. They are tried
+        before ``dims``, and serve models whose names of dimensions do not tell the grid.
     shift : The axis along which it lies half a cell beyond the centres, if it has their shape.
-    sea : Positive where there is water.
-    thickness : Of the layers, in the convention's ``layers``.
+    latitude, longitude, x, y : Its positions on the sphere, or on a plane.
+    area : Its cell areas in square metres.
+    sea : A mask that is positive where there is water.
+    thickness : The thickness of its layers, in the units of the convention's ``layers``.
     """
 
     name: str
@@ -76,21 +82,23 @@ class Convention:
     Attributes
     ----------
     names : What the user may call it; the first is shown.
-    marks : Any one recognises it.
-    prognostic : The state.
-    unless : Those of it that are mere diagnostics in a file that has some other variable.
+    marks : The signs of its files. One that matches is enough.
+    prognostic : The variables that make up the state.
+    unless : Maps prognostic variables to others. In a file that holds the others, the former are
+        only diagnosed from them, and are not state.
     staggers : The horizontal grids, with the cell centres first.
     levels : The vertical dimensions.
-    interfaces : Those of them that lie between the layers; None if only their size tells.
+    interfaces : The vertical dimensions that lie between the layers; None if only their size tells.
     find_levels : Says which levels a file holds that was cut to some of them.
     layers : The standard name and the units of a layer's thickness.
     radians : Whether positions without units are in radians.
     pressure, time : Recipes for the pressure at the centres, and for the valid time.
     counters : Coordinates that look like a time or a position, and are none.
     meanings : Standard names and units. Of several state variables, the first gets the name.
-    twins : Variables that are another time level or form of a variable, and that variable.
+    twins : Maps a variable that is another time level or form of a leading variable to that leader,
+        as a pattern and its replacement for ``re.sub``.
     time_levels : Dimensions that hold several time levels.
-    not_negative : What the model needs to be zero or more.
+    not_negative : The variables that the model needs to be zero or more.
     has_land : Whether a file without any mask is worth a warning.
     periods : Gives the period of each axis, or 0, if the model runs on a plane; else None.
     caution : Gives what the user must do for the model to heed a perturbed file.
@@ -124,7 +132,9 @@ class Convention:
     def state_of(self, data: xr.Dataset) -> list[str]:
         """The prognostic variables in the data."""
         floating = [name for name in data.data_vars if data.variables[name].dtype.kind == "f"]
-        derived = "|".join(own for own, other in self.unless.items() if matching(other, floating))
+        derived = "|".join(
+            diagnosed for diagnosed, other in self.unless.items() if matching(other, floating)
+        )
         return [
             name for name in matching(self.prognostic, floating) if not matching(derived, [name])
         ]
@@ -137,4 +147,5 @@ class Convention:
             for name in matching(pattern, state)
         )
         direct = {name: leader for name, leader in pairs if leader in state}
+        # A leader may itself be a twin, and its leader is then taken.
         return {name: direct.get(leader, leader) for name, leader in direct.items()}

@@ -1,4 +1,4 @@
-"""The model families that xbred knows, and which one some data belong to."""
+"""The model families that xbred knows, and how the family of a file is recognised."""
 
 import xarray as xr
 
@@ -13,7 +13,8 @@ from .nemo import NEMO
 from .roms import ROMS
 from .wrf import WRF
 
-# An ocean comes before its atmosphere, which takes all that is left of their common mesh.
+# The first family that matches is taken. The oceans of MPAS and ICON come before their atmospheres,
+# whose marks match any file on the mesh that they share.
 FAMILIES = (
     WRF,
     ROMS,
@@ -26,7 +27,8 @@ FAMILIES = (
     NEMO,
     CAM,
 )
-PLAIN = "cf"  # no family: the attributes alone count
+# This name asks for no family, so that only the CF attributes count.
+PLAIN = "cf"
 CONVENTION_NAMES = (*dict.fromkeys(name for family in FAMILIES for name in family.names), PLAIN)
 
 
@@ -40,4 +42,6 @@ def find_convention(data: xr.Dataset, name: str | None = None) -> Fact[Conventio
             return Fact(family, evidence)
     if name is None or not named:
         return None
+    # The user named a family whose marks are absent. If several have that name, the one with the
+    # most prognostic variables in the data is taken.
     return Fact(max(named, key=lambda family: len(family.state_of(data))), "as asked for")

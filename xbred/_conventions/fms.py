@@ -18,7 +18,10 @@ _TRACERS = "sphum|liq_wat|ice_wat|rainwat|snowwat|graupel|hailwat|o3mr|sgs_tke|(
 
 
 def _supergrid(name: str, row: int, column: int) -> Recipe:
-    """Every other point of a grid file that has corners, edges and centres alike."""
+    """A recipe for positions from a supergrid, which holds corners, edges and centres alike.
+
+    It takes every other point from ``row`` and ``column`` on. (1, 1) gives the centres.
+    """
 
     def points(source: Source) -> xr.Variable:
         if source[name].dims != ("nyp", "nxp"):
@@ -29,13 +32,15 @@ def _supergrid(name: str, row: int, column: int) -> Recipe:
 
 
 def _area(source: Source) -> xr.Variable:
+    """The cell areas. On a supergrid, each cell is the sum of four quarters."""
     area = source["area"]
     if area.dims != ("ny", "nx"):
         return area
     return area[::2, ::2] + area[1::2, ::2] + area[::2, 1::2] + area[1::2, 1::2]
 
 
-def _tile(name: str, variables: str, row: int, column: int, suffix: str) -> Stagger:
+def _edges(name: str, variables: str, row: int, column: int, suffix: str) -> Stagger:
+    """The grid of an FV3 wind component, which lies on the edges of the cells."""
     return Stagger(
         name=name,
         variables=variables,
@@ -60,12 +65,13 @@ FV3 = Convention(
             area=[_area],
             thickness=[product("delp", times=1 / _GRAVITY)],
         ),
-        _tile("u", "u|[uv]_s", 0, 1, "_s"),
-        _tile("v", "v|[uv]_w", 1, 0, "_w"),
+        _edges("u", "u|[uv]_s", 0, 1, "_s"),
+        _edges("v", "v|[uv]_w", 1, 0, "_w"),
     ],
     levels=r"zaxis_\d|levp?",
     layers=MASS,
-    counters=lambda data: matching("Time", data.variables),  # the date is in coupler.res
+    # Time only counts the records. The date is in the file coupler.res.
+    counters=lambda data: matching("Time", data.variables),
     meanings={
         "u|u_s": ("x_wind", "m s-1"),
         "v|v_w": ("y_wind", "m s-1"),
@@ -85,7 +91,10 @@ def _axes(data: xr.Dataset, pattern: str) -> list[xr.Variable]:
 
 
 def _nominal_axes(data: xr.Dataset) -> list[str]:
-    """North of 65 degrees a global grid is tripolar, and its axes are mere labels."""
+    """The axes of a tripolar grid, which are mere labels and not its true positions.
+
+    A grid is taken to be tripolar if it goes round the globe and reaches beyond 65 degrees north.
+    """
     far_north = any(axis.max() > 65 for axis in _axes(data, "lath|yh"))
     all_round = any(np.ptp(axis.values) > 350 for axis in _axes(data, "lonh|xh"))
     nominal = far_north and all_round and not _is_cartesian(data)
@@ -93,10 +102,12 @@ def _nominal_axes(data: xr.Dataset) -> list[str]:
 
 
 def _is_cartesian(data: xr.Dataset) -> bool:
+    """Whether MOM6 ran on a plane, in which case its axes have units of length."""
     return any(in_kilometres(axis.attrs.get("units")) for axis in _axes(data, "lon[hq]|x[hq]"))
 
 
 def _point(name: str, y: str, x: str, shift: int, area: Recipe) -> Stagger:
+    """The grid of a MOM6 velocity. ``y`` and ``x`` are "h" for centres and "q" for faces."""
     return Stagger(
         name=name,
         dims=[(f"lat{y}", f"lon{x}"), (f"y{y}", f"x{x}")],

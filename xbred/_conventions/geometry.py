@@ -19,6 +19,7 @@ from .source import Source
 from .staggering import Misfit, Rule, onto, renamed, resized
 
 _POSITION_UNITS = {"latitude": "degrees_north", "longitude": "degrees_east"}
+# These rules move a quantity from the centres to a staggered grid. The default is "position".
 _RULES: dict[str, Rule] = {
     "longitude": "longitude",
     "sea": "sea",
@@ -28,15 +29,22 @@ _RULES: dict[str, Rule] = {
 
 
 def _dims_of(stagger: Stagger, data: xr.Dataset) -> tuple[str, ...] | None:
+    """The horizontal dimensions that a staggered grid has in a file, or None if it is absent."""
     for name in matching(stagger.variables, data.data_vars):
         if data.variables[name].ndim >= stagger.rank:
             return tuple(map(str, data.variables[name].dims[-stagger.rank :]))
     shapes = [set(variable.dims) for variable in data.variables.values()]
-    return next((dims for dims in stagger.dims if any(set(dims) <= own for own in shapes)), None)
+    return next(
+        (dims for dims in stagger.dims if any(set(dims) <= shape for shape in shapes)), None
+    )
 
 
-def with_own_dims(data: xr.Dataset, convention: Convention) -> xr.Dataset:
-    """Give a dimension of its own to each staggered grid that has the very ones of the centres."""
+def with_staggered_dims(data: xr.Dataset, convention: Convention) -> xr.Dataset:
+    """Rename a dimension of each staggered grid that shares both its dimensions with the centres.
+
+    NEMO, for one, stores velocities and tracers alike on (y, x). They lie at different positions,
+    and xarray can attach those only if the dimensions differ.
+    """
     centres, *others = convention.staggers
     if not matching(centres.variables, data.data_vars):
         return data
@@ -44,14 +52,14 @@ def with_own_dims(data: xr.Dataset, convention: Convention) -> xr.Dataset:
     for stagger in others:
         if shared and stagger.shift and _dims_of(stagger, data) == shared:
             names = {shared[stagger.shift]: f"{shared[stagger.shift]}_{stagger.name}"}
-            own = matching(stagger.variables, data.data_vars)
-            data = data.assign({name: renamed(data.variables[name], names) for name in own})
+            staggered = matching(stagger.variables, data.data_vars)
+            data = data.assign({name: renamed(data.variables[name], names) for name in staggered})
     return data
 
 
 @dataclass(frozen=True)
-class Horizontal:
-    """One staggered grid as a file has it."""
+class HorizontalGrid:
+    """A `Stagger` as it occurs in one file, where its dimensions have these ``sizes``."""
 
     convention: Convention
     stagger: Stagger
@@ -59,21 +67,22 @@ class Horizontal:
     source: Source
 
     @classmethod
-    def all_of(cls, convention: Convention, source: Source) -> list["Horizontal"]:
-        """The grids that occur in a file. Of two with the same dimensions, the staggered counts."""
-        found = {}
+    def all_of(cls, convention: Convention, source: Source) -> list["HorizontalGrid"]:
+        """The grids that occur in a file. Of two with the same dimensions, the later is kept."""
+        by_dims = {}
         for stagger in convention.staggers:
             if dims := _dims_of(stagger, source.data):
                 sizes = {dim: source.data.sizes[dim] for dim in dims}
-                found[dims] = cls(convention, stagger, sizes, source)
-        return list(found.values())
+                by_dims[dims] = cls(convention, stagger, sizes, source)
+        return list(by_dims.values())
 
     def holds(self, variable: xr.Variable) -> bool:
         """Whether a variable lies on this grid."""
         return set(self.sizes) <= set(variable.dims)
 
     @cached_property
-    def _batch(self) -> set[str]:
+    def _batch_dims(self) -> set[str]:
+        """The dimensions that are not spatial. NEMO calls its time dimension of one record t."""
         roles = Roles.of(self.source.data)
         return roles.batch() | {
             *self.convention.time_levels,
@@ -81,6 +90,7 @@ class Horizontal:
         }
 
     def _converted(self, quantity: str, values: xr.Variable) -> xr.Variable:
+        """The values of a quantity in their standard form: boolean masks, and degrees."""
         if quantity == "sea":
             return values > 0
         units = str(values.attrs.get("units", "")).lower()
@@ -91,14 +101,21 @@ class Horizontal:
             return values.copy(data=np.rad2deg(values.data))
         return values
 
-    def _placed(
-        self, found: Fact[xr.Variable], quantity: str, rule: Rule | None
+    def _on_grid(
+        self, fact: Fact[xr.Variable], quantity: str, rule: Rule | None
     ) -> Fact[xr.Variable]:
-        values, dims = self._converted(quantity, found.value), found.value.dims
-        # The one dimension of a profile is no horizontal one.
-        keep = {*self._batch, *matching(f"level|{self.convention.levels}", dims)}
-        if quantity == "thickness" and len(set(dims) - self._batch) == 1:
+        """The result of a recipe on this grid's dimensions, moved there by ``rule`` if given.
+
+        Values that do not fit raise a `Misfit`, which callers can survive, since the user may have
+        cut the file. If they come from a grid file, it is probably the wrong one, and that is a
+        plain ValueError.
+        """
+        values, dims = self._converted(quantity, fact.value), fact.value.dims
+        keep = {*self._batch_dims, *matching(f"level|{self.convention.levels}", dims)}
+        # A thickness with one dimension is a profile, and that dimension is not horizontal.
+        if quantity == "thickness" and len(set(dims) - self._batch_dims) == 1:
             keep.update(map(str, dims))
+        # An axis under a foreign name is the last dimension if it is x, and else the one before.
         if (
             len(set(dims) - keep) < len(self.sizes)
             and quantity in ("x", "y")
@@ -109,35 +126,39 @@ class Horizontal:
             )
         try:
             shift = self.stagger.shift if rule else None
-            return Fact(onto(values, self.sizes, rule=rule, shift=shift, keep=keep), found.evidence)
+            return Fact(onto(values, self.sizes, rule=rule, shift=shift, keep=keep), fact.evidence)
         except Misfit as error:
             problem = (
-                f"{quantity} from {found.evidence} does not fit the {self.stagger.name} grid: it "
+                f"{quantity} from {fact.evidence} does not fit the {self.stagger.name} grid: it "
                 f"has {error}"
             )
         # Where the file has the centres too, they show whether a grid file belongs to it.
         is_cut_apart = rule and _dims_of(self.convention.staggers[0], self.source.data)
-        if self.source.is_from_grids(found) and not is_cut_apart:
+        if self.source.is_from_grids(fact) and not is_cut_apart:
             raise ValueError(f"The {problem}. Is it the grid of this model run, and cut alike?")
         raise Misfit(f"the {problem}")
 
     def _work_out(self, quantity: str) -> Fact[xr.Variable] | None:
-        """One of the quantities of `Stagger`, from its own recipes or else from the centres."""
-        if found := self.source.first(getattr(self.stagger, quantity)):
-            return self._placed(found, quantity, None)
+        """One of the quantities of `Stagger`, from this grid's recipes or else the centres'."""
+        if fact := self.source.first(getattr(self.stagger, quantity)):
+            return self._on_grid(fact, quantity, None)
         centres = self.convention.staggers[0]
+        # On an unstructured mesh (rank 1), neighbours in the array are not neighbours in space.
         if self.stagger is centres or self.stagger.rank < 2:
             return None
-        if found := self.source.first(getattr(centres, quantity)):
+        if fact := self.source.first(getattr(centres, quantity)):
             order = [
-                dim for dim in _dims_of(centres, self.source.data) or () if dim in found.value.dims
+                dim for dim in _dims_of(centres, self.source.data) or () if dim in fact.value.dims
             ]
-            ordered = Fact(found.value.transpose(..., *order), found.evidence)
-            return self._placed(ordered, quantity, _RULES.get(quantity, "position"))
+            ordered = Fact(fact.value.transpose(..., *order), fact.evidence)
+            return self._on_grid(ordered, quantity, _RULES.get(quantity, "position"))
         return None
 
     def find(self, quantity: str) -> Fact[xr.Variable] | None:
-        """A position or an area. Where cutting has lost it, the verb that needs it says so."""
+        """A position or an area, or None if it is absent or no longer fits a file that was cut.
+
+        That is no error here, because a verb that needs the quantity will ask for it.
+        """
         try:
             return self._work_out(quantity)
         except Misfit:
@@ -145,7 +166,7 @@ class Horizontal:
 
     @cached_property
     def sea(self) -> Fact[xr.Variable] | None:
-        """Where there is water, if anything tells."""
+        """The mask that is true where there is water, or None if no recipe gives one."""
         try:
             return self._work_out("sea")
         except Misfit as error:
@@ -159,7 +180,7 @@ class Horizontal:
         try:
             return self.on_levels(sea, variable, "sea")
         except Misfit as error:
-            levels = [dim for dim in sea.dims if dim not in (*self.sizes, *self._batch)]
+            levels = [dim for dim in sea.dims if dim not in (*self.sizes, *self._batch_dims)]
             sea = sea.isel(dict.fromkeys(set(sea.dims) - {*variable.dims, *levels}, 0))
             is_foreign = self.source.is_from_grids(self.sea)
             if is_foreign and sea.sizes[levels[0]] < variable.sizes[self.level_of(variable)]:
@@ -178,12 +199,16 @@ class Horizontal:
         return next(iter(matching(self.convention.levels, variable.dims)), None)
 
     def on_levels(self, values: xr.Variable, variable: xr.Variable, rule: Rule) -> xr.Variable:
-        """Values of this grid on the levels, or the interfaces, of a variable."""
+        """Values of this grid on the levels, or the interfaces, of a variable.
+
+        A batch dimension that the variable lacks is taken at its first label. For a surface field,
+        a mask is true where any level is.
+        """
         level = self.level_of(variable)
         for dim in map(str, values.dims):
             if dim in self.sizes or (dim in variable.dims and dim != level):
                 continue
-            if dim in self._batch:
+            if dim in self._batch_dims:
                 values = values.isel({dim: 0})
             elif level is None:
                 values = values.any(dim)
@@ -207,37 +232,44 @@ class Horizontal:
             "of the grid"
         )
 
-    def _name(self, found: Fact[xr.Variable], quantity: str, prefix: str) -> str:
-        """A variable of the file keeps its name, if it lies where it did."""
-        own = self.source.data.variables.get(found.evidence)
-        unmoved = own is not None and set(own.dims) == set(found.value.dims)
-        named = found.evidence in getattr(self.stagger, quantity)
-        free = own is None and found.evidence not in self.source.data.dims
-        if named and (unmoved or free):
-            return found.evidence
+    def _coordinate_name(self, fact: Fact[xr.Variable], quantity: str, prefix: str) -> str:
+        """The name for the coordinate that holds a position.
+
+        A variable that a recipe names keeps its name, unless the data hold that name on other
+        dimensions. Any other result is named after its grid, or after its one dimension.
+        """
+        existing = self.source.data.variables.get(fact.evidence)
+        is_unmoved = existing is not None and set(existing.dims) == set(fact.value.dims)
+        is_named_by_recipe = fact.evidence in getattr(self.stagger, quantity)
+        is_free = existing is None and fact.evidence not in self.source.data.dims
+        if is_named_by_recipe and (is_unmoved or is_free):
+            return fact.evidence
         # Grids that are staggered along one axis share the other.
-        is_axis = found.value.ndim == 1 and self.stagger.rank > 1
-        return f"{prefix}_{found.value.dims[0] if is_axis else self.stagger.name}"
+        is_axis = fact.value.ndim == 1 and self.stagger.rank > 1
+        return f"{prefix}_{fact.value.dims[0] if is_axis else self.stagger.name}"
 
     def positions(self, periods: Mapping[str, float] | None) -> Iterator[tuple[str, xr.Variable]]:
-        """Latitude and longitude in degrees; or with ``periods``, x and y."""
+        """Named coordinates of latitude and longitude in degrees or, with ``periods``, x and y."""
         for quantity in _POSITION_UNITS if periods is None else "xy":
-            if found := self.find(quantity):
-                name = self._name(found, quantity, quantity[:3])
-                attrs = dict(found.value.attrs) if name == found.evidence else _derived(found)
+            if fact := self.find(quantity):
+                name = self._coordinate_name(fact, quantity, quantity[:3])
+                attrs = dict(fact.value.attrs) if name == fact.evidence else _origin_attrs(fact)
                 if periods is None:
                     attrs |= {"standard_name": quantity, "units": _POSITION_UNITS[quantity]}
                 else:
                     units = attrs.get("units") if in_kilometres(attrs.get("units")) else "m"
                     attrs |= {"standard_name": f"projection_{quantity}_coordinate", "units": units}
                     attrs |= {PERIOD: periods[quantity]} if periods[quantity] else {}
-                values = found.value.clip(-90, 90) if quantity == "latitude" else found.value
-                yield name, xr.Variable(values.dims, values.data, attrs, _links_of(found.value))
+                values = fact.value.clip(-90, 90) if quantity == "latitude" else fact.value
+                yield (
+                    name,
+                    xr.Variable(values.dims, values.data, attrs, _bounds_encoding(fact.value)),
+                )
 
     def sizes_of_cells(self, state: Sequence[xr.Variable]) -> Iterator[tuple[str, xr.Variable]]:
         """The areas, and the thicknesses on each set of levels that the ``state`` has here."""
         if area := self.find("area"):
-            attrs = _derived(area) | {"standard_name": "cell_area", "units": "m2"}
+            attrs = _origin_attrs(area) | {"standard_name": "cell_area", "units": "m2"}
             yield f"cell_area_{self.stagger.name}", _measure(area.value, attrs)
         by_level = {self.level_of(variable): variable for variable in state if self.holds(variable)}
         by_level.pop(None, None)
@@ -260,16 +292,19 @@ class Horizontal:
             return xr.Variable(level, unknown, attrs | {"comment": f"{UNKNOWN}{error}"})
         if self.sea:
             values = values.where(self.sea_at(variable), 0)
-        return _measure(values, _derived(layers) | attrs)
+        return _measure(values, _origin_attrs(layers) | attrs)
 
 
-def _derived(found: Fact[xr.Variable]) -> dict[str, Any]:
-    return {"comment": f"from {found.evidence}"}
+def _origin_attrs(fact: Fact[xr.Variable]) -> dict[str, Any]:
+    """The comment that says what a coordinate was worked out from. The report quotes it."""
+    return {"comment": f"from {fact.evidence}"}
 
 
-def _links_of(variable: xr.Variable) -> dict[str, Any]:
+def _bounds_encoding(variable: xr.Variable) -> dict[str, Any]:
+    """The link to a variable's bounds, if xarray has moved it into the encoding."""
     return {key: value for key, value in variable.encoding.items() if key == "bounds"}
 
 
 def _measure(values: xr.Variable, attrs: dict[str, Any]) -> xr.Variable:
+    """A coordinate of cell sizes, in which a cell of unknown size gets 0."""
     return xr.Variable(values.dims, values.fillna(0).data, attrs)

@@ -16,26 +16,30 @@ from .recipes import date_number, dates, differences, not_zero, product, stamp_p
 from .source import Absent, Recipe, Source
 from .staggering import at_cells, renamed
 
-_LEVEL = r"(\.TL\d+)?"  # restart files name the time level
+# Restart files append the time level to a name, as in vn.TL1.
+_TIME_LEVEL = r"(\.TL\d+)?"
 _WATER = "q[vcirsg]|hus|clw|cli"
-_TRACERS = f"(to|so|t|s|T|S){_LEVEL}"
+_TRACERS = f"(to|so|t|s|T|S){_TIME_LEVEL}"
 _PRISMS = "prism_thick_c", "prism_thick_flat_sfc_c"
-_VELOCITY = f"(vn|normal_velocity){_LEVEL}"
+_VELOCITY = f"(vn|normal_velocity){_TIME_LEVEL}"
 
 
 def _time(source: Source) -> xr.Variable:
+    """The time of a file that writes it as the number YYYYMMDD, with a fraction of the day."""
     time = source["time"].compute()
     if "time" not in source.data.variables or "%Y%m%d" not in str(time.attrs.get("units")):
         raise Absent("time")
     calendar = str(time.attrs.get("calendar", "standard"))
-    if "tc_startdate" in source.data.attrs and time.size == 1:  # the number may be too coarse
+    # The attribute is preferred, since the fraction of the day may be too coarse.
+    if "tc_startdate" in source.data.attrs and time.size == 1:
         return dates(time, [stamp_parts(source.attr("tc_startdate"))], calendar)
     days = time.values.astype(np.float64).ravel()
     return dates(time, [date_number(day, day % 1 * 86400) for day in days], calendar)
 
 
 def _air_mass(source: Source) -> xr.Variable:
-    density = source.either(*matching(f"rho{_LEVEL}", source.data.variables), "rho")
+    """The mass of air in each layer: the density times the distance between the interfaces."""
+    density = source.either(*matching(f"rho{_TIME_LEVEL}", source.data.variables), "rho")
     heights = differences(source["z_ifc"], source["z_ifc"].dims[-2])
     return density * renamed(
         heights, dict(zip(map(str, heights.dims[-2:]), map(str, density.dims[-2:]), strict=True))
@@ -43,6 +47,8 @@ def _air_mass(source: Source) -> xr.Variable:
 
 
 def _on_edges(recipe: Recipe, *, sea: bool = False) -> Recipe:
+    """A recipe for edges from one for cells: the mean of both sides, or wet if both are."""
+
     def edges(source: Source) -> xr.Variable:
         cells = source[recipe] if isinstance(recipe, str) else recipe(source)
         table = renamed(source["adjacent_cell_of_edge"], {"nc": "_side", "edge": "_edge"})
@@ -53,7 +59,9 @@ def _on_edges(recipe: Recipe, *, sea: bool = False) -> Recipe:
 
 
 def _periods(source: Source) -> dict[str, float] | None:
-    geometry = source.attr("grid_geometry", 1)  # sphere, torus, channel or plane
+    """The periods of a planar grid, or None on the sphere."""
+    # The codes are 1 for the sphere, 2 for a torus and 3 for a channel. Others do not wrap.
+    geometry = source.attr("grid_geometry", 1)
     if geometry == 1:
         return None
     return {
@@ -63,6 +71,7 @@ def _periods(source: Source) -> dict[str, float] | None:
 
 
 def _marks(*variables: str) -> list[Mark]:
+    """The marks of an ICON file that also holds these ``variables``."""
     return [
         Mark(dims=["ncells|cells?"], variables=["clon", *variables]),
         Mark(dims=["ncells|cells?"], attrs={"uuidOfHGrid": ""}, variables=variables),
@@ -73,7 +82,7 @@ def _marks(*variables: str) -> list[Mark]:
 # Output numbers its dimensions in the order of writing, so the variables tell which is which.
 _CELLS = Stagger(
     name="cell",
-    variables=f"(to|so|zos|t|s|T|S|u|v|w|rho|theta_v|exner|temp|{_WATER}){_LEVEL}",
+    variables=f"(to|so|zos|t|s|T|S|u|v|w|rho|theta_v|exner|temp|{_WATER}){_TIME_LEVEL}",
     dims=[("ncells",), ("cells",), ("cell",)],
     rank=1,
     latitude=["clat"],
@@ -96,8 +105,8 @@ _EDGES = Stagger(
 ICON_ATMOSPHERE = Convention(
     names=["icon"],
     marks=_marks(),
-    prognostic=f"(vn|w|rho|theta_v|exner|tke|{_WATER}){_LEVEL}|u|v|temp",
-    unless={"u|v": _VELOCITY, "temp": f"theta_v{_LEVEL}"},
+    prognostic=f"(vn|w|rho|theta_v|exner|tke|{_WATER}){_TIME_LEVEL}|u|v|temp",
+    unless={"u|v": _VELOCITY, "temp": f"theta_v{_TIME_LEVEL}"},
     staggers=[
         replace(_CELLS, thickness=[_air_mass]),
         replace(_EDGES, thickness=[_on_edges(_air_mass)]),
@@ -110,18 +119,18 @@ ICON_ATMOSPHERE = Convention(
         "u": ("eastward_wind", "m s-1"),
         "v": ("northward_wind", "m s-1"),
         "temp": ("air_temperature", "K"),
-        f"w{_LEVEL}": ("upward_air_velocity", "m s-1"),
-        f"rho{_LEVEL}": ("air_density", "kg m-3"),
-        f"(qv|hus){_LEVEL}": ("specific_humidity", "kg kg-1"),
+        f"w{_TIME_LEVEL}": ("upward_air_velocity", "m s-1"),
+        f"rho{_TIME_LEVEL}": ("air_density", "kg m-3"),
+        f"(qv|hus){_TIME_LEVEL}": ("specific_humidity", "kg kg-1"),
     },
     twins={r"(.+)\.TL2": r"\1.TL1"},
-    not_negative=f"(rho|{_WATER}){_LEVEL}",
+    not_negative=f"(rho|{_WATER}){_TIME_LEVEL}",
     periods=_periods,
 )
 ICON_OCEAN = Convention(
     names=["icon"],
-    marks=_marks(f"(to|so|zos|S|normal_velocity){_LEVEL}|wet_c"),
-    prognostic=f"{_TRACERS}|{_VELOCITY}|(zos|h|ELEV|stretch_c){_LEVEL}",
+    marks=_marks(f"(to|so|zos|S|normal_velocity){_TIME_LEVEL}|wet_c"),
+    prognostic=f"{_TRACERS}|{_VELOCITY}|(zos|h|ELEV|stretch_c){_TIME_LEVEL}",
     staggers=[
         replace(
             _CELLS,
@@ -145,9 +154,9 @@ ICON_OCEAN = Convention(
     radians=True,
     time=[_time],
     meanings={
-        f"(to|t|T){_LEVEL}": ("sea_water_potential_temperature", "degC"),
-        f"(so|s|S){_LEVEL}": ("sea_water_practical_salinity", "1"),
-        f"zos{_LEVEL}": ("sea_surface_height_above_geoid", "m"),
+        f"(to|t|T){_TIME_LEVEL}": ("sea_water_potential_temperature", "degC"),
+        f"(so|s|S){_TIME_LEVEL}": ("sea_water_practical_salinity", "1"),
+        f"zos{_TIME_LEVEL}": ("sea_surface_height_above_geoid", "m"),
     },
     twins={r"(.+)\.TL2": r"\1.TL1"},
     has_land=True,

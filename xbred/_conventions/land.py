@@ -1,4 +1,4 @@
-"""Make NaN of land, however a file marks it."""
+"""Set the land of a state to NaN, however a file marks it."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,7 @@ from .._common.messages import Argument
 from .._labels.grid_matching import match_grid
 from .._labels.labels import read_argument
 from .._metadata.decoding import DEFAULT_FILL
-from .geometry import Horizontal
+from .geometry import HorizontalGrid
 from .source import Source
 from .staggering import renamed, resized
 
@@ -24,14 +24,10 @@ Masks: TypeAlias = Mask | Sequence[Mask] | Mapping[str, Mask] | None
 
 def mask_names(masks: Masks) -> list[str]:
     """The variables that a ``mask=`` argument names."""
-    given = (
-        masks.values()
-        if isinstance(masks, Mapping)
-        else masks
-        if isinstance(masks, list | tuple)
-        else [masks]
-    )
-    return [mask for mask in given if isinstance(mask, str)]
+    if isinstance(masks, Mapping):
+        masks = list(masks.values())
+    listed = masks if isinstance(masks, list | tuple) else [masks]
+    return [mask for mask in listed if isinstance(mask, str)]
 
 
 def valid_range(variable: xr.Variable) -> tuple[float, float]:
@@ -50,7 +46,8 @@ def valid_range(variable: xr.Variable) -> tuple[float, float]:
         if coding.get("_Unsigned") == "true" and stored.kind == "i":
             limits = np.where(limits < 0, limits + 2.0 ** (8 * stored.itemsize), limits)
         step = float(coding.get("scale_factor", 1))
-        slack = np.array([-0.5, 0.5]) * (stored.kind in "iu")  # unpacking rounds
+        # Unpacking rounds, so the limits of integers are widened by half a step.
+        slack = np.array([-0.5, 0.5]) * (stored.kind in "iu")
         limits = np.sort((limits + slack) * step + float(coding.get("add_offset", 0)))
     low, high = limits.astype(variable.dtype).tolist()
     return low, high
@@ -59,17 +56,23 @@ def valid_range(variable: xr.Variable) -> tuple[float, float]:
 def is_valid(variable: xr.Variable) -> xr.Variable:
     """Where a variable holds neither NetCDF's default fill value nor one outside its range."""
     low, high = valid_range(variable)
+    # The factor allows for a fill value that was rounded to single precision.
     unwritten = abs(variable) >= np.float32(0.999 * DEFAULT_FILL)
+    # Infinities count as valid: they are a fault of the state, and must not pass for land.
     return ~(((variable < low) | (variable > high) | unwritten) & (abs(variable) < np.inf))
 
 
 def _as_sea(mask: Mask, source: Source) -> Fact[xr.Variable]:
+    """A mask, given as an array or by name, as booleans that are true over water.
+
+    A mask whose standard name begins with ``land_`` has the opposite sense, and may be a fraction.
+    """
     if isinstance(mask, xr.DataArray):
         shared = [str(dim) for dim in mask.dims if dim in source.data.dims]
-        given = read_argument(mask, ["_"], "mask").data
+        dataset = read_argument(mask, ["_"], "mask").data
         name, values = (
             str(mask.name or "mask"),
-            match_grid(given, source.data, shared, "mask").variables["_"],
+            match_grid(dataset, source.data, shared, "mask").variables["_"],
         )
     elif isinstance(mask, str) and mask in source:
         name, values = mask, source[mask]
@@ -84,7 +87,11 @@ def _as_sea(mask: Mask, source: Source) -> Fact[xr.Variable]:
 
 
 def _fitted(sea: xr.Variable, variable: xr.Variable, slack: int) -> xr.Variable | None:
-    """A mask on a variable's dimensions: by name, and the others in order by their sizes."""
+    """A mask on a variable's dimensions, or None if it does not fit.
+
+    Dimensions are matched by name, and the others in order by their sizes, the variable's last ones
+    first. With a ``slack`` of 1, a size may differ by one, as on a staggered grid.
+    """
     sea = sea.squeeze(
         [dim for dim, size in sea.sizes.items() if size == 1 and dim not in variable.dims]
     )
@@ -102,7 +109,11 @@ def _fitted(sea: xr.Variable, variable: xr.Variable, slack: int) -> xr.Variable 
 def _users_sea(
     masks: Sequence[Fact[xr.Variable]], name: str, variable: xr.Variable
 ) -> Fact[xr.Variable]:
-    """The mask that fits a variable best: as it is, half a cell away, or seen from above."""
+    """The one of the ``masks`` that fits a variable best, on that variable's dimensions.
+
+    Masks of the right size come before those that lie half a cell away. Within each group, a mask
+    as it is comes before one seen from above, which is wet where any of its levels is.
+    """
     by_name = sorted(masks, key=lambda mask: len(set(mask.value.dims) - set(variable.dims)))
     for from_above, slack in ((False, 0), (True, 0), (False, 1), (True, 1)):
         for mask in by_name:
@@ -122,6 +133,10 @@ def _users_sea(
 
 
 def _masks_for(masks: Masks, name: str, source: Source) -> list[Mask]:
+    """The masks that may apply to the state variable ``name``.
+
+    They are the user's. Without any, an ocean variable gets those that CF marks as sea masks.
+    """
     if isinstance(masks, Mapping):
         return [masks[name]] if name in masks else []
     if masks is not None:
@@ -140,21 +155,21 @@ def without_land(
     data: xr.Dataset,
     state: Sequence[str],
     source: Source,
-    grids: Sequence[Horizontal],
+    grids: Sequence[HorizontalGrid],
     masks: Masks,
 ) -> tuple[xr.Dataset, list[str]]:
-    """``data`` with NaN over the land of each state variable, and the masks that told it."""
+    """``data`` with NaN over the land of each state variable, and the names of the masks used."""
     masked, evidence = {}, []
     for name in state:
         variable = data.variables[name]
-        found = [
+        seas = [
             Fact(grid.sea_at(variable), grid.sea.evidence)
             for grid in grids
             if grid.holds(variable) and grid.sea
         ]
-        if given := [_as_sea(mask, source) for mask in _masks_for(masks, name, source)]:
-            found.append(_users_sea(given, name, variable))
-        keep = reduce(lambda total, sea: total & sea.value, found, is_valid(variable))
+        if user_masks := [_as_sea(mask, source) for mask in _masks_for(masks, name, source)]:
+            seas.append(_users_sea(user_masks, name, variable))
+        keep = reduce(lambda total, sea: total & sea.value, seas, is_valid(variable))
         masked[name] = variable.copy(data=variable.where(keep).transpose(*variable.dims).data)
-        evidence += [sea.evidence for sea in found]
+        evidence += [sea.evidence for sea in seas]
     return data.assign(masked), list(dict.fromkeys(evidence))

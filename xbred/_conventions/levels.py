@@ -1,4 +1,4 @@
-"""Find the levels that are left in a file among those of the whole column."""
+"""Find which levels of the full column are left in a file that was cut."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ class Selection:
     count: int
 
 
-# Gives the selection along a vertical dimension, or None where no labels tell it.
+# A LevelFinder gives the selection along a vertical dimension, or None where no labels tell it.
 LevelFinder: TypeAlias = Callable[[Source, str], Selection | None]
 
 
@@ -32,6 +32,7 @@ def within_layers(centres: Array, interfaces: Array, *, centred: bool = True) ->
     if interfaces.size > 1:
         middles = (interfaces[1:] + interfaces[:-1]) / 2
         with np.errstate(all="ignore"):
+            # An offset is in units of the layer's thickness, so a level is inside below 0.5.
             offsets = (centres[:, None] - middles) / np.diff(interfaces)
         layers = abs(offsets).argmin(axis=1)
         nearest = offsets[np.arange(centres.size), layers]
@@ -41,7 +42,10 @@ def within_layers(centres: Array, interfaces: Array, *, centred: bool = True) ->
 
 
 def with_equal_labels(pattern: str) -> LevelFinder:
-    """Find the levels by depths that both the file and a grid file hold, under such names."""
+    """A `LevelFinder` that matches the depths of a file with those of a grid file.
+
+    In both, the depths are variables whose names match ``pattern``.
+    """
 
     def selection(source: Source, level: str) -> Selection | None:
         for labels in source.profiles(pattern, [source.data], along=level):

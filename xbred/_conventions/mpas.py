@@ -17,6 +17,8 @@ _WATER = "q[vcrisgh]|n[icr]"
 
 
 def _on_edges(recipe: Recipe, *, sea: bool = False) -> Recipe:
+    """A recipe for edges from one for cells: the mean of both sides, or wet if both are."""
+
     def edges(source: Source) -> xr.Variable:
         cells = source[recipe] if isinstance(recipe, str) else recipe(source)
         sides = at_cells(cells, source["cellsOnEdge"], "nCells")
@@ -26,11 +28,16 @@ def _on_edges(recipe: Recipe, *, sea: bool = False) -> Recipe:
 
 
 def _air_mass(source: Source) -> xr.Variable:
+    """The mass of air in each layer: the density times the distance between the interfaces.
+
+    A restart file may hold only ``rho_zz``, which is the density divided by the metric ``zz``.
+    """
     heights = renamed(differences(source["zgrid"], "nVertLevelsP1"), {"level": "nVertLevels"})
     return heights * (source["rho"] if "rho" in source else source["rho_zz"] * source["zz"])
 
 
 def _wet(source: Source) -> xr.Variable:
+    """The sea mask, from the first and the last active level of each column."""
     top, bottom = source.get("minLevelCell", 1), source["maxLevelCell"]
     count = source.most_levels("nVertLevels")
     wet = between_levels(top, bottom, count)
@@ -47,10 +54,12 @@ def _wet(source: Source) -> xr.Variable:
 
 
 def _above_the_floor(name: str) -> Recipe:
-    return lambda source: source[name] > -1e30  # inactive levels hold -1e34
+    """A recipe for a sea mask from a field, whose inactive levels hold -1e34."""
+    return lambda source: source[name] > -1e30
 
 
 def _periods(source: Source) -> dict[str, float] | None:
+    """The periods of a planar mesh, or None on the sphere."""
     if source.attr("on_a_sphere", "YES") != "NO":
         return None
     wraps = source.attr("is_periodic", "NO") == "YES"
@@ -58,6 +67,7 @@ def _periods(source: Source) -> dict[str, float] | None:
 
 
 def _mesh(point: str, dim: str, area: Recipe) -> Stagger:
+    """The cells, edges or vertices of the mesh, whose variables end in ``point``."""
     return Stagger(
         name=point.lower(),
         dims=[(dim,)],
@@ -81,6 +91,7 @@ def _caution(data: xr.Dataset) -> str | None:
 
 
 _CELLS = _mesh("Cell", "nCells", "areaCell")
+# An edge stands for the rhombus whose diagonals join its two cells and its two vertices.
 _EDGES = _mesh("Edge", "nEdges", product("dcEdge", "dvEdge", times=0.5))
 _VERTICES = _mesh("Vertex", "nVertices", "areaTriangle")
 

@@ -18,7 +18,12 @@ _LEVELS = "nav_lev|z|depth[tuvw]?|olevel"
 
 
 def _restart_time(source: Source) -> xr.Variable:
-    """``ndastp`` is the day in the middle of the last step, so midnight belongs to the next."""
+    """The valid time of a restart file.
+
+    ``ndastp`` is the date as YYYYMMDD, ``adatrj`` the days since the run began, and ``ntime`` the
+    time of day at which it began, as HHMM. The date is that of the middle of the last step, so a
+    run that ends at midnight is valid at the start of the next day.
+    """
     day, days, start = (
         float(source[name].values.item()) if name == "ndastp" or name in source.data else 0.0
         for name in ("ndastp", "adatrj", "ntime")
@@ -29,17 +34,22 @@ def _restart_time(source: Source) -> xr.Variable:
     like = xr.Variable(record, [0] if record else 0)
     try:
         return dates(like, parts)
-    except Absent:  # the file does not name its calendar
+    except Absent:
+        # The file does not name its calendar, but a date such as 30 February shows it.
         return dates(like, parts, "360_day")
 
 
 def _wet_levels(source: Source) -> xr.Variable:
+    """The sea mask, from the first and the last wet level of each column in domain_cfg.nc."""
     wet = between_levels(source["top_level"], source["bottom_level"], source.most_levels(_LEVELS))
     return wet.transpose("level", ...)
 
 
-def _own(name: str) -> Recipe:
-    """In a file of velocities alone, the positions are theirs."""
+def _without_tracers(name: str) -> Recipe:
+    """A recipe for the position ``name``, if the file holds velocities alone.
+
+    Only then do ``nav_lat`` and ``nav_lon`` belong to the velocity points.
+    """
 
     def position(source: Source) -> xr.Variable:
         if matching(f"{_TEMPERATURE}|{_SALINITY}|{_HEIGHT}|ndastp", source.data.variables):
@@ -50,12 +60,13 @@ def _own(name: str) -> Recipe:
 
 
 def _faces(name: str, variables: str, shift: int) -> Stagger:
+    """The grid of the velocity component ``name``."""
     return Stagger(
         name=name,
         variables=f"{variables}|{name}b|{name}os",
         shift=shift,
-        latitude=[f"gphi{name}", f"nav_lat_grid_{name.upper()}", _own("nav_lat")],
-        longitude=[f"glam{name}", f"nav_lon_grid_{name.upper()}", _own("nav_lon")],
+        latitude=[f"gphi{name}", f"nav_lat_grid_{name.upper()}", _without_tracers("nav_lat")],
+        longitude=[f"glam{name}", f"nav_lon_grid_{name.upper()}", _without_tracers("nav_lon")],
         area=[product(f"e1{name}", f"e2{name}")],
         sea=[f"{name}mask"],
         thickness=[f"e3{name}", f"e3{name}_0"],
@@ -68,7 +79,9 @@ NEMO = Convention(
         Mark(variables=["ndastp|glamt"]),
         Mark(dims=["time_counter|t"], variables=[r"nav_lat(_grid_\w)?", r"nav_lon(_grid_\w)?"]),
     ],
-    prognostic=f"{_TEMPERATURE}|{_SALINITY}|{_U}|{_V}|{_HEIGHT}|[tsuv]b|sshb|[tsuv]os|sosstsst|sosaline",
+    prognostic=(
+        f"{_TEMPERATURE}|{_SALINITY}|{_U}|{_V}|{_HEIGHT}|[tsuv]b|sshb|[tsuv]os|sosstsst|sosaline"
+    ),
     unless={"tos|sosstsst": _TEMPERATURE, "sos|sosaline": _SALINITY, "uos": _U, "vos": _V},
     staggers=[
         Stagger(
@@ -85,7 +98,8 @@ NEMO = Convention(
         _faces("v", _V, -2),
     ],
     levels=_LEVELS,
-    interfaces="",  # depthw has as many levels as deptht
+    # No dimension has an extra level, since depthw is as long as deptht.
+    interfaces="",
     find_levels=with_equal_labels(f"{_LEVELS}|gdept_(1d|0)"),
     layers=DEPTH,
     time=[_restart_time],
@@ -96,6 +110,7 @@ NEMO = Convention(
         _V: ("sea_water_y_velocity", "m s-1"),
         _HEIGHT: ("sea_surface_height_above_geoid", "m"),
     },
-    twins={"([tsuv]|ssh)b": r"\1n"},  # before and now, of the leapfrog
+    # The leapfrog scheme keeps each field before (b) and now (n).
+    twins={"([tsuv]|ssh)b": r"\1n"},
     has_land=True,
 )

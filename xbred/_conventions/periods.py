@@ -11,10 +11,11 @@ from .._grid.plane import AXES, PERIOD, axis_evidence
 from .._metadata.units import in_kilometres
 
 
-def _in_own_units(name: str, coordinate: xr.Variable, length: float) -> float:
-    """Lengths are kilometres, but a period in the coordinate's own units is as natural.
+def _in_coordinate_units(name: str, coordinate: xr.Variable, length: float) -> float:
+    """The period ``length`` in the units of a coordinate.
 
-    Of the two readings, the period is the shorter one that covers the grid.
+    Lengths in xbred are kilometres, but a user may as well give a period in the coordinate's units.
+    Of the two readings, the shorter one that covers the grid is taken.
     """
     extent = float(np.nanmax(coordinate.values) - np.nanmin(coordinate.values))
     readings = {length, length / (in_kilometres(coordinate.attrs.get("units")) or 1)}
@@ -49,5 +50,5 @@ def with_periods(data: xr.Dataset, periodic: Mapping[str, float]) -> xr.Dataset:
         length = checks.positive(f"The period of {key!r}", length)
         for name in _coordinates(data, key):
             variable = data.variables[name]
-            variable.attrs[PERIOD] = _in_own_units(name, variable, length)
+            variable.attrs[PERIOD] = _in_coordinate_units(name, variable, length)
     return data

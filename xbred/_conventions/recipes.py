@@ -16,18 +16,22 @@ from .source import Absent, Recipe, Source
 _STAMP = re.compile(r"(\d+)-(\d+)-(\d+)[_T ](\d+)[:.](\d+)[:.](\d+)")
 _GREGORIAN = ("standard", "gregorian", "proleptic_gregorian")
 
-Parts = Sequence[int]  # year, month, day, and the seconds of the day
+# The parts of a date are its year, month and day, and the seconds since midnight.
+Parts = Sequence[int]
 
 
 def product(*names: str, times: float = 1.0) -> Recipe:
-    """The product of some variables."""
+    """A recipe for the product of the named variables, ``times`` a constant."""
     return lambda source: reduce(
         lambda total, name: total * source[name], names, xr.Variable((), times)
     )
 
 
 def not_zero(pattern: str) -> Recipe:
-    """Water is where any of these variables is not exactly zero: the last resort without a mask."""
+    """A recipe for a sea mask: water is where any of the matching variables is not exactly zero.
+
+    It is the last resort for a file that has no mask.
+    """
 
     def sea(source: Source) -> xr.Variable:
         if not (names := matching(pattern, source.data.data_vars)):
@@ -38,7 +42,7 @@ def not_zero(pattern: str) -> Recipe:
 
 
 def between_levels(top: xr.Variable, bottom: xr.Variable, count: int) -> xr.Variable:
-    """Whether each of ``count`` levels, numbered from 1, lies between those of a column."""
+    """Whether each of ``count`` levels, numbered from 1, lies from ``top`` to ``bottom``."""
     level = xr.Variable("level", np.arange(1, count + 1))
     return (level >= top) & (level <= bottom)
 
@@ -61,32 +65,34 @@ def dates(like: xr.Variable, parts: Sequence[Parts], calendar: str = "standard")
         day + datetime.timedelta(seconds=part[3]) for day, part in zip(days, parts, strict=True)
     ]
     values: Any = np.array(times, object)
+    # A datetime64 in nanoseconds can hold only these years.
     if calendar in _GREGORIAN and all(1678 < time.year < 2262 for time in times):
         values = np.array([time.isoformat() for time in times], "M8[ns]")
     return xr.Variable(like.dims, values.reshape(like.shape))
 
 
 def date_number(number: float, seconds: float) -> Parts:
-    """A date written as the number YYYYMMDD."""
+    """The parts of a date that is written as the number YYYYMMDD."""
     year, rest = divmod(int(number), 10_000)
     return year, *divmod(rest, 100), round(seconds)
 
 
 def stamp_parts(text: object) -> Parts:
-    """A date written like ``2005-08-28_12:00:00``."""
-    found = _STAMP.search(text.decode(errors="replace") if isinstance(text, bytes) else str(text))
-    if found is None:
+    """The parts of a date that is written like ``2005-08-28_12:00:00``."""
+    match = _STAMP.search(text.decode(errors="replace") if isinstance(text, bytes) else str(text))
+    if match is None:
         raise Absent("a time stamp")
-    year, month, day, hour, minute, second = map(int, found.groups())
+    year, month, day, hour, minute, second = map(int, match.groups())
     return year, month, day, 3600 * hour + 60 * minute + second
 
 
 def stamps(name: str, calendar: Callable[[Source], str] = lambda source: "standard") -> Recipe:
-    """Times that are stored as text."""
+    """A recipe for times that are stored as text in the variable ``name``."""
 
     def times(source: Source) -> xr.Variable:
         text = source[name].compute()
-        if text.dtype == "S1":  # the characters have not been joined
+        # NetCDF stores text as an array of characters, which xarray has not joined here.
+        if text.dtype == "S1":
             joined = np.ascontiguousarray(text.values).view(f"S{text.shape[-1]}")
             text = xr.Variable(text.dims[:-1], joined[..., 0])
         return dates(text, [stamp_parts(item) for item in text.values.ravel()], calendar(source))
@@ -95,10 +101,11 @@ def stamps(name: str, calendar: Callable[[Source], str] = lambda source: "standa
 
 
 def elapsed(name: str) -> Recipe:
-    """A time that may lack an epoch, and is then given in seconds."""
+    """A recipe for the time in the variable ``name``. One without an epoch is put in seconds."""
 
     def times(source: Source) -> xr.Variable:
         time = source[name]
+        # The time of a grid file is not that of the state.
         if name not in source.data.variables:
             raise Absent(name)
         if time.dtype.kind == "m":

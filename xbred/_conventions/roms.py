@@ -17,7 +17,10 @@ from .staggering import Misfit
 
 
 def _setting(source: Source, *names: str) -> Array:
-    """CROCO keeps in attributes what ROMS keeps in variables."""
+    """The values of a setting that has one of these ``names``.
+
+    ROMS keeps its settings in variables, and CROCO in global attributes.
+    """
     if any(name in source for name in names):
         return np.ravel(source.either(*names).values).astype(float)
     stated = [name for name in names if name in source.data.attrs]
@@ -25,14 +28,17 @@ def _setting(source: Source, *names: str) -> Array:
 
 
 def _at_interfaces(source: Source, interfaces: list[str], centres: list[str]) -> xr.Variable:
+    """A profile at the interfaces, from -1 at the bottom to 0 at the surface."""
     try:
         return xr.Variable("s", _setting(source, *interfaces))
-    except Absent:  # CROCO's initial files have only the centres
+    except Absent:
+        # CROCO's initial files have only the centres, so the interfaces are put midway.
         values = _setting(source, *centres)
         return xr.Variable("s", [-1, *(values[1:] + values[:-1]) / 2, 0])
 
 
 def _transform(source: Source) -> float:
+    """Which of the two vertical transformations the model uses: 1 or 2."""
     try:
         return float(_setting(source, "Vtransform")[0])
     except Absent:
@@ -40,6 +46,7 @@ def _transform(source: Source) -> float:
 
 
 def _stretching(source: Source) -> xr.Variable:
+    """The stretching function C(s) at the interfaces."""
     return _at_interfaces(source, ["Cs_w"], ["Cs_r", "Cs_rho"])
 
 
@@ -50,7 +57,7 @@ def _s_labels(source: Source, dim: str) -> Array | None:
 
 
 def _s_of_interfaces(source: Source) -> Array:
-    """The s of each value of `_stretching`. In a whole column it runs evenly from -1 to 0."""
+    """The s of each value of `_stretching`. In a full column it runs evenly from -1 to 0."""
     stretching, labels = _stretching(source).values, _s_labels(source, "s_w")
     if labels is not None and source.profiles("Cs_w", [source.data], along="s_w"):
         return labels.astype(float)
@@ -60,6 +67,7 @@ def _s_of_interfaces(source: Source) -> Array:
 
 
 def _find_levels(source: Source, level: str) -> Selection | None:
+    """Find the levels that are left in the file, by their s or else by their stretching."""
     try:
         interfaces = _s_of_interfaces(source)
     except Absent:
@@ -77,8 +85,15 @@ def _find_levels(source: Source, level: str) -> Selection | None:
 
 
 def _thickness(source: Source) -> xr.Variable:
+    """The thickness of each layer, from the heights z of its interfaces.
+
+    With the depth h, the critical depth hc and the surface height zeta, transformation 1 has z = z0
+    + zeta (1 + z0 / h), where z0 = hc (s - C) + C h. Transformation 2 has z = zeta + (zeta + h) (hc
+    s + C h) / (hc + h).
+    """
     stretching, s = _stretching(source), xr.Variable("s", _s_of_interfaces(source))
     critical, depth = _setting(source, "hc")[0], source["h"]
+    # A restart file may hold three time levels of zeta, and the first is taken.
     surface = source.get("zeta", 0.0).fillna(0).isel(three=0, missing_dims="ignore")
     if _transform(source) == 1:
         rest = critical * (s - stretching) + stretching * depth
@@ -88,12 +103,14 @@ def _thickness(source: Source) -> xr.Variable:
 
 
 def _periods(source: Source) -> dict[str, float] | None:
+    """Periods of 0 if the model runs on a plane, and None on the sphere."""
     flag = source["spherical"].values.ravel()[0] if "spherical" in source else "lat_rho" in source
     flat = flag in (0, b"F", b"f", "F", "f") and "x_rho" in source
     return {"x": 0, "y": 0} if flat else None
 
 
 def _faces(name: str, *dims: tuple[str, str]) -> Stagger:
+    """A staggered grid, whose dimensions are spelt as in ROMS and then as in CROCO."""
     return Stagger(
         name=name,
         dims=dims,
@@ -117,6 +134,7 @@ ROMS = Convention(
             longitude=["lon_rho"],
             x=["x_rho"],
             y=["y_rho"],
+            # pm and pn are the inverse widths of a cell.
             area=[lambda source: 1 / (source["pm"] * source["pn"])],
             sea=["mask_rho", not_zero("temp|salt")],
             thickness=[_thickness],

@@ -17,12 +17,17 @@ class Absent(Exception):
 
 
 def _timeless(grid: xr.Dataset) -> xr.Dataset:
+    """A grid file at its first time, without the time dimension, so that it fits any state."""
     records = {*Roles.of(grid).dims["time"], *(["t"] if grid.sizes.get("t") == 1 else [])}
     return grid.isel({dim: 0 for dim in records if grid.sizes[dim]}, drop=True)
 
 
 class Source:
-    """A model's file and its grid files. It notes what is read, as the evidence for the result."""
+    """A model's file and its grid files, in which recipes look up variables and attributes.
+
+    The names that a recipe reads are noted, and `first` gives them as the evidence for its result.
+    ``read_from_grids`` gathers all the variables that came from a grid file.
+    """
 
     def __init__(self, data: xr.Dataset, grids: Sequence[xr.Dataset]) -> None:
         self.data, self.grids = data, [_timeless(grid) for grid in grids]
@@ -42,7 +47,7 @@ class Source:
         raise Absent(name)
 
     def get(self, name: str, default: float) -> xr.Variable:
-        """A variable, or else a number."""
+        """The variable ``name``, or a scalar ``default`` if no file holds it."""
         return self[name] if name in self else xr.Variable((), default)
 
     def either(self, *names: str) -> xr.Variable:
@@ -50,7 +55,7 @@ class Source:
         return self[next((name for name in names if name in self), names[0])]
 
     def attr(self, name: str, default: Any = ...) -> Any:
-        """A global attribute. Text comes without its padding."""
+        """A global attribute, or else ``default``; without one it is `Absent`. Text is stripped."""
         for file in (self.data, *self.grids):
             if name in file.attrs:
                 self._read.append(name)
@@ -85,9 +90,10 @@ class Source:
         return bool(self.read_from_grids.intersection(fact.evidence.split(", ")))
 
     def first(self, recipes: Sequence["Recipe"]) -> Fact[xr.Variable] | None:
-        """What the first recipe gives for which the files hold enough.
+        """The result of the first recipe that works, or None if the files lack what each needs.
 
-        If none gives anything, and the parts of one do not fit together, that is a `Misfit`.
+        If none works and one failed because its variables do not fit together, as in a file that
+        was cut, a `Misfit` is raised instead.
         """
         misfits = []
         for recipe in recipes:
@@ -98,7 +104,8 @@ class Source:
                 continue
             except Misfit as error:
                 misfits.append(error)
-            except (ValueError, LookupError):  # how xarray answers a cut or a dropped dimension
+            except (ValueError, LookupError):
+                # These are the errors that xarray raises for a cut or a dropped dimension.
                 names = ", ".join(dict.fromkeys(self._read))
                 misfits.append(Misfit(f"the shapes of {names} do not fit together"))
             else:
@@ -108,5 +115,5 @@ class Source:
         return None
 
 
-# The name of a variable, or a function that works one out.
+# A recipe is the name of a variable, or a function that works a variable out from the files.
 Recipe: TypeAlias = str | Callable[[Source], xr.Variable]

@@ -6,7 +6,13 @@ from typing import Literal, TypeAlias
 import numpy as np
 import xarray as xr
 
-# How the value between two cells follows from theirs, and what lies beyond the last.
+# A rule says how the value at a face follows from the two cells beside it, and what is assumed
+# beyond the last cell:
+#   position   the mean; extrapolated linearly
+#   longitude  the same, but the short way round the globe
+#   size       the mean; the last cell repeated
+#   layer      the mean; zero, so that the top and bottom interfaces get half a layer
+#   sea        wet if both cells are; the last cell repeated
 Rule: TypeAlias = Literal["position", "longitude", "size", "layer", "sea"]
 
 
@@ -21,10 +27,12 @@ def renamed(variable: xr.Variable, names: Mapping[str, str]) -> xr.Variable:
 
 
 def _step(before: xr.Variable, after: xr.Variable, rule: Rule) -> xr.Variable:
+    """The difference between neighbours, which for longitudes is the short way round."""
     return (after - before + 180) % 360 - 180 if rule == "longitude" else after - before
 
 
 def _beyond(values: xr.Variable, dim: str, end: int, rule: Rule) -> xr.Variable:
+    """The value of an imagined cell beyond the first (``end`` is 0) or the last (-1)."""
     last = values.isel({dim: [end]})
     if rule == "layer":
         return 0 * last
@@ -42,18 +50,24 @@ def midway(values: xr.Variable, dim: str, rule: Rule = "size") -> xr.Variable:
 def resized(
     values: xr.Variable, dim: str, size: int, rule: Rule, *, shift: bool = False
 ) -> xr.Variable:
-    """Values at the faces: the inner ones, all, or with ``shift`` the one after each cell."""
-    more = size - values.sizes[dim]
-    if abs(more) > 1:
+    """The values of cells, moved to ``size`` faces along ``dim``.
+
+    One face fewer than cells means the inner faces, and one more means all. With as many faces as
+    cells, ``shift`` means the face after each cell; without it the values stay as they are.
+    """
+    surplus = size - values.sizes[dim]
+    if abs(surplus) > 1:
         raise Misfit(f"{values.sizes[dim]} values along {dim!r}, where {size} are needed")
-    if more == 1:
+    if surplus == 1:
         parts = [_beyond(values, dim, 0, rule), values, _beyond(values, dim, -1, rule)]
-    elif more == 0 and shift:  # a closed basin has land in its first column, so wrapping suits both
+    elif surplus == 0 and shift:
+        # A mask wraps round. That is right for a periodic domain, and for a closed basin too,
+        # since its first column is land.
         parts = [
             values,
             values.isel({dim: [0]}) if rule == "sea" else _beyond(values, dim, -1, rule),
         ]
-    elif more == 0:
+    elif surplus == 0:
         return values
     else:
         parts = [values]
@@ -68,10 +82,11 @@ def onto(
     shift: int | None = None,
     keep: Collection[str] = (),
 ) -> xr.Variable:
-    """``values`` on the horizontal dimensions ``sizes``; resampled only if there is a ``rule``.
+    """``values`` on the horizontal dimensions ``sizes``, resampled only if there is a ``rule``.
 
-    Grid files name their dimensions as they like, so those of other names are taken from the
-    right, but for the ones to ``keep``.
+    Grid files name their dimensions as they like, so dimensions of other names are matched from the
+    right, except those in ``keep``. ``shift`` is the axis, counted from the end, along which the
+    grid lies half a cell beyond the values.
     """
     spare = [str(dim) for dim in values.dims if dim not in sizes and dim not in keep]
     wanted = [dim for dim in sizes if dim not in values.dims]
@@ -85,7 +100,7 @@ def onto(
 
 
 def at_cells(values: xr.Variable, numbers: xr.Variable, dim: str) -> xr.Variable:
-    """Values of the cells that a table numbers from 1; NaN where it names none."""
+    """The values of the cells that a table of ``numbers``, counted from 1, names; else NaN."""
     index = numbers.fillna(0).astype(np.int64).compute() - 1
     # A regional mesh numbers the missing neighbour one beyond its last cell.
     if index.max() > values.sizes[dim]:

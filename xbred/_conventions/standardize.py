@@ -25,7 +25,7 @@ from .._metadata.variables import (
 )
 from .declaration import Convention
 from .families import find_convention
-from .geometry import Horizontal, with_own_dims
+from .geometry import HorizontalGrid, with_staggered_dims
 from .land import Masks, mask_names, without_land
 from .periods import with_periods
 from .source import Source
@@ -35,12 +35,19 @@ Grids = xr.Dataset | Sequence[xr.Dataset] | None
 
 
 def _grids(grid: Grids) -> list[xr.Dataset]:
-    given = [] if grid is None else grid if isinstance(grid, list | tuple) else [grid]
-    return [read_argument(item, [], "grid").data for item in given]
+    """The argument ``grid`` as a list of Datasets."""
+    if grid is None:
+        return []
+    files = grid if isinstance(grid, list | tuple) else [grid]
+    return [read_argument(file, [], "grid").data for file in files]
 
 
-def _is_stored_whole(variable: xr.Variable) -> bool:
-    """Integers with a fill value are read as floats, and are integers all the same."""
+def _is_stored_as_integer(variable: xr.Variable) -> bool:
+    """Whether a file holds a variable as plain integers, which are no state.
+
+    xarray reads integers with a fill value as floats, so the type in memory does not tell. Packed
+    integers stand for floats, and do not count.
+    """
     coding = variable.attrs | variable.encoding
     packed = "scale_factor" in coding or "add_offset" in coding
     return np.dtype(coding.get("dtype", variable.dtype)).kind in "iub" and not packed
@@ -49,6 +56,7 @@ def _is_stored_whole(variable: xr.Variable) -> bool:
 def _choose_state(
     data: xr.Dataset, family: Convention | None, variables: str | Sequence[str] | None, masks: Masks
 ) -> list[str]:
+    """The names of the state variables: the user's, or else the defaults less any masks."""
     if variables is not None:
         names = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables))
         floating = [name for name in data.data_vars if data.variables[name].dtype.kind == "f"]
@@ -63,7 +71,7 @@ def _choose_state(
     return [
         name
         for name in names
-        if not _is_stored_whole(data.variables[name])
+        if not _is_stored_as_integer(data.variables[name])
         and name not in mask_names(masks)
         and not str(data.variables[name].attrs.get("standard_name")).endswith("_binary_mask")
     ]
@@ -95,26 +103,28 @@ def _with_cf_grid(data: xr.Dataset, source: Source) -> xr.Dataset:
 
 
 def _with_standard_names(data: xr.Dataset, standard_names: Mapping[str, str]) -> xr.Dataset:
+    """``data`` with the user's standard names, which other data variables lose."""
     if unknown := [name for name in standard_names if name not in data.variables]:
         raise ValueError(
             Argument("standard_names") + f" names {listing(unknown)}, but the variables are "
             f"{listing(data.variables)}."
         )
-    data, given = data.copy(), set(standard_names.values())
+    data, assigned = data.copy(), set(standard_names.values())
     for name, variable in data.variables.items():
         if name in standard_names:
             variable.attrs["standard_name"] = standard_names[str(name)]
+            # A position keeps its units only if they are those of an angle.
             if standard_names[str(name)] in POSITIONS and not re.match(
                 "deg|rad", str(variable.attrs.get("units"))
             ):
                 variable.attrs.pop("units", None)
-        elif name in data.data_vars and variable.attrs.get("standard_name") in given:
-            del variable.attrs["standard_name"]  # the user's word wins
+        elif name in data.data_vars and variable.attrs.get("standard_name") in assigned:
+            del variable.attrs["standard_name"]
     return data
 
 
-def _marked(data: xr.Dataset, state: Sequence[str]) -> xr.Dataset:
-    """Say which variables are the state, unless that is plain already."""
+def _with_state_marked(data: xr.Dataset, state: Sequence[str]) -> xr.Dataset:
+    """Mark each variable as state or auxiliary, unless the verbs would tell them apart anyway."""
     if not state:
         return data.set_coords(list(data.data_vars))
     data, plain = data.copy(), set(Variables.of(data).state) == set(state)
@@ -138,7 +148,8 @@ def standardize(
 
     The state keeps its names and values, with NaN over land: :math:`x' = x` where the mask is not
     0 and :math:`x` is valid. Each staggered grid gets its positions in degrees, its cell areas and
-    its layers as coordinates. The other variables are marked as auxiliary, and ride along.
+    its layers as coordinates. The other variables are marked as auxiliary, which verbs
+    pass through.
 
     Parameters
     ----------
@@ -175,13 +186,17 @@ def standardize(
     >>> float(ocean.bred.norm())
     9.0
     """
-    given = read_argument(data, [], "The input").data
+    dataset = read_argument(data, [], "The input").data
     # xarray cannot work with a variable that has one dimension twice.
-    given = given.drop_vars([n for n, v in given.variables.items() if len(set(v.dims)) < v.ndim])
-    found = find_convention(given, convention)
-    family = found.value if found else None
+    dataset = dataset.drop_vars(
+        [n for n, v in dataset.variables.items() if len(set(v.dims)) < v.ndim]
+    )
+    recognised = find_convention(dataset, convention)
+    family = recognised.value if recognised else None
+    # Standard names are given twice: now, so that they guide the choice of the state and the masks,
+    # and at the end, so that they override the convention's and reach what a grid file added.
     named = _with_standard_names(
-        given, {k: v for k, v in (standard_names or {}).items() if k in given.variables}
+        dataset, {k: v for k, v in (standard_names or {}).items() if k in dataset.variables}
     )
     state = _choose_state(named, family, variables, mask)
     if state:
@@ -192,34 +207,36 @@ def standardize(
             + f" has an entry for {listing(unknown)}, but the state is {listing(state)}."
         )
 
-    source = Source(with_own_dims(named, family) if family else named, _grids(grid))
-    grids = Horizontal.all_of(family, source) if family else []
+    source = Source(with_staggered_dims(named, family) if family else named, _grids(grid))
+    grids = HorizontalGrid.all_of(family, source) if family else []
     result = translated(family, source, grids, state) if family else source.data
     if not source.read_from_grids:
         result = _with_cf_grid(result, source)
     result, land = without_land(result, state, source, grids, mask)
-    if source.grids and not source.read_from_grids and not _has_own_copy(source):
+    if source.grids and not source.read_from_grids and not _data_repeat_grid(source):
         raise ValueError(
             Argument("grid")
             + " holds no position, cell size or mask that fits these data. Is it the grid of "
             "this model run?"
         )
-    result = _with_standard_names(_marked(result, state), standard_names or {})
+    result = _with_standard_names(_with_state_marked(result, state), standard_names or {})
     return finish(
         data,
         with_periods(result, periodic or {}),
         "standardize",
-        convention=f"{found.value.names[0]}, by {found.evidence}" if found else None,
+        convention=f"{recognised.value.names[0]}, by {recognised.evidence}" if recognised else None,
         land=", ".join(land) or None,
         periodic=periodic,
     )
 
 
-def _has_own_copy(source: Source) -> bool:
-    """Whether the data hold a field of the grid files themselves, so that those were not needed."""
-    own = source.data.variables
+def _data_repeat_grid(source: Source) -> bool:
+    """Whether the data hold a variable of the grid files too, so that those were not needed."""
+    in_data = source.data.variables
     return any(
-        name in own and variable.ndim and variable.shape == own[name].shape[-variable.ndim :]
+        name in in_data
+        and variable.ndim
+        and variable.shape == in_data[name].shape[-variable.ndim :]
         for grid in source.grids
         for name, variable in grid.variables.items()
     )

@@ -22,6 +22,8 @@ _WATER = (
 
 
 def _area(point: str) -> Recipe:
+    """A recipe for the cell areas at the M, U or V points: DX DY over the two map factors."""
+
     def area(source: Source) -> xr.Variable:
         along, across = (source.either(f"MAPFAC_{point}{axis}", f"MAPFAC_{point}") for axis in "XY")
         factors = along * across
@@ -31,12 +33,14 @@ def _area(point: str) -> Recipe:
 
 
 def _axis(dim: str, spacing: str) -> Recipe:
+    """A recipe for the cell centres of an idealised run, from the attribute ``spacing``."""
     return lambda source: xr.Variable(
         dim, source.attr(spacing) * (np.arange(source.data.sizes[dim]) + 0.5)
     )
 
 
 def _pressure(source: Source) -> xr.Variable:
+    """The full pressure, which WRF stores as a perturbation and a base state."""
     return source["P"] + source["PB"]
 
 
@@ -52,7 +56,10 @@ def _layers_of_levels(source: Source) -> Selection | None:
 
 
 def _find_levels(source: Source, level: str) -> None:
-    """``DNW`` is cut with the levels, so only the interfaces can fail to match the layers."""
+    """Raise a `Misfit` if the interfaces of a cut file are not those of its layers.
+
+    No selection is ever needed, because ``DNW`` is cut along with the levels.
+    """
     layers = _layers_of_levels(source) if level == "bottom_top_stag" else None
     if layers and not np.array_equal(layers.indices, np.arange(layers.count)):
         raise Misfit("the file lacks the layers beside some of its interfaces")
@@ -65,8 +72,10 @@ def _is_cut(source: Source) -> bool:
 
 
 def _dry_mass(source: Source) -> xr.Variable:
+    """The mass of dry air in each layer: the column's, in pascals, times d(eta) / g."""
     column = source.either("MU", "MU_2") + source["MUB"]
-    if "C1H" in source:  # the hybrid coordinate
+    # With the hybrid coordinate, the column mass is weighted differently at each level.
+    if "C1H" in source:
         column = source["C1H"] * column + source["C2H"]
     if "DNW" in source:
         return -source["DNW"] * column / _GRAVITY
@@ -77,7 +86,10 @@ def _dry_mass(source: Source) -> xr.Variable:
 
 
 def _mass_from_pressure(source: Source) -> xr.Variable:
-    """For output without the dry mass: interfaces lie midway between the levels' pressures."""
+    """The mass of each layer as dp / g, for output that lacks the dry mass.
+
+    The interfaces are put midway between the levels, and extrapolated at both ends.
+    """
     pressure = _pressure(source)
     if _is_cut(source):
         raise Misfit("the file lacks the dry mass, and the pressures of some levels")
@@ -86,6 +98,7 @@ def _mass_from_pressure(source: Source) -> xr.Variable:
     if "PSFC" in source:
         # The ground bounds the first layer only if no level below it was cut off. It then lies
         # about half a spacing below the first level, and otherwise more than a whole one.
+        # Adding to zero gives PSFC the dimensions of an interface.
         surface = 0 * ground + source["PSFC"]
         spacing = pressure.isel(bottom_top=[0]) - pressure.isel(bottom_top=[1])
         is_lowest = (surface - pressure.isel(bottom_top=[0])).mean() < spacing.mean()
@@ -144,5 +157,6 @@ WRF = Convention(
     # Version 4 starts from THM, and writes T beside it.
     twins={r"(\w+)_1": r"\1_2", "THM(_2)?": "T"},
     not_negative=_WATER,
+    # An idealised run has the map projection 0.
     periods=lambda source: {"x": 0, "y": 0} if source.attr("MAP_PROJ", None) == 0 else None,
 )
