@@ -1,4 +1,4 @@
-"""Ask a description for every fact, without loading anything large."""
+"""The findings of a report: every fact of a description, without loading anything large."""
 
 import math
 import warnings
@@ -33,9 +33,11 @@ from .._time.calendars import has_epoch
 
 Status = Literal["found", "missing", "not read"]
 
+# CF requires these attributes to be text.
 _TEXT_ATTRS = ("standard_name", "axis", "bounds", "calendar", "cell_measures", "grid_mapping")
 _MOST_NAMES = 12
-_MOST_STATES = 16  # that are read of a large variable to find its land
+# At most this many states of a large variable are read to find its land.
+_MOST_STATES = 16
 
 
 @dataclass(frozen=True)
@@ -61,11 +63,12 @@ def _names(names: Iterable[object]) -> str:
 
 
 def _sizes(sizes: Mapping[str, int], besides: str | None = None) -> str:
+    """Dimensions with their sizes as text, without the dimension ``besides``."""
     return _names(f"{dim} ({size})" for dim, size in sizes.items() if dim != besides)
 
 
 def _ask(topic: str, question: Callable[[], Fact[str]]) -> Finding:
-    """The answer, with what a verb would warn of; or why there is none."""
+    """Call ``question``, and turn its answer, its warning or its error into a finding."""
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -95,6 +98,7 @@ def unknown(topic: str, error: Exception) -> Finding:
 
 
 def _attempt(title: str, sections: Callable[[], Iterable[Section]]) -> list[Section]:
+    """The sections that a function builds or, if it fails, one section that says why."""
     try:
         return list(sections())
     except Exception as error:
@@ -102,31 +106,34 @@ def _attempt(title: str, sections: Callable[[], Iterable[Section]]) -> list[Sect
 
 
 def _grouped(reasons: Mapping[str, str]) -> dict[str, list[str]]:
+    """The names that share each reason, from a mapping of names to reasons."""
     groups: dict[str, list[str]] = {}
     for name, reason in reasons.items():
         groups.setdefault(reason, []).append(name)
     return groups
 
 
-def _summary(found: Description) -> Section:
-    layout, member = found.layout, found.layout.member
+def _summary(description: Description) -> Section:
+    """The untitled first section, which lists the variables and dimensions by their role."""
+    layout, member = description.layout, description.layout.member
     lines = {
         "members": _sizes({member: layout.batch[member]} if member else {}),
         "state variables": ", ".join(layout.names),
         "state dimensions": _sizes(layout.state_sizes),
         "batch dimensions": _sizes(layout.batch, member),
         "fast variables": _names(layout.fast_names),
-        "riding along": _names(found.variables.auxiliary),
+        "riding along": _names(description.variables.auxiliary),
     }
     return Section("", [Finding(topic, text) for topic, text in lines.items()])
 
 
 def _valid_times(labels: Labels) -> Fact[str]:
-    if (found := labels.valid_times.times) is None:
+    """The span of the valid times, with their kind and their source as the evidence."""
+    if (fact := labels.valid_times.times) is None:
         raise ValueError("No coordinate tells the time, so times cannot be compared.")
     if doubt := labels.valid_times.doubt():
         raise ValueError(doubt)
-    axis = found.value
+    axis = fact.value
     times = np.ravel(axis.decoded if has_epoch(axis.attrs) else axis.labels)
     known = times[~pd.isnull(times)]
     if not known.size:
@@ -141,7 +148,7 @@ def _valid_times(labels: Labels) -> Fact[str]:
     calendar = calendar_of(times)
     kind = {None: kind_of(times), "datetime64": "dates"}.get(calendar, f"{calendar} dates")
     kind += f" in {units!r}" if units else ""
-    return Fact(span + gaps, f"{kind}, from {found.evidence}")
+    return Fact(span + gaps, f"{kind}, from {fact.evidence}")
 
 
 def _dimensions(labels: Labels) -> Section:
@@ -154,6 +161,7 @@ def _dimensions(labels: Labels) -> Section:
 
 
 def _variables(data: xr.Dataset, variables: Variables) -> Section:
+    """The section on which variables are state, why the others are not, and the units."""
     findings = []
     if variables.state:
         findings.append(
@@ -171,8 +179,11 @@ def _variables(data: xr.Dataset, variables: Variables) -> Section:
 
 
 def _positions(grid: Grid, field: Field) -> Fact[str]:
+    """The surface that a field lies on, with the coordinates of its sites as the evidence."""
     names = grid.coordinates(field, "A distance")
-    with suppress(NotRead):  # the names alone say much
+    # The sites are worked out only to bring up their errors. If they are too large to read, the
+    # names of the coordinates are still worth reporting.
+    with suppress(NotRead):
         grid.surface.field_sites(grid.grid_coords, field, "A distance")
     return Fact(f"on {grid.surface}", names.evidence)
 
@@ -190,7 +201,10 @@ def _layers(grid: Grid, field: Field) -> Fact[str]:
 
 
 def _gaps(variable: xr.Variable, field: Field) -> Array:
-    """Where a variable is NaN, by state and point: in all states, or in some of a large one."""
+    """Where a field is NaN, with the shape (state, point).
+
+    Of a variable that is too large to read, only a few evenly spaced states are taken.
+    """
     batch = {dim: size for dim, size in variable.sizes.items() if dim not in field.sizes}
     try:
         values = values_of(variable, field.name)
@@ -201,16 +215,20 @@ def _gaps(variable: xr.Variable, field: Field) -> Array:
             index = np.unravel_index(number, tuple(batch.values()))
             state = variable.isel(dict(zip(batch, index, strict=True)))
             states.append(np.isnan(values_of(state, field.name)).ravel())
-            if not states[-1].any():  # one state without a gap shows that there is no land
+            # One state without a gap shows that there is no land.
+            if not states[-1].any():
                 break
         return np.array(states)
     gaps = xr.Variable(variable.dims, np.isnan(values)).transpose(*batch, ...)
     return gaps.values.reshape(-1, field.size)
 
 
-def _land(found: Description, field: Field) -> Fact[str]:
-    """Land is NaN in every state. A state that is all NaN is padding, and tells nothing."""
-    gaps = _gaps(found.data.variables[field.name], field)
+def _land(description: Description, field: Field) -> Fact[str]:
+    """The share of a field's points that are land, which is NaN in every state.
+
+    A state that is all NaN is padding, and says nothing about the land.
+    """
+    gaps = _gaps(description.data.variables[field.name], field)
     is_padding, land = gaps.all(axis=1), gaps.all(axis=0)
     if is_padding.all():
         raise ValueError(f"Every value that was read of {field.name!r} is NaN.")
@@ -223,16 +241,17 @@ def _land(found: Description, field: Field) -> Fact[str]:
     return Fact(share, "; ".join(notes))
 
 
-def _grids(found: Description) -> Iterator[Section]:
-    """One section for each set of variables of which all the same is known."""
-    grid, alike = found.grid, dict[tuple[Any, ...], list[str]]()
-    for field in (field for field in found.layout.fields if field.sizes):
+def _grids(description: Description) -> Iterator[Section]:
+    """The sections on the grids. Fields with the same dimensions and findings share one."""
+    grid, alike = description.grid, dict[tuple[Any, ...], list[str]]()
+    for field in (field for field in description.layout.fields if field.sizes):
         findings = (
             _ask("positions", partial(_positions, grid, field)),
             _ask("cell areas", partial(_areas, grid, field)),
             _ask("layers", partial(_layers, grid, field)),
-            _ask("land", partial(_land, found, field)),
+            _ask("land", partial(_land, description, field)),
         )
+        # The field's name is taken out of the reasons, so that those of two fields can be equal.
         anonymous = tuple(
             replace(item, why=item.why.replace(repr(field.name), "the variable"))
             for item in findings
@@ -240,30 +259,34 @@ def _grids(found: Description) -> Iterator[Section]:
         alike.setdefault((tuple(field.sizes), anonymous), []).append(field.name)
     for (dims, findings), names in alike.items():
         yield Section(f"Grid of {_names(names)} ({', '.join(dims)})", list(findings))
-    if moving := found.layout.moving_dims:
+    if moving := description.layout.moving_dims:
         why = "fields beside the state vary there; the above is for the first"
         yield Section("All grids", [Finding("may change", f"along {_names(moving)}", why)])
 
 
 def _model(data: xr.Dataset) -> list[Section]:
-    """What `standardize` made of the data, or would."""
-    if done := data.attrs.get("standardize_convention"):
-        name, _, evidence = str(done).partition(", ")
+    """The section on the convention that `standardize` has applied, or would apply."""
+    if applied := data.attrs.get("standardize_convention"):
+        name, _, evidence = str(applied).partition(", ")
         findings = [Finding("convention", name, evidence)]
         if land := data.attrs.get("standardize_land"):
             findings.append(Finding("land", "masked", f"by {land}"))
         return [Section("Model", findings)]
-    if "standardize(" in str(data.attrs.get("history")) or not (found := find_convention(data)):
+    if "standardize(" in str(data.attrs.get("history")) or not (
+        recognised := find_convention(data)
+    ):
         return []
-    name, prognostic = found.value.names[0], _names(found.value.state_of(data))
+    name, prognostic = recognised.value.names[0], _names(recognised.value.state_of(data))
     why = (
-        f"it looks like {name}, by {found.evidence}. Call .bred.standardize() for its prognostic "
-        f"variables ({prognostic}), land, positions and weights; the rest of this ignores them."
+        f"it looks like {name}, by {recognised.evidence}. Call .bred.standardize() for its "
+        f"prognostic variables ({prognostic}), land, positions and weights; the rest of this "
+        "ignores them."
     )
     return [Section("Model", [Finding("convention", "not applied", why, "missing")])]
 
 
 def _of_tree(tree: xr.DataTree) -> list[Section]:
+    """The report of each node that holds a state, with the node's path in the titles."""
     with without_loading():
         nodes = nodes_with_state(tree)
     return [
@@ -292,6 +315,7 @@ def _broken_attributes(data: xr.Dataset) -> list[Section]:
 
 
 def _lacking_type(key: str, value: object) -> str | None:
+    """The type that CF requires of the attribute ``key``, if ``value`` is not of it."""
     if key in _TEXT_ATTRS and not isinstance(value, str):
         return "text"
     if key in ("scale_factor", "add_offset") and (isinstance(value, str) or np.size(value) != 1):  # type: ignore[arg-type]
@@ -300,9 +324,10 @@ def _lacking_type(key: str, value: object) -> str | None:
 
 
 def _without_layout(labels: Labels, error: Exception) -> list[Section]:
-    """The report on data that no verb would take as they are."""
+    """The report on data that no verb would take as they are, because of ``error``."""
     data, problem = labels.data, unknown("state variables", error)
-    with suppress(Exception):  # the section on the variables says why they cannot be told apart
+    # If this fails too, the section on the variables says why.
+    with suppress(Exception):
         problem = replace(problem, text=_names(Variables.of(data).state))
     return [
         Section("", [problem]),
@@ -322,19 +347,20 @@ def report(data: Labelled | xr.DataTree) -> list[Section]:
 
 
 def _of_dataset(dataset: xr.Dataset) -> list[Section]:
+    """The sections on a Dataset, as many as can be built from what is readable in it."""
     with without_loading():
         try:
             labels = Labels.of(decoded(with_numeric_durations(dequantified(dataset)), unpack=False))
         except Exception as error:
             return [Section("", [unknown("state variables", error)]), _contents(dataset)]
         try:
-            found = Description.of(labels, member=labels.roles.members())
+            description = Description.of(labels, member=labels.roles.members())
         except Exception as error:
             return _without_layout(labels, error)
         return [
-            _summary(found),
-            *_attempt("Model", lambda: _model(found.data)),
+            _summary(description),
+            *_attempt("Model", lambda: _model(description.data)),
             *_attempt("Roles", lambda: [_dimensions(labels)]),
-            *_attempt("Variables", lambda: [_variables(found.data, found.variables)]),
-            *_attempt("Grid", lambda: _grids(found)),
+            *_attempt("Variables", lambda: [_variables(description.data, description.variables)]),
+            *_attempt("Grid", lambda: _grids(description)),
         ]

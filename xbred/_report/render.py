@@ -8,6 +8,7 @@ from html import escape
 from .findings import Finding, Section
 
 _TITLE = "xbred accessor"
+# These are the column at which the text of a finding starts, and the width of a line.
 _INDENT, _WIDTH = 20, 100
 _MARKS = {"found": "", "missing": "missing: ", "not read": ""}
 
@@ -30,11 +31,12 @@ _STYLE = """
 
 
 def _printable(text: str) -> str:
-    """Names come from files, and must not steer a terminal."""
+    """Text with its control characters escaped, so that a file's names cannot steer a terminal."""
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
 def _line(finding: Finding) -> str:
+    """One finding as wrapped text."""
     why = f" ({_MARKS[finding.status]}{finding.why})" if finding.why else ""
     return textwrap.fill(
         _printable(finding.text + why),
@@ -55,6 +57,7 @@ def as_text(sections: list[Section], reword: Callable[[str], str] = str) -> str:
 
 
 def _row(finding: Finding) -> str:
+    """One finding as a row of an HTML table."""
     kind = ' class="xbred-missing"' if finding.status == "missing" else ""
     cells = f"<td colspan=2>{escape(finding.text)}</td>"
     if finding.why:
