@@ -11,6 +11,7 @@ import xarray as xr
 
 NZ, NY, NX = 4, 6, 8
 CELLS, EDGES = 30, 50
+# The grids are drawn once, so that the samples of all seeds lie on the same ones.
 FIXED = np.random.default_rng(99)
 LAT, LON = np.meshgrid(np.linspace(20, 45, NY), np.linspace(170, 198, NX), indexing="ij")
 LAT = LAT + 0.1 * (LON - 170)
@@ -28,26 +29,32 @@ EDGE_LENGTHS = FIXED.uniform(1, 2, (2, EDGES))
 
 @dataclass
 class Sample:
+    """A model's file with its companions, and what xbred should find in it."""
+
     convention: str
     data: xr.Dataset
     state: set[str]
-    volume: dict[str, np.ndarray]  # for some variables; 0 over land
+    # The expected cell volumes of selected variables, which are 0 over land.
+    volume: dict[str, np.ndarray]
     latitude: dict[str, np.ndarray] = field(default_factory=dict)
     grid: xr.Dataset | None = None
     coupler: str | None = None
 
 
 def drawing(seed):
+    """A function that draws arrays of any shape. No value is 0, so none passes for land."""
     generator = np.random.default_rng(seed)
     return lambda *shape: generator.uniform(1, 2, shape)
 
 
 def between(values, axis):
+    """The means of neighbours: the values at the inner faces."""
     values = np.moveaxis(values, axis, 0)
     return np.moveaxis((values[1:] + values[:-1]) / 2, 0, axis)
 
 
 def around(values, axis):
+    """The values at all faces. The two outer ones repeat the cell beside them."""
     padding = [(1, 1) if n == axis % values.ndim else (0, 0) for n in range(values.ndim)]
     return between(np.pad(values, padding, "edge"), axis)
 
@@ -324,6 +331,7 @@ def cam_vertical(hour):
 
 
 def cam_layers(data):
+    """The pressure thickness of each layer, from the hybrid coefficients."""
     return np.diff(
         np.multiply.outer(data.hybi.values, data.PS.values[0]).T + 1e5 * data.hyai.values
     ).T

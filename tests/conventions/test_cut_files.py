@@ -38,8 +38,8 @@ def test_without_labels_the_layers_are_right_or_refused(family):
     name = next(iter(sample.volume))
     data, volume = cut(sample, name)
     standard = data.bred.standardize(grid=sample.grid)[name]
-    whole = sample.data.bred.standardize(grid=sample.grid)[name]
-    expected = whole.isel({dim: KEPT for dim in LEVELS if dim in whole.dims})
+    uncut = sample.data.bred.standardize(grid=sample.grid)[name]
+    expected = uncut.isel({dim: KEPT for dim in LEVELS if dim in uncut.dims})
     by_area = Norm("rms", weights="area")
     assert_allclose(standard.bred.norm(by_area), expected.bred.norm(by_area))
     if family.startswith(("wrf", "mpas_ocean", "fv3", "mom6")):  # their thickness is cut as well

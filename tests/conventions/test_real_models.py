@@ -33,6 +33,7 @@ def models(real_files):
 
 
 def share(data, name, part, weights="area", **options):
+    """How much of the weight of the variable ``name`` lies in ``part``."""
     data = data.assign({name: data[name].copy(data=(0 * data[name] + part).values)})
     standard = data.bred.standardize(variables=name, **options)
     return float(standard.bred.norm(Norm("rms", weights=weights)).mean()) ** 2
@@ -45,7 +46,7 @@ def test_the_known_shares(models):
     )
     icon["wet_c"] = 0 * icon.wet_c + 1  # land included
     mesh["field"] = xr.zeros_like(mesh.areaCell)
-    found = [
+    shares = [
         share(icon, "S", abs(icon.clat) > np.pi / 3),
         share(gaussian, "u10", abs(gaussian.latitude) > 60),
         share(rotated, "pr", rotated.lat > 60),
@@ -53,7 +54,7 @@ def test_the_known_shares(models):
         share(nemo, "tos", abs(nemo.nav_lat) < 10),
         share(fv3, "T", fv3.delp.mean(["yaxis_2", "xaxis_1"]).cumsum("zaxis_1") < 1e4, "layer"),
     ]
-    assert_allclose(found, [0.134, 0.137, 0.233, 0.135, 0.192, 0.089], rtol=0.02)
+    assert_allclose(shares, [0.134, 0.137, 0.233, 0.135, 0.192, 0.089], rtol=0.02)
 
 
 def test_the_cubed_sphere_sums_to_the_sphere(models):
@@ -83,6 +84,7 @@ def test_a_cold_start_and_a_second_cycle(models, name, state, tmp_path, capsys):
 
 
 def energy_of_a_member(file, tmp_path):
+    """Cold-start one member of dry energy norm 0.5, and give the analysis and the perturbation."""
     flags = "--cold-start 1 --norm dry-energy --delta 0.5 --seed 0"
     assert main(["cycle", "--analysis", str(file), *flags.split(), "--out", str(tmp_path)]) == 0
     analysis, member = (xr.load_dataset(path) for path in (file, tmp_path / "member_000.nc"))

@@ -30,6 +30,7 @@ def atmosphere(dim="plev", **coords):
 
 
 def energy(data, dim, layers):
+    """The expected dry energy norm, with these weights for the ``layers``."""
     weights = np.cos(np.deg2rad(data.lat)) * xr.DataArray(layers, dims=dim)
     means = (data**2).weighted(weights).mean()
     return np.sqrt((means.u + means.v + 1005.7 / 270 * means.t) / 2)

@@ -21,6 +21,7 @@ def plane(seed=0, units="km", periodic="xy", **batch):
 
 
 def distances(x, y, periodic):
+    """The distance from (x, y) to each grid point, the short way along ``periodic`` axes."""
     dx, dy = abs(np.arange(NX) * STEP - x), abs(np.arange(NY)[:, None] * STEP - y)
     dx = np.minimum(dx, NX * STEP - dx) if "x" in periodic else dx
     dy = np.minimum(dy, NY * STEP - dy) if "y" in periodic else dy
@@ -28,6 +29,7 @@ def distances(x, y, periodic):
 
 
 def taper(r):
+    """The function of Gaspari and Cohn, with the distance ``r`` in half-widths."""
     near = 1 - 5 / 3 * r**2 + 5 / 8 * r**3 + r**4 / 2 - r**5 / 4
     far = (
         4 - 5 * r + 5 / 3 * r**2 + 5 / 8 * r**3 - r**4 / 2 + r**5 / 12 - 2 / (3 * np.maximum(r, 1))
@@ -96,10 +98,10 @@ def test_lengths_are_kilometres_or_the_coordinates_own(units):
             data.bred.spbv(fast=xbred.ScaleSeparation(16), correlation=4, rng=0),
         )
 
-    for ours, expected in zip(
+    for actual, expected in zip(
         verbs(plane(units=units, member=3)), verbs(plane(member=3)), strict=True
     ):
-        assert_allclose(ours, expected, atol=1e-9)
+        assert_allclose(actual, expected, atol=1e-9)
 
 
 def test_a_period_in_metres_or_kilometres_survives_a_file(tmp_path):
