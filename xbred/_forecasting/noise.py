@@ -14,9 +14,11 @@ from .._metadata.roles import Dims
 from .._random.seeds import Seed, streams_of
 from .._state.align import ByVariable, by_variable
 from .._state.layout import STATE, Layout
+from .._tiles.tiling import map_cases, one_by_one
 
 
 def _deviations(layout: Layout, std: ByVariable) -> dict[str, xr.Variable]:
+    """The checked standard deviation of each field. Values on dask are not read."""
     deviations = by_variable(std, layout, "std")
     for field in layout.fields:
         deviation, allowed = deviations[field.name], [*field.sizes, *layout.batch]
@@ -63,30 +65,32 @@ def add_noise(
     """
     streams = streams_of(rng)
     if members is None:
-        found = describe(data, dim, member_dim)
-        numbers, frame = streams.of_states(found.layout), found.layout.frame
+        description = describe(data, dim, member_dim)
+        numbers, frame = streams.of_states(description.layout), description.layout.frame
     else:
-        found, frame = describe_for_members(data, dim, members)
-        numbers = streams.of_new_members(found.layout, frame.variables["member"])
-    layout, matrix = found.layout, found.matrix
-    deviations, dtype = _deviations(layout, std), matrix.dtype
+        description, frame = describe_for_members(data, dim, members)
+        numbers = streams.of_new_members(description.layout, frame.variables["member"])
+    layout, matrix = description.layout, description.matrix
+    deviations = _deviations(layout, std)
     if not matrix.chunks:
+        # The noise, its product with the deviations and the result are held at once.
         fits_in_memory((3, numbers.size, layout.size), np.float64, "Chunk the input.")
 
-    def perturb(values: Array, scale: Array, number: Array) -> Array:
+    def perturb(out: Array, values: Array, scale: Array, stream_numbers: Array) -> None:
         if (~np.isfinite(scale) & ~np.isnan(values)).any():
             raise ValueError("std must be finite wherever the data are not NaN.")
-        noise = streams.normal(np.asarray(number), layout)
-        return (values + scale * noise).astype(dtype, copy=False)
+        noise = streams.normal(stream_numbers, layout)
+        np.add(values, scale * noise, out=out, casting="same_kind")
 
-    result = xr.apply_ufunc(
+    # `map_states` would refuse NaN that differs between members, which is allowed here.
+    result = map_cases(
         perturb,
         matrix,
         layout.stack(deviations),
         numbers,
-        input_core_dims=[[STATE], [STATE], []],
-        output_core_dims=[[STATE]],
-        dask="parallelized",
-        dask_gufunc_kwargs={"allow_rechunk": True, "meta": np.empty((0,), dtype)},
+        core=[STATE],
+        out={STATE: layout.size},
+        dtype=matrix.dtype,
+        schedule=one_by_one,
     )
     return finish(data, layout.unstack(result, frame), "add_noise", std=std, rng=rng)

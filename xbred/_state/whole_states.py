@@ -1,45 +1,40 @@
-"""Apply an array function to every vector or ensemble, eagerly or as dask tasks."""
+"""Apply a function that needs whole flat states, without their land, to every case."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 import xarray as xr
 
-from .._common.memory import fits_in_memory
 from .._kernels.arrays import Array
-from .._kernels.threads import serial_blas
 from .._tiles.chunks import in_whole_chunks
+from .._tiles.tiling import CHUNK_THE_INPUT, map_cases, one_by_one
 from .layout import STATE, Layout
 from .valid_points import ValidPoints
 
 Prepared = TypeVar("Prepared")
 
-_BLOCK_VALUES = 2**19  # bounds the temporaries, and the wait for Ctrl-C
+_TILE_VALUES = 2**19  # This bounds the function's temporaries, and the wait for Ctrl-C.
 
 
 def flat_index(sizes: Mapping[str, int]) -> xr.Variable:
-    """The combinations of these dimensions, counted in C order."""
+    """A variable that numbers the combinations of these dimensions in C order."""
     return xr.Variable(sizes, np.arange(math.prod(sizes.values())).reshape(tuple(sizes.values())))
 
 
-def _blocks(shape: tuple[int, ...], case_values: int) -> Iterator[tuple[Array, ...]]:
-    total, step = math.prod(shape), max(1, _BLOCK_VALUES // case_values)
-    for start in range(0, total, step):
-        yield np.unravel_index(np.arange(start, min(total, start + step)), shape)
+def _by_valid_points(land: Array, grid_indices: Array) -> Iterator[tuple[Array, ...]]:
+    """The indices of groups of a tile's cases that have the same land and the same grid.
 
-
-def _by_valid_points(
-    index: tuple[Array, ...], land: Array, grid_indices: Array
-) -> Iterator[tuple[Array, ...]]:
-    """Split a block where its cases differ in their grid, or in their land as with sea ice."""
-    missing, grid_index = np.isnan(land[index]), grid_indices[index]
-    if (missing == missing[0]).all() and (grid_index == grid_index[0]).all():
+    That is all of them at once as a rule. Under sea ice or on a moving nest it is each alone.
+    """
+    index = np.unravel_index(np.arange(grid_indices.size), grid_indices.shape)
+    is_land, grid_index = np.isnan(land[index]), grid_indices[index]
+    if (is_land == is_land[0]).all() and (grid_index == grid_index[0]).all():
         yield index
     else:
-        yield from (tuple(axis[[case]] for axis in index) for case in range(len(missing)))
+        yield from (tuple(axis[[case]] for axis in index) for case in range(grid_indices.size))
 
 
 def map_states(
@@ -51,88 +46,78 @@ def map_states(
     out: Mapping[str, int] | None = None,
     dtype: Any = None,
     one_blas_thread: bool = True,
-    remedy: str = "Chunk the input with .chunk(), or work on a part of it.",
+    remedy: str = CHUNK_THE_INPUT,
 ) -> xr.Variable:
-    """Call ``function(valid, matrix, *others)`` on blocks of cases.
+    """Call ``function(valid, matrix, *others)`` on groups of cases that share their `ValidPoints`.
 
-    A case is one combination of the batch dimensions outside ``core``. The function gets
-    arrays of shape ``(cases, *core, valid.size)`` that it may overwrite; an operand that lacks a
-    core dimension or `STATE` lacks that axis. It returns ``(cases, *out)``, by default shaped
-    like ``matrix``. Land is put back along `STATE`.
+    This is `map_cases` with the land taken out. A case is one combination of the batch dimensions
+    outside ``core``. The function gets checked copies, which it may overwrite, of the shape
+    ``(cases, *core, valid.size)``; an operand that lacks a core dimension or `STATE` lacks that
+    axis. It returns ``(cases, *out)``, by default shaped like its ``matrix``. If `STATE` is in
+    ``out``, the land is put back along it.
 
-    Every case is computed whole, so the bits do not depend on the chunks.
+    Within an array or a chunk the calls are made one by one, since the function may be a user's
+    model. Every case is computed whole, so the bits do not depend on the chunks, and with
+    ``one_blas_thread`` not on the number of cores either.
     """
-    dtype = np.dtype(dtype or matrix.dtype)
+    core_dims = [*core, STATE]
     if out is None:
-        out = {dim: matrix.sizes[dim] for dim in (*core, STATE)}
-    out_shape, expands = tuple(out.values()), STATE in out
-    whole = [*core, STATE]
-    operands = [
-        in_whole_chunks(operand, whole) if operand.chunks else operand
-        for operand in (matrix, *others)
-    ]
-    land = operands[0].isel({dim: 0 for dim in (layout.member, *core) if dim in matrix.dims})
-    operands = [land, flat_index(layout.moving_dims), *operands]
-    core_dims = [[dim for dim in whole if dim in operand.dims] for operand in operands]
+        out = {dim: matrix.sizes[dim] for dim in core_dims}
+    out_axes, returns_states = len(out), STATE in out
+    others_are_states = [STATE in other.dims for other in others]
 
-    def run(*arrays: Array) -> Array:
-        tails = [a.shape[a.ndim - len(dims) :] for a, dims in zip(arrays, core_dims, strict=True)]
-        heads = [a.shape[: a.ndim - len(tail)] for a, tail in zip(arrays, tails, strict=True)]
-        shape = np.broadcast_shapes(*heads)
-        land, grid_indices, *inputs = (
-            np.broadcast_to(array, (1, *shape, *tail))
-            for array, tail in zip(arrays, tails, strict=True)
+    def fill(result: Array, *tiles: Array) -> None:
+        # Indexing by arrays needs an axis to index, so a first one is added to the cases.
+        cases = result.shape[: result.ndim - out_axes]
+        land, grid_indices, states, *other_tiles = (
+            np.broadcast_to(tile, (1, *cases, *tile.shape[len(cases) :])) for tile in tiles
         )
-        result = np.empty((1, *shape, *out_shape), dtype)
-        with serial_blas() if one_blas_thread else nullcontext():
-            for block in _blocks((1, *shape), math.prod(tails[2])):
-                for index in _by_valid_points(block, land, grid_indices):
-                    first = tuple(axis[0] for axis in index)
-                    valid = ValidPoints.of(layout, land[first], int(grid_indices[first]))
-                    arguments = [valid.compress(inputs[0][index], "The input")]
-                    arguments += [
-                        valid.compress(array[index], "The second argument", same_land=False)
-                        if STATE in dims
-                        else array[index]
-                        for array, dims in zip(inputs[1:], core_dims[3:], strict=True)
-                    ]
-                    values = function(valid, *arguments)
-                    result[index] = valid.expand(values) if expands else values
-        return result[0]
+        for index in _by_valid_points(land, grid_indices):
+            first = tuple(axis[0] for axis in index)
+            valid = ValidPoints.of(layout, land[first], int(grid_indices[first]))
+            arguments = [valid.compress(states[index], "The input")]
+            arguments += [
+                valid.compress(tile[index], "The second argument", same_land=False)
+                if is_state
+                else tile[index]
+                for tile, is_state in zip(other_tiles, others_are_states, strict=True)
+            ]
+            values = function(valid, *arguments)
+            result[np.newaxis][index] = valid.expand(values) if returns_states else values
 
-    if not any(operand.chunks for operand in operands):
-        sizes = {d: n for operand in operands for d, n in operand.sizes.items() if d not in whole}
-        fits_in_memory([*sizes.values(), *out_shape], dtype, remedy)
-    # Temporary names let an output dimension have another size than the input's.
-    temporary = {f"_out_{dim}": size for dim, size in out.items()}
-    result = xr.apply_ufunc(
-        run,
-        *operands,
-        input_core_dims=core_dims,
-        output_core_dims=[list(temporary)],
-        dask="parallelized",
-        keep_attrs=False,
-        dask_gufunc_kwargs={
-            "output_sizes": temporary,
-            "allow_rechunk": True,
-            "meta": np.empty((0,), dtype),
-        },
+    if matrix.chunks:  # Rechunking comes first, so that the land gets the same chunks.
+        matrix = in_whole_chunks(matrix, core_dims)
+    # The first member says where the land is. All others are checked against it, in any chunk.
+    first_member = matrix.isel({dim: 0 for dim in (layout.member, *core) if dim in matrix.dims})
+    case_values = math.prod(matrix.sizes.get(dim, 1) for dim in core_dims)
+    result = map_cases(
+        fill,
+        first_member,
+        flat_index(layout.moving_dims),
+        matrix,
+        *others,
+        core=core_dims,
+        out=out,
+        dtype=dtype or matrix.dtype,
+        most_cases=_TILE_VALUES // case_values,
+        schedule=partial(one_by_one, one_blas_thread=one_blas_thread),
+        remedy=remedy,
     )
-    labelled = xr.Variable((*result.dims[: result.ndim - len(out)], *out), result.data)
-    added = [dim for dim in labelled.dims if dim not in matrix.dims and dim not in out]
-    return labelled.transpose(*added, ...)
+    # As in `Tiling.map`, dimensions that only the other operands have come first.
+    added = [dim for dim in result.dims if dim not in matrix.dims and dim not in out]
+    return result.transpose(*added, ...)
 
 
 class CachedByValidPoints(Generic[Prepared]):
-    """Remembers costly work that depends only on the grid and the land, while those stay."""
+    """Remembers costly work that depends only on the grid and the land, until those change."""
 
     def __init__(self, prepare: Callable[[ValidPoints], Prepared]) -> None:
         self._prepare = prepare
         self._latest: tuple[ValidPoints, Prepared] | None = None
 
     def __call__(self, valid: ValidPoints) -> Prepared:
-        """What ``prepare`` gives for this sea."""
-        latest = self._latest  # read once, since threads share it
+        """What ``prepare`` gives for these valid points."""
+        latest = self._latest  # It is read once, since another thread may replace it.
         if latest is None or not latest[0].is_like(valid):
             latest = self._latest = valid, self._prepare(valid)
         return latest[1]
