@@ -1,3 +1,4 @@
+import shutil
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -27,6 +28,13 @@ def _no_windows():
     plt.switch_backend("agg")
     yield
     plt.close("all")
+
+
+@pytest.fixture
+def large_tmp_path(tmp_path):
+    """``tmp_path`` for a test that writes gigabytes. It is removed even if the test fails."""
+    yield tmp_path
+    shutil.rmtree(tmp_path)
 
 
 @pytest.fixture(scope="session")

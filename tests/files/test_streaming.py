@@ -1,6 +1,5 @@
 """``xbred cycle`` on files that are too large for memory."""
 
-import shutil
 from pathlib import Path
 
 import netCDF4
@@ -42,6 +41,7 @@ def test_slabs_give_the_files_of_a_cycle_in_memory(files, flags, monkeypatch, ca
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("large_tmp_path")  # That is the working directory.
 def test_twenty_members_of_400_megabytes_need_less_than_one_and_a_half_gigabytes():
     rng, shape = np.random.default_rng(0), (24, 721, 1440)
     coords = {"time": [0.0], "level": range(24), "lat": np.linspace(90, -90, 721)}
@@ -70,4 +70,3 @@ print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_m
     difference = np.roll(values, 4 * 21 + 3) - np.roll(values, 4 + 3)
     # The differences have the size root 2, to within a sampling error of 0.02%.
     np.testing.assert_allclose(change, difference[0, -1] * 2**0.5, rtol=1e-3, atol=1e-5)
-    shutil.rmtree(Path.cwd())

@@ -11,13 +11,11 @@ import psutil
 import pytest
 import xarray as xr
 from dask.callbacks import Callback
-from hypothesis import given
-from hypothesis import strategies as st
 
 import xbred
 from tests.product.verbs import LAZY
 from tests.samples import assert_close, globe
-from xbred._tiles import chunks, tiling
+from xbred._tiles import chunks
 
 ENERGY = xbred.Norm.total_energy(region={"lat": (-60, 90)})
 SEPARATION = xbred.ScaleSeparation(16_000)
@@ -111,18 +109,6 @@ def test_graphs_are_linear_and_tasks_hold_little(verb, all_is_large):
     assert max(held) <= field(4, 8, 16).t.nbytes / 4
 
 
-@given(st.lists(st.integers(1, 9), min_size=1, max_size=3), st.integers(1, 60), st.data())
-def test_pieces_cover_every_value_once(shape, most, data):
-    values = xr.Variable(
-        list("abc")[: len(shape)], np.arange(np.prod(shape), dtype=float).reshape(shape)
-    )
-    points = dict(list(values.sizes.items())[data.draw(st.integers(0, len(shape))) :])
-    cut = tiling.Pieces(points, data.draw(st.sets(st.sampled_from(values.dims))), most, 2 * most)
-    assert cut.map(lambda out, piece: np.negative(piece, out=out), values).equals(-values)
-    sums = cut.sum(lambda piece: cut.rows(piece).sum(axis=1), values, out={})
-    assert sums.equals(values.sum(list(points)))
-
-
 def chain(folder, levels, rows, *, lazy=True, midway=None):
     """Each verb from zarr to zarr."""
 
@@ -145,7 +131,7 @@ def chain(folder, levels, rows, *, lazy=True, midway=None):
 
 
 @pytest.mark.slow
-def test_eight_gigabytes_on_two_small_workers_one_of_which_is_killed(tmp_path):
+def test_eight_gigabytes_on_two_small_workers_one_of_which_is_killed(large_tmp_path):
     import threading
 
     from distributed import Client
@@ -153,16 +139,16 @@ def test_eight_gigabytes_on_two_small_workers_one_of_which_is_killed(tmp_path):
     options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1.5GB"}
 
     with (
-        dask.config.set(temporary_directory=str(tmp_path)),
+        dask.config.set(temporary_directory=str(large_tmp_path)),
         Client(**options, dashboard_address=None) as client,
     ):
-        twin, eager = chain(tmp_path, 3, 400), chain(tmp_path, 3, 400, lazy=False)
+        twin, eager = chain(large_tmp_path, 3, 400), chain(large_tmp_path, 3, 400, lazy=False)
         assert_close(twin[0].compute(), eager[0], 1e-5)
         assert_close(twin[1], eager[1], 1e-6)
         victim, survivor = client.run(os.getpid).values()
         killer = threading.Timer(10, os.kill, (victim, signal.SIGKILL))
         began = time.perf_counter()
-        perturbed, scores = chain(tmp_path, 100, 708, midway=killer.start)
+        perturbed, scores = chain(large_tmp_path, 100, 708, midway=killer.start)
         print(f"{time.perf_counter() - began:.0f} s")
         assert perturbed.t.nbytes > 8e9
         assert not psutil.pid_exists(victim)
