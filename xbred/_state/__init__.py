@@ -1,1 +1,1 @@
-"""From Datasets to matrices and back: layouts, land, blocks and random streams."""
+"""From Datasets to fields and flat states and back: layouts, land and further arguments."""

@@ -1,4 +1,4 @@
-"""Arithmetic on the variables of vectors, piece by piece."""
+"""Arithmetic on the fields of vectors, tile by tile."""
 
 from functools import partial
 
@@ -17,13 +17,20 @@ def _multiply(out: Array, values: Array, factor: Array) -> None:
 def multiplied(
     layout: Layout, fields: Fields, factors: Fields, *, overwrite: bool = False
 ) -> dict[str, xr.Variable]:
-    """Each variable times its factor, in the layout's precision."""
+    """Each field times its factor, in the layout's precision.
+
+    ``fields`` may hold only some of the layout's. ``overwrite`` is as for `Tiling.map`.
+    """
     return {
-        item.name: layout.tiling(item).map(
-            _multiply, fields[item.name], factors[item.name], dtype=item.dtype, overwrite=overwrite
+        field.name: layout.tiling(field).map(
+            _multiply,
+            fields[field.name],
+            factors[field.name],
+            dtype=field.dtype,
+            overwrite=overwrite,
         )
-        for item in layout.fields
-        if item.name in fields
+        for field in layout.fields
+        if field.name in fields
     }
 
 
@@ -34,34 +41,39 @@ def _subtract(name: str, out: Array, values: Array, control: Array) -> None:
 
 
 def subtracted(layout: Layout, fields: Fields, control: Fields) -> dict[str, xr.Variable]:
-    """Each variable less that of a control, which must have numbers wherever it has."""
+    """Each field minus the control's, which must have a number wherever the field has one."""
     return {
-        item.name: layout.tiling(item).map(
-            partial(_subtract, item.name), fields[item.name], control[item.name]
+        field.name: layout.tiling(field).map(
+            partial(_subtract, field.name), fields[field.name], control[field.name]
         )
-        for item in layout.fields
+        for field in layout.fields
     }
 
 
-def _combine(axes: int, out: Array, values: Array, matrix: Array) -> None:
-    cases = values.ndim - axes - 1
-    matrix = matrix.reshape(*matrix.shape[:cases], *matrix.shape[-2:])
-    out[...] = (matrix @ values.reshape(*values.shape[: cases + 1], -1)).reshape(out.shape)
+def _combine(point_axes: int, out: Array, values: Array, matrix: Array) -> None:
+    """Multiply a tile of the shape (*cases, member, *points) by the matrix of each case."""
+    case_axes = values.ndim - point_axes - 1
+    # The matrix comes with axes of length one for the members and the points, which must go.
+    matrix = matrix.reshape(*matrix.shape[:case_axes], *matrix.shape[-2:])
+    out[...] = (matrix @ values.reshape(*values.shape[: case_axes + 1], -1)).reshape(out.shape)
 
 
 def combined(layout: Layout, matrix: xr.Variable, fields: Fields) -> dict[str, xr.Variable]:
-    """Linear combinations of the members, in float64. ``matrix`` has two dimensions of its own."""
+    """Linear combinations of the members, in float64.
+
+    ``matrix`` is square, along two `CORE` dimensions. Its row i has the weights of new member i.
+    """
     member = str(layout.member)
     return {
-        item.name: layout.tiling(item)
+        field.name: layout.tiling(field)
         .keeping(member)
         .map(
-            partial(_combine, len(item.sizes)),
-            fields[item.name].transpose(..., member, *item.sizes),
+            partial(_combine, len(field.sizes)),
+            fields[field.name].transpose(..., member, *field.sizes),
             matrix,
             dtype=np.float64,
         )
-        for item in layout.fields
+        for field in layout.fields
     }
 
 

@@ -19,9 +19,11 @@ ByVariable: TypeAlias = float | xr.DataArray | xr.Dataset | Mapping[str, float |
 
 
 def on_grid(other: Labels, layout: Layout, what: str, *, difference: bool | None) -> Labels:
-    """``other``, which must hold this state, with its grid in the layout's order.
+    """Check that ``other`` holds the layout's fields, and put its grid in the layout's order.
 
-    It gets the layout's units: as a ``difference`` or not, or with None it keeps its own.
+    ``what`` names it in errors. Its values are converted to the layout's units: as differences if
+    ``difference`` is true, so that 1 degC is 1 K, and as absolute values if it is false. With None
+    they keep their units.
     """
     if missing := [name for name in layout.names if name not in other.data.data_vars]:
         raise ValueError(
@@ -37,7 +39,7 @@ def on_grid(other: Labels, layout: Layout, what: str, *, difference: bool | None
                 f"has {listing(variable.dims)}. If that is no dimension of the state, rename "
                 "it to a batch dimension such as 'lead' or 'scheme'."
             )
-        layout.check_sizes(variable, what, own=layout.batch)
+        layout.check_sizes(variable, what, exempt=layout.batch)
         if difference is not None:
             changed = converted(field.name, variable, field.attrs, what, difference=difference)
             data = data if changed is variable else data.assign({field.name: changed})
@@ -52,7 +54,11 @@ def align(
     own: Collection[str] = (),
     difference: bool | None = False,
 ) -> xr.Dataset:
-    """An argument `on_grid`, and at the layout's batch labels but for the dimensions ``own``."""
+    """A further argument of a verb, on the layout's grid and at its batch labels.
+
+    ``own`` names dimensions that the argument may have and that are not matched, such as the index
+    of Lyapunov vectors. ``what`` and ``difference`` are as for `on_grid`.
+    """
     labels = other if isinstance(other, Labels) else read_argument(other, layout.names, what)
     placed = on_grid(labels, layout, what, difference=difference)
     data = match_batch(placed, layout.labels, layout.batch, what, member=layout.member, own=own)
@@ -65,9 +71,11 @@ def align(
 
 
 def _map_on(values: xr.DataArray, layout: Layout, what: str) -> xr.Variable:
+    """A map, such as a scale or a threshold, at the layout's labels. It may cover more."""
+    # Matching works on Datasets, so the map becomes a variable with the placeholder name "_".
     labels = read_argument(values, ["_"], what)
     data = match_grid(labels.data, layout.frame, layout.state_sizes, what, superset=True)
-    if labels.time is not None and labels.time.dim:  # a series, such as a threshold for each day
+    if labels.time is not None and labels.time.dim:  # It is a series, such as daily thresholds.
         data = match_batch(
             replace(labels, data=data), layout.labels, layout.batch, what, member=layout.member
         )
@@ -77,7 +85,8 @@ def _map_on(values: xr.DataArray, layout: Layout, what: str) -> xr.Variable:
 
 
 def _in_units_of(field: Field, values: xr.Variable, what: str, difference: bool) -> xr.Variable:
-    # A map that was worked out from the latitude has kept its units.
+    # A map that was calculated from the latitude inherits "degrees_north", which means nothing.
+    """A map converted to the units of its field."""
     if str(values.attrs.get("units")).startswith("degree") and not between_units(
         str(values.attrs["units"]), str(field.attrs.get("units"))
     ):
@@ -88,7 +97,11 @@ def _in_units_of(field: Field, values: xr.Variable, what: str, difference: bool)
 def _stacked(
     values: Mapping[Any, float | xr.DataArray], layout: Layout, field: Field, what: str
 ) -> xr.Variable | None:
-    """The entries for the variables that one field holds along a dimension, if it names them."""
+    """The map of a field that holds several variables along a dimension, from an entry for each.
+
+    The result is None if the field is no such stack, or if ``values`` names the field itself or
+    none of those variables.
+    """
     for dim, names in layout.stacked_names.items():
         if dim not in field.sizes or field.name in values or not set(names) & set(values):
             continue
@@ -132,14 +145,13 @@ def by_variable(
             result[field.name] = stacked[field.name]
             continue
         value = values[field.name]
-        if hasattr(value, "magnitude"):  # a quantity of pint
+        if hasattr(value, "magnitude"):  # It is a quantity of pint.
             value = xr.DataArray(np.asarray(value.magnitude) * value.units)  # type: ignore[union-attr]
         if isinstance(value, xr.DataArray):
-            found = _map_on(value, layout, what)
-            keep = difference is None
-            result[field.name] = (
-                found if keep else _in_units_of(field, found, what, bool(difference))
-            )
+            on_layout = _map_on(value, layout, what)
+            if difference is not None:
+                on_layout = _in_units_of(field, on_layout, what, difference)
+            result[field.name] = on_layout
         else:
             result[field.name] = xr.Variable((), finite(f"{what} of {field.name!r}", value))
     return result
@@ -148,12 +160,13 @@ def by_variable(
 def fixed_by_variable(
     values: ByVariable, layout: Layout, what: str, *, difference: bool | None = True
 ) -> dict[str, xr.Variable]:
-    """`by_variable`, in memory, and the same for all states."""
+    """As `by_variable`, but in memory and in float64. The maps must not vary between cases."""
     maps = by_variable(values, layout, what, difference=difference)
     for field in layout.fields:
         if varying := [dim for dim in maps[field.name].dims if dim in layout.batch]:
             raise ValueError(f"{what} must not vary along {listing(varying)}. Average it.")
         refuse_extra_dims(maps[field.name].dims, field.sizes, f"{what} of {field.name!r}")
     return {
-        name: xr.Variable(own.dims, own.values.astype(np.float64)) for name, own in maps.items()
+        name: xr.Variable(variable.dims, variable.values.astype(np.float64))
+        for name, variable in maps.items()
     }

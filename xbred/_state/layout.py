@@ -1,4 +1,16 @@
-"""The reversible map between a Dataset's state variables and a matrix."""
+"""The reversible map between a Dataset and the arrays that verbs work on.
+
+The *state* is the variables that a verb works on, and a *field* is one of them. A verb takes the
+state in one of two forms:
+
+- As fields, each along the batch dimensions and its state dimensions. `Layout.by_field` makes
+  them and `Layout.label` turns them into a Dataset. They need no copy, and may have any chunks.
+- As a matrix of *flat states*, in which the fields lie end to end along `STATE`. `Layout.stack`
+  makes it and `Layout.unstack` turns it into a Dataset. Models and whole-state kernels need it.
+
+With ``u(time, y, x)`` and ``ps(time, x)``, for example, the matrix is ``(time, STATE)``, and each
+row holds the values of ``u`` in C order and then those of ``ps``.
+"""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -21,20 +33,29 @@ from .._tiles import chunks
 from .._tiles.chunks import in_whole_chunks
 from .._tiles.tiling import Tiling
 
-STATE = "_state"  # the dimension along which the variables are laid end to end
+STATE = "_state"  # The dimension along which the fields lie end to end.
 
-Fields: TypeAlias = Mapping[str, xr.Variable]  # state variables, each along the batch and its own
+Fields: TypeAlias = Mapping[str, xr.Variable]  # The values of fields, by name.
 
 
 @dataclass(frozen=True)
 class Field:
-    """One state variable, and its place in the flat state."""
+    """One state variable, without its values.
+
+    Attributes
+    ----------
+    sizes : Its state dimensions, in the order in which it is flattened.
+    span : The positions that it takes in the flat state.
+    dtype : The precision of results: float32 for input of at most four bytes, else float64.
+    order : All its dimensions, batch ones included, in the input's order, which results get back.
+    attrs, encoding : Those of the input.
+    """
 
     name: str
     sizes: dict[str, int]
     span: slice
     dtype: np.dtype[Any]
-    order: tuple[str, ...]  # all its dimensions, as the user had them
+    order: tuple[str, ...]
     attrs: dict[Any, Any]
     encoding: dict[Any, Any]
 
@@ -44,10 +65,14 @@ class Field:
         return int(self.span.stop - self.span.start)
 
     def locate(self, columns: Array) -> tuple[Array, tuple[Array, ...]]:
-        """Which of these columns of the flat state are its own, and their indices in it."""
-        own = np.flatnonzero((columns >= self.span.start) & (columns < self.span.stop))
+        """Find this field's values among some positions of the flat state.
+
+        The result is the indices into ``columns`` of those in its span, and for them an array of
+        indices along each of its state dimensions.
+        """
+        inside = np.flatnonzero((columns >= self.span.start) & (columns < self.span.stop))
         shape = tuple(self.sizes.values())
-        return own, np.unravel_index(columns[own] - self.span.start, shape) if shape else ()
+        return inside, np.unravel_index(columns[inside] - self.span.start, shape) if shape else ()
 
     def spread(self, values: xr.Variable) -> Array:
         """Values on some of this field's dimensions, repeated over the rest and flattened."""
@@ -56,14 +81,16 @@ class Field:
 
 @dataclass(frozen=True)
 class Layout:
-    """Where each state variable lies in the flat state, and all that surrounds them.
+    """Where each field lies in the flat state, and what is needed to label results.
+
+    It holds no values of the state, so a dask task can carry it.
 
     Attributes
     ----------
-    fields : The state variables, in order.
-    batch : Sizes of the batch dimensions.
+    fields : The state variables, in the order of the flat state.
+    batch : The sizes of the dimensions that verbs broadcast over, that of the members included.
     member : The member dimension, if there is one.
-    labels : The input without its state variables: coordinates, attributes, what rides along.
+    labels : The `frame`, with the roles of its dimensions.
     """
 
     fields: tuple[Field, ...]
@@ -81,16 +108,20 @@ class Layout:
         member: str | None = None,
         along: str | None = None,
     ) -> "Layout":
-        """Lay the variables ``names`` end to end. ``along`` is a batch dimension in any case."""
+        """Lay the variables ``names`` end to end.
+
+        ``dim`` is the user's choice of state dimensions. ``along`` is a batch dimension whatever
+        its role, such as the time along which a growth rate is taken.
+        """
         labels = labels.with_state(dim)
-        is_batch = labels.roles.batch(dim, member) | {along}
+        batch_dims = labels.roles.batch(dim, member) | {along}
         fields, start = [], 0
         batch: dict[str, int] = {}
         for name in names:
             variable = labels.data.variables[name]
             sizes = {str(key): size for key, size in variable.sizes.items()}
-            state = {key: size for key, size in sizes.items() if key not in is_batch}
-            batch |= {key: size for key, size in sizes.items() if key in is_batch}
+            state = {key: size for key, size in sizes.items() if key not in batch_dims}
+            batch |= {key: size for key, size in sizes.items() if key in batch_dims}
             span = slice(start, start + math.prod(state.values()))
             dtype = np.dtype(np.float32 if variable.dtype.itemsize <= 4 else np.float64)
             fields.append(
@@ -100,14 +131,14 @@ class Layout:
         return cls(tuple(fields), batch, member, replace(labels, data=labels.data.drop_vars(names)))
 
     def with_frame(self, frame: xr.Dataset, batch: dict[str, int], member: str | None) -> "Layout":
-        """The same state among other labels."""
+        """A layout of the same fields with another frame and other batch dimensions."""
         return Layout(
             self.fields, batch, member, Labels.of(frame).with_state(list(self.state_sizes))
         )
 
     @property
     def frame(self) -> xr.Dataset:
-        """All that surrounds the state."""
+        """The input without its fields: its coordinates, attributes and auxiliary variables."""
         return self.labels.data
 
     @property
@@ -131,14 +162,15 @@ class Layout:
         return self.size * self.batch.get(str(self.member), 1) * self.dtype.itemsize
 
     def tiling(self, field: Field) -> Tiling:
-        """How a variable is cut for work."""
+        """How a field is cut into tiles. On dask, the chunks of a small ensemble are joined."""
         return Tiling(field.sizes, joined=self.ensemble_bytes <= chunks.SMALL_BYTES)
 
     def is_too_large_to_join(self, fields: Fields) -> bool:
-        """Whether these variables are on dask, with ensembles that no task should hold."""
+        """Whether these fields are on dask, with ensembles that no single task should hold."""
+        # An ensemble that is in one chunk already costs little more to join, so it may be larger.
         is_cut = chunks.is_cut(fields.values(), [*self.state_sizes, self.member])
         limit = chunks.SMALL_BYTES if is_cut else chunks.LARGE_BYTES
-        return self.ensemble_bytes > limit and any(own.chunks for own in fields.values())
+        return self.ensemble_bytes > limit and any(values.chunks for values in fields.values())
 
     @property
     def state_sizes(self) -> dict[str, int]:
@@ -147,12 +179,12 @@ class Layout:
 
     @property
     def fast_names(self) -> list[str]:
-        """The variables that are fast unless the user says otherwise."""
+        """The fields with a dimension ``fast``, which are the default of the argument ``fast=``."""
         return [field.name for field in self.fields if "fast" in field.sizes]
 
     @cached_property
     def stacked_names(self) -> dict[str, list[str]]:
-        """The state dimensions that run over variables, each with the names that it holds."""
+        """The labels of each state dimension that runs over variables, as from ``to_dataarray``."""
         return {
             dim: self.frame[dim].values.astype(str).tolist() if dim in self.frame.coords else []
             for dim in self.state_sizes
@@ -161,20 +193,25 @@ class Layout:
 
     @cached_property
     def moving_dims(self) -> dict[str, int]:
-        """The batch dimensions along which the grid may change, as that of a moving nest does."""
-        found, state = {}, set(self.state_sizes)
+        """The batch dimensions along which the grid may change, as that of a moving nest does.
+
+        A dimension counts if a variable of the frame lies along both it and a state dimension,
+        unless that variable is in memory and merely repeats itself, as coordinates do after
+        ``xr.concat``. Members are taken to share one grid.
+        """
+        moving, state = {}, set(self.state_sizes)
         for variable in self.frame.variables.values():
             for dim in map(str, variable.dims if state.intersection(variable.dims) else ()):
-                varies = dim != self.member and self.batch.get(dim, 1) > 1 and dim not in found
+                varies = dim != self.member and self.batch.get(dim, 1) > 1 and dim not in moving
                 if varies and not _is_repeated(variable, dim):
-                    found[dim] = self.batch[dim]
-        return found
+                    moving[dim] = self.batch[dim]
+        return moving
 
     def changes_along(self, name: str) -> list[str]:
         """Those dimensions of `moving_dims` along which one variable of the frame changes."""
         variable = self.frame.variables.get(name, xr.Variable((), 0))
-        own = (dim for dim in self.moving_dims if dim in variable.dims)
-        return [dim for dim in own if not _is_repeated(variable.compute(), dim)]
+        candidates = (dim for dim in self.moving_dims if dim in variable.dims)
+        return [dim for dim in candidates if not _is_repeated(variable.compute(), dim)]
 
     @cached_property
     def fixed(self) -> xr.Dataset:
@@ -183,9 +220,11 @@ class Layout:
 
     @cached_property
     def canonical_rank(self) -> Array:
-        """Each value's place if variables, dimensions and labels were all sorted.
+        """For each position of the flat state, where it would be if everything were sorted.
 
-        Random numbers are dealt in this order, so that they follow the labels.
+        Sorted means the fields by name, their dimensions by name, and the labels by value. Random
+        numbers are dealt out in this order, so that a point keeps its draw when the input is
+        transposed or reordered.
         """
         rank, start = np.empty(self.size, np.intp), 0
         for field in sorted(self.fields, key=lambda field: field.name):
@@ -199,6 +238,7 @@ class Layout:
         rank = xr.Variable((), 0)
         for dim in dims:
             labels = self.frame.variables.get(dim, xr.Variable(dim, np.arange(sizes[dim]))).values
+            # Sorting twice gives each label's rank, which is the next digit of the number.
             rank = rank * sizes[dim] + xr.Variable(dim, labels.argsort(kind="stable").argsort())
         return rank
 
@@ -238,10 +278,13 @@ class Layout:
         frame = self.frame.drop_dims(unused, errors="ignore")
         return replace(layout, labels=replace(self.labels, data=frame))
 
-    def check_sizes(self, variable: xr.Variable, what: str, own: Collection[str] = ()) -> None:
-        """Refuse other sizes, which matching cannot see in a dimension without labels."""
+    def check_sizes(self, variable: xr.Variable, what: str, exempt: Collection[str] = ()) -> None:
+        """Refuse a variable whose sizes differ from the layout's, but along those ``exempt``.
+
+        The matching of labels cannot see this fault in a dimension that has none.
+        """
         for dim, size in (self.state_sizes | self.batch).items():
-            if dim not in own and variable.sizes.get(dim, size) != size:
+            if dim not in exempt and variable.sizes.get(dim, size) != size:
                 raise ValueError(
                     f"{what} does not line up in {dim!r}: it has {variable.sizes[dim]} values "
                     f"where {size} are needed."
@@ -256,12 +299,13 @@ class Layout:
             for dim, size in source[field.name].sizes.items()
             if dim not in field.sizes
         }
-        found = {}
+        fields = {}
         for field in self.fields:
             variable = source[field.name].to_base_variable().set_dims(batch | field.sizes)
+            # Files may be big-endian, and the kernels need the machine's byte order.
             dtype = np.result_type(np.float32, variable.dtype).newbyteorder("=")
-            found[field.name] = xr.Variable(variable.dims, variable.data.astype(dtype, copy=False))
-        return found
+            fields[field.name] = xr.Variable(variable.dims, variable.data.astype(dtype, copy=False))
+        return fields
 
     def stack(self, data: xr.Dataset | Fields) -> xr.Variable:
         """The state variables of aligned data, end to end along `STATE`. Dask stays lazy."""
@@ -278,7 +322,7 @@ class Layout:
         )
 
     def split(self, matrix: xr.Variable) -> dict[str, xr.Variable]:
-        """The variables of a matrix."""
+        """The fields of a matrix of flat states. This undoes `stack`."""
         matrix = matrix.transpose(..., STATE)
         return {
             field.name: xr.Variable(
@@ -291,7 +335,11 @@ class Layout:
     def label(
         self, fields: Fields, frame: xr.Dataset | None = None, *, kind: str | None = None
     ) -> xr.Dataset:
-        """Label new values. ``kind`` says what sort of perturbation they are, if any."""
+        """A Dataset of new fields, with the input's order of dimensions and its precision.
+
+        ``frame`` replaces the layout's. ``kind`` says what sort of perturbation the values are, if
+        they are one, and so decides their attributes.
+        """
         variables: dict[Any, xr.Variable] = {}
         for field in self.fields:
             values = fields[field.name]
@@ -311,7 +359,7 @@ class Layout:
     def unstack(
         self, matrix: xr.Variable, frame: xr.Dataset | None = None, *, kind: str | None = None
     ) -> xr.Dataset:
-        """`label` a matrix."""
+        """A Dataset of a matrix of flat states. The arguments are as for `label`."""
         return self.label(self.split(matrix), frame, kind=kind)
 
     def without_state(self, *also: str) -> xr.Dataset:
@@ -322,4 +370,5 @@ class Layout:
 
 
 def _is_repeated(variable: xr.Variable, dim: str) -> bool:
+    """Whether a variable is known to be constant along ``dim``. One on disk is not read to see."""
     return is_loaded(variable) and variable.broadcast_equals(variable.isel({dim: 0}))

@@ -1,4 +1,12 @@
-"""Land: the points that are NaN in every member. Kernels see only the rest, the sea."""
+"""Land and valid points.
+
+*Land* is the points that are NaN in every member, such as the continents of an ocean model. All
+others are *valid points*, and must be finite. NaN in only some members is refused, since sizes and
+inner products would then be taken over different points.
+
+Functions of flat states never see land: `ValidPoints` takes it out and puts it back. Functions of
+tiles leave it in, and check it with `check_tile` and `check_covers`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +22,11 @@ from .layout import Layout
 class ValidPoints:
     """The positions of a flat state that hold numbers.
 
-    ``grid_index`` says which of the grids of `Layout.moving_dims` it lies on, counting in C order.
+    Attributes
+    ----------
+    index : The positions, ascending. Without land it is ``slice(None)``, which spares copies.
+    size : How many there are.
+    grid_index : Which of the grids along `Layout.moving_dims` the state lies on, in C order.
     """
 
     layout: Layout
@@ -24,7 +36,7 @@ class ValidPoints:
 
     @classmethod
     def of(cls, layout: Layout, state: Array, grid_index: int = 0) -> "ValidPoints":
-        """The sea of one flat state."""
+        """The valid points of one flat state."""
         land = np.isnan(state)
         if land.all():
             raise all_land_error(layout.names)
@@ -38,23 +50,28 @@ class ValidPoints:
         return self.size == self.layout.size
 
     def is_like(self, other: "ValidPoints") -> bool:
-        """Whether two seas of one layout have the same grid and the same land."""
+        """Whether ``other``, which is of the same layout, has the same grid and the same land."""
         if (self.size, self.grid_index) != (other.size, other.grid_index):
             return False
         return self.has_no_land or np.array_equal(np.asarray(self.index), np.asarray(other.index))
 
     def name_at(self, column: int) -> str:
-        """The variable that holds a column of the compressed state."""
+        """The field that holds a position of a flat state without its land."""
         return self.layout.name_at(np.arange(self.layout.size)[self.index][column])
 
     def select(self, states: Array) -> Array:
-        """Drop the land, unchecked."""
+        """The flat states without their land, unchecked. The result may be ``states`` itself."""
         if isinstance(self.index, slice):
             return np.ascontiguousarray(states)
         return states.take(self.index, axis=-1)
 
     def compress(self, states: Array, what: str, *, same_land: bool = True) -> Array:
-        """Drop the land. What remains must be finite, and with ``same_land`` the rest NaN."""
+        """The flat states without their land, which must then be finite.
+
+        With ``same_land``, all that is dropped must be NaN. A second argument, such as a control,
+        goes without that check, since it may have numbers on land. ``what`` names the states in
+        errors.
+        """
         values = self.select(states)
         leading = tuple(range(states.ndim - 1))
         if not is_ordinary(values):
@@ -76,7 +93,7 @@ class ValidPoints:
             raise uneven_land_error(what, self.name_at(column))
 
     def expand(self, values: Array) -> Array:
-        """Put the land back."""
+        """Put the land back, as NaN, along the last axis."""
         if self.has_no_land:
             return values
         states = np.full((*values.shape[:-1], self.layout.size), np.nan, values.dtype)
@@ -94,24 +111,26 @@ def _infinite(what: str, name: str) -> ValueError:
 
 
 def check_tile(values: Array, name: str, what: str, *, member_axis: int | None = None) -> bool:
-    """Refuse values that are no numbers and no land, and say whether there is land."""
+    """Whether a tile of the field ``name`` has land. Infinite and unwritten values are refused.
+
+    With ``member_axis``, so is land that differs between the members.
+    """
     if is_ordinary(values):
         return False
     refuse_unwritten(values, what)
     if np.isinf(values).any():
         raise _infinite(what, name)
-    if (
-        member_axis is not None
-        and ((land := np.isnan(values)) != land.take([0], member_axis)).any()
-    ):
-        raise uneven_land_error(what, name)
+    if member_axis is not None:
+        land = np.isnan(values)
+        if (land != land.take([0], member_axis)).any():
+            raise uneven_land_error(what, name)
     return True
 
 
-def check_covers(partner: Array, values: Array, name: str) -> None:
-    """Refuse a second argument that lacks a number where the first has one."""
-    if not is_ordinary(partner):
-        at_valid_points = np.where(np.isnan(values), 0, partner)
+def check_covers(other: Array, values: Array, name: str) -> None:
+    """Refuse a tile ``other`` of a second argument that lacks a number where ``values`` has one."""
+    if not is_ordinary(other):
+        at_valid_points = np.where(np.isnan(values), 0, other)
         if (
             check_tile(at_valid_points, name, "The second argument")
             and np.isnan(at_valid_points).any()
@@ -125,9 +144,3 @@ def uneven_land_error(what: str, name: str) -> ValueError:
         f"{what} has NaN in {name!r} at points where other members or states have numbers. "
         "Mask those points everywhere, or fill them."
     )
-
-
-def ashore(layout: Layout, states: Array, what: str) -> tuple[ValidPoints, Array]:
-    """The sea that all of ``states`` share, and the states without their land."""
-    valid = ValidPoints.of(layout, states[(0,) * (states.ndim - 1)])
-    return valid, valid.compress(states, what)

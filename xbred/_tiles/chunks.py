@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-SMALL_BYTES = 2**24  # an ensemble up to this size is joined, and so has the eager result's bits
-LARGE_BYTES = 2**28  # one beyond this is never joined, and is read again rather than kept
+# An ensemble up to this size has its chunks joined, so its result has the bits of one in memory.
+SMALL_BYTES = 2**24
+# An ensemble beyond this size is never joined, and is read a second time rather than kept.
+LARGE_BYTES = 2**28
+# A chunk that grows beyond this size by joining some dimensions is divided along the others.
 _CHUNK_BYTES = 2**26
 
 
 def _divided(chunks: tuple[int, ...], most: int) -> tuple[int, ...]:
-    """Each chunk cut into even parts of at most ``most``."""
+    """The chunk sizes of one dimension, with each cut into even parts of at most ``most``."""
     counts = [-(-size // most) for size in chunks]
     return tuple(
         size * (part + 1) // count - size * part // count
@@ -26,7 +29,8 @@ def _divided(chunks: tuple[int, ...], most: int) -> tuple[int, ...]:
 def in_whole_chunks(variable: xr.Variable, dims: Collection[Hashable]) -> xr.Variable:
     """Make ``dims`` one chunk, and divide the chunks of other dimensions if they then grow large.
 
-    No others are merged, so the graph stays linear in the chunks.
+    Chunks of other dimensions are never merged, so the number of tasks stays in proportion to the
+    number of chunks.
     """
     chunks: dict[Any, tuple[int, ...]] = {
         dim: (size,) if dim in dims else variable.chunksizes.get(dim, (size,))
@@ -58,14 +62,15 @@ def chunked_like(small: xr.Variable, like: xr.Variable) -> xr.Variable:
 
 
 def unique_name() -> str:
-    """A name for new dask tasks, which spares hashing all that they hold."""
+    """A name for new dask tasks. Without one, dask would hash the function and all it holds."""
     return f"xbred-{uuid.uuid4().hex}"
 
 
 def reread(variable: xr.Variable) -> xr.Variable:
-    """The same values from tasks of their own, which repeat the reading and all elementwise steps.
+    """The same values from separate tasks, which repeat the reading and all elementwise steps.
 
-    Dask would else keep every chunk that went into a sum until the sum is there to rescale it.
+    Rescaling uses each chunk twice: for a sum, and then with the factor that follows from the sum.
+    If one task served both, dask would keep every chunk in memory until the sum is complete.
     """
     if variable.chunks is None:
         return variable
@@ -76,6 +81,7 @@ def reread(variable: xr.Variable) -> xr.Variable:
     except ImportError:  # It is not public. Without it the values are the same, in more memory.
         return variable
 
+    # Fusing the earlier steps into a task with a new name hides from dask that they are shared.
     twin = variable.data.map_blocks(
         np.asarray, name=unique_name(), meta=np.empty(0, variable.dtype)
     )
