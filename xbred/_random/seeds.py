@@ -62,6 +62,6 @@ def generator(rng: Seed) -> np.random.Generator:
 
 
 def streams_of(rng: Seed) -> Streams:
-    """The streams of an ``rng=`` argument."""
+    """The streams of an ``rng=`` argument. A Generator advances, so each call gets new ones."""
     key = generator(rng).integers(2**64, size=2, dtype=np.uint64)
     return LabelStreams(key) if isinstance(rng, LabelSeed) else Streams(key)

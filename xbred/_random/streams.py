@@ -1,4 +1,10 @@
-"""Random numbers that belong to labels, not to threads, chunks or the order of the data."""
+"""Random numbers that belong to labels, not to threads, chunks or the order of the data.
+
+A seed gives a key, and the key gives 2**64 independent streams. A verb first asks for the stream
+numbers of its cases, which are a small labelled array. It passes them along as an operand, so that
+whichever task gets a case can draw that case's numbers. Every numbering here decides seeded results
+that have been released, and so must not change.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -14,15 +20,20 @@ from .noise import Noise, in_sequence
 
 @dataclass(frozen=True)
 class Streams:
-    """Numbered, independent streams of a counter-based generator.
+    """Numbered, independent streams of the counter-based generator Philox.
 
-    A state's number is the rank of its labels among those of the input.
+    A state's number is the rank of its labels among those of the input. ``key`` is two 64-bit
+    words. Some methods take arguments that only `LabelStreams` needs.
     """
 
     key: Array
 
     def of_states(self, layout: Layout) -> xr.Variable:
-        """A stream number for every state. More members only add streams."""
+        """A stream number for every state.
+
+        The member is the leading digit, so that further members leave the earlier ones their
+        streams.
+        """
         return layout.label_rank(sorted(layout.batch, key=lambda dim: (dim != layout.member, dim)))
 
     def of_ensembles(self, layout: Layout) -> xr.Variable:
@@ -39,11 +50,11 @@ class Streams:
         return np.array(cycles)[:, None] * members.size + members.argsort().argsort()
 
     def through_time(self, ensemble: int, times: Array) -> Iterator[np.random.Generator]:
-        """A Generator for each of the times of one ensemble's run."""
+        """A Generator for each time of one ensemble's run. Here all times continue one stream."""
         return itertools.repeat(next(self.each(np.array(ensemble))), times.size)
 
     def by_name(self, state: int, names: Sequence[str]) -> Iterator[np.random.Generator]:
-        """A Generator for each of these variables of one state."""
+        """A Generator for each of these variables of one state. Here all continue one stream."""
         return itertools.repeat(next(self.each(np.array(state))), len(names))
 
     def of_points(self, layout: Layout, field: Field) -> list[xr.Variable]:
@@ -65,10 +76,16 @@ class Streams:
         return xr.Variable((*numbers.dims, member), picks.reshape(*numbers.shape, count))
 
     def each(self, numbers: Array) -> Iterator[np.random.Generator]:
-        """A Generator at the start of each stream in turn, valid until the next."""
+        """A Generator at the start of each of these streams in turn.
+
+        It is one object that is set anew, since making a Generator is slow. So use each before
+        taking the next.
+        """
         bits = np.random.Philox(key=self.key)
         shared, state = np.random.Generator(bits), bits.state
         for number in numbers.ravel().tolist():
+            # The stream number is the highest of the counter's four words, which drawing never
+            # reaches.
             state["state"]["counter"][-1] = number
             bits.state = state
             yield shared
@@ -81,11 +98,15 @@ class Streams:
         return draws.take(layout.canonical_rank, axis=1).reshape(*numbers.shape, layout.size)
 
     def noise(self, numbers: xr.Variable, layout: Layout, like: Fields) -> dict[str, Noise]:
-        """The draws of `normal` for each variable, in pieces like those of ``like``."""
+        """The draws of `normal` for each field, to be made tile by tile for the fields ``like``."""
         return in_sequence(self.key, numbers, layout, like)
 
     def uniform(self, points: Array) -> Array:
-        """A number in [0, 1) for each point number: SplitMix64, so chunks do not matter."""
+        """A number in [0, 1) for each point number, whatever the other points are.
+
+        Point n gets output n of the generator SplitMix64, which needs none of those before it.
+        """
+        # SplitMix64 steps by 2**64 over the golden ratio. The top 53 bits fill a float64.
         steps = (points.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
         return (scrambled(self.key[0] + steps) >> np.uint64(11)) * 2.0**-53
 
