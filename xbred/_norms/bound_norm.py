@@ -1,4 +1,4 @@
-"""A ``norm=`` argument at work on one input."""
+"""A ``norm=`` argument, worked out for the grid of one input."""
 
 import math
 from collections.abc import Collection
@@ -12,7 +12,7 @@ from .._common.checks import listing
 from .._common.errors import warn
 from .._common.messages import Argument, Remedy
 from .._grid.grid import Grid
-from .._grid.weights import along_moving_dims, product
+from .._grid.weights import Factors, along_moving_dims, product
 from .._metadata.units import spelling
 from .._metadata.values import indices_of, show_labels, sweep
 from .._state.valid_points import ValidPoints
@@ -29,53 +29,51 @@ def _common_units(units: dict[str, str]) -> str | None:
 
 
 def _metric_on(norm: Norm, grid: Grid, first: Weighting, valid: ValidPoints) -> FlatMetric:
+    """The metric on some valid points. ``first`` is the weighting at grid index 0."""
     weighting = norm._weighting(grid.at(valid.grid_index)) if valid.grid_index else first
     return weighting.flat(grid.layout).on(valid)
 
 
 class BoundNorm:
-    """A `Norm` on a grid. It gives the metric for each sea, and labels what is a size."""
+    """A `Norm` worked out for a grid.
+
+    ``on(valid)`` gives the `FlatMetric` for flat states with those valid points, and `tiled_norm`
+    measures fields. The other methods label sizes, and warn of mixed units.
+    """
 
     def __init__(self, norm: object, grid: Grid) -> None:
         self.norm, self.grid = as_norm(norm), grid
-        self._first = self.norm._weighting(grid)  # so that a bad norm fails before any work
+        # The weighting at grid index 0 is made at once, so that a bad norm fails before any work.
+        self._first = self.norm._weighting(grid)
         self.on = CachedByValidPoints(partial(_metric_on, self.norm, grid, self._first))
 
     @cached_property
     def tiled_norm(self) -> TiledNorm:
-        """The norm for work in pieces, on all the moments of a grid that moves."""
-        layout, first = self.grid.layout, self._first
-        if moving := layout.moving_dims:
-            later = range(1, math.prod(moving.values()))
-            grid_indices = [
-                first,
-                *(self.norm._weighting(self.grid.at(grid_index)) for grid_index in later),
-            ]
-            first = replace(
-                first,
-                weights={
-                    name: (
-                        along_moving_dims(
-                            [product(own.weights[name]) for own in grid_indices], moving
-                        ),
-                    )
-                    for name in layout.names
-                },
-                scale={
-                    name: along_moving_dims([own.scale[name] for own in grid_indices], moving)
-                    for name in layout.names
-                },
+        """The norm for fields. On a grid that moves, its weights vary from case to case."""
+        layout, moving = self.grid.layout, self.grid.layout.moving_dims
+        if not moving:
+            return TiledNorm(self._first, layout)
+        later = range(1, math.prod(moving.values()))
+        by_grid = [self._first, *(self.norm._weighting(self.grid.at(index)) for index in later)]
+        weights: dict[str, Factors] = {}
+        scale = {}
+        for name in layout.names:
+            products = [product(weighting.weights[name]) for weighting in by_grid]
+            weights[name] = (along_moving_dims(products, moving),)
+            scale[name] = along_moving_dims(
+                [weighting.scale[name] for weighting in by_grid], moving
             )
-        return TiledNorm(first, layout)
+        return TiledNorm(replace(self._first, weights=weights, scale=scale), layout)
 
     def without_region(self) -> "BoundNorm":
-        """The same, measuring everywhere."""
+        """The same norm without its region, so that it measures everywhere."""
         if self.norm.region is None:
             return self
         return BoundNorm(replace(self.norm, region=None), self.grid)
 
     @property
     def _measured_units(self) -> dict[str, str]:
+        """The units of the fields that state some and have any weight."""
         return {
             field.name: str(field.attrs["units"])
             for field in self.grid.layout.fields
@@ -105,23 +103,27 @@ class BoundNorm:
         return {"long_name": long_name} | ({"units": units} if units else {})
 
     def deltas(self, delta: object) -> xr.Variable:
-        """The ``delta`` coordinate of a result, which must agree with a ``delta`` dimension."""
+        """The ``delta`` coordinate of a result.
+
+        If the input has a dimension ``delta``, the sizes must be its labels, and come in their
+        order.
+        """
         layout = self.grid.layout
         deltas = sweep("delta", delta, dim="delta", attrs=self.attrs("perturbation size"))
         if "delta" not in layout.batch:
             return deltas
-        own = layout.frame.variables.get("delta", xr.Variable((), np.nan)).values
-        if deltas.shape != own.shape or (order := indices_of(deltas.values, own)).min() < 0:
+        labels = layout.frame.variables.get("delta", xr.Variable((), np.nan)).values
+        if deltas.shape != labels.shape or (order := indices_of(deltas.values, labels)).min() < 0:
             raise ValueError(
-                f"The input already has a dimension 'delta' ({show_labels(own)}), and other sizes "
-                f"({show_labels(deltas.values)}) would make its labels false. Select one delta "
-                "first."
+                f"The input already has a dimension 'delta' ({show_labels(labels)}), and other "
+                f"sizes ({show_labels(deltas.values)}) would make its labels false. Select one "
+                "delta first."
             )
         return deltas[order]
 
 
 def bind_norm(norm: object, grid: Grid) -> BoundNorm:
-    """The gauge of a ``norm=`` argument, with a warning if it sums different units."""
+    """The `BoundNorm` of a ``norm=`` argument, with a warning if it sums different units."""
     bound_norm = BoundNorm(norm, grid)
     bound_norm.warn_if_mixed()
     return bound_norm

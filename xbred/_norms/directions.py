@@ -1,4 +1,4 @@
-"""Random directions."""
+"""Gaussian random vectors of a given size, as flat states or as fields."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -28,6 +28,8 @@ def random_directions(
 def _random_tile(
     name: str, draw: Callable[..., Array], out: Array, state: Array, scale: Array, *operands: Array
 ) -> None:
+    """Fill a tile with noise times the norm's scale, and give it the land of ``state``."""
+    # An infinite scale marks what the norm does not measure, and that is not perturbed.
     out[...] = draw(*operands) * np.where(np.isfinite(scale), scale, 0)
     if check_tile(state, name, "The input"):
         np.copyto(out, np.nan, where=np.isnan(state))
@@ -36,26 +38,30 @@ def _random_tile(
 def random_fields(
     bound_norm: BoundNorm, states: Fields, streams: Streams, numbers: xr.Variable, size: xr.Variable
 ) -> Fields:
-    """Gaussian vectors of this size on the sea of ``states``, in proportion to the norm's scale."""
+    """Gaussian vectors of this size, in proportion to the norm's scale, with the states' land.
+
+    There is one for each of the stream ``numbers``, which may have dimensions that the states lack,
+    such as that of new members.
+    """
     tiled_norm, fields = bound_norm.tiled_norm, {}
-    new = {
+    new_dims = {
         str(dim): count
         for dim, count in numbers.sizes.items()
         if dim not in tiled_norm.layout.batch
     }
     layout = replace(
         tiled_norm.layout,
-        batch=tiled_norm.layout.batch | new,
+        batch=tiled_norm.layout.batch | new_dims,
         member=tiled_norm.layout.member or "member",
     )
     first = states[layout.names[0]]
-    if first.chunks and new:  # a task for each new member, if they are large
+    if first.chunks and new_dims:  # Large new members get a task each.
         numbers = numbers.chunk(
-            dict.fromkeys(new, 1 if layout.is_too_large_to_join(states) else -1)
+            dict.fromkeys(new_dims, 1 if layout.is_too_large_to_join(states) else -1)
         )
-    by_name = streams.noise(numbers, layout, states)
+    noise_by_field = streams.noise(numbers, layout, states)
     for field in layout.fields:
-        noise = by_name[field.name]
+        noise = noise_by_field[field.name]
         values = replace(layout.tiling(field), most_points=LONGEST_DRAW).map(
             partial(_random_tile, field.name, noise.draw),
             states[field.name],

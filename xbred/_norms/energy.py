@@ -43,21 +43,25 @@ _IN_SI = {
 
 def _find(layout: Layout, term: str) -> Field | None:
     """The variable of one term. Only the surface pressure may be absent."""
-    found: list[Field] = []
+    matches: list[Field] = []
     for name in _STANDARD_NAMES[term]:
-        found = found or [f for f in layout.fields if f.attrs.get("standard_name") == name]
-    if len(found) == 1 or (not found and term == "surface_air_pressure"):
-        return next(iter(found), None)
+        matches = matches or [f for f in layout.fields if f.attrs.get("standard_name") == name]
+    if len(matches) == 1 or (not matches and term == "surface_air_pressure"):
+        return next(iter(matches), None)
     raise ValueError(
-        f"The energy norm needs one variable with the standard_name {term!r}, and {len(found)} of "
-        f"{listing(layout.names)} have it. Set it with "
+        f"The energy norm needs one variable with the standard_name {term!r}, and "
+        f"{len(matches)} of {listing(layout.names)} have it. Set it with "
         + Argument("standard_names", "VAR=NAME", text=".bred.standardize(standard_names=...)")
         + "."
     )
 
 
 def _masses(grid: Grid, field: Field) -> Factors:
-    """The mass of each cell. An FV3 tile knows that of its layers, and nothing of its place."""
+    """The mass of each cell, as factors.
+
+    A tile of FV3's cubed sphere may state the mass of its layers but neither areas nor positions.
+    The layers alone then serve, with a warning.
+    """
     stated = cell_measure(grid.grid_coords, field, "volume") or grid.horizontal_dims(field)
     if not stated and (layers := grid.layers(field, by_mass=True)) and layers.value.ndim > 1:
         warn(
@@ -70,13 +74,17 @@ def _masses(grid: Grid, field: Field) -> Factors:
 
 
 def _exner(grid: Grid, field: Field) -> xr.Variable:
-    """What turns a perturbation of the variable into one of temperature, at fixed pressure."""
+    """The factor from a perturbation of this field to one of temperature, at fixed pressure.
+
+    It is the Exner function, with a reference of 1000 hPa, for potential temperature, and else 1.
+    """
     if field.attrs.get("standard_name") != _POTENTIAL:
         return xr.Variable((), 1.0)
     return (grid.pressure(field).compute() / 1e5) ** (GAS_CONSTANT / HEAT_CAPACITY)
 
 
 def _in_si(field: Field, standard_name: str) -> float:
+    """One unit of the field in SI units. A field without units is taken to be in those."""
     if "units" not in field.attrs:
         return 1.0
     units, known = spelling(str(field.attrs["units"])), _IN_SI[standard_name]
@@ -99,6 +107,7 @@ class Energy:
     pressure: float
 
     def _coefficients(self) -> dict[str, float]:
+        """What multiplies each variable's square, in SI units, in twice the energy per mass."""
         humidity = {"specific_humidity": LATENT_HEAT**2 / (HEAT_CAPACITY * self.temperature)}
         return {
             "eastward_wind": 1.0,
@@ -110,6 +119,7 @@ class Energy:
     def weighting(self, grid: Grid, region: Region) -> Weighting:
         """The mass of each cell as its weight, and scales that turn each term into m/s."""
         names = grid.layout.names
+        # Fields that are no term of the energy keep a weight of zero and an infinite scale.
         weights: dict[str, Factors] = dict.fromkeys(names, (xr.Variable((), 0.0),))
         scale = dict.fromkeys(names, xr.Variable((), np.inf))
         for term, coefficient in self._coefficients().items():

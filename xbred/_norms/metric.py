@@ -13,7 +13,7 @@ NOTHING_MEASURED = "The norm measures nothing: its region or weights leave no po
 
 
 def bad_scale(name: str) -> ValueError:
-    """The error for a scale that is not positive at sea."""
+    """The error for a scale that is not positive at a valid point."""
     return ValueError(f"The norm's scale must be positive, and is not for {name!r}.")
 
 
@@ -48,7 +48,8 @@ class FlatMetric(Metric):
     Attributes
     ----------
     kind, weights, scale : As for `Norm`, with one weight and one scale for each value.
-    terms : Stretches of the state whose weights each sum to one half, whatever the land.
+    terms : The spans of the fields of an energy norm. `on` makes the weights of each sum to one
+        half over its valid points.
     """
 
     kind: str
@@ -69,7 +70,7 @@ class FlatMetric(Metric):
 
     @cached_property
     def factors(self) -> Array:
-        """What multiplies each square."""
+        """What multiplies the square of each value, in the squared size and in inner products."""
         factors = self.weights / self.scale**2
         return factors if self.kind == "euclidean" else factors / self.weights.sum()
 
@@ -84,9 +85,10 @@ class FlatMetric(Metric):
         return np.where(np.isfinite(self.scale), self.scale, 0.0)
 
     def on(self, valid: ValidPoints) -> "FlatMetric":
-        """The metric without the land."""
+        """The metric for flat states without their land. It must have something to measure."""
         weights = self.weights
         if self.terms:
+            # The spans count the land too, so it stays in for now, with a weight of zero.
             weights = np.nan_to_num(valid.expand(weights[valid.index]))
             for term in (term for term in self.terms if weights[term].any()):
                 weights[term] /= 2 * weights[term].sum()

@@ -1,4 +1,4 @@
-"""How the size of a vector is measured."""
+"""The public `Norm`: a recipe for the size of a vector, which knows no grid yet."""
 
 from copy import deepcopy
 from dataclasses import dataclass, field, fields
@@ -60,10 +60,10 @@ class Norm:
 
     def __repr__(self) -> str:
         values = {item.name: getattr(self, item.name) for item in fields(self)}
-        given = [
+        arguments = [
             f"{key}={as_attribute(value)}" for key, value in values.items() if value is not None
         ]
-        return f"Norm({', '.join(given)})"
+        return f"Norm({', '.join(arguments)})"
 
     @staticmethod
     def total_energy(
@@ -115,30 +115,36 @@ class Norm:
 
     @property
     def _has_scales(self) -> bool:
+        """Whether the variables are made comparable, so that mixed units need no warning."""
         return self.scale is not None
 
     def _weighting(self, grid: Grid) -> Weighting:
+        """The weights and the scale of each field on a grid."""
         layout = grid.layout
         scale = fixed_by_variable(
             1.0 if self.scale is None else self.scale, layout, Argument("scale")
         )
         # A lazy result must not see what the user later changes in place.
-        given, region = deepcopy((self.weights, self.region))
+        chosen_weights, region = deepcopy((self.weights, self.region))
         weights = {
-            item.name: within_region(grid, item, own, region)
-            for item, own in zip(layout.fields, weights_by_field(grid, given), strict=True)
+            item.name: within_region(grid, item, factors, region)
+            for item, factors in zip(
+                layout.fields, weights_by_field(grid, chosen_weights), strict=True
+            )
         }
         return Weighting(self.kind, weights, scale)
 
     def _units(self, measured: str | None) -> str | None:
         """The units of a size, if it has any, given those that all variables share."""
         if self.kind == "euclidean" and self.weights is not None:
-            return None  # they would include the root of the weights' units
+            return None  # They would include the root of the weights' units.
         return "1" if self.scale is not None else measured
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _EnergyNorm(Norm):
+    """The result of `Norm.total_energy`, whose weights and scales come from the physics."""
+
     energy: Energy = field(kw_only=True)
 
     @property

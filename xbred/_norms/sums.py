@@ -1,4 +1,13 @@
-"""Sizes and inner products of vectors of any length: sums by piece, combined, then finalized."""
+"""Sizes and inner products of vectors of any length, in memory or in any chunks.
+
+A size is found in three steps. Each tile gives a few sums. `Tiling.sum` adds them up over each
+field, which makes the *table of sums*: for every vector, a row for each field and a column for each
+statistic. `finalize` then turns the table into the size.
+
+All statistics add up over tiles, so no task needs a whole vector. Even the check that members have
+the same land is made on sums. The rows are kept apart, so that a verb that changes some fields has
+to sum only those again.
+"""
 
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -17,16 +26,33 @@ from .._tiles.tiling import CORE, Tiling, finalize
 from .metric import NOTHING_MEASURED, bad_scale
 from .weighting import Weighting
 
-ROW, COLUMN = f"{CORE}_row", f"{CORE}_column"
-_FIELD, _STATISTIC, _WIDER = f"{CORE}_field", f"{CORE}_statistic", f"{CORE}_wider"
-_PLAIN, _SQUARES, _WEIGHT, _COUNT, _LAND, _LOGS, _LOG_WEIGHT = range(7)
-_SUSPECT = 1e70  # a sum of squares that may hold an infinite or an unwritten value
+ROW, COLUMN = f"{CORE}_row", f"{CORE}_column"  # The dimensions of a Gram matrix.
+_WIDER = f"{CORE}_wider"  # The columns of a Gram matrix and one more; see `_gram_of_tile`.
+_FIELD, _STATISTIC = f"{CORE}_field", f"{CORE}_statistic"  # The dimensions of the table.
+
+# The columns of the table, for values x with weights w and scales s. The kernel `row_sums` fills
+# the first five, in this order. All but _LAND are sums over the valid points.
+_PLAIN = 0  # x**2, which shows infinite and unwritten values even where w is 0.
+_SQUARES = 1  # w (x / s)**2.
+_WEIGHT = 2  # w.
+_COUNT = 3  # 1.
+_LAND = 4  # A hash of the position of each land point, by which the members' land is compared.
+_LOGS = 5  # w ln|x / s| where x is not 0. Only a geometric norm fills this and the next.
+_LOG_WEIGHT = 6  # w where x is not 0.
+_STATISTICS = 7
+
+# NetCDF's default fill value, 9.97e36, has a square of 1e74. A tile whose sum of squares stays
+# below this bound holds neither that nor an infinite value, and so needs no second look.
+_SUSPECT = 1e70
 
 
 def weights_and_factors(
     name: str, values: Array, scale: Array, weights: Collection[Array]
 ) -> tuple[Array, Array]:
-    """The weights of a piece, and what multiplies its squares."""
+    """The weights w of a tile, and the factors w / s**2 of its squares, in one shape.
+
+    ``weights`` are the factors of w. The scale s must be positive, except on land.
+    """
     if not (usable := scale > 0).all():
         if (~usable & ~np.isnan(values)).any():
             raise bad_scale(name)
@@ -39,35 +65,51 @@ def weights_and_factors(
 def _sums_of_tile(
     tiling: Tiling, name: str, geometric: bool, values: Array, scale: Array, *rest: Array
 ) -> Array:
+    """A tile's share of the table, as (case, statistic).
+
+    ``rest`` has an array for each dimension of the points, whose sum is a point's position in the
+    flattened field, and then the factors of the weights.
+    """
     from .._kernels.sums import row_sums
 
-    places, weights = rest[: len(tiling.points)], rest[len(tiling.points) :]
+    offsets, weights = rest[: len(tiling.points)], rest[len(tiling.points) :]
+    # A single weight stays a single value, for which the kernel has a faster loop.
     weight, factors = (
         np.array(tiling.rows(array, values if array.size > 1 else None), order="C")
         for array in weights_and_factors(name, values, scale, weights)
     )
     rows = tiling.rows(values)
-    sums = np.zeros((len(rows), 7))
-    row_sums(rows, factors, weight, sum(int(at.flat[0]) for at in places), sums)
+    sums = np.zeros((len(rows), _STATISTICS))
+    # The position of the tile goes into the hash, so that equal land in two tiles counts apart.
+    first_position = sum(int(offset.flat[0]) for offset in offsets)
+    row_sums(rows, factors, weight, first_position, sums)
     if not (sums[:, _PLAIN] < _SUSPECT).all():
         check_tile(values, name, "The input")
     if geometric:
         counted = (weight > 0) & (np.abs(rows) > 0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            logs = weight * np.log(np.abs(rows) * np.sqrt(factors / weight))
+            logs = weight * np.log(np.abs(rows) * np.sqrt(factors / weight))  # The root is 1 / s.
         sums[:, _LOGS] = np.where(counted, logs, 0).sum(axis=1)
         sums[:, _LOG_WEIGHT] = np.where(counted, weight, 0).sum(axis=1)
     return sums
 
 
 def _gram_of_tile(tiling: Tiling, name: str, values: Array, scale: Array, *weights: Array) -> Array:
+    """A tile's share of the inner products of all members, as (case, member, member + 1).
+
+    The extra column is 1 if the member has any number in the tile. Summed over the tiles, it shows
+    a state that is all NaN.
+    """
     from .._kernels.sums import grams
 
     axis = values.ndim - len(tiling.points) - 1
     factors = weights_and_factors(name, values, scale, weights)[1]
-    roots = np.array(tiling.rows(np.sqrt(factors), values[(slice(None),) * axis + (slice(1),)]))
+    first_member = values[(slice(None),) * axis + (slice(1),)]
+    roots = np.array(tiling.rows(np.sqrt(factors), first_member))
     ensembles = values.reshape(-1, values.shape[axis], roots.shape[1])
     gram, counts = grams(ensembles, roots), np.ones(ensembles.shape[:2])
+    # Land makes the diagonal NaN, which fails this test too. The products are then taken again,
+    # with zeros on land.
     if not (gram.diagonal(axis1=1, axis2=2) <= _SUSPECT * factors.max()).all():
         check_tile(values, name, "The input", member_axis=axis)
         gram = grams(np.nan_to_num(ensembles), roots)
@@ -76,7 +118,7 @@ def _gram_of_tile(tiling: Tiling, name: str, values: Array, scale: Array, *weigh
 
 
 def _checked_gram(names: list[str], gram: Array) -> Array:
-    """Without the last column, which says whether a member has any number."""
+    """The Gram matrix without the extra column of `_gram_of_tile`, which must have no zero."""
     if not gram[..., -1].all():
         raise all_land_error(names)
     return gram[..., :-1]
@@ -85,6 +127,10 @@ def _checked_gram(names: list[str], gram: Array) -> Array:
 def _products_of_tile(
     tiling: Tiling, name: str, terms: Callable[..., list[Array]], count: int, *arrays: Array
 ) -> Array:
+    """A tile's share of `TiledNorm.products`.
+
+    ``arrays`` has the tiles of ``count`` vectors, then the scale, then the factors of the weights.
+    """
     vectors, (scale, *weights) = arrays[:count], arrays[count:]
     factors = weights_and_factors(name, vectors[0], scale, weights)[1]
     products = np.broadcast_arrays(*terms(*(vector.astype(np.float64) for vector in vectors)))
@@ -92,7 +138,11 @@ def _products_of_tile(
 
 
 def _checked(names: list[str], table: Array, first: Array) -> Array:
-    """Refuse what a sum over one piece cannot show. ``first`` is the table of the first member."""
+    """Return the table, unless it shows a fault that no single tile can.
+
+    Those are a state that is all NaN, land that differs from that in ``first``, the table of the
+    first member, and a norm without any weight.
+    """
     if not table[..., _COUNT].any(axis=-1).all():
         raise all_land_error(names)
     differs = (
@@ -106,11 +156,13 @@ def _checked(names: list[str], table: Array, first: Array) -> Array:
 
 
 def _halves(table: Array) -> Array:
+    """The shares that make each field's weights sum to one half, or 0 where it has no weight."""
     weight = table[..., _WEIGHT]
     return 0.5 / np.where(weight > 0, weight, np.inf)
 
 
 def _size(kind: str, table: Array, shares: Array) -> Array:
+    """The sizes that follow from a table, by the formulas of `Norm`."""
     total = (table * shares[..., None]).sum(axis=-2)
     if kind == "euclidean":
         return np.sqrt(total[..., _SQUARES])
@@ -121,12 +173,13 @@ def _size(kind: str, table: Array, shares: Array) -> Array:
 
 @dataclass(frozen=True)
 class NormSums:
-    """The sums over each variable of some vectors, from which their sizes follow.
+    """The table of sums of some vectors, from which their sizes follow.
 
     Attributes
     ----------
-    of_field : For each variable, its statistics.
-    shares : What multiplies the sums of each variable.
+    kind : The kind of the norm.
+    of_field : The row of each field, along the cases and the statistics.
+    shares : What multiplies each row before the rows are added. It is 1 but in an energy norm.
     """
 
     kind: str
@@ -155,25 +208,29 @@ class NormSums:
 
 
 def _along_fields(parts: Collection[xr.Variable]) -> xr.Variable:
+    """One variable for each field, broadcast and stacked along a last dimension."""
     sizes = {dim: size for part in parts for dim, size in part.sizes.items()}
     stacked = np.stack([part.set_dims(sizes).data for part in parts], axis=-1)
     return xr.Variable((*sizes, _FIELD), stacked)
 
 
 def _table(of_field: Mapping[str, xr.Variable]) -> xr.Variable:
+    """The rows of the fields as one variable, along (*cases, field, statistic)."""
     return _along_fields(list(of_field.values())).transpose(..., _FIELD, _STATISTIC)
 
 
 @dataclass(frozen=True)
 class TiledNorm:
-    """A norm at work on the variables of one layout, in memory or in any chunks."""
+    """A norm that measures the fields of one layout, in memory or in any chunks."""
 
     weighting: Weighting
     layout: Layout
 
     def within(self, masks: Fields) -> "TiledNorm":
-        """The same, measuring only where the mask of each variable is true."""
-        weights = {name: (*own, masks[name]) for name, own in self.weighting.weights.items()}
+        """The same norm, measuring only where the mask of each field is true."""
+        weights = {
+            name: (*factors, masks[name]) for name, factors in self.weighting.weights.items()
+        }
         return replace(self, weighting=replace(self.weighting, weights=weights))
 
     def operands(self, name: str) -> list[xr.Variable]:
@@ -181,33 +238,40 @@ class TiledNorm:
         return [self.weighting.scale[name], *self.weighting.weights[name]]
 
     def read(self, values: xr.Variable) -> xr.Variable:
-        """Values that go into a sum."""
+        """The values to take a sum of. Large ones on dask are read apart; see `chunks.reread`."""
         is_large = self.layout.ensemble_bytes > chunks.LARGE_BYTES
         return chunks.reread(values) if is_large else values
 
-    def _raw(self, field: Field, values: xr.Variable) -> xr.Variable:
+    def _row(self, field: Field, values: xr.Variable) -> xr.Variable:
+        """One field's row of the table. Its land is not yet compared between the members."""
         tiling, (scale, *weights) = self.layout.tiling(field), self.operands(field.name)
         sizes = list(field.sizes.values())
-        places = [
+        offsets = [
             xr.Variable(dim, np.arange(sizes[axis]) * math.prod(sizes[axis + 1 :]))
             for axis, dim in enumerate(field.sizes)
         ]
         function = partial(_sums_of_tile, tiling, field.name, self.weighting.kind == "geometric")
         return tiling.sum(
-            function, self.read(values), scale, *places, *weights, out={_STATISTIC: 7}
+            function, self.read(values), scale, *offsets, *weights, out={_STATISTIC: _STATISTICS}
         )
 
-    def of_parts(self, fields: Fields, whole: NormSums) -> NormSums:
-        """The sums of some variables of vectors that have the land of those behind ``whole``."""
-        own = {f.name: self._raw(f, fields[f.name]) for f in self.layout.fields if f.name in fields}
-        return replace(whole, of_field=own)
+    def of_parts(self, fields: Fields, reference: NormSums) -> NormSums:
+        """The sums of some fields, with the shares of ``reference``.
+
+        ``reference`` holds the `sums` of whole vectors that have the same land, which is therefore
+        not checked again.
+        """
+        rows = {
+            f.name: self._row(f, fields[f.name]) for f in self.layout.fields if f.name in fields
+        }
+        return replace(reference, of_field=rows)
 
     def sums(self, fields: Fields) -> NormSums:
         """The sums of whole vectors, whose values and land are checked."""
         names, member = self.layout.names, self.layout.member
-        table = _table({f.name: self._raw(f, fields[f.name]) for f in self.layout.fields})
+        table = _table({f.name: self._row(f, fields[f.name]) for f in self.layout.fields})
         first = table.isel({member: 0}) if member in table.dims else table
-        out = {_FIELD: len(names), _STATISTIC: 7}
+        out = {_FIELD: len(names), _STATISTIC: _STATISTICS}
         table = finalize(partial(_checked, names), table, first, out=out)
         shares = xr.Variable(_FIELD, np.ones(len(names)))
         if self.weighting.by_term:
@@ -221,7 +285,7 @@ class TiledNorm:
     def gram(self, fields: Fields) -> xr.Variable:
         """The inner products of all members, along `ROW` and `COLUMN`.
 
-        They lack the one factor by which a mean differs from a sum.
+        They are not divided by the total weight, as those of an rms norm would be.
         """
         member, total = str(self.layout.member), xr.Variable((), 0.0)
         for field in (field for field in self.layout.fields if field.name in fields):
@@ -232,8 +296,8 @@ class TiledNorm:
                 *self.operands(field.name),
                 out={_WIDER: values.sizes[member] + 1},
             )
-            if self.weighting.by_term:  # all members have the same land, and so the same shares
-                sums = self._raw(field, values.isel({member: 0}))
+            if self.weighting.by_term:  # All members have the same land, and so the same shares.
+                sums = self._row(field, values.isel({member: 0}))
                 gram = gram * finalize(_halves, sums)
             total = total + renamed(gram, member, ROW)
         out = dict.fromkeys((ROW, COLUMN), total.sizes[ROW])
@@ -242,17 +306,22 @@ class TiledNorm:
         )
 
     def products(
-        self, terms: Callable[..., list[Array]], count: int, whole: NormSums, *vectors: Fields
+        self, terms: Callable[..., list[Array]], count: int, reference: NormSums, *vectors: Fields
     ) -> list[xr.Variable]:
-        """The weighted sums of the ``count`` products that ``terms`` makes of pieces of vectors."""
+        """Sums of products of vectors, weighted as the norm weights squares.
+
+        ``terms`` gets a tile of each of the ``vectors`` and returns ``count`` products. The sums
+        run over the fields of the last vector, with the shares of ``reference``, and are not
+        divided by the total weight.
+        """
         total = xr.Variable((), 0.0)
         for field in (field for field in self.layout.fields if field.name in vectors[-1]):
             tiling = self.layout.tiling(field)
             sums = tiling.sum(
                 partial(_products_of_tile, tiling, field.name, terms, len(vectors)),
-                *(self.read(own[field.name]) for own in vectors),
+                *(self.read(vector[field.name]) for vector in vectors),
                 *self.operands(field.name),
                 out={_STATISTIC: count},
             )
-            total = total + sums * whole.shares[field.name]
+            total = total + sums * reference.shares[field.name]
         return [total.isel({_STATISTIC: number}) for number in range(count)]

@@ -13,9 +13,15 @@ from .metric import FlatMetric
 
 @dataclass(frozen=True)
 class Weighting:
-    """The kind of a norm, and each variable's weights and scale.
+    """The kind of a norm, and each field's weights and scale.
 
-    With ``by_term``, the weights of each variable are made to sum to one half, whatever the land.
+    Attributes
+    ----------
+    weights : For each field, factors whose product is its weights, such as areas and layers. They
+        are kept apart because the product would be as large as the field.
+    scale : What divides each field. It is infinite for one that an energy norm does not measure.
+    by_term : Whether each field's weights are made to sum to one half over its valid points. The
+        squared size is then half the sum of the fields' mean squares, as an energy is.
     """
 
     kind: str
