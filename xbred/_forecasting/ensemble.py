@@ -30,7 +30,7 @@ Center: TypeAlias = Literal["pairs", "mean", "simplex"] | None
 
 
 _CENTERS = ("pairs", "mean", "simplex", None)
-_SIGN = "_sign"
+_SIGN = "_sign"  # The dimension of the two members of a pair, until it is merged into the members.
 
 
 def _add(
@@ -42,13 +42,17 @@ def _add(
     factor: Array,
     *shift: Array,
 ) -> None:
+    """Fill a tile with ``control + factor * (vectors - shift)``; the shift is optional.
+
+    ``first`` is the tile of the first vector, whose land all others must have.
+    """
     has_land = check_tile(vectors, name, "The input")
     if (has_land or not is_ordinary(first)) and (np.isnan(vectors) != np.isnan(first)).any():
         raise uneven_land_error("The input", name)
     check_covers(control, vectors, name)
     if shift or out.dtype != vectors.dtype:
         out[...] = control + factor * (vectors - sum(shift))
-    else:
+    else:  # The common case needs no temporary array.
         np.multiply(vectors, factor, out=out)
         out += control
 
@@ -61,18 +65,20 @@ def _members(
     center: Center,
     include_control: bool,
 ) -> xr.Variable:
-    """One variable of the ensemble."""
+    """One field of the ensemble, for the ``center`` that `ensemble` describes."""
     member, count = str(layout.member), layout.batch[str(layout.member)]
     first = vectors.isel({member: 0})
 
     def add(values: xr.Variable, factor: float | list[float], *shift: xr.Variable) -> xr.Variable:
         factors = xr.Variable((_SIGN,) * np.ndim(factor), np.asarray(factor, values.dtype))
-        # Counted among the points, the signs come right after the members.
+        # Listing the members and the signs as points fixes the order of their axes, so that a
+        # reshape interleaves the pairs without a copy.
         points = {member: values.sizes[member], **factors.sizes, **field.sizes}
         return Tiling(points, whole=factors.dims, most_points=2**19).map(
             partial(_add, field.name), values, first, control, factors, *shift, dtype=control.dtype
         )
 
+    # A member that comes from no single vector is made from the first, whose land it needs.
     one = vectors.isel({member: [0]})
     if center == "pairs":
         signed = add(vectors, [1, -1])
@@ -86,6 +92,10 @@ def _members(
         if center == "mean":
             parts = [add(vectors, 1, total / count)]
         else:
+            # With S the sum of the N vectors and r the root of N + 1, the perturbations are b_n - S
+            # (1 - 1/r) / N and, last, -S / r. They sum to zero, and their outer products sum to
+            # those of the b_n. The stretch makes up for a mean over N + 1 members instead of N. In
+            # the last shift, `first` cancels `one`.
             root = np.sqrt(count + 1)
             stretch = root / np.sqrt(count)
             parts = [
@@ -97,6 +107,7 @@ def _members(
 
 
 def _limits(name: str, limits: object) -> tuple[float, float]:
+    """The checked lower and upper bound of one field, with infinity for None."""
     if not isinstance(limits, tuple | list) or len(limits) != 2:
         raise TypeError(f"bounds of {name!r} must be a pair such as (0, None), not {limits!r}.")
     if any(np.ndim(limit) for limit in limits):
@@ -109,6 +120,7 @@ def _limits(name: str, limits: object) -> tuple[float, float]:
 
 
 def _clipped(states: xr.Dataset, layout: Layout, bounds: Bounds) -> xr.Dataset:
+    """The states within their bounds, with coordinates that say how much was clipped."""
     for field in (field for field in layout.fields if field.name in bounds):
         values = states.variables[field.name]
         inside = values.clip(*_limits(field.name, bounds[field.name]))
@@ -125,7 +137,7 @@ def _clipped(states: xr.Dataset, layout: Layout, bounds: Bounds) -> xr.Dataset:
 
 
 def _in_label_order(vectors: object, dim: Dims, member_dim: str | None, least: int) -> Description:
-    """Which vector becomes which member follows the labels."""
+    """Describe the vectors sorted by label, so that their stored order does not matter."""
     labels = read(vectors)
     member, data = labels.roles.require_members(member_dim, least=least), labels.data
     if member in data.coords:
@@ -138,20 +150,21 @@ def _in_units_of(control: xr.Dataset, vectors: Description) -> Fields:
     """The vectors in the control's units, which are those of the result."""
     layout, fields = vectors.layout, {}
     for field in layout.fields:
-        own = vectors.data.variables[field.name]
-        found = conversion(
-            field.name, control[field.name].attrs, own.attrs, "The control", difference=True
+        values = vectors.data.variables[field.name]
+        # This converts from the control's units to the vectors', so its factor divides.
+        change = conversion(
+            field.name, control[field.name].attrs, values.attrs, "The control", difference=True
         )
-        fields[field.name] = own / found.factor if found and found.factor != 1 else own
+        fields[field.name] = values / change.factor if change and change.factor != 1 else values
     return layout.by_field(fields)
 
 
 def _like_control(layout: Layout, control: xr.Dataset) -> Layout:
     """The layout with the control's attributes and precision."""
-    own = Layout.of(Labels.of(control), layout.names, dim=list(layout.state_sizes))
+    control_layout = Layout.of(Labels.of(control), layout.names, dim=list(layout.state_sizes))
     fields = tuple(
-        replace(ours, attrs=theirs.attrs, encoding=theirs.encoding, dtype=theirs.dtype)
-        for ours, theirs in zip(layout.fields, own.fields, strict=True)
+        replace(field, attrs=like.attrs, encoding=like.encoding, dtype=like.dtype)
+        for field, like in zip(layout.fields, control_layout.fields, strict=True)
     )
     return replace(layout, fields=fields)
 
@@ -162,6 +175,7 @@ def _frame(vectors: Description, control: xr.Dataset, members: xr.Variable) -> x
     frame = frame.assign_coords({members.dims[0]: members})
     extras = control.drop_dims(vectors.member, errors="ignore")
     known = [*vectors.layout.names, *Roles.of(extras).names["member"], *frame.coords]
+    # State variables that only the control has are repeated for every member.
     unperturbed = set(Variables.of(control).state) - set(vectors.data.data_vars)
     for name, variable in extras.drop_vars(known, errors="ignore").variables.items():
         if name in unperturbed:
@@ -216,8 +230,8 @@ def ensemble(
     array([281., 279., 282., 278.])
     """
     checks.choice("center", center, _CENTERS)
-    found = _in_label_order(vectors, dim, member_dim, least=2 if center == "mean" else 1)
-    layout, member = found.layout, found.member
+    description = _in_label_order(vectors, dim, member_dim, least=2 if center == "mean" else 1)
+    layout, member = description.layout, description.member
     layout.check_names(bounds or (), "bounds")
     base = align(control, layout, "The control", difference=None)
     if any(member in base[name].dims for name in layout.names) and (center or include_control):
@@ -225,14 +239,17 @@ def ensemble(
             f"The control has members along {member!r}. Pass one control, or center=None to add "
             "each vector to its own."
         )
+    # States made from Lyapunov or singular vectors are members, whatever the vectors' index was
+    # called.
     name = "member" if member in VECTOR_INDICES else member
-    perturbations, controls, result = _in_units_of(base, found), layout.by_field(base), {}
+    perturbations, controls, result = _in_units_of(base, description), layout.by_field(base), {}
     for field in layout.fields:
-        own = perturbations[field.name], controls[field.name]
-        members = _members(layout, field, *own, center, include_control)
+        members = _members(
+            layout, field, perturbations[field.name], controls[field.name], center, include_control
+        )
         result[field.name] = renamed(members.transpose(*layout.batch, *field.sizes), member, name)
     size = result[layout.names[0]].sizes[name]
-    frame = _frame(found, base, member_labels(size, name))
+    frame = _frame(description, base, member_labels(size, name))
     like_control = _like_control(layout, base)
     states = _clipped(like_control.label(result, frame), like_control, bounds or {})
     return finish(

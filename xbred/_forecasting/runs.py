@@ -25,17 +25,23 @@ from ..models._protocol import Model, naming_rows
 def _run(
     bound: BoundModel, offsets: Array, kept: Layout, what: str, remedy: str, progress: bool | None
 ) -> xr.Variable:
-    """The variables ``kept`` at each of the offsets, along a dimension ``_offset``."""
+    """Run every state, and keep the fields of the layout ``kept`` at each offset from its start.
+
+    The result is a matrix with a dimension ``_offset``. ``what`` names the argument that the
+    offsets came from, and ``remedy`` is the advice if the result would not fit in memory.
+    """
     # The closure goes to dask, so it must not hold `bound` and with it all the states.
     stepper_on, layout, clock = bound.stepper_on, bound.layout, bound.clock
+    # Offsets that the model cannot step to are refused now, even if the run is lazy.
     with stepper_on(ValidPoints(layout, slice(None), layout.size)) as stepper:
         stepper.steps(offsets, what)
+    # One run passes through all offsets in ascending order, whatever order they were given in.
     order, columns = np.argsort(offsets), layout.mask(kept.names, "variables")
     gaps = np.diff(offsets[order], prepend=0)
 
     def advance(valid: ValidPoints, states: Array, times: Array, numbers: Array) -> Array:
         rows = states.reshape(-1, valid.size)
-        times = times.repeat(len(rows) // times.size)
+        times = times.repeat(len(rows) // times.size)  # Members share their start time.
         result = np.empty((len(rows), offsets.size, kept.size), states.dtype)
         with (
             stepper_on(valid) as stepper,
@@ -45,8 +51,8 @@ def _run(
         ):
             for slot, gap in zip(order, gaps, strict=True):
                 stepper.advance(rows, times + (offsets[slot] - gap), gap, tick)
-                whole = valid.expand(rows)
-                result[:, slot] = whole if kept.size == layout.size else whole[:, columns]
+                with_land = valid.expand(rows)
+                result[:, slot] = with_land if kept.size == layout.size else with_land[:, columns]
         return result.reshape(*states.shape[:-1], offsets.size, kept.size)
 
     matrix, cases = bound.found.matrix, flat_index(layout.batch)
@@ -68,6 +74,7 @@ def _run(
 
 
 def _renamed(matrix: xr.Variable, names: dict[str | None, str]) -> xr.Variable:
+    """The matrix with other names for some dimensions. Names that it lacks are ignored."""
     return xr.Variable([names.get(str(dim), dim) for dim in matrix.dims], matrix.data)
 
 
@@ -110,16 +117,16 @@ def integrate(
     >>> model.initial_state(rng=0).bred.integrate(model, duration=0.3, every=0.1).time.values
     array([0. , 0.1, 0.2, 0.3])
     """
-    given = read(state).with_state(dim)
-    axis = given.time
+    initial = read(state).with_state(dim)
+    axis = initial.time
     if every is not None and axis is not None and axis.dim:
         if axis.labels.size != 1:
             raise ValueError(
                 f"A trajectory starts from one time, and {axis.dim!r} has {axis.labels.size}. "
                 "Select one, or use forecast(model, lead=...) to run from them all."
             )
-        given = Labels.of(given.data.isel({axis.dim: 0}))
-    start = bind_states(given, model, dim, member_dim)
+        initial = Labels.of(initial.data.isel({axis.dim: 0}))
+    start = bind_states(initial, model, dim, member_dim)
     clock, length = start.clock, start.clock.offset("duration", duration)
     remedy = "Keep fewer states with a larger every=, or run in several legs."
     offsets, what = np.array([length]), "duration"
@@ -130,6 +137,7 @@ def integrate(
                 f"every={every} must be positive, and duration={duration} a multiple of it."
             )
         saves = round(length / spacing) + 1
+        # This comes before the offsets are made, since a tiny `every` makes even those too many.
         states = 1 if start.found.matrix.chunks else start.found.matrix.size
         fits_in_memory((saves, 2 * states), start.layout.dtype, remedy)
         offsets, what = snap_to_decimal(np.arange(saves) * spacing, scale=length), "every"
