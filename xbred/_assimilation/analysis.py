@@ -22,17 +22,20 @@ from .locating import PURPOSE
 from .observations import OBSERVED, Observations
 from .screening import FINDING, screened
 
+# `Tiling` and `finalize` never cut a dimension whose name starts with `CORE`. Here these are the
+# members, the observations, and a further axis such as the components of a position.
 _MEMBER, _ROW, _AXIS = f"{CORE}_member", f"{CORE}_row", f"{CORE}_axis"
 
 
 def _checked(name: str, member_axis: int, values: Array) -> Array:
+    """Check a chunk of the input and pass it on, so that the check can be a dask task."""
     check_tile(values, name, "The input", member_axis=member_axis)
     return values
 
 
-def predictions(found: Description, stencil: Stencil) -> xr.Variable:
-    """What a stencil makes of each state, along `OBSERVED`."""
-    values = _picked(found.layout, found.fields, stencil.columns.ravel())
+def predictions(description: Description, stencil: Stencil) -> xr.Variable:
+    """The value that each state predicts for each observation, along `OBSERVED`."""
+    values = _select_columns(description.layout, description.fields, stencil.columns.ravel())
     result = finalize(
         stencil.combine, renamed(values, OBSERVED, _AXIS), out={_ROW: len(stencil.columns)}
     )
@@ -45,59 +48,78 @@ def findings_of(
     """The background check, along `FINDING` and `OBSERVED`."""
     result = finalize(
         partial(screened, inflation=settings.inflation, reject=settings.reject),
-        *_as_own(predicted, obs, member),
+        *_with_core_dims(predicted, obs, member),
         out={FINDING: 3, _ROW: obs.layout.size},
     )
     return renamed(result, _ROW, OBSERVED)
 
 
-def _as_own(predicted: xr.Variable, obs: Observations, member: str) -> list[xr.Variable]:
-    """The predictions, the values and their errors, of which a piece gets all."""
-    own = renamed(predicted, member, _MEMBER).transpose(..., _MEMBER, OBSERVED)
-    return [renamed(item, OBSERVED, _ROW) for item in (own, obs.values, obs.std)]
+def _with_core_dims(predicted: xr.Variable, obs: Observations, member: str) -> list[xr.Variable]:
+    """The predictions, values and errors, with members and observations as core dimensions."""
+    ordered = renamed(predicted, member, _MEMBER).transpose(..., _MEMBER, OBSERVED)
+    return [renamed(item, OBSERVED, _ROW) for item in (ordered, obs.values, obs.std)]
 
 
-def _picked(layout: Layout, fields: Fields, columns: Array) -> xr.Variable:
-    """Some columns of the flat state, along `OBSERVED`."""
+def _select_columns(layout: Layout, fields: Fields, columns: Array) -> xr.Variable:
+    """These columns of the flat state, along `OBSERVED`.
+
+    A state that is too large to flatten is indexed field by field, so that it stays in chunks.
+    """
     if not layout.is_too_large_to_join(fields):
         return renamed(layout.stack(fields).isel({STATE: columns}), STATE, OBSERVED)
-    parts, places = [], []
+    parts, positions = [], []
     for field in layout.fields:
-        own, index = field.locate(columns)
-        if own.size:
+        in_field, index = field.locate(columns)
+        if in_field.size:
             values = reread(fields[field.name]).data
             batch = (slice(None),) * len(layout.batch)
-            points = values.vindex[(*batch, *index)] if index else np.stack([values] * own.size)
+            points = (
+                values.vindex[(*batch, *index)] if index else np.stack([values] * in_field.size)
+            )
             axis = list(layout.batch).index(str(layout.member))
-            whole = np.moveaxis(points, 0, -1).rechunk({axis: -1})  # type: ignore[union-attr]
+            with_all_members = np.moveaxis(points, 0, -1).rechunk({axis: -1})  # type: ignore[union-attr]
             check = partial(_checked, field.name, axis)
-            parts.append(whole.map_blocks(check, meta=np.empty(0, whole.dtype)))
-            places.append(own)
+            parts.append(
+                with_all_members.map_blocks(check, meta=np.empty(0, with_all_members.dtype))
+            )
+            positions.append(in_field)
+    # The parts are grouped by field, so the sorting restores the order of ``columns``.
     joined = xr.Variable((*layout.batch, OBSERVED), np.concatenate(parts, axis=-1))
-    return joined.chunk({OBSERVED: -1}).isel({OBSERVED: np.argsort(np.concatenate(places))})
+    return joined.chunk({OBSERVED: -1}).isel({OBSERVED: np.argsort(np.concatenate(positions))})
 
 
 @dataclass(frozen=True)
 class AnalysisStep:
-    """The filter, and the streams of its rotations if it has any."""
+    """One analysis of each ensemble of a labelled input.
+
+    Attributes
+    ----------
+    rotations : The random streams that mix the members afterwards, if that is asked for.
+    by_operator : Whether the predictions come from a function of the user's.
+    """
 
     maker: FilterMaker
     rotations: Streams | None
     by_operator: bool
 
-    def of(self, found: Description, predicted: xr.Variable, obs: Observations) -> Fields:
+    def of(self, description: Description, predicted: xr.Variable, obs: Observations) -> Fields:
         """The variables of the analysis ensembles."""
-        layout, member = found.layout, found.member
-        numbers = self.rotations.of_ensembles(layout) if self.rotations else xr.Variable((), 0)
-        if layout.is_too_large_to_join(found.fields) and not layout.moving_dims:
-            operands = _as_own(predicted, obs, member)
+        layout, member = description.layout, description.member
+        stream_numbers = (
+            self.rotations.of_ensembles(layout) if self.rotations else xr.Variable((), 0)
+        )
+        # On a moving grid the sites differ between the cases, and only `map_states` follows that.
+        if layout.is_too_large_to_join(description.fields) and not layout.moving_dims:
+            operands = _with_core_dims(predicted, obs, member)
             return {
-                field.name: self._in_chunks(field, found.fields[field.name], *operands, numbers)
+                field.name: self._analyse_by_chunk(
+                    field, description.fields[field.name], *operands, stream_numbers
+                )
                 for field in layout.fields
             }
         out = {member: layout.batch[member], STATE: layout.size}
-        function = partial(self._whole, CachedByValidPoints(self.maker))
-        operands = [found.matrix, predicted, obs.values, obs.std, numbers]
+        function = partial(self._analyse_whole, CachedByValidPoints(self.maker))
+        operands = [description.matrix, predicted, obs.values, obs.std, stream_numbers]
         return layout.split(
             map_states(function, layout, *operands, core=[member, OBSERVED], out=out)
         )
@@ -109,74 +131,93 @@ class AnalysisStep:
         predicted: Array,
         values: Array,
         std: Array,
-        case: Array,
+        stream_number: Array,
     ) -> None:
+        """Analyse the (member, column) ``states`` of one ensemble in place."""
         check_predictions(predicted)
         if self.by_operator:
             warn_if_unpredicted(predicted, values)
         filter_.analyse(states, predicted, values, std)
         if self.rotations:
-            filter_.rotate(states, next(self.rotations.each(np.asarray(case))))
+            filter_.rotate(states, next(self.rotations.each(np.asarray(stream_number))))
 
-    def _whole(
+    def _analyse_whole(
         self,
         filters: CachedByValidPoints[Filter],
         valid: ValidPoints,
         ensembles: Array,
-        *given: Array,
+        *per_ensemble: Array,
     ) -> Array:
-        for operands in zip(ensembles, *given, strict=True):
+        """Analyse a stack of ensembles that share their valid points."""
+        for operands in zip(ensembles, *per_ensemble, strict=True):
             self._update(filters(valid), *operands)
         return ensembles
 
-    def _in_chunks(self, field: Field, values: xr.Variable, *operands: xr.Variable) -> xr.Variable:
-        """Each chunk, with all members, is analysed alone; a site needs no neighbour's state."""
+    def _analyse_by_chunk(
+        self, field: Field, values: xr.Variable, *operands: xr.Variable
+    ) -> xr.Variable:
+        """Analyse one field chunk by chunk, each with all members.
+
+        The update of a column needs the predictions, but no other column, so chunks need no halo.
+        """
         grid, member = self.maker.grid, str(self.maker.grid.layout.member)
-        nowhere = xr.Variable(_AXIS, np.zeros(1))
-        places = [nowhere, nowhere[0], nowhere, nowhere]
+        # `_analyse_chunk` always takes the positions and heights of the state and the observations.
+        # Without localization it gets placeholders.
+        unused = xr.Variable(_AXIS, np.zeros(1))
+        positions = [unused, unused[0], unused, unused]
         if locator := self.maker.locator:
             sites, observed = grid.sites(PURPOSE), locator.observed(grid)
-            own = sites.of_field[field.name]
-            places = [
-                xr.Variable((*own.dims, _AXIS), sites.points[own.values]),
+            site_numbers = sites.of_field[field.name]
+            positions = [
+                xr.Variable((*site_numbers.dims, _AXIS), sites.points[site_numbers.values]),
                 locator.heights(grid, field),
                 xr.Variable((_ROW, _AXIS), observed.points),
                 xr.Variable(_ROW, observed.heights),
             ]
+        # These bounds make a tile of all the points of a chunk, and of just one ensemble.
         tiling = replace(
             grid.layout.tiling(field), whole=[member], most_points=2**62, most_values=0
         )
         return tiling.map(
-            partial(self._chunk, field),
+            partial(self._analyse_chunk, field),
             values.transpose(..., member, *field.sizes),
-            *places,
+            *positions,
             *operands,
         ).transpose(*values.dims)
 
-    def _chunk(
-        self, field: Field, out: Array, values: Array, points: Array, heights: Array, *given: Array
+    def _analyse_chunk(
+        self,
+        field: Field,
+        out: Array,
+        values: Array,
+        points: Array,
+        heights: Array,
+        *per_ensemble: Array,
     ) -> None:
-        """Analyse a piece of one ensemble."""
-        axis = values.ndim - len(field.sizes) - 1
-        check_tile(values, field.name, "The input", member_axis=axis)
-        states, shape = (
-            np.array(values.reshape(values.shape[axis], -1), order="C"),
-            values.shape[axis + 1 :],
-        )
+        """Write the analysis of one chunk of one ensemble to ``out``."""
+        member_axis = values.ndim - len(field.sizes) - 1
+        check_tile(values, field.name, "The input", member_axis=member_axis)
+        states = np.array(values.reshape(values.shape[member_axis], -1), order="C")
+        shape = values.shape[member_axis + 1 :]
+        # These arrays come with a leading axis of length one for each axis of ``values``.
         observed_points, observed_heights, *operands = (
-            array[(0,) * values.ndim] for array in given
+            array[(0,) * values.ndim] for array in per_ensemble
         )
-        own = observed = None
+        locations = observed = None
         if self.maker.locator:
             sites = points.reshape(-1, points.shape[-1])
             site = np.broadcast_to(
-                np.arange(len(sites)).reshape(points.shape[axis + 1 : -1]), shape
+                np.arange(len(sites)).reshape(points.shape[member_axis + 1 : -1]), shape
             )
-            own = Locations.of(
-                sites, site.ravel(), np.broadcast_to(heights[(0,) * (axis + 1)], shape).ravel()
+            locations = Locations.of(
+                sites,
+                site.ravel(),
+                np.broadcast_to(heights[(0,) * (member_axis + 1)], shape).ravel(),
             )
             observed = Locations(
                 observed_points, observed_heights, np.arange(observed_heights.size)
             )
-        self._update(self.maker.for_columns(states.shape[1], own, observed), states, *operands)
+        self._update(
+            self.maker.for_columns(states.shape[1], locations, observed), states, *operands
+        )
         out[...] = states.reshape(out.shape)

@@ -26,6 +26,8 @@ from .schedule import observation_times, plan
 from .screening import FINDING, report, warn_if_unused
 
 
+# A NamedTuple cannot have further attributes, but its subclass can. So `Analysis` unpacks as three
+# values and still carries its diagnostics.
 class _Fields(NamedTuple):
     mean: xr.Dataset
     spread: xr.Dataset
@@ -58,8 +60,8 @@ class Analysis(_Fields):
     diverged: xr.DataArray
 
 
-def _one_time(labels: Labels) -> tuple[Labels, Instants | None]:
-    """The ensemble without what tells its time, and that time."""
+def _split_off_time(labels: Labels) -> tuple[Labels, Instants | None]:
+    """Split the ensemble into one without time coordinates, and its time if it has one."""
     start = labels.time
     if start is not None and start.dim:
         if start.labels.size != 1:
@@ -67,14 +69,14 @@ def _one_time(labels: Labels) -> tuple[Labels, Instants | None]:
                 f"assimilate starts from one ensemble, and {start.dim!r} has {start.labels.size} "
                 "times. Select one, or use etkf to analyse each on its own."
             )
-        return _one_time(Labels.of(labels.data.isel({start.dim: 0})))
+        return _split_off_time(Labels.of(labels.data.isel({start.dim: 0})))
     return Labels.of(labels.data.drop_vars(labels.time_names)), start
 
 
-def _analysis(
+def _labelled_analysis(
     cycling: Cycling, history: History, row_times: Instants | None, settings: Mapping[str, object]
 ) -> Analysis:
-    """Label what the filter left."""
+    """Turn the history of a run into the result, and warn if the filter has diverged."""
     bound, time, keep = cycling.bound, cycling.time, cycling.keep
     layout, labels = bound.layout, bound.axis.labels
     frame = layout.frame.assign_coords({time: (time, labels, bound.clock.attrs("time"))})
@@ -114,11 +116,13 @@ def _analysis(
 
 
 def _report(cycling: Cycling, findings: Array, row_times: Instants | None) -> xr.Dataset:
+    """What became of each observation: along time, or for a table along its rows."""
     labelled = xr.Variable((*cycling.cases, cycling.time, FINDING, OBSERVED), findings)
     if row_times is None:
         return report(labelled, cycling.converted.layout)
-    found = report(labelled.isel({cycling.time: 0}), cycling.converted.layout)
-    return found.assign_coords(
+    # The values of a table have a time axis of length one. Each row has its time in a column.
+    by_row = report(labelled.isel({cycling.time: 0}), cycling.converted.layout)
+    return by_row.assign_coords(
         {cycling.time: (tuple(cycling.converted.layout.state_sizes), row_times.labels)}
     )
 
@@ -184,17 +188,15 @@ def assimilate(
     >>> bool(analysis.mean.bred.rmse(truth).x < 0.5)
     True
     """
-    (labels, start), model = (
-        _one_time(read_ensemble(ensemble, obs).with_state(dim)),
-        as_model(model),
-    )
+    labels, start = _split_off_time(read_ensemble(ensemble, obs).with_state(dim))
+    model = as_model(model)
     member = labels.roles.require_members(member_dim, least=2)
-    found = describe_states(model, labels, dim=dim, member=member, along=member)
+    description = describe_states(model, labels, dim=dim, member=member, along=member)
     options = Settings.of(inflation, localization, reject, relaxation)
-    given = read_observations(obs, error_std, found, operator)
-    time, _ = observation_times(given)
-    observations = line_up(given, found.layout, cycling=True)
-    bound, legs = plan(model, found, start, given, observations, window)
+    arguments = read_observations(obs, error_std, description, operator)
+    time, _ = observation_times(arguments)
+    observations = line_up(arguments, description.layout, cycling=True)
+    bound, legs = plan(model, description, start, arguments, observations, window)
     cycling = Cycling(bound, legs, time, kept_times(bound.axis, at), observations, operator)
     history = cycling.run(
         cycling.make_filter(options), streams_of(rng) if rotate else None, progress
@@ -212,4 +214,4 @@ def assimilate(
         "relaxation": relaxation,
         "window": window,
     }
-    return _analysis(cycling, history, given.row_times, settings)
+    return _labelled_analysis(cycling, history, arguments.row_times, settings)

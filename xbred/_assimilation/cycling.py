@@ -23,12 +23,12 @@ from .observations import OBSERVED, Observations, Operator
 from .schedule import Leg
 from .screening import MISSING, OUTSIDE, REJECTED, screened
 
-Case = tuple[int, ...]
+Case = tuple[int, ...]  # an index along each dimension of `Cycling.cases`
 
 
 @dataclass(frozen=True)
 class History:
-    """What a run leaves, without land. Each array starts with the axes of the cases.
+    """The arrays that a run fills, without land. Each starts with the axes of the cases.
 
     Attributes
     ----------
@@ -54,6 +54,7 @@ class Cycling:
     """Ensembles, and the observations that they are to follow along ``legs``.
 
     A case is one combination of the ensembles' batch dimensions besides the members.
+    ``time`` names the time dimension, and ``keep`` has the cycles whose ensembles are returned.
     """
 
     bound: BoundModel
@@ -76,7 +77,9 @@ class Cycling:
 
     @cached_property
     def _ensembles(self) -> Array:
+        """The first ensembles as (case, member, value), once the history is known to fit."""
         layout, (members,) = self.bound.layout, self.members.values()
+        # The history has a mean and a spread for each time, and all members for the kept times.
         saved = 2 * self.bound.times.size + self.keep.size * members
         fits_in_memory(
             [*self.cases.values(), saved, layout.size], layout.dtype, "Assimilate in legs."
@@ -86,8 +89,8 @@ class Cycling:
     @cached_property
     def converted(self) -> Observations:
         """The observations in the units of what is predicted."""
-        _, seen = self._trial
-        return self.observations.in_units_of(seen or self.bound.layout)
+        _, operator_layout = self._trial
+        return self.observations.in_units_of(operator_layout or self.bound.layout)
 
     @cached_property
     def _observed(self) -> tuple[Array, Array]:
@@ -95,45 +98,53 @@ class Cycling:
         return self._by_cycle(self.converted.values), self._by_cycle(self.converted.std)
 
     def _by_cycle(self, variable: xr.Variable) -> Array:
+        """Broadcast values or errors to (case, time, observation)."""
         times = self.observations.values.sizes.get(self.time, 1)
         sizes = {self.time: times, OBSERVED: self.observations.layout.size}
         return variable.set_dims(self.cases | sizes).values
 
     def _label(self, time: float) -> Any:
-        """A time as the user's data have it."""
-        (found,) = np.nonzero(self.bound.times == time)
-        return self.bound.axis.labels[found[0]] if found.size else self.bound.clock.labels(time)
+        """The label of a model time. That of an analysis is looked up, to avoid rounding."""
+        (matches,) = np.nonzero(self.bound.times == time)
+        return self.bound.axis.labels[matches[0]] if matches.size else self.bound.clock.labels(time)
 
     def _operate(self, states: Array, case: Case, time: float) -> tuple[Array, Layout]:
-        """What the user's operator makes of one ensemble, and the layout of all that it gave."""
+        """Call the user's operator on one ensemble; return the predictions and their layout."""
         assert callable(self.operator)
         at = dict(zip(self.cases, case, strict=True))
         frame = self.bound.layout.frame.isel(at, missing_dims="ignore")
         frame = frame.assign_coords({self.time: self._label(time)})
         labelled = self.bound.labelled(states, self.members, frame)
         member = self.bound.found.member
-        predicted, seen = self.observations.predict(self.operator, labelled, member, self.members)
+        predicted, operator_layout = self.observations.predict(
+            self.operator, labelled, member, self.members
+        )
         check_predictions(predicted.values)
-        return predicted.values, seen
+        return predicted.values, operator_layout
 
     @cached_property
     def _stencil(self) -> Stencil | None:
-        """With the columns among those at sea, and -1 for land."""
+        """The stencil, with columns counted among the valid points and -1 for land.
+
+        It is None if the user's operator makes the predictions.
+        """
         if not (stencil := self.observations.stencil(self.bound.found.grid, self.operator)):
             return None
-        place = np.full(self.bound.layout.size, -1)
-        place[self.bound.valid.index] = np.arange(self.bound.valid.size)
-        return replace(stencil, columns=place[stencil.columns])
+        valid_column = np.full(self.bound.layout.size, -1)
+        valid_column[self.bound.valid.index] = np.arange(self.bound.valid.size)
+        return replace(stencil, columns=valid_column[stencil.columns])
 
     @cached_property
-    def _sees_all(self) -> bool:
-        whole = np.arange(self.bound.valid.size)
-        return bool(self._stencil and np.array_equal(self._stencil.columns, whole))
+    def _observes_every_column(self) -> bool:
+        """Whether the observations are the flat state itself, so that nothing need be gathered."""
+        every_column = np.arange(self.bound.valid.size)
+        return bool(self._stencil and np.array_equal(self._stencil.columns, every_column))
 
     def _predict(self, states: Array, case: Case, time: float, columns: Array | slice) -> Array:
+        """What the members predict for the observations ``columns``, as (member, observation)."""
         if self._stencil is None:
             return self._operate(states, case, time)[0][:, columns]
-        if self._sees_all:
+        if self._observes_every_column:
             return states[:, columns]
         stencil = self._stencil.part(columns)
         wanted = stencil.columns.ravel()
@@ -148,15 +159,21 @@ class Cycling:
         predicted = np.zeros((len(states), leg.columns.size))
         for stop in leg.stops:
             advance(states, now, stop.time - now)
-            now, columns = stop.time, leg.columns[stop.some]
-            predicted[:, stop.some] += stop.weights * self._predict(states, case, now, columns)
+            now, columns = stop.time, leg.columns[stop.observations]
+            predicted[:, stop.observations] += stop.weights * self._predict(
+                states, case, now, columns
+            )
+        # The last stop may be the end of the leg already, but for rounding.
         if leg.end - now > 1e-9 * (leg.end - leg.start):
             advance(states, now, leg.end - now)
         return predicted
 
     @cached_property
     def _trial(self) -> tuple[Array, Layout | None]:
-        """What the user's operator makes of the first ensemble, and its layout."""
+        """The operator's predictions for the first ensemble, and their layout.
+
+        The units and positions of what a user's function predicts are known only by calling it.
+        """
         first = (0,) * len(self.cases)
         if self._stencil:
             return np.empty(0), None
@@ -164,12 +181,11 @@ class Cycling:
 
     def make_filter(self, settings: Settings) -> Filter:
         """The filter, after trying the observations on the first ensemble."""
-        (predicted, seen), (values, _) = self._trial, self._observed
-        if seen:
+        (predicted, operator_layout), (values, _) = self._trial, self._observed
+        if operator_layout:
             warn_if_unpredicted(predicted, values)
-        return FilterMaker.of(self.bound.found.grid, self.observations, seen, settings)(
-            self.bound.valid
-        )
+        maker = FilterMaker.of(self.bound.found.grid, self.observations, operator_layout, settings)
+        return maker(self.bound.valid)
 
     def run(self, filter_: Filter, rotations: Streams | None, progress: bool | None) -> History:
         """Cycle each case in turn. With ``rotations``, mix the members after each analysis."""
@@ -177,7 +193,8 @@ class Cycling:
         cycles, dtype, findings = len(self.legs), self._ensembles.dtype, None
         if filter_.settings.reject or isinstance(self.operator, Interpolate):
             values, _ = self._observed
-            unmet = np.where(np.isnan(values), MISSING, OUTSIDE)  # as a row without a time stays
+            # No analysis meets a row without a time, so it keeps this first status.
+            unmet = np.where(np.isnan(values), MISSING, OUTSIDE)
             findings = np.stack(np.broadcast_arrays(unmet, np.nan, np.nan), axis=-2)
         variables = len(self.observations.layout.fields)
         history = History(
@@ -195,28 +212,33 @@ class Cycling:
         ):
             for number, case in enumerate(np.ndindex(shape)):
                 with self.bound.naming(partial(self._name_of, number * members)):
-                    self._follow(case, filter_, self._mixers(rotations, case), history, tick)
+                    self._cycle_case(
+                        case, filter_, self._rotation_generators(rotations, case), history, tick
+                    )
         return history
 
     def _name_of(self, first: int, row: int) -> str:
+        """The labels of member ``row`` of the ensemble that starts at flat position ``first``."""
         return name_case(self.bound.layout.frame, self.cases | self.members, first + row)
 
-    def _mixers(
+    def _rotation_generators(
         self, rotations: Streams | None, case: Case
     ) -> Iterator[np.random.Generator] | None:
+        """A generator for the rotation after each analysis of this case, if there are any."""
         if rotations is None:
             return None
         number = rotations.of_ensembles(self.bound.layout).set_dims(self.cases).values[case]
         return rotations.through_time(number, self.bound.axis.labels)
 
-    def _follow(
+    def _cycle_case(
         self,
         case: Case,
         filter_: Filter,
-        mixers: Iterator[np.random.Generator] | None,
+        generators: Iterator[np.random.Generator] | None,
         history: History,
         tick: Tick,
     ) -> None:
+        """Run all cycles of one case, and write them to ``history``."""
         from .._kernels.etkf import moments
 
         states, settings = self._ensembles[case].copy(), filter_.settings
@@ -225,16 +247,16 @@ class Cycling:
             predicted, now = self._forecast(states, case, leg), (*case, cycle)
             values, std = (array[case][leg.rows, leg.columns] for array in self._observed)
             if history.findings is not None:
-                found = screened(predicted, values, std, settings.inflation, settings.reject)
-                history.findings[case].swapaxes(1, 2)[leg.rows, leg.columns] = found.T
-                gross = found[0] == REJECTED
-                np.add.at(history.rejected[now], filter_.groups[leg.columns][gross], 1)
-                values = np.where(gross, np.nan, values)
+                findings = screened(predicted, values, std, settings.inflation, settings.reject)
+                history.findings[case].swapaxes(1, 2)[leg.rows, leg.columns] = findings.T
+                is_rejected = findings[0] == REJECTED
+                np.add.at(history.rejected[now], filter_.groups[leg.columns][is_rejected], 1)
+                values = np.where(is_rejected, np.nan, values)
             with serial_blas():
                 outcome = filter_.analyse(states, predicted, values, std, leg.columns)
                 history.sums[now], history.inflation[now] = outcome
-                if mixers:
-                    filter_.rotate(states, next(mixers))
+                if generators:
+                    filter_.rotate(states, next(generators))
             moments(states, history.mean[now], history.spread[now])
             if cycle in slots:
                 history.kept[(*case, slots[cycle])] = states

@@ -47,7 +47,7 @@ def etkf(
         The forecast, with at least two members.
     obs : Dataset or DataArray
         Some of the state's variables at some of its labels, or a table with a row for each
-        place, as ``DataFrame.to_xarray()`` gives it. NaN means not observed, and observations
+        site, as ``DataFrame.to_xarray()`` gives it. NaN means not observed, and observations
         over land are skipped. With none left, the forecast is returned uninflated.
     error_std : float, str, mapping or Dataset
         Standard deviations of the independent observation errors, in the units of ``obs``.
@@ -88,35 +88,42 @@ def etkf(
     (1.0, 0.5)
     """
     labels = read_ensemble(ensemble, obs)
-    found = Description.of(
+    description = Description.of(
         labels, dim=dim, member=labels.roles.require_members(member_dim, least=2)
     )
-    layout, member, streams = found.layout, found.member, streams_of(rng if rotate else 0)
+    layout, member, streams = (
+        description.layout,
+        description.member,
+        streams_of(rng if rotate else 0),
+    )
     settings = Settings.of(inflation, localization, reject, relaxation)
-    observations = line_up(read_observations(obs, error_std, found, operator), layout)
-    if stencil := observations.stencil(found.grid, operator):
-        predicted, seen = predictions(found, stencil), None
+    observations = line_up(read_observations(obs, error_std, description, operator), layout)
+    if stencil := observations.stencil(description.grid, operator):
+        predicted, operator_layout = predictions(description, stencil), None
     else:
         assert callable(operator)
-        predicted, seen = observations.predict(operator, found.data, member, layout.batch)
-    observations = observations.in_units_of(seen or layout)
-    maker, frame, counts = (
-        FilterMaker.of(found.grid, observations, seen, settings),
-        layout.frame,
-        {},
-    )
+        predicted, operator_layout = observations.predict(
+            operator, description.data, member, layout.batch
+        )
+    observations = observations.in_units_of(operator_layout or layout)
+    maker = FilterMaker.of(description.grid, observations, operator_layout, settings)
+    frame, counts = layout.frame, {}
     if reject is not None or isinstance(operator, Interpolate):
         findings = findings_of(predicted, observations, member, settings)
         status = findings.isel({FINDING: 0})
+        # The filter skips NaN, so this leaves the rejected observations out.
         observations = replace(observations, values=observations.values.where(status != REJECTED))
         frame = frame.assign_coords(beside_state(report(findings, observations.layout), layout))
+        # Counting would compute a lazy input, so only an eager one gets counts and warnings.
         if status.chunks is None:
             warn_if_unused(status.values)
             counts = counted(status.values)
-    analysis = AnalysisStep(maker, streams if rotate else None, by_operator=seen is not None)
+    analysis = AnalysisStep(
+        maker, streams if rotate else None, by_operator=operator_layout is not None
+    )
     return finish(
         ensemble,
-        layout.label(analysis.of(found, predicted, observations), frame),
+        layout.label(analysis.of(description, predicted, observations), frame),
         "etkf",
         error_std=error_std,
         inflation=inflation,

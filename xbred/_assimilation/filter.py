@@ -38,7 +38,7 @@ class Settings:
         reject: float | None,
         relaxation: float | None,
     ) -> "Settings":
-        """Check them."""
+        """Check the user's arguments, and fill in their defaults."""
         if not isinstance(localization, GaspariCohn | None):
             raise TypeError(f"localization must be xbred.GaspariCohn(...), not {localization!r}.")
         if (adaptive := isinstance(inflation, str)) and inflation != "adaptive":
@@ -61,7 +61,15 @@ class Settings:
 
 @dataclass(frozen=True)
 class Filter:
-    """The filter's settings, worked out for one grid and one network of observations."""
+    """The filter's settings, worked out for one grid and one network of observations.
+
+    Attributes
+    ----------
+    groups : The number of each observation's variable.
+    columns : The numbers of all columns of the state, as the kernels take them.
+    member_rank : The rank of each member's label, so that a rotation follows the labels.
+    local : The neighbourhoods of the LETKF, or None for a global analysis.
+    """
 
     settings: Settings
     groups: Array
@@ -75,29 +83,35 @@ class Filter:
         predicted: Array,
         observed: Array,
         std: Array,
-        some: Array | slice = slice(None),
+        selected: Array | slice = slice(None),
     ) -> tuple[Array, float]:
-        """Update ``states`` in place with ``some`` of the network's observations.
+        """Update ``states`` in place with the ``selected`` observations of the network.
 
-        Returns the sums of `_kernels.etkf.whiten`, and the mean of the inflation that was used.
+        Returns the innovation sums and the mean inflation that was used. The sums have a row for
+        each observed variable: the count, and then, in units of ``std``, the sums of the
+        innovations, of their squares and of the forecast variances.
         """
         from .._kernels import etkf
 
         settings, sums = self.settings, np.zeros((self.groups[-1] + 1, 4))
         inputs = (np.require(array, np.float64, ["C", "W"]) for array in (predicted, observed, std))
-        anomalies, innovations = etkf.whiten(*inputs, settings.inflation, self.groups[some], sums)
+        anomalies, innovations = etkf.whiten(
+            *inputs, settings.inflation, self.groups[selected], sums
+        )
+        # With nothing observed the forecast stands, and is not inflated either.
         if not sums[:, 0].any():
             return sums, 1.0
+        # Inflation multiplies the covariance, so its root multiplies the anomalies.
         stretch = settings.inflation**0.5
         prior_spread = states.std(axis=0, dtype=np.float64) if settings.relaxation else None
         # The adaptive inflation of the columns, and its mean. Both stay 1 if inflation is fixed.
         adaptive: Array | float = 1.0
         mean_adaptive = 1.0
         if self.local:
-            local = self.local.with_only(some)
-            of_spots = local.analyse(states, anomalies, innovations, stretch, settings.adaptive)
+            local = self.local.with_only(selected)
+            by_location = local.analyse(states, anomalies, innovations, stretch, settings.adaptive)
             if settings.adaptive:
-                adaptive, mean_adaptive = local.by_column(of_spots), float(of_spots.mean())
+                adaptive, mean_adaptive = local.by_column(by_location), float(by_location.mean())
         elif settings.adaptive:
             matrix, mean_adaptive = etkf.adaptive_transform(anomalies, innovations)
             adaptive = mean_adaptive
@@ -109,6 +123,7 @@ class Filter:
         if prior_spread is not None:
             # The target is the inflated spread; the plain one would undo the inflation.
             _relax(states, prior_spread * stretch * np.sqrt(adaptive), settings.relaxation)
+        # The forecast variances were summed before the adaptive inflation was known.
         sums[:, 3] *= mean_adaptive
         return sums, mean_adaptive * settings.inflation
 
@@ -118,6 +133,8 @@ class Filter:
 
         from .._kernels.etkf import apply_transform
 
+        # The Q of a Gaussian matrix is uniform among the orthogonal matrices once the diagonal of R
+        # is made positive. It acts on the N - 1 combinations of members that leave the mean alone.
         packed, reflectors, *_ = dgeqrf(generator.standard_normal((len(states) - 1,) * 2))
         uniform = dorgqr(packed, reflectors)[0] * np.sign(packed.diagonal())
         apply_transform(states, self.columns, self._centred.T @ uniform @ self._centred, 1.0)
@@ -133,6 +150,7 @@ class Filter:
 def _relax(states: Array, before: Array, share: float) -> None:
     """Give back a share of the spread that the analysis took (Whitaker and Hamill 2012)."""
     mean, after = states.mean(axis=0, dtype=np.float64), states.std(axis=0, dtype=np.float64)
+    # A column without spread gets a gain of zero.
     gain = share * (before - after) / np.where(after > 0, after, np.inf)
     for member in states:
         member += gain * (member - mean)
@@ -140,7 +158,10 @@ def _relax(states: Array, before: Array, share: float) -> None:
 
 @dataclass(frozen=True)
 class FilterMaker:
-    """A filter's checked settings. Called with a sea, it gives the filter of the whole state."""
+    """Makes the `Filter` for a set of valid points, or for the columns of one chunk.
+
+    Land is known only once the values are read, which for a lazy input is inside a dask task.
+    """
 
     grid: Grid
     settings: Settings
@@ -151,20 +172,24 @@ class FilterMaker:
     def of(
         cls, grid: Grid, observations: Observations, predicted: Layout | None, settings: Settings
     ) -> "FilterMaker":
-        """``predicted`` is the layout of what the user's operator gives, if there is one."""
+        """Prepare the filter. ``predicted`` is the layout of the user's operator's result."""
         locator = None
         if settings.localization:
-            nothing = xr.Variable((), 0.0)  # the values stay out of tasks
-            placed = replace(observations, values=nothing, std=nothing)
-            locator = Locator.of(grid, placed, predicted, settings.localization)
+            # The locator needs only positions, and the values would bloat every dask task.
+            nothing = xr.Variable((), 0.0)
+            without_values = replace(observations, values=nothing, std=nothing)
+            locator = Locator.of(grid, without_values, predicted, settings.localization)
+            # This refuses observations without positions now, and not later in a dask task.
             locator.observed(grid)
         return cls(grid, settings, observations.groups, locator)
 
-    def for_columns(self, count: int, own: Locations | None, observed: Locations | None) -> Filter:
-        """The filter for so many columns, which lie at ``own`` if that matters."""
+    def for_columns(
+        self, count: int, locations: Locations | None, observed: Locations | None
+    ) -> Filter:
+        """The filter for ``count`` columns. Only localization needs their ``locations``."""
         layout, taper, local = self.grid.layout, self.settings.localization, None
-        if taper and own and observed:
-            local = Neighbourhoods.of(taper, self.grid.surface, own, observed)
+        if taper and locations and observed:
+            local = Neighbourhoods.of(taper, self.grid.surface, locations, observed)
         rank = layout.label_rank([str(layout.member)]).values
         return Filter(self.settings, self.groups, np.arange(count), rank, local)
 
@@ -179,7 +204,7 @@ class FilterMaker:
 
 
 def check_predictions(predicted: Array) -> None:
-    """Refuse predictions that only some members can make. What none can make is land."""
+    """Refuse predictions that fail for only part of the members. NaN in all is land."""
     finite = np.isfinite(predicted)
     if not finite.all() and (np.isinf(predicted).any() or (finite != finite[:1]).any()):
         raise ValueError("The operator gave NaN or infinite values for some members only.")
@@ -187,9 +212,10 @@ def check_predictions(predicted: Array) -> None:
 
 def warn_if_unpredicted(predicted: Array, observed: Array) -> None:
     """Warn of observations, along the last axis, for which an operator gives nothing."""
-    given = ~np.isnan(observed).reshape(-1, observed.shape[-1]).all(axis=0)
-    if skipped := np.count_nonzero(given & np.isnan(predicted[0])):
+    is_observed = ~np.isnan(observed).reshape(-1, observed.shape[-1]).all(axis=0)
+    if skipped := np.count_nonzero(is_observed & np.isnan(predicted[0])):
         warn(
-            f"{skipped} of {given.sum()} observations are skipped, because the operator gives NaN "
-            "for them. They lie over land or off the grid; check the range of their longitudes."
+            f"{skipped} of {is_observed.sum()} observations are skipped, because the operator "
+            "gives NaN for them. They lie over land or off the grid; check the range of their "
+            "longitudes."
         )

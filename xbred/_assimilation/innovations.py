@@ -9,6 +9,7 @@ from .._common.errors import warn
 from .._kernels.arrays import Array
 from .._metadata.values import show_labels
 
+# Divergence is judged over sliding windows of at least so many cycles and observations.
 _WINDOW_CYCLES, _WINDOW_OBSERVATIONS = 20, 100
 _DIVERGED = 2.0  # chance alone gives this ratio to 100 observations once in 10^8 windows
 
@@ -34,15 +35,20 @@ def statistics(sums: xr.Variable, names: list[str]) -> xr.Dataset:
     )
 
 
-def _worst_window(sums: Array, times: Array) -> tuple[float, int] | None:
-    """The ratio and the time of the first window of (time, sum) that has diverged."""
+def _find_divergence(sums: Array, times: Array) -> tuple[float, int] | None:
+    """The largest innovation ratio, and the time at which a window first exceeds its limit.
+
+    ``sums`` is (time, sum) for one variable. The result is None if no window exceeds it.
+    """
     observed = sums[:, 0] > 0
     if not observed.any():
         return None
     sums, times = sums[observed], times[observed]
     length = max(_WINDOW_CYCLES, int(np.ceil(_WINDOW_OBSERVATIONS / sums[:, 0].mean())))
-    running = np.cumsum(sums[min(length, len(sums) // 2) :], axis=0)  # after the spin-up
+    # The first window is the filter's spin-up, and is left out; of a short run, the first half.
+    running = np.cumsum(sums[min(length, len(sums) // 2) :], axis=0)
     length = min(length, len(running))
+    # Differences of the running sums are the sums over each window.
     windows = running[length - 1 :] - np.vstack([np.zeros(4), running[:-length]])
     ratios = windows[:, 2] / (windows[:, 0] + windows[:, 3])
     # A window of few observations must stand out further from its sampling error.
@@ -59,11 +65,15 @@ def divergence(sums: Array, rejected: Array, names: list[str], times: Array) -> 
     show it, so a rejected observation counts as an innovation of twice the expected size.
     """
     sums, diverged = sums.copy(), np.zeros(sums.shape[:-2], bool)
-    weight = rejected * (1 + sums[..., 3] / np.maximum(sums[..., 0], 1))
-    sums += np.stack([rejected, 0 * weight, 4 * weight, weight - rejected], axis=-1)
+    # A rejected observation is taken to have the mean forecast variance of the used ones. It adds 1
+    # to the count, nothing to the bias, 4 times its expectation to the squares, and that variance.
+    expected_squares = rejected * (1 + sums[..., 3] / np.maximum(sums[..., 0], 1))
+    sums += np.stack(
+        [rejected, 0 * expected_squares, 4 * expected_squares, expected_squares - rejected], axis=-1
+    )
     for case, number in itertools.product(np.ndindex(diverged.shape[:-1]), range(len(names))):
-        if found := _worst_window(sums[case][:, number], np.arange(times.size)):
-            ratio, first = found
+        if onset := _find_divergence(sums[case][:, number], np.arange(times.size)):
+            ratio, first = onset
             if not diverged.any():
                 warn(
                     f"The filter has diverged by time {show_labels(times[first])}: the squared "

@@ -28,7 +28,7 @@ class Interpolate:
 
     .. math:: H x = \sum_c w_c\, x_c \Big/ \sum_c w_c
 
-    The sums are over the corners :math:`c` that are at sea: four on a regular grid, and else the
+    The sums are over the corners :math:`c` that are not land: four on a regular grid, and else the
     three of a Delaunay triangle. Each corner's column is first interpolated in the logarithm of
     pressure, in height or in depth. Nothing is extrapolated: rows outside the grid are skipped.
 
@@ -56,66 +56,74 @@ class Stencil:
     across: Array | None = None
     up: Array | None = None
 
-    def part(self, some: Array | slice) -> "Stencil":
-        """For some of the observations."""
-        arrays = (None if own is None else own[some] for own in (self.across, self.up))
-        return Stencil(self.columns[some], *arrays)
+    def part(self, selected: Array | slice) -> "Stencil":
+        """The stencil of the ``selected`` observations."""
+        arrays = (
+            None if weights is None else weights[selected] for weights in (self.across, self.up)
+        )
+        return Stencil(self.columns[selected], *arrays)
 
     def combine(self, values: Array) -> Array:
         """The predictions, from the values of all the ``columns`` along the last axis."""
         if self.across is None or self.up is None:
             return values
-        at_corners = (values.reshape(*values.shape[:-1], *self.columns.shape) * self.up).sum(
-            axis=-1
-        )
-        wet = self.across * ~np.isnan(at_corners)
-        total = wet.sum(axis=-1)
-        return (wet * np.nan_to_num(at_corners)).sum(axis=-1) / np.where(
-            total > 1e-6, total, np.nan
-        )
+        by_level = values.reshape(*values.shape[:-1], *self.columns.shape)
+        at_corners = (by_level * self.up).sum(axis=-1)
+        # Corners on land drop out, and the others share their weight. If next to none is left,
+        # the observation lies on land or outside the grid, and the prediction is NaN.
+        weights = self.across * ~np.isnan(at_corners)
+        total = weights.sum(axis=-1)
+        weighted = (weights * np.nan_to_num(at_corners)).sum(axis=-1)
+        return weighted / np.where(total > 1e-6, total, np.nan)
 
 
 def _rows(variable: xr.Variable, observed: Field) -> Array:
+    """A coordinate of the observations, with one float for each observed value."""
     return observed.spread(variable).astype(np.float64)
 
 
-def _horizontal(grid: Grid, field: Field, grid_coords: GridCoordinates, observed: Field) -> Corners:
-    """The corners among the variable's own places."""
+def _horizontal(grid: Grid, field: Field, obs_coords: GridCoordinates, observed: Field) -> Corners:
+    """The sites of ``field`` that surround each observation, and their weights."""
     surface = grid.surface
-    places, wanted = (
+    sites, obs_sites = (
         surface.field_sites(grid.grid_coords, field, _PURPOSE),
-        surface.field_sites(grid_coords, observed, _PURPOSE),
+        surface.field_sites(obs_coords, observed, _PURPOSE),
     )
-    points = wanted.points[observed.spread(flat_index(wanted.sizes))]
-    dims = [grid.grid_coords.dims(name) for name in places.names]
-    is_regular = [(dim,) for dim in places.sizes] == dims
+    points = obs_sites.points[observed.spread(flat_index(obs_sites.sizes))]
+    dims = [grid.grid_coords.dims(name) for name in sites.names]
+    # A grid is regular if each of its position coordinates runs along a dimension of its own.
+    is_regular = [(dim,) for dim in sites.sizes] == dims
     period = np.zeros(points.shape[1]) if surface.period is None else surface.period
     if isinstance(surface, Sphere) and is_regular:
         axes = (position(grid.grid_coords, field, key, _PURPOSE).values for key in POSITIONS)
-        rows = (
-            _rows(position(grid_coords, observed, key, _PURPOSE), observed) for key in POSITIONS
-        )
-        found = corners.on_meridians(*axes, *rows)
+        rows = (_rows(position(obs_coords, observed, key, _PURPOSE), observed) for key in POSITIONS)
+        surrounding = corners.on_meridians(*axes, *rows)
     elif isinstance(surface, Sphere):
-        found = corners.on_sphere(places.points, points)
+        surrounding = corners.on_sphere(sites.points, points)
     elif points.shape[1] == 1:
-        found = corners.on_axis(places.points[:, 0], points[:, 0], period[0])
+        surrounding = corners.on_axis(sites.points[:, 0], points[:, 0], period[0])
     elif isinstance(surface, Plane) and is_regular:
-        cells = places.points.reshape(*places.sizes.values(), 2)
+        cells = sites.points.reshape(*sites.sizes.values(), 2)
         along_x = corners.on_axis(cells[:, 0, 0], points[:, 0], period[0])
         along_y = corners.on_axis(cells[0, :, 1], points[:, 1], period[1])
-        found = along_x.times(along_y, cells.shape[1])
+        surrounding = along_x.times(along_y, cells.shape[1])
     else:
-        found = corners.on_plane(places.points, points, surface.period)
-    given = [name for name in wanted.names if name in grid_coords.variables]
-    known = np.all([~np.isnan(_rows(grid_coords.read(name), observed)) for name in given], axis=0)
-    return Corners(found.points, found.weights * np.reshape(known, (-1, 1)))
+        surrounding = corners.on_plane(sites.points, points, surface.period)
+    # An observation without a position gets no weight, and so counts as outside.
+    position_names = [name for name in obs_sites.names if name in obs_coords.variables]
+    known = np.all(
+        [~np.isnan(_rows(obs_coords.read(name), observed)) for name in position_names], axis=0
+    )
+    return Corners(surrounding.points, surrounding.weights * np.reshape(known, (-1, 1)))
 
 
 def _between_levels(levels: Array, wanted: Array) -> tuple[Array, Array]:
     """For columns of (..., level), the two levels round ``wanted`` and their weights, or NaN."""
+    # An observation within float32 rounding of a level is on it, even at the top or the bottom.
     slack = 1e-6 * np.nanmax(np.abs(levels), initial=0)
     rise = np.where(np.abs(levels - wanted) <= slack, 0, levels - wanted)
+    # The levels need not be sorted: take the nearest one below, and the nearest one above. Each is
+    # weighted by the gap to the other.
     gaps = np.stack([np.where(rise <= 0, -rise, np.inf), np.where(rise >= 0, rise, np.inf)], -2)
     gap = gaps.min(axis=-1)
     with np.errstate(invalid="ignore"):
@@ -125,20 +133,24 @@ def _between_levels(levels: Array, wanted: Array) -> tuple[Array, Array]:
 
 
 def _vertical(
-    grid: Grid, field: Field, grid_coords: GridCoordinates, observed: Field, at: dict[str, Array]
+    grid: Grid, field: Field, obs_coords: GridCoordinates, observed: Field, at: dict[str, Array]
 ) -> tuple[dict[str, Array], Array]:
-    """The index along any vertical dimension, and its weights, for the corners ``at``."""
+    """The two levels round each observation above each corner, and their weights.
+
+    ``at`` has the index of the corners along each horizontal dimension. The levels are returned in
+    the same form, and are empty for a field without a vertical dimension.
+    """
     options = heights_of(grid, field)
     for heights in options:
-        if (wanted := heights.among(grid_coords, observed)) is not None:
-            own, dim = heights.scaled(heights.levels), heights.dim
+        if (wanted := heights.among(obs_coords, observed)) is not None:
+            scaled, dim = heights.scaled(heights.levels), heights.dim
             index = at | {str(dim): np.arange(field.sizes.get(str(dim), 1))}
-            levels = np.asarray(own.values[tuple(index[str(name)] for name in own.dims)])
+            levels = np.asarray(scaled.values[tuple(index[str(name)] for name in scaled.dims)])
             rows = _rows(wanted, observed)[:, None, None]
             if dim is None:  # a row without a level is of the surface, as the field may be
                 rows = np.where(np.isnan(rows), levels, rows)
-            found, weights = _between_levels(np.atleast_1d(levels), rows)
-            return ({dim: found} if dim else {}), weights
+            level_index, weights = _between_levels(np.atleast_1d(levels), rows)
+            return ({dim: level_index} if dim else {}), weights
     if options and field.sizes.get(str(options[0].dim), 1) > 1:
         raise ValueError(
             f"obs does not say at which level {field.name!r} is observed. Give it a column "
@@ -147,31 +159,38 @@ def _vertical(
     return {}, np.full((1, 1, 2), 0.5)
 
 
-def _of_field(grid: Grid, field: Field, grid_coords: GridCoordinates, observed: Field) -> Stencil:
+def _of_field(grid: Grid, field: Field, obs_coords: GridCoordinates, observed: Field) -> Stencil:
+    """The stencil for the observations of one variable."""
     sizes = grid.site_sizes(field, _PURPOSE)
-    index, across = _horizontal(grid, field, grid_coords, observed)
+    index, across = _horizontal(grid, field, obs_coords, observed)
     # NumPy 2.4 unravels an array with a last axis of length one wrongly beyond 8192 values.
-    places = np.unravel_index(index.ravel(), tuple(sizes.values()))
-    at = {dim: own.reshape(*index.shape, 1) for dim, own in zip(sizes, places, strict=True)}
-    levels, up = _vertical(grid, field, grid_coords, observed, at)
+    site_index = np.unravel_index(index.ravel(), tuple(sizes.values()))
+    at = {
+        dim: along_dim.reshape(*index.shape, 1)
+        for dim, along_dim in zip(sizes, site_index, strict=True)
+    }
+    levels, up = _vertical(grid, field, obs_coords, observed, at)
     at |= levels
+    # Along any further dimension nothing is interpolated: the labels must match.
     for dim in (dim for dim, size in field.sizes.items() if dim not in at and size > 1):
-        ours, theirs = (
-            grid.layout.frame.variables.get(dim),
-            grid_coords.layout.frame.variables.get(dim),
-        )
-        if ours is None or theirs is None:
+        state_labels = grid.layout.frame.variables.get(dim)
+        obs_labels = obs_coords.layout.frame.variables.get(dim)
+        if state_labels is None or obs_labels is None:
             raise ValueError(
                 f"obs of {field.name!r} does not say where it lies along {dim!r}. Give it and the "
                 "state that coordinate."
             )
-        found = xr.Variable(theirs.dims, find_labels(ours, theirs, dim, "The state"))
-        at[dim] = observed.spread(found)[:, None, None]
+        positions = xr.Variable(
+            obs_labels.dims, find_labels(state_labels, obs_labels, dim, "The state")
+        )
+        at[dim] = observed.spread(positions)[:, None, None]
+    # Turn the indices along the dimensions into positions in the flattened field.
     column = np.zeros((*across.shape, 2), np.intp)
     for dim, size in field.sizes.items():
         column = column * size + at.get(dim, 0)
     up = np.broadcast_to(up, column.shape)
-    missing = ((0, 0), (0, 4 - across.shape[1]))  # all variables get four corners
+    # Pad to four corners with weights of zero, so that the variables' stencils can be joined.
+    missing = ((0, 0), (0, 4 - across.shape[1]))
     return Stencil(
         np.pad(column + field.span.start, (*missing, (0, 0)), "edge"),
         np.pad(across, missing),
@@ -181,7 +200,7 @@ def _of_field(grid: Grid, field: Field, grid_coords: GridCoordinates, observed: 
 
 def stencil_of(grid: Grid, observed: Layout) -> Stencil:
     """The weights for a whole network of observations."""
-    layout, grid_coords = grid.layout, GridCoordinates(observed)
+    layout, obs_coords = grid.layout, GridCoordinates(observed)
     if layout.moving_dims or observed.moving_dims:
         raise ValueError(
             f"Interpolate needs places that stay, and they move along "
@@ -189,6 +208,9 @@ def stencil_of(grid: Grid, observed: Layout) -> Stencil:
             "table."
         )
     fields = {field.name: field for field in layout.fields}
-    parts = [_of_field(grid, fields[own.name], grid_coords, own) for own in observed.fields]
+    parts = [
+        _of_field(grid, fields[obs_field.name], obs_coords, obs_field)
+        for obs_field in observed.fields
+    ]
     names = "columns", "across", "up"
     return Stencil(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))

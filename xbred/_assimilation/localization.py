@@ -52,7 +52,13 @@ class GaspariCohn:
 
 @dataclass(frozen=True)
 class Locations:
-    """Places, each with a height or NaN, and the place of each column or observation."""
+    """Distinct locations, and the location of each column or observation.
+
+    Attributes
+    ----------
+    points, heights : The position of each location, and its height or NaN.
+    of_column : For each column, the number of its location.
+    """
 
     points: Array
     heights: Array
@@ -60,25 +66,34 @@ class Locations:
 
     @classmethod
     def of(cls, points: Array, site: Array, heights: Array | None) -> "Locations":
-        """For columns at ``points[site]``. Those at one site and one height share a spot."""
+        """Locate columns at ``points[site]``. Those at one site and height share a location."""
         if heights is None or np.isnan(heights).all():
             used = np.bincount(site, minlength=len(points)) > 0
             return cls(points[used], np.full(used.sum(), np.nan), (np.cumsum(used) - 1)[site])
         levels, level = np.unique(heights, return_inverse=True)
-        pairs, spot = np.unique(site * levels.size + level, return_inverse=True)
-        return cls(points[pairs // levels.size], levels[pairs % levels.size], spot)
+        # One integer encodes the site and the level, so that np.unique finds the distinct pairs.
+        pairs, location = np.unique(site * levels.size + level, return_inverse=True)
+        return cls(points[pairs // levels.size], levels[pairs % levels.size], location)
 
 
-_PATCH = 48  # sites
-_BATCH_WORK = 2**23  # sites times members cubed, of a few hundredths of a second
-_FEW_PAIRS = 2**22  # of a patch and an observation
+# The locations are grouped in patches of this size, which share one search for observations.
+_PATCH = 48
+# A batch of work is this many locations times members cubed: a few hundredths of a second.
+_BATCH_WORK = 2**23
+# Up to this many pairs of a patch and an observation, the searches are kept between cycles.
+_FEW_PAIRS = 2**22
 
 
 @dataclass(frozen=True)
 class Neighbourhoods:
-    """The spots of a state in patches, their columns, and a tree of the observations.
+    """What the LETKF needs to find the observations near each location of a state.
 
-    ``heights`` are those of the spots, as the patches have them, and those of the observations.
+    Attributes
+    ----------
+    patches : The state's locations, grouped and reordered.
+    columns : The columns at each location, in the order of the patches.
+    tree : A k-d tree of the observations.
+    heights : Those of the locations, in the order of the patches, and those of the observations.
     """
 
     patches: Patches
@@ -90,41 +105,47 @@ class Neighbourhoods:
 
     @classmethod
     def of(
-        cls, settings: GaspariCohn, surface: Surface, own: Locations, observed: Locations
+        cls, settings: GaspariCohn, surface: Surface, state: Locations, observed: Locations
     ) -> "Neighbourhoods":
-        """For a state and observations at these spots."""
-        patches, width = Patches.of(own.points, surface.period, _PATCH), float(settings.half_width)
-        place = np.empty_like(patches.order)
-        place[patches.order] = np.arange(place.size)
+        """Prepare the search for a state and observations at these locations."""
+        patches, width = (
+            Patches.of(state.points, surface.period, _PATCH),
+            float(settings.half_width),
+        )
+        # Invert the permutation by which the patches have ordered the locations.
+        new_number = np.empty_like(patches.order)
+        new_number[patches.order] = np.arange(new_number.size)
         return cls(
             patches,
-            columns_by_site(place[own.of_column], place.size),
+            columns_by_site(new_number[state.of_column], new_number.size),
             tree_of(in_space(observed.points), patches.period),
-            (own.heights[patches.order], np.array(observed.heights)),
+            (state.heights[patches.order], np.array(observed.heights)),
             Taper(
                 width, surface.straight(2 * width), surface.radius, float(settings.vertical or 0)
             ),
         )
 
-    def with_only(self, some: Array | slice) -> "Neighbourhoods":
-        """With some of the observations, which may repeat; a slice stands for all."""
-        if isinstance(some, slice):
+    def with_only(self, selected: Array | slice) -> "Neighbourhoods":
+        """Keep only the ``selected`` observations, which may repeat. A slice stands for all."""
+        if isinstance(selected, slice):
             return self
-        tree = tree_of(self.tree.data[some], self.patches.period)
-        return replace(self, tree=tree, heights=(self.heights[0], self.heights[1][some]), _kept={})
+        tree = tree_of(self.tree.data[selected], self.patches.period)
+        return replace(
+            self, tree=tree, heights=(self.heights[0], self.heights[1][selected]), _kept={}
+        )
 
-    def _near(self, some: slice) -> RaggedArray:
-        """The observations that some patches may feel. Few are kept for the next cycle."""
-        if (found := self._kept.get((some.start, some.stop))) is None:
-            found = self.patches.candidates(self.tree, self.taper.reach, some)
+    def _near(self, batch: slice) -> RaggedArray:
+        """For each patch of a batch, the observations that may lie within the taper's reach."""
+        if (candidates := self._kept.get((batch.start, batch.stop))) is None:
+            candidates = self.patches.candidates(self.tree, self.taper.reach, batch)
             if self.patches.radii.size * self.tree.n <= _FEW_PAIRS:
-                self._kept[some.start, some.stop] = found
-        return found
+                self._kept[batch.start, batch.stop] = candidates
+        return candidates
 
     def analyse(
         self, states: Array, anomalies: Array, innovations: Array, stretch: float, adaptive: bool
     ) -> Array:
-        """Update ``states`` in place, spot by spot, and give each spot's adaptive inflation.
+        """Update ``states`` in place, and return each location's adaptive inflation.
 
         The result is empty unless the inflation is ``adaptive``.
         """
@@ -132,20 +153,22 @@ class Neighbourhoods:
 
         inflations = np.ones(self.patches.order.size if adaptive else 0)
 
-        def work(some: slice) -> None:
-            neighbours = self.patches, some.start, self._near(some), self.tree.data, self.heights
-            given = states, self.columns, anomalies, innovations, stretch
-            local_analyses(*given, *neighbours, self.taper, inflations)
+        def work(batch: slice) -> None:
+            neighbours = self.patches, batch.start, self._near(batch), self.tree.data, self.heights
+            operands = states, self.columns, anomalies, innovations, stretch
+            local_analyses(*operands, *neighbours, self.taper, inflations)
 
-        sites, members = self.patches.order.size, max(8, len(states))
-        batches = max(sites * members**3 // _BATCH_WORK, sites * self.tree.n // 2**30)
-        if sites * (members // 8) ** 2 >= 64:  # worth a thread
+        locations, members = self.patches.order.size, max(8, len(states))
+        # Cut the work so that a batch is short, and has a bounded number of pairs of a location and
+        # an observation.
+        batches = max(locations * members**3 // _BATCH_WORK, locations * self.tree.n // 2**30)
+        if locations * (members // 8) ** 2 >= 64:  # worth a thread
             batches = max(batches, thread_count())
         for_each(work, split(self.patches.radii.size, batches))
         return inflations
 
-    def by_column(self, of_spots: Array) -> Array:
-        """For each column of the state, the value of its spot."""
+    def by_column(self, by_location: Array) -> Array:
+        """For each column of the state, the value at its location."""
         values = np.empty(self.columns.entries.size)
-        values[self.columns.entries] = np.repeat(of_spots, np.diff(self.columns.starts))
+        values[self.columns.entries] = np.repeat(by_location, np.diff(self.columns.starts))
         return values

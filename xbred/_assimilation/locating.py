@@ -16,12 +16,12 @@ from .._state.valid_points import ValidPoints
 from .localization import GaspariCohn, Locations
 from .observations import Observations
 
-PURPOSE = "Localization"
+PURPOSE = "Localization"  # what an error about missing positions says they are needed for
 
 
 @dataclass(frozen=True)
 class Locator:
-    """Finds the `Locations` on the grid of any moment.
+    """Finds the `Locations` of the state and the observations, on a grid that may move.
 
     Attributes
     ----------
@@ -40,33 +40,39 @@ class Locator:
         """With a vertical taper, choose a coordinate that the observations have too."""
         if taper.vertical is None:
             return cls(observations, predicted, {})
-        grid_coords, chosen, kinds = GridCoordinates(observations.layout), {}, set()
+        obs_coords, chosen, kinds = GridCoordinates(observations.layout), {}, set()
         for field in grid.layout.fields:
             for number, heights in enumerate(heights_of(grid, field)):
-                given = (heights.among(grid_coords, own) for own in observations.layout.fields)
-                if field.name not in chosen and any(own is not None for own in given):
+                if field.name not in chosen and any(
+                    heights.among(obs_coords, obs_field) is not None
+                    for obs_field in observations.layout.fields
+                ):
                     chosen[field.name] = number
                     kinds.add((heights.kind, heights.units))
-        deep = [f.name for f in grid.layout.fields if grid.vertical(f) and f.name not in chosen]
-        if deep or len(kinds) != 1:
+        unmatched = [
+            f.name for f in grid.layout.fields if grid.vertical(f) and f.name not in chosen
+        ]
+        if unmatched or len(kinds) != 1:
             raise ValueError(
                 "GaspariCohn(vertical=) needs one vertical coordinate that the observations and "
-                f"{listing(deep or grid.layout.names)} have, such as a pressure with its units."
+                f"{listing(unmatched or grid.layout.names)} have, such as a pressure with its "
+                "units."
             )
         return cls(observations, predicted, chosen)
 
     def _heights(self, grid: Grid, field: Field) -> Heights:
+        """The vertical coordinate of a field that it shares with the observations."""
         return heights_of(grid, field)[self.vertical[field.name]]
 
     def heights(self, grid: Grid, field: Field) -> xr.Variable:
         """How high a variable lies. NaN stands for no level, and so for no vertical taper."""
         if field.name not in self.vertical:
             return xr.Variable((), np.nan)
-        found = self._heights(grid, field)
-        return found.scaled(found.levels)
+        heights = self._heights(grid, field)
+        return heights.scaled(heights.levels)
 
     def at_valid_points(self, grid: Grid, valid: ValidPoints) -> Locations:
-        """For the columns of a whole state."""
+        """The locations of the valid points of a flat state."""
         sites, heights = grid.sites(PURPOSE), None
         if self.vertical:
             parts = [field.spread(self.heights(grid, field)) for field in grid.layout.fields]
@@ -74,32 +80,35 @@ class Locator:
         return Locations.of(sites.points, sites.of_value[valid.index], heights)
 
     def _points(self, grid: Grid) -> Array:
-        """An observation's own position comes first: an operator may take the nearest point."""
+        """The horizontal position of each observation.
+
+        The observation's coordinates come first, since an operator may take the nearest grid point.
+        Without them, it lies where the state or the operator's result has its value.
+        """
         observations = self.observations
         try:
-            own = grid.sites_of(observations.layout, PURPOSE)
-            return own.points[own.of_value]
+            obs_sites = grid.sites_of(observations.layout, PURPOSE)
+            return obs_sites.points[obs_sites.of_value]
         except ValueError:
             if self.predicted is None:
                 sites = grid.sites(PURPOSE)
                 return sites.points[sites.at(observations.columns(grid.layout))]
             with suppress(ValueError):
-                own = grid.sites_of(self.predicted, PURPOSE)
-                return own.points[own.of_value[observations.predicted_columns(self.predicted)]]
+                obs_sites = grid.sites_of(self.predicted, PURPOSE)
+                return obs_sites.points[
+                    obs_sites.of_value[observations.predicted_columns(self.predicted)]
+                ]
             raise
 
     def observed(self, grid: Grid) -> Locations:
-        """For the observations."""
+        """The locations of the observations, one for each."""
         layout, points = self.observations.layout, self._points(grid)
         heights = np.full(layout.size, np.nan)
         for field in (field for field in grid.layout.fields if field.name in self.vertical):
-            for own in layout.fields:
-                applies = own.name == field.name or own.name not in grid.layout.names
-                found = (
-                    self._heights(grid, field).among(GridCoordinates(layout), own)
-                    if applies
-                    else None
-                )
-                if found is not None:
-                    heights[own.span] = own.spread(found)
+            for obs_field in layout.fields:
+                # A variable that only the operator makes may be on any field's vertical coordinate.
+                if obs_field.name == field.name or obs_field.name not in grid.layout.names:
+                    levels = self._heights(grid, field).among(GridCoordinates(layout), obs_field)
+                    if levels is not None:
+                        heights[obs_field.span] = obs_field.spread(levels)
         return Locations(points, heights, np.arange(layout.size))

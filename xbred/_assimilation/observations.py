@@ -38,7 +38,8 @@ Function: TypeAlias = Callable[[xr.Dataset], xr.Dataset]
 Operator: TypeAlias = Function | Interpolate
 Errors: TypeAlias = ByVariable | str | Mapping[str, float | str | xr.DataArray]
 
-OBSERVED = "_observed"
+OBSERVED = "_observed"  # the dimension of the flat vector of observations
+# What errors call the result of the user's operator, and the observations.
 _PREDICTED = "The operator's result"
 _WHAT = "obs"
 
@@ -50,9 +51,10 @@ def _columns_of(observed: Field, obs: xr.Dataset, source: Layout, what: str) -> 
     for dim, size in field.sizes.items():
         if dim in obs.variables and dim in source.frame.variables:
             labels = obs.variables[dim]
-            found = find_labels(source.frame.variables[dim], labels, dim, what)
-            index = xr.Variable(labels.dims, found)
+            positions = find_labels(source.frame.variables[dim], labels, dim, what)
+            index = xr.Variable(labels.dims, positions)
         elif observed.sizes.get(dim) == size:
+            # Without labels to look up, the observations must cover the whole dimension.
             match_grid(
                 obs, source.frame, [dim, *(d for d in field.sizes if d not in obs.indexes)], _WHAT
             )
@@ -73,7 +75,7 @@ class Observations:
 
     Attributes
     ----------
-    layout : Their own layout.
+    layout : The map between the flat vector and the Dataset ``obs``.
     values, std : Along their batch dimensions and `OBSERVED`.
     """
 
@@ -111,6 +113,7 @@ class Observations:
         return np.repeat(np.arange(len(sizes)), sizes)
 
     def _check_names(self, source: Layout, what: str) -> None:
+        """Refuse observed variables that ``source`` lacks."""
         if unknown := [name for name in self.layout.names if name not in source.names]:
             raise ValueError(
                 f"{what} lacks the observed variables {listing(unknown)}; it has "
@@ -127,18 +130,18 @@ class Observations:
     def in_units_of(self, source: Layout) -> "Observations":
         """The observations and their errors in the units of the state, or of what is predicted."""
         attrs = {field.name: field.attrs for field in source.fields}
-        found = [
+        conversions = [
             conversion(field.name, field.attrs, attrs[field.name], _WHAT, difference=False)
             or Conversion()
             for field in self.layout.fields
         ]
-        if set(found) == {Conversion()}:
+        if set(conversions) == {Conversion()}:
             return self
-        factor = xr.Variable(OBSERVED, np.array([item.factor for item in found])[self.groups])
-        offset = xr.Variable(OBSERVED, np.array([item.offset for item in found])[self.groups])
+        factor = xr.Variable(OBSERVED, np.array([item.factor for item in conversions])[self.groups])
+        offset = xr.Variable(OBSERVED, np.array([item.offset for item in conversions])[self.groups])
         fields = tuple(
-            replace(own, attrs=own.attrs | {"units": attrs[own.name].get("units", "1")})
-            for own in self.layout.fields
+            replace(field, attrs=field.attrs | {"units": attrs[field.name].get("units", "1")})
+            for field in self.layout.fields
         )
         layout = replace(self.layout, fields=fields)
         return Observations(layout, self.values * factor + offset, self.std * factor)
@@ -147,15 +150,16 @@ class Observations:
         """Where the observed values lie in what an operator gave."""
         # An operator may take the nearest grid point, whose position is not the station's.
         frame = predicted.frame
-        places = [name for name in frame.coords if name not in frame.dims and frame[name].ndim]
-        placeless = replace(predicted.labels, data=frame.drop_vars(places))
-        return self.columns(replace(predicted, labels=placeless), _PREDICTED)
+        positions = [name for name in frame.coords if name not in frame.dims and frame[name].ndim]
+        without_positions = replace(predicted.labels, data=frame.drop_vars(positions))
+        return self.columns(replace(predicted, labels=without_positions), _PREDICTED)
 
     def predict(
         self, operator: Function, ensemble: xr.Dataset, member: str, batch: dict[str, int]
     ) -> tuple[xr.Variable, Layout]:
         """What the operator gives for each observation, and the layout of all that it gave."""
         what = _PREDICTED
+        # The operator gets a copy, since it may change its argument in place.
         labels = read_argument(operator(ensemble.copy(deep=True)), self.layout.names, what)
         result = labels.data
         if member not in result.dims:
@@ -189,7 +193,11 @@ class ObservationArguments:
 def read_observations(
     obs: object, error_std: Errors, state: Description, operator: Operator | None
 ) -> ObservationArguments:
-    """Read the observations. Their integers count if the state or the operator has them."""
+    """Read ``obs`` and ``error_std``, and bring a table into the form of the state.
+
+    Beside floating variables, one of integers is observed only if the state or the operator's
+    result has it too. Otherwise it is taken for something like a station number.
+    """
     if not (callable(operator) or isinstance(operator, Interpolate | None)) or isinstance(
         operator, type
     ):
@@ -199,11 +207,13 @@ def read_observations(
         )
 
     @cache
-    def made() -> list[Hashable]:
+    def predicted_names() -> list[Hashable]:
+        """The variables that can be predicted. Finding them may cost a call of the operator."""
         predicted = operator(state.data.copy(deep=True)) if callable(operator) else state.data
         return list(as_dataset(predicted, _PREDICTED).data_vars)
 
     layout, times = state.layout, None
+    # A DataArray keeps its name if that may be predicted. Else it takes the state's name.
     named = isinstance(obs, xr.DataArray) and (callable(operator) or obs.name in layout.names)
     labels = read_argument(from_numbers(obs, layout.names), [] if named else layout.names, "obs")
     errors, data = with_columns(error_std, labels.data), labels.data
@@ -213,16 +223,16 @@ def read_observations(
     if dim and not (callable(operator) and _is_track(labels, dim)):
         columns = error_columns(error_std)
         used = None if callable(operator) else columns
-        data, times = tidy_table(data, dim, layout, used, made())
+        data, times = tidy_table(data, dim, layout, used, predicted_names())
         data = data.drop_vars(
             [name for name in columns if name in data.data_vars and name not in layout.names]
         )
-        errors = _along(errors, dim, str(next(iter(data.dims))))
+        errors = _errors_along_rows(errors, dim, str(next(iter(data.dims))))
     variables = Variables.of(data)
-    whole = variables.whole_numbers
-    if whole and variables.state:
-        whole = [name for name in whole if name in made()]
-    labels = Labels.of(as_floats(data, whole)).with_state(list(layout.state_sizes))
+    integers = variables.whole_numbers
+    if integers and variables.state:
+        integers = [name for name in integers if name in predicted_names()]
+    labels = Labels.of(as_floats(data, integers)).with_state(list(layout.state_sizes))
     return ObservationArguments(labels, errors, times)
 
 
@@ -231,10 +241,10 @@ def _is_track(labels: Labels, dim: str) -> bool:
     return dim in labels.roles.dims["time"]
 
 
-def _along(errors: Any, old: str, new: str) -> Any:
-    """Errors for each row, without the columns that came with them, along the table's rows."""
+def _errors_along_rows(errors: Any, old: str, new: str) -> Any:
+    """Move errors from the row dimension ``old`` to ``new``, as floats without other columns."""
     if isinstance(errors, Mapping):
-        return {name: _along(item, old, new) for name, item in errors.items()}
+        return {name: _errors_along_rows(item, old, new) for name, item in errors.items()}
     if not isinstance(errors, xr.DataArray) or old not in errors.dims:
         return errors
     errors = errors.reset_coords(drop=True)
@@ -248,21 +258,26 @@ def read_ensemble(ensemble: object, obs: object) -> Labels:
     labels = Labels.of(without_report(labels.data))
     variables = Variables.of(labels.data)
     observed = list(obs.data_vars) if isinstance(obs, xr.Dataset) else [getattr(obs, "name", None)]
-    whole = [name for name in variables.whole_numbers if name in observed or not variables.state]
-    return replace(labels, data=as_floats(labels.data, whole)) if whole else labels
+    integers = [name for name in variables.whole_numbers if name in observed or not variables.state]
+    return replace(labels, data=as_floats(labels.data, integers)) if integers else labels
 
 
-def line_up(given: ObservationArguments, state: Layout, *, cycling: bool = False) -> Observations:
-    """Observations at the ensemble's batch labels; for ``cycling``, at all their own times."""
-    obs, dims = given.labels, [dim for dim in state.batch if dim != state.member]
+def line_up(
+    arguments: ObservationArguments, state: Layout, *, cycling: bool = False
+) -> Observations:
+    """Flatten the observations at the ensemble's batch labels.
+
+    With ``cycling`` they keep all their times. Otherwise those at the ensemble's times are taken.
+    """
+    obs, dims = arguments.labels, [dim for dim in state.batch if dim != state.member]
     time = obs.time.dim if cycling and obs.time else None
-    if given.row_times and not cycling:
-        obs = at_times_of(obs, given.row_times, state)
-    if cycling or given.row_times:
+    if arguments.row_times and not cycling:
+        obs = at_times_of(obs, arguments.row_times, state)
+    if cycling or arguments.row_times:
         data = match_grid(obs.data, state.frame, dims, _WHAT, superset=True)
     else:
         data = match_batch(obs, state.labels, dims, _WHAT, member=state.member)
     batch = obs.roles.batch() - set(state.state_sizes) | set(dims)
-    observations = Observations.of(data, given.error_std, batch)
+    observations = Observations.of(data, arguments.error_std, batch)
     refuse_extra_dims(observations.values.dims, [*dims, time or OBSERVED, OBSERVED], "obs")
     return observations

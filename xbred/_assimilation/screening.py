@@ -11,6 +11,7 @@ from .._metadata.attributes import derived_attrs
 from .._state.layout import STATE, Layout
 from .._tiles.tiling import CORE
 
+# The status of an observation. Results store these numbers, with the CF flags below.
 MISSING, USED, REJECTED, OUTSIDE = range(4)
 FINDING = f"{CORE}_finding"  # along which lie the status, the innovation and its expected size
 _FLAGS = {
@@ -22,7 +23,10 @@ _FLAGS = {
 def screened(
     predicted: Array, values: Array, std: Array, inflation: float, reject: float | None
 ) -> Array:
-    """(..., finding, observation), for ``predicted`` of the shape (..., member, observation)."""
+    """The findings of the background check: status, innovation and expected innovation.
+
+    ``predicted`` is (..., member, observation), and the result (..., finding, observation).
+    """
     innovation = values - predicted.mean(axis=-2, dtype=np.float64)
     expected = np.sqrt(inflation * predicted.var(axis=-2, dtype=np.float64, ddof=1) + std**2)
     is_gross = np.abs(innovation) > (reject or np.inf) * expected
@@ -68,19 +72,24 @@ def report(findings: xr.Variable, layout: Layout) -> xr.Dataset:
     return xr.Dataset(variables, layout.frame.coords)
 
 
-def beside_state(found: xr.Dataset, state: Layout) -> dict[str, xr.Variable]:
-    """A report as coordinates of an analysis, with names that cannot pass for those of its grid."""
-    found = found.drop_vars(
-        [n for n, own in found.coords.items() if set(own.dims) <= set(state.batch)]
+def beside_state(findings: xr.Dataset, state: Layout) -> dict[str, xr.Variable]:
+    """Turn a report into coordinates of the analysis ensemble.
+
+    The positions of the observations get the prefix ``obs_`` and lose the direction in their units.
+    Otherwise the next verb could take them for the latitude and longitude of the grid.
+    """
+    findings = findings.drop_vars(
+        [n for n, coord in findings.coords.items() if set(coord.dims) <= set(state.batch)]
     )
     taken = {*state.frame.variables, *state.state_sizes}
     dims = {
-        dim: f"obs_{dim}" if dim in taken and dim not in state.batch else dim for dim in found.dims
+        dim: f"obs_{dim}" if dim in taken and dim not in state.batch else dim
+        for dim in findings.dims
     }
     coords = {}
-    for name, variable in found.variables.items():
+    for name, variable in findings.variables.items():
         attrs = variable.attrs
-        if name in found.coords:
+        if name in findings.coords:
             units = str(attrs.get("units", "")).replace("_north", "").replace("_east", "")
             attrs = {"long_name": f"{name} of the observations"} | (
                 {"units": units} if units else {}
@@ -94,9 +103,9 @@ def without_report(ensemble: xr.Dataset) -> xr.Dataset:
     """An ensemble without the report of an earlier analysis."""
     flags = [
         n
-        for n, own in ensemble.coords.items()
-        if own.attrs.get("flag_meanings") == _FLAGS["flag_meanings"]
+        for n, variable in ensemble.coords.items()
+        if variable.attrs.get("flag_meanings") == _FLAGS["flag_meanings"]
     ]
-    needed = {dim for own in ensemble.data_vars.values() for dim in own.dims}
+    needed = {dim for variable in ensemble.data_vars.values() for dim in variable.dims}
     dims = {dim for name in flags for dim in ensemble[name].dims} - needed
     return ensemble.drop_vars(flags).drop_dims(dims, errors="ignore") if flags else ensemble
