@@ -23,6 +23,7 @@ from .._time.clock import lead_offsets
 
 
 def _nonzero(values: Array, lacks: str) -> Array:
+    """Pass the sizes of vectors on, unless one is zero and so ``lacks`` what is asked for."""
     if not values.all():
         raise ValueError(f"A zero vector has no {lacks}. Leave out members equal to the control.")
     return values
@@ -68,27 +69,28 @@ def project(
         raise ValueError(f"The vectors have a dimension {index!r} too. Rename it to 'member'.")
     if lyapunov_vectors is None:
         raise TypeError("There are no covariant vectors. Call lyapunov with covariant=True.")
-    found = describe(data.drop_vars(index, errors="ignore"), dim, member_dim)
-    layout, member = found.layout, found.layout.member
+    description = describe(data.drop_vars(index, errors="ignore"), dim, member_dim)
+    layout, member = description.layout, description.layout.member
     basis = align(lyapunov_vectors, layout, "lyapunov_vectors", own=[index], difference=True)
     if index not in basis.dims:
         raise ValueError(
             f"lyapunov_vectors needs a dimension {LYAPUNOV_INDEX!r}; select it with a list."
         )
-    bound_norm, axes = bind_norm(norm, found.grid), layout.stack(basis)
+    bound_norm, axes = bind_norm(norm, description.grid), layout.stack(basis)
+    # All members are taken at once, unless each has a basis of its own.
     core = {member: layout.batch[member]} if member and member not in axes.dims else {}
 
     def cosines(valid: ValidPoints, rows: Array, axes: Array) -> Array:
-        local, shape = bound_norm.on(valid), rows.shape[:-1]
+        metric, shape = bound_norm.on(valid), rows.shape[:-1]
         rows = rows.reshape(len(rows), -1, valid.size)
-        left, right = (np.sqrt(np.square(x, dtype=float) @ local.factors) for x in (rows, axes))
+        left, right = (np.sqrt(np.square(x, dtype=float) @ metric.factors) for x in (rows, axes))
         lengths = _nonzero(left[..., None] * right[:, None], "direction")
-        return np.abs(local.inner(rows, axes) / lengths).reshape(*shape, -1)
+        return np.abs(metric.inner(rows, axes) / lengths).reshape(*shape, -1)
 
     result = map_states(
         cosines,
         layout,
-        found.matrix,
+        description.matrix,
         axes,
         core=[*core, index],
         out=core | {index: basis.sizes[index]},
@@ -133,44 +135,49 @@ def mvl(
     >>> float(result.log_mean), float(result.log_variance)
     (3.0, 4.0)
     """
-    found = describe(vectors, dim, member_dim)
-    layout, member, bound_norm = found.layout, found.layout.member, bind_norm(norm, found.grid)
+    description = describe(vectors, dim, member_dim)
+    layout, member, bound_norm = (
+        description.layout,
+        description.layout.member,
+        bind_norm(norm, description.grid),
+    )
 
     def moments(valid: ValidPoints, rows: Array) -> Array:
-        local = bound_norm.on(valid)
-        scaled = np.abs(rows) / local.scale
-        weights = local.weights * (scaled > 0)
+        metric = bound_norm.on(valid)
+        scaled = np.abs(rows) / metric.scale
+        # A zero gets no weight, and the logarithm of 1 in place of its own.
+        weights = metric.weights * (scaled > 0)
         total = _nonzero(weights.sum(-1), "logarithm")
         logs = np.log(np.where(scaled > 0, scaled, 1.0))
         mean = (weights * logs).sum(-1) / total
         variance = (weights * (logs - mean[:, None]) ** 2).sum(-1) / total
-        zeros = (rows == 0) @ local.weights / local.weights.sum()
+        zeros = (rows == 0) @ metric.weights / metric.weights.sum()
         return np.stack([mean, variance, zeros], axis=-1)
 
-    result = map_states(moments, layout, found.matrix, out={"_moment": 3}, dtype=float)
+    result = map_states(moments, layout, description.matrix, out={"_statistic": 3}, dtype=float)
     result = (result.mean(member) if member else result).astype(layout.dtype)
 
-    def moment(number: int, long_name: str) -> xr.Variable:
-        chosen = result.isel(_moment=number)
+    def statistic(number: int, long_name: str) -> xr.Variable:
+        chosen = result.isel(_statistic=number)
         return xr.Variable(chosen.dims, chosen.data, {"long_name": long_name, "units": "1"})
 
     frame = layout.without_state(*filter(None, [member])).assign(
-        log_mean=moment(0, "mean of the logarithm"),
-        log_variance=moment(1, "variance of the logarithm"),
+        log_mean=statistic(0, "mean of the logarithm"),
+        log_variance=statistic(1, "variance of the logarithm"),
     )
-    return stamp(frame.assign_coords(zero_share=moment(2, "share of zeros")), "mvl", norm=norm)
+    return stamp(frame.assign_coords(zero_share=statistic(2, "share of zeros")), "mvl", norm=norm)
 
 
-def _elapsed(given: Labels) -> tuple[str, Array, str]:
+def _elapsed(vectors: Labels) -> tuple[str, Array, str]:
     """The dimension along which vectors evolve, its values as numbers, and a rate's units."""
-    data, lead = given.data, given.roles.dim("lead")
+    data, lead = vectors.data, vectors.roles.dim("lead")
     if lead is not None and lead in data.coords:
         labels = data.variables[lead]
         units = str(labels.attrs.get("units", "1"))
         if labels.dtype.kind == "m":
             return lead, lead_offsets(labels, lead, dates=True), "s-1"
         return lead, lead_offsets(labels, lead, dates=False), "1" if units == "1" else f"{units}-1"
-    axis = given.time
+    axis = vectors.time
     if axis is None or axis.dim is None:
         raise ValueError(f"growth_rate needs a labelled lead or time among {listing(data.dims)}.")
     units = "s-1" if calendar_of(axis.labels) else "1"
@@ -211,12 +218,14 @@ def growth_rate(
         raise ValueError(f"growth_rate needs at least two values of {along!r}, and none twice.")
     if (np.diff(times) < 0).any():
         labels = replace(labels, data=labels.data.isel({along: np.argsort(times)}))
-    found = Description.of(labels, dim=dim, member=labels.roles.members(member_dim), along=along)
-    layout, bound_norm = found.layout, bind_norm(norm, found.grid)
+    description = Description.of(
+        labels, dim=dim, member=labels.roles.members(member_dim), along=along
+    )
+    layout, bound_norm = description.layout, bind_norm(norm, description.grid)
     logs = map_states(
         lambda valid, rows: np.log(_nonzero(bound_norm.on(valid).size(rows), "growth rate")),
         layout,
-        found.matrix,
+        description.matrix,
         out={},
         dtype=float,
     )

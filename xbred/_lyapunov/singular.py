@@ -52,18 +52,28 @@ class SingularVectors(NamedTuple):
 
 @dataclass
 class _Propagator:
-    """The tangent of one run, between coordinates in which both norms are Euclidean."""
+    """The tangent of one run, between coordinates in which both norms are Euclidean.
+
+    The methods take rows in those coordinates. At the start they have only the values that the norm
+    measures, since the others are held at zero.
+
+    Attributes
+    ----------
+    initial_roots, final_roots : The square roots of the factors of the two norms.
+    runs : How many vectors have gone through the tangent or the adjoint so far.
+    """
 
     linear: Any
     state: Array
     start: float
     duration: float
-    before: Array  # the roots of the norms' factors
-    after: Array
+    initial_roots: Array
+    final_roots: Array
     tick: Tick
     runs: int = 0
 
     def _run(self, kernel: Any, vectors: Array) -> Array:
+        """Apply the tangent or the adjoint to ``vectors`` in place, and count the runs."""
         kernel(self.state, vectors, self.start, self.duration)
         if not np.isfinite(vectors).all():
             raise RowFailure(0, self.start + self.duration)
@@ -72,22 +82,28 @@ class _Propagator:
         return vectors
 
     def initial(self, rows: Array) -> Array:
-        vectors = np.zeros((len(rows), self.state.size))
-        vectors[:, self.before > 0] = rows / self.before[self.before > 0]
+        """The perturbations of the state that these rows stand for."""
+        vectors, measured = np.zeros((len(rows), self.state.size)), self.initial_roots > 0
+        vectors[:, measured] = rows / self.initial_roots[measured]
         return vectors
 
     def evolved(self, rows: Array) -> Array:
+        """Those perturbations at the end of the run."""
         return self._run(self.linear.tangent, self.initial(rows))
 
     def forward(self, rows: Array) -> Array:
-        return np.asarray(self.evolved(rows) * self.after)
+        """The product of the matrix with each row."""
+        return np.asarray(self.evolved(rows) * self.final_roots)
 
     def backward(self, rows: Array) -> Array:
-        pulled = self._run(self.linear.adjoint, rows * self.after)
-        return np.asarray(pulled[:, self.before > 0] / self.before[self.before > 0])
+        """The product of its transpose with each row."""
+        pulled = self._run(self.linear.adjoint, rows * self.final_roots)
+        measured = self.initial_roots > 0
+        return np.asarray(pulled[:, measured] / self.initial_roots[measured])
 
 
 def _linear_of(bound: BoundModel) -> Any:
+    """The model's exact derivative, which must have an adjoint."""
     linear = bound.stepper.linear
     if getattr(linear, "adjoint", None) is None:
         raise ValueError(
@@ -99,6 +115,7 @@ def _linear_of(bound: BoundModel) -> Any:
 
 
 def _roots(metric: FlatMetric, name: str, count: int) -> Array:
+    """The square roots of a norm's factors, if it can hold ``count`` orthogonal vectors."""
     if metric.kind == "geometric":
         raise ValueError(f"{name} must be Euclidean or RMS: a geometric one has no inner product.")
     if count > (size := np.count_nonzero(metric.factors)):
@@ -107,6 +124,8 @@ def _roots(metric: FlatMetric, name: str, count: int) -> Array:
 
 
 class _Decomposition(NamedTuple):
+    """The singular values and vectors of one case."""
+
     values: Array
     initial: Array
     evolved: Array
@@ -115,15 +134,18 @@ class _Decomposition(NamedTuple):
 
 
 def _decomposed(propagator: _Propagator, starts: Array) -> _Decomposition:
-    measured = (starts * propagator.before)[:, propagator.before > 0]
-    values, rows, blur = leading_singular(
+    """Find as many singular vectors as there are random perturbations in ``starts``."""
+    measured = (starts * propagator.initial_roots)[:, propagator.initial_roots > 0]
+    values, rows, resolution = leading_singular(
         propagator.forward, propagator.backward, measured, propagator.linear.error
     )
     initial, evolved = propagator.initial(rows), propagator.evolved(rows)
-    return _Decomposition(values, initial, evolved, propagator.runs, int((values < blur).sum()))
+    return _Decomposition(
+        values, initial, evolved, propagator.runs, int((values < resolution).sum())
+    )
 
 
-def _later(bound: BoundModel, duration: float) -> xr.Dataset:
+def _final_frame(bound: BoundModel, duration: float) -> xr.Dataset:
     """The frame of the states, at the end of their runs."""
     name, times = bound.axis.dim or "time", shifted(bound.axis.labels, np.array(duration))
     labels = xr.Variable([name] * times.ndim, times, bound.clock.attrs("time"))
@@ -131,9 +153,13 @@ def _later(bound: BoundModel, duration: float) -> xr.Dataset:
 
 
 def _labelled(
-    bound: BoundModel, duration: float, found: list[_Decomposition], settings: dict[str, Any]
+    bound: BoundModel,
+    duration: float,
+    decompositions: list[_Decomposition],
+    settings: dict[str, Any],
 ) -> SingularVectors:
-    values, initial, evolved, runs, lost = map(np.array, zip(*found, strict=True))
+    """Turn the decompositions of all cases into the result."""
+    values, initial, evolved, runs, lost = map(np.array, zip(*decompositions, strict=True))
     if lost.any():
         warn(
             f"The last {lost.max()} singular vectors grow so much less than the first that "
@@ -161,7 +187,7 @@ def _labelled(
     return SingularVectors(
         finish_array(growth, "singular_value", "singular_vectors", **settings),
         vectors(initial, bound.layout.frame, "initial"),
-        vectors(evolved, _later(bound, duration), "evolved"),
+        vectors(evolved, _final_frame(bound, duration), "evolved"),
     )
 
 
@@ -219,35 +245,39 @@ def singular_vectors(
     >>> like.bred.singular_vectors(model, duration=1, vectors=2).values.values.round(6)
     array([3., 2.])
     """
-    bound, count = (
-        bind_states(read(state), model, dim, member_dim),
-        checks.count("vectors", vectors),
-    )
+    bound = bind_states(read(state), model, dim, member_dim)
+    count = checks.count("vectors", vectors)
     if SINGULAR_INDEX in bound.layout.batch:
         raise ValueError(f"The state has a dimension {SINGULAR_INDEX!r}. Rename it.")
     length = checks.positive("duration", bound.clock.offset("duration", duration))
     bound.stepper.steps(np.array(length), "duration")
     linear, valid, cases = _linear_of(bound), bound.valid, bound.layout.batch
-    first = bind_norm(norm, bound.found.grid).on(valid)
-    last = first if final_norm is None else bind_norm(final_norm, bound.found.grid).on(valid)
-    roots = _roots(first, "the norm", count), _roots(last, "final_norm", count)
+    grid = bound.found.grid
+    initial_metric = bind_norm(norm, grid).on(valid)
+    final_metric = initial_metric if final_norm is None else bind_norm(final_norm, grid).on(valid)
+    roots = _roots(initial_metric, "the norm", count), _roots(final_metric, "final_norm", count)
+    # Each case keeps its initial and evolved vectors, which are copied to label them. The rest is
+    # an allowance for the iteration.
     copies = 4 * math.prod(cases.values()) + 8
     fits_in_memory((copies, count, bound.layout.size), float, "Use fewer states or vectors.")
 
     streams, states = streams_of(rng), bound.states(*cases).reshape(-1, valid.size)
     (numbers,) = streams.of_cycles(np.arange(1, count + 1), np.zeros(1), range(1))
-    starts = random_directions(streams, numbers, valid, first)
+    starts = random_directions(streams, numbers, valid, initial_metric)
     times = xr.Variable(bound.axis.dims, bound.times).set_dims(cases).values.ravel()
-    found = []
+    decompositions = []
     with serial_blas(), progress_bar("singular vectors", len(states), progress) as tick:
-        for case, (own, time) in enumerate(zip(states, times, strict=True)):
-            propagator = _Propagator(linear, own.astype(float), float(time), length, *roots, tick)
+        for case, (flat_state, time) in enumerate(zip(states, times, strict=True)):
+            propagator = _Propagator(
+                linear, flat_state.astype(float), float(time), length, *roots, tick
+            )
             with bound.naming(partial(_name_of, bound, case)):
-                found.append(_decomposed(propagator, starts))
+                decompositions.append(_decomposed(propagator, starts))
             tick(1)
     settings = {"model": model, "duration": duration, "norm": norm, "final_norm": final_norm}
-    return _labelled(bound, length, found, settings | {"rng": rng})
+    return _labelled(bound, length, decompositions, settings | {"rng": rng})
 
 
 def _name_of(bound: BoundModel, case: int, row: int) -> str:
+    """What to call a case that blows up. The ``row`` is a vector, which has no label."""
     return f"the tangent model {name_case(bound.layout.frame, bound.layout.batch, case)}".strip()

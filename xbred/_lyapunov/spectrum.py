@@ -49,12 +49,13 @@ class Lyapunov(NamedTuple):
     covariant: xr.Dataset | None
 
 
-def _window(
+def _positions(
     axis: Instants, times: Array, spinup: float, at: Times | None, covariant: bool
 ) -> tuple[int, Array]:
     """The position where the spin-up ends, and the positions at which vectors are kept."""
     slack = 1e-6 * np.diff(times).min()
     first = int(np.searchsorted(times, times[0] + spinup - slack))
+    # Covariant vectors converge backwards in time, so they need a spin-up at the end too.
     last = int(np.searchsorted(times, times[-1] - spinup * covariant + slack)) - 1
     if first > min(last, times.size - 2):
         raise ValueError(
@@ -66,8 +67,7 @@ def _window(
     if (outside := (keep < first) | (keep > last)).any():
         raise ValueError(
             f"at={show_labels(axis.labels[keep[outside]])} lies in the spinup. Vectors have "
-            "converged "
-            f"from {show_labels(axis.labels[first])} to {show_labels(axis.labels[last])}."
+            f"converged from {show_labels(axis.labels[first])} to {show_labels(axis.labels[last])}."
         )
     return first, keep
 
@@ -84,18 +84,22 @@ class _Tangents:
 
     @property
     def runs(self) -> dict[str, int]:
+        """The sizes of the batch dimensions besides time."""
         return self.bound.cases(self.time)
 
     @property
     def index(self) -> xr.Variable:
+        """The coordinate ``lyapunov_index``, which counts from 1."""
         numbers = np.arange(1, self.count + 1, dtype=np.int32)
         return xr.Variable(LYAPUNOV_INDEX, numbers, {"long_name": "Lyapunov index", "units": "1"})
 
     def check_size(self) -> None:
+        """Refuse more vectors than the state has values, or than fit in memory."""
         if self.count > (size := self.bound.valid.size):
             raise ValueError(
                 Argument("vectors") + f"={self.count}, but the state has only {size} values."
             )
+        # Each kept set of vectors is copied to label it, and the iteration needs a few sets more.
         copies = math.prod(self.runs.values()) * self.keep.size * (4 if self.covariant else 2) + 4
         shape = copies, self.count, self.bound.layout.size
         fits_in_memory(shape, float, "Keep fewer times or vectors.")
@@ -111,7 +115,7 @@ class _Tangents:
         bound.stepper.steps(np.diff(times), "The spacing of the trajectory")
         streams = streams_of(rng)
         (numbers,) = streams.of_cycles(self.index.values, bound.axis.labels, range(1))
-        first, spectra = random_directions(streams, numbers, valid, metric), []
+        first_vectors, spectra = random_directions(streams, numbers, valid, metric), []
         work = math.prod(self.runs.values()) * (times.size - 1)
         with serial_blas(), progress_bar("lyapunov", work, progress) as tick:
             for run, states in enumerate(runs.reshape(-1, times.size, valid.size)):
@@ -121,7 +125,7 @@ class _Tangents:
                             bound.linear_along(states),
                             states,
                             times,
-                            vectors=first.copy(),
+                            vectors=first_vectors.copy(),
                             roots=np.sqrt(metric.factors),
                             settled=settled,
                             keep=self.keep.ravel(),
@@ -132,6 +136,7 @@ class _Tangents:
         return spectra
 
     def _name_of(self, run: int, row: int) -> str:
+        """What to call a run that blows up. The ``row`` is a vector, which has no label."""
         return f"the tangent model {name_case(self.bound.layout.frame, self.runs, run)}".strip()
 
     def exponents(self, spectra: list[Spectrum]) -> xr.Dataset:
@@ -222,22 +227,19 @@ def lyapunov(
     >>> round(float(run.bred.lyapunov(model, vectors=3, spinup=5).exponents.sum()), 2)
     -13.67
     """
-    labels, model, count = (
-        read(trajectory).with_state(dim),
-        as_model(model),
-        checks.count("vectors", vectors),
-    )
+    labels = read(trajectory).with_state(dim)
+    model, count = as_model(model), checks.count("vectors", vectors)
     remedy = "Make a trajectory with state.bred.integrate(model, duration=..., every=...)."
     time, axis = labels.series("The input", remedy, least=2)
     member = labels.roles.dim("member", member_dim)
-    found = describe_states(model, labels, dim=dim, member=member, along=time)
-    bound = BoundModel(model, found, axis, "The trajectory")
+    description = describe_states(model, labels, dim=dim, member=member, along=time)
+    bound = BoundModel(model, description, axis, "The trajectory")
     length = bound.clock.offset("spinup", spinup)
-    settled, keep = _window(axis, bound.times, length, at, bool(covariant))
+    settled, keep = _positions(axis, bound.times, length, at, bool(covariant))
 
     tangents = _Tangents(bound, time, count, keep, bool(covariant))
     tangents.check_size()
-    spectra = tangents.follow(bind_norm(norm, found.grid), settled, rng, progress)
+    spectra = tangents.follow(bind_norm(norm, description.grid), settled, rng, progress)
 
     settings = {"model": model, "spinup": spinup, "norm": norm, "rng": rng}
     exponents = finish_array(tangents.exponents(spectra), "exponents", "lyapunov", **settings)
@@ -281,10 +283,9 @@ def kaplan_yorke(exponents: xr.DataArray) -> xr.DataArray:
             f"The {ordered.shape[-1]} exponents do not sum to a negative number, so the dimension "
             "is larger than that. Compute more vectors."
         )
-    whole = (sums >= 0).sum(axis=-1, keepdims=True)
-    values = (
-        whole + 1 + np.take_along_axis(sums, whole, -1) / -np.take_along_axis(ordered, whole, -1)
-    )
+    k = (sums >= 0).sum(axis=-1, keepdims=True)
+    # Position k holds exponent k + 1 and the sum up to it, which is why 1 is added back.
+    values = k + 1 + np.take_along_axis(sums, k, -1) / -np.take_along_axis(ordered, k, -1)
     frame = exponents.to_dataset(name="exponents").drop_dims(LYAPUNOV_INDEX)
     attrs = {"long_name": "Kaplan-Yorke dimension", "units": "1"}
     dims = [dim for dim in exponents.dims if dim != LYAPUNOV_INDEX]
