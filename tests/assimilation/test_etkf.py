@@ -116,18 +116,18 @@ def test_the_letkf_on_a_ring_agrees_with_numpy():
 def test_the_letkf_across_the_date_line_and_the_pole_agrees_with_numpy(west):
     forecast = globe(names="u", member=5)
     forecast = forecast.assign_coords(lon=forecast.lon.copy(data=forecast.lon.values + west))
-    places = {
+    positions = {
         "lat": xr.DataArray([82.5, 7.5, -37.5], dims="station"),
         "lon": xr.DataArray(np.add([90.0, 0, 345], west), dims="station"),
     }
-    predicted = forecast.sel(places)
+    predicted = forecast.sel(positions)
     obs = predicted.mean("member") + 1
     lat, lon = (axis.values.reshape(-1, 1) for axis in xr.broadcast(forecast.lat, forecast.lon))
     distances = kilometres(lat, lon, obs.lat.values, obs.lon.values)
     expected = filters.letkf(
         flat(forecast, "member"), flat(predicted, "member"), flat(obs), 4.0, distances, 1500, 1.1
     )
-    for operator in (None, lambda states: states.sel(places)):
+    for operator in (None, lambda states: states.sel(positions)):
         analysis = forecast.bred.etkf(
             obs, 0.5, inflation=1.1, operator=operator, localization=xbred.GaspariCohn(1500)
         )
@@ -136,12 +136,12 @@ def test_the_letkf_across_the_date_line_and_the_pole_agrees_with_numpy(west):
 
 def test_stations_at_the_nearest_point_and_off_the_grid():
     forecast = globe(names="u", member=4)
-    places = {
+    positions = {
         "lat": xr.DataArray([8.0, 40], dims="station"),
         "lon": xr.DataArray([31.0, -74], dims="station"),
     }
-    obs = xr.Dataset({"u": ("station", [1.0, 2])}, places)
-    nearest = forecast.bred.etkf(obs, 1, operator=lambda s: s.sel(places, method="nearest"))
+    obs = xr.Dataset({"u": ("station", [1.0, 2])}, positions)
+    nearest = forecast.bred.etkf(obs, 1, operator=lambda s: s.sel(positions, method="nearest"))
     assert_close(
         nearest,
         forecast.bred.etkf(
@@ -149,7 +149,7 @@ def test_stations_at_the_nearest_point_and_off_the_grid():
         ),
     )
     with pytest.warns(xbred.XbredWarning, match="1 of 2 observations are skipped"):
-        forecast.bred.etkf(obs, 1, operator=lambda s: s.interp(places))
+        forecast.bred.etkf(obs, 1, operator=lambda s: s.interp(positions))
 
 
 def test_observations_over_land_are_skipped():

@@ -35,8 +35,8 @@ def adaptive_inflation(predicted, observed, precisions):
 def expected(inflation, half_width):
     members, columns = flat(PRIOR, "member"), []
     # The four fast variables lie evenly over their sector.
-    for column, place in enumerate([*range(5), *(np.arange(20) - 1.5) / 4]):
-        apart = abs(place - OBS.sector.values)
+    for column, position in enumerate([*range(5), *(np.arange(20) - 1.5) / 4]):
+        apart = abs(position - OBS.sector.values)
         taper = filters.gaspari_cohn(np.minimum(apart, 5 - apart) / (half_width or np.inf))
         seen, prior = (members[:, :2], OBS.X.values, taper), members[:, column]
         rho = adaptive_inflation(*seen) if inflation == "adaptive" else inflation

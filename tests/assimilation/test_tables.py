@@ -15,10 +15,10 @@ from xbred._tiles import chunks
 from xbred.experiment import Observing, open_run, twin_experiment
 
 
-def interpolated(field, **places):
+def interpolated(field, **positions):
     """What Interpolate gives for a field, read off the innovations of zeros."""
     members = xr.concat([field - 1, field + 1], "member").to_dataset(name="t")
-    rows = pd.DataFrame(places).assign(t=0.0).to_xarray()
+    rows = pd.DataFrame(positions).assign(t=0.0).to_xarray()
     return -members.bred.etkf(rows, 1.0, operator=Interpolate()).t_innovation.values
 
 
@@ -75,16 +75,18 @@ def test_exact_for_a_linear_field_on_the_plane(kind):
     field = xr.DataArray(2 + 3 * x - y, coords, ("y", "x") if kind == "regular" else ("j", "i"))
     field = field.stack(cell=["j", "i"], create_index=False) if kind == "unstructured" else field
     east, north = np.random.default_rng(0).uniform(0.2, 4, (2, 50))
-    found = interpolated(field, X=[*east, 7], Y=[*north, 1])
-    assert_allclose(found, [*(2 + 3 * east - north), np.nan], atol=1e-12)
+    result = interpolated(field, X=[*east, 7], Y=[*north, 1])
+    assert_allclose(result, [*(2 + 3 * east - north), np.nan], atol=1e-12)
 
 
 def test_edges_coasts_and_periods():
     regional = xr.DataArray(
         [[0.0, 10, 20], [0, 10, np.nan]], {"lat": [0, 10], "lon": [170, 180, -170]}
     )
-    found = interpolated(regional, lat=[0, 5, 10, 5, 11, np.nan], lon=[185, -175, 190, 0, 175, 175])
-    assert_allclose(found, [15, 40 / 3, np.nan, np.nan, np.nan, np.nan])
+    result = interpolated(
+        regional, lat=[0, 5, 10, 5, 11, np.nan], lon=[185, -175, 190, 0, 175, 175]
+    )
+    assert_allclose(result, [15, 40 / 3, np.nan, np.nan, np.nan, np.nan])
     box = noise(0, {"y": np.arange(4.0), "x": np.arange(5.0)}, y=4, x=5)
     box = box.bred.standardize(periodic={"x": 5, "y": 4})
     assert_allclose(interpolated(box, x=[-0.5], y=[3.5]), box[[0, 3], [0, 4]].mean())
@@ -98,14 +100,16 @@ def test_edges_coasts_and_periods():
 def test_levels():
     flat = xr.zeros_like(on_sphere("poles", 6))
     level = xr.DataArray([850.0, 200, 500], dims="plev", attrs={"units": "hPa"})
-    field, place = (flat + np.log(level)).assign_coords(plev=level), {"lat": 5, "lon": 7}
-    found = interpolated(field.drop_attrs(deep=False), **place, Pressure=[700, 200, 900, np.nan])
-    assert_allclose(found, np.log([700, 200, np.nan, np.nan]))
+    field, position = (flat + np.log(level)).assign_coords(plev=level), {"lat": 5, "lon": 7}
+    result = interpolated(
+        field.drop_attrs(deep=False), **position, Pressure=[700, 200, 900, np.nan]
+    )
+    assert_allclose(result, np.log([700, 200, np.nan, np.nan]))
     height = (100 + flat.lat) * xr.DataArray([1, 3, 9], dims="z")
     hilly = (2 * height + flat).assign_coords(
         altitude=height.assign_attrs(standard_name="altitude", units="m")
     )
-    assert_allclose(interpolated(hilly, **place, height=[500, 50]), [1000, np.nan])
+    assert_allclose(interpolated(hilly, **position, height=[500, 50]), [1000, np.nan])
     with pytest.raises(
         ValueError, match=r"at which level 't' is observed.*Give it a column 'plev'"
     ):
@@ -191,23 +195,23 @@ def test_stations_on_era5(era5):
     fields = era5.isel(time=0, drop=True).drop_vars("step")
     truth, prior = fields.isel(number=1, drop=True), fields.drop_isel(number=1)
     generator, errors = np.random.default_rng(0), {"t": 0.2, "z": 10.0}
-    places = {
+    positions = {
         "lat": np.rad2deg(np.arcsin(generator.uniform(-1, 1, 3000))),
         "lon": generator.uniform(0, 357, 3000),
         "pressure": generator.choice([500, 850], 3000),
     }
-    at = dict(zip(["latitude", "longitude", "isobaricInhPa"], places.values(), strict=True))
-    seen = truth.interp({name: xr.DataArray(own, dims="index") for name, own in at.items()})
-    table = pd.DataFrame(places | {n: generator.normal(seen[n], errors[n]) for n in errors})
+    at = dict(zip(["latitude", "longitude", "isobaricInhPa"], positions.values(), strict=True))
+    seen = truth.interp({name: xr.DataArray(column, dims="index") for name, column in at.items()})
+    table = pd.DataFrame(positions | {n: generator.normal(seen[n], errors[n]) for n in errors})
     gross = generator.random(3000) < 0.02
     spoilt = table.assign(**{n: table[n] + gross * 50 * errors[n] for n in errors})
 
     def error(rows, **options):
         taper = GaspariCohn(200, vertical=0.3)
-        found = prior.bred.etkf(
+        result = prior.bred.etkf(
             rows.to_xarray(), errors, operator=Interpolate(), localization=taper, **options
         )
-        return found.bred.rmse(truth, weights="area").to_dataarray().values
+        return result.bred.rmse(truth, weights="area").to_dataarray().values
 
     clean = error(table)
     assert (clean < prior.bred.rmse(truth, weights="area").to_dataarray().values).all()
@@ -310,14 +314,14 @@ def test_a_twin_experiment_remembers_that_its_filter_diverged(reject, tmp_path):
     for result in (lambda: run(tmp_path, members=4),) * 2 + (lambda: open_run(tmp_path),):
         with pytest.warns(xbred.XbredWarning, match="diverged"):
             assert result().diverged.all()
-    places = {"sector": np.arange(0.3, 40, 0.8)}
+    positions = {"sector": np.arange(0.3, 40, 0.8)}
     healthy = run(
         members=30,
         inflation="adaptive",
         window=0.1,
         relaxation=0.1,
         operator=Interpolate(),
-        select=places,
+        select=positions,
     )
     assert not healthy.diverged.any()
     assert healthy.analysis_error < 0.5 * 40**0.5

@@ -44,26 +44,26 @@ def convection():
 
 
 def test_covariant_vectors_are_covariant_and_backward_ones_orthonormal(convection):
-    run, found = convection
-    before, after = flat(found.covariant, "time", INDEX)
+    run, result = convection
+    before, after = flat(result.covariant, "time", INDEX)
     pushed = push(reference.lorenz63, flat(run.sel(time=34)), before, 0.01, 20)
     assert_allclose(pushed / np.linalg.norm(pushed, axis=1, keepdims=True), after, atol=1e-9)
-    backward = flat(found.backward, "time", INDEX)[0]
+    backward = flat(result.backward, "time", INDEX)[0]
     assert_allclose(backward @ backward.T, np.eye(3), atol=1e-13)
     assert_allclose(np.triu(before @ backward.T, 1), 0, atol=1e-13)
 
 
 def test_the_neutral_vector_lies_along_the_flow(convection):
-    run, found = convection
+    run, result = convection
     flow = reference.lorenz63(flat(run.sel(time=34)))
-    neutral = flat(found.covariant.sel(time=34, lyapunov_index=2))
+    neutral = flat(result.covariant.sel(time=34, lyapunov_index=2))
     assert abs(flow @ neutral) / np.linalg.norm(flow) > 1 - 1e-4
 
 
 def test_small_bred_vectors_are_the_leading_lyapunov_vector(convection):
-    run, found = convection
+    run, result = convection
     bred = run.bred.breed(Lorenz63(), 1e-6, 2, at=[34.2, 34], rng=0)
-    assert_allclose(bred.bred.project(found.backward).sel(lyapunov_index=1), 1, atol=1e-5)
+    assert_allclose(bred.bred.project(result.backward).sel(lyapunov_index=1), 1, atol=1e-5)
 
 
 def test_a_linear_model_has_its_eigenvalues_and_eigenvectors():
@@ -74,14 +74,14 @@ def test_a_linear_model_has_its_eigenvalues_and_eigenvectors():
     )
     model = xbred.models.from_rhs(lambda t, y: matrix @ y, rest, 0.05, jacobian=lambda t, y: matrix)
     run = rest.bred.integrate(model, 40, every=0.5)
-    found = run.bred.lyapunov(
+    result = run.bred.lyapunov(
         model, 3, 15, covariant=True, norm=xbred.Norm(scale=xr.DataArray([1, 2, 3.0], dims="x"))
     )
     # Without the spin-up, the first vectors would bias these by about 1/40.
-    assert_allclose(found.exponents, [0.5, -1, -3], atol=1e-4)
+    assert_allclose(result.exponents, [0.5, -1, -3], atol=1e-4)
     assert_allclose(
         xr.DataArray(axes.T, dims=("member", "x"))
-        .bred.project(found.covariant.y)
+        .bred.project(result.covariant.y)
         .values.diagonal(),
         1,
     )
@@ -127,9 +127,9 @@ def test_project_agrees_with_numpy():
 def test_mvl_agrees_with_numpy_and_leaves_out_zeros():
     vectors = noise(member=3, x=10)
     logs = np.log(abs(vectors.values))
-    found = vectors.pad(x=(0, 10), constant_values=0).bred.mvl()
+    result = vectors.pad(x=(0, 10), constant_values=0).bred.mvl()
     assert_allclose(
-        [found.log_mean, found.log_variance, found.zero_share],
+        [result.log_mean, result.log_variance, result.zero_share],
         [logs.mean(), logs.var(axis=1).mean(), 0.5],
     )
 

@@ -30,14 +30,14 @@ def propagator(tendency, state, dt, steps):
     return reference.rk4(tendency, state + 1e-30j * np.eye(state.size), dt, steps).imag.T / 1e-30
 
 
-def assert_decomposes(found, matrix, before=1.0, after=None):
+def assert_decomposes(singular, matrix, before=1.0, after=None):
     """``before`` and ``after`` weigh the squares."""
     before = before * np.ones(len(matrix))
     after = before if after is None else after
     scaled = after[:, None] ** 0.5 * matrix / np.where(before > 0, before, np.inf) ** 0.5
-    expected = np.linalg.svd(scaled, compute_uv=False)[: found.values.size]
-    initial, evolved = (flat(vectors, "singular_index") for vectors in found[1:])
-    assert_allclose(found.values, expected, rtol=1e-9)
+    expected = np.linalg.svd(scaled, compute_uv=False)[: singular.values.size]
+    initial, evolved = (flat(vectors, "singular_index") for vectors in singular[1:])
+    assert_allclose(singular.values, expected, rtol=1e-9)
     assert_allclose(evolved, initial @ matrix.T, atol=1e-9 * abs(evolved).max())
     assert_allclose(initial * before @ initial.T, np.eye(expected.size), atol=1e-9)
     assert_allclose(evolved * after @ evolved.T, np.diag(expected**2), atol=1e-8 * expected[0] ** 2)
@@ -55,8 +55,8 @@ def assert_decomposes(found, matrix, before=1.0, after=None):
 )
 def test_the_values_are_those_of_a_dense_svd(model, tendency, steps, count):
     state = model.initial_state(rng=0, spinup=5)
-    found = state.bred.singular_vectors(model, steps * model.dt, vectors=count)
-    assert_decomposes(found, propagator(tendency, flat(state), model.dt, steps))
+    singular = state.bred.singular_vectors(model, steps * model.dt, vectors=count)
+    assert_decomposes(singular, propagator(tendency, flat(state), model.dt, steps))
 
 
 @settings(max_examples=10)
@@ -64,26 +64,26 @@ def test_the_values_are_those_of_a_dense_svd(model, tendency, steps, count):
 def test_in_a_weighted_norm_too(seed, count):
     state = MODEL.initial_state(rng=seed, spinup=5)
     weights, scale = (np.exp(noise(seed + n, sector=40)) for n in (0, 1))
-    found = state.bred.singular_vectors(
+    singular = state.bred.singular_vectors(
         MODEL, 0.5, count, norm=xbred.Norm("rms", weights=weights, scale=scale)
     )
     matrix = propagator(reference.lorenz96(), flat(state), MODEL.dt, 10)
-    assert_decomposes(found, matrix, (weights / weights.sum() / scale**2).values)
+    assert_decomposes(singular, matrix, (weights / weights.sum() / scale**2).values)
 
 
 @pytest.mark.parametrize("last", [2, 29])
 def test_regions_confine_the_vectors_and_aim_them(last):
     source, target = (xbred.Norm(region={"sector": slice(*ends)}) for ends in ((0, 27), (0, last)))
-    found = STATE.bred.singular_vectors(MODEL, 0.5, 3, norm=source, final_norm=target)
+    singular = STATE.bred.singular_vectors(MODEL, 0.5, 3, norm=source, final_norm=target)
     matrix, sector = propagator(reference.lorenz96(), flat(STATE), MODEL.dt, 10), np.arange(40)
-    assert_decomposes(found, matrix, 1.0 * (sector <= 27), 1.0 * (sector <= last))
+    assert_decomposes(singular, matrix, 1.0 * (sector <= 27), 1.0 * (sector <= last))
 
 
 def test_equal_values_of_a_symmetric_flow_are_all_found():
     uniform = 0 * STATE + 8
-    found = uniform.bred.singular_vectors(MODEL, 0.2, 6)
-    assert_decomposes(found, propagator(reference.lorenz96(), flat(uniform), MODEL.dt, 4))
-    assert_allclose(found.values[::2], found.values[1::2])
+    singular = uniform.bred.singular_vectors(MODEL, 0.2, 6)
+    assert_decomposes(singular, propagator(reference.lorenz96(), flat(uniform), MODEL.dt, 4))
+    assert_allclose(singular.values[::2], singular.values[1::2])
 
 
 def test_the_adjoint_of_the_qg_model():
@@ -123,26 +123,26 @@ def test_jax_on_a_globe_with_land_dates_and_float32(tmp_path):
     state = globe(step=30, land=True).astype("f4").assign_coords(time=np.datetime64("2020-01-01"))
     model = xbred.models.from_jax(
         lambda fields: {
-            name: own + jnp.sin(jnp.nan_to_num(own)) ** 3 for name, own in fields.items()
+            name: values + jnp.sin(jnp.nan_to_num(values)) ** 3 for name, values in fields.items()
         },
         state,
         "6h",
     )
-    found = state.bred.singular_vectors(model, "6h", 3, norm=xbred.Norm("rms", weights="area"))
+    singular = state.bred.singular_vectors(model, "6h", 3, norm=xbred.Norm("rms", weights="area"))
     slopes = abs(1 + 3 * np.sin(flat(state)) ** 2 * np.cos(flat(state)))
-    assert_allclose(found.values, np.sort(slopes[np.isfinite(slopes)])[::-1][:3], rtol=1e-4)
-    assert found.evolved.time == np.datetime64("2020-01-01T06")
-    assert found.initial.u.dtype == np.float32
-    assert (found.initial.u.isnull() == state.u.isnull()).all()
-    for number, result in enumerate(found):
+    assert_allclose(singular.values, np.sort(slopes[np.isfinite(slopes)])[::-1][:3], rtol=1e-4)
+    assert singular.evolved.time == np.datetime64("2020-01-01T06")
+    assert singular.initial.u.dtype == np.float32
+    assert (singular.initial.u.isnull() == state.u.isnull()).all()
+    for number, result in enumerate(singular):
         assert_round_trip(result, tmp_path / f"{number}.nc", "netcdf4")
 
 
 def test_states_are_taken_one_by_one_and_the_vectors_make_an_ensemble():
     states = MODEL.initial_state(rng=0, members=2)
-    found = states.bred.singular_vectors(MODEL, 0.5, 3)
+    singular = states.bred.singular_vectors(MODEL, 0.5, 3)
     alone = states.isel(member=1, drop=True).bred.singular_vectors(MODEL, 0.5, 3)
-    assert_close(found.initial.isel(member=1, drop=True), alone.initial)
+    assert_close(singular.initial.isel(member=1, drop=True), alone.initial)
     cosines = alone.initial.rename(singular_index="member").bred.project(alone.initial)
     assert_allclose(cosines, np.eye(3), atol=1e-12)
     with pytest.raises(ValueError, match="lyapunov_vectors has no time 1"):

@@ -41,18 +41,18 @@ def test_every_verb_gives_what_the_built_in_model_gives(make):
 
     def results(model):
         run = state.bred.integrate(model, 1, every=0.1)
-        found = run.bred.lyapunov(model, 3, 0.3, covariant=True)
+        lyapunov = run.bred.lyapunov(model, 3, 0.3, covariant=True)
         return [
             run,
             prior.bred.forecast(model, [0.5, 0.1]),
             run.bred.breed(model, [0.1, 1], 3, how="orthogonal", noise=0.1, rng=2),
             prior.bred.assimilate(model, run, 1.0).mean,
-            found.exponents,
-            found.covariant,
+            lyapunov.exponents,
+            lyapunov.covariant,
         ]
 
-    for own, built_in in zip(results(make(state)), results(Lorenz63()), strict=True):
-        assert_close(own, built_in, 1e-6)
+    for custom, built_in in zip(results(make(state)), results(Lorenz63()), strict=True):
+        assert_close(custom, built_in, 1e-6)
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, numba.njit])
@@ -65,9 +65,9 @@ def test_the_right_hand_side_gets_the_true_time(wrap):
 
 def test_like_gives_the_layout_whatever_the_order_of_the_input(model, run):
     tendency, state = reference.two_scale(5, 4), run.isel(time=0)
-    own = from_rhs(lambda t, y: tendency(y), state, model.dt)
+    custom = from_rhs(lambda t, y: tendency(y), state, model.dt)
     shuffled = state[["Y", "X"]].transpose("fast", ...).isel(sector=[3, 1, 0, 4, 2])
-    assert_close(shuffled.bred.integrate(own, 0.01).sortby("sector"), run.sel(time=0.01))
+    assert_close(shuffled.bred.integrate(custom, 0.01).sortby("sector"), run.sel(time=0.01))
 
 
 def test_a_function_may_reuse_its_result_and_overwrite_its_argument():

@@ -63,8 +63,8 @@ def test_jax_has_the_steps_and_the_tangents_of_the_built_in_model():
     assert_allclose(
         states.bred.forecast(model, [1]).X, states.bred.forecast(MODEL, [1]).X, atol=1e-11
     )
-    ours, exact = (RUN.bred.lyapunov(own, 3, 1).exponents for own in (model, MODEL))
-    assert_allclose(ours, exact, atol=1e-11)
+    exponents, exact = (RUN.bred.lyapunov(tested, 3, 1).exponents for tested in (model, MODEL))
+    assert_allclose(exponents, exact, atol=1e-11)
     forcing[0] = 5.0
     weaker = xbred.models.Lorenz96(K=12, F=5)
     assert_allclose(

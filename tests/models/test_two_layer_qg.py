@@ -40,8 +40,8 @@ def test_a_wave_grows_at_the_rate_of_the_closed_form(beta, waves):
     )
     later = (rest + shapes).bred.integrate(model, 2).psi
     propagator = xr.dot(later, shapes.rename(member="shape")) / (16**2 / 2)
-    found = np.log(abs(np.linalg.eigvals(propagator.values)).max()) / 2
-    assert found == pytest.approx(expected, abs=1e-7)
+    growth_rate = np.log(abs(np.linalg.eigvals(propagator.values)).max()) / 2
+    assert growth_rate == pytest.approx(expected, abs=1e-7)
     assert (expected > 0.01) == ((beta, waves) != (0.2, (1, 0)))  # beta makes long waves neutral
 
 
