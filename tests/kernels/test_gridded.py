@@ -16,7 +16,7 @@ from xbred._tiles.tiling import Tiling
 
 
 @pytest.mark.parametrize("longest", [2**20, 999])
-def test_normals_are_numpys_from_any_piece(longest, monkeypatch):
+def test_normals_are_numpys_from_any_tile(longest, monkeypatch):
     monkeypatch.setattr(noise, "LONGEST_DRAW", longest)
     order = np.random.default_rng(0).permutation(400)
     fields = {"b": (("y", "x"), np.zeros((300, 400))), "a": ("x", np.zeros(400))}
@@ -26,9 +26,9 @@ def test_normals_are_numpys_from_any_piece(longest, monkeypatch):
         streams_of(3),
         np.array([0, 7]),
     )
-    found = streams.noise(xr.Variable("member", numbers), layout, layout.by_field(data))["b"]
+    white = streams.noise(xr.Variable("member", numbers), layout, layout.by_field(data))["b"]
     draws = Tiling(layout.fields[0].sizes, most_points=longest).map(
-        lambda out, *operands: np.copyto(out, found.draw(*operands)), *found.operands, dtype=float
+        lambda out, *operands: np.copyto(out, white.draw(*operands)), *white.operands, dtype=float
     )
     expected = streams.normal(numbers, layout)[:, : 300 * 400]
     assert (abs(expected) > 3.66).sum() > 20  # the tail, which the sampler treats on its own
@@ -36,7 +36,7 @@ def test_normals_are_numpys_from_any_piece(longest, monkeypatch):
 
 
 @pytest.mark.parametrize("period", [None, np.array([30.0, 0])])
-def test_bumps_equal_a_dense_matrix(period):
+def test_the_radial_basis_equals_a_dense_matrix(period):
     generator = np.random.default_rng(0)
     points, weights = generator.uniform(0, 30, (5000, 2)), generator.uniform(size=5000)
     radial_basis = RadialBasis.of(points, period, spacing=2.0, half_width=3.0)
@@ -56,9 +56,14 @@ def test_bumps_equal_a_dense_matrix(period):
     far = 4 - 5 * r + 5 / 3 * r**2 + 5 / 8 * r**3 - r**4 / 2 + r**5 / 12 - 2 / (3 * r)
     dense = np.select([r <= 1, r < 2], [near, far])
     dense /= dense.sum(axis=1, keepdims=True)
-    heights, values = generator.normal(size=(11, len(nodes))), generator.normal(size=(11, 5000))
-    assert_allclose(radial_basis.to_points(heights), heights @ dense.T, atol=1e-12)
-    assert_array_equal(radial_basis.to_points(heights[9:10]), radial_basis.to_points(heights)[9:10])
+    coefficients, values = (
+        generator.normal(size=(11, len(nodes))),
+        generator.normal(size=(11, 5000)),
+    )
+    assert_allclose(radial_basis.to_points(coefficients), coefficients @ dense.T, atol=1e-12)
+    assert_array_equal(
+        radial_basis.to_points(coefficients[9:10]), radial_basis.to_points(coefficients)[9:10]
+    )
     assert_allclose(radial_basis.to_nodes(values, weights), values * weights @ dense, atol=1e-12)
     assert_allclose(radial_basis.overlaps(weights).toarray(), dense.T * weights @ dense, atol=1e-12)
 

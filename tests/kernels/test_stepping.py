@@ -1,3 +1,5 @@
+"""The compiled Runge-Kutta steps of the built-in models, against plain NumPy."""
+
 import numpy as np
 import pytest
 import xarray as xr

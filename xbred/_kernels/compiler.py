@@ -14,7 +14,8 @@ from numba.core.caching import FunctionCache
 
 from .hashing import digest
 
-# Full fastmath would let the compiler drop the checks for NaN.
+# These flags let the compiler regroup sums ("reassoc") and fuse a product with a sum ("contract").
+# Full fastmath would also let it drop the checks for NaN.
 _REORDER = {"reassoc", "contract"}
 
 
@@ -29,13 +30,17 @@ def _source_digest(module_name: str) -> str:
 
 
 class _SharedCache(FunctionCache):
-    """numba's cache under a file lock. A cache that fails only costs a compilation."""
+    """numba's cache on disk, made safe for several processes and for edits of the source.
+
+    A file lock keeps two processes from writing one index at once. A cache that cannot be read or
+    written is ignored, which only costs a compilation.
+    """
 
     def _lock(self) -> FileLock:
         return FileLock(Path(self.cache_path) / "xbred.lock", timeout=10)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
-        # numba alone would miss a change in a callee from another file.
+        # A kernel's code includes the kernels that it calls, but numba watches only its own file.
         return *super()._index_key(signature, codegen), _source_digest(self._py_func.__module__)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -56,6 +61,7 @@ class _SharedCache(FunctionCache):
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    """Make a kernel that releases the GIL, and divides by zero as NumPy does, without raising."""
     dispatcher = numba.njit(function, nogil=True, error_model="numpy", **options)
     with contextlib.suppress(RuntimeError):  # no writable cache folder
         dispatcher._cache = _SharedCache(function)
@@ -73,5 +79,9 @@ def reduction(function: Callable[..., Any]) -> Any:
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """Paste into the calling kernel; such a function may take kernels as arguments."""
+    """Have numba paste the function into each kernel that calls it.
+
+    Such a function may take kernels as arguments: once it is pasted in, they are ordinary calls,
+    and the caller can still be cached on disk.
+    """
     return numba.njit(function, inline="always", error_model="numpy")

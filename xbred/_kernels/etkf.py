@@ -1,22 +1,36 @@
-"""The ensemble transform Kalman filter, global and local, solved in ensemble space."""
+"""The ensemble transform Kalman filter, solved in ensemble space.
+
+With N members, S holds the anomalies of the predicted observations, as (observation, member), and d
+the innovations. Both are *whitened*: divided by the observation error and by ``sqrt(N - 1)``. The
+analysis then needs only the (N, N) Gram matrix S'S, and most of its time goes into ``(I +
+S'S)^(-1/2)``. A local filter needs that at every site, so `transform` chooses the quickest of three
+methods that is accurate to rounding.
+"""
 
 import numpy as np
 
 from .arrays import Array
 from .compiler import kernel, reduction
 
-_MILD, _POWERS = 2.5, 4  # up to this eigenvalue a series, in so many powers, takes fewer products
-_STIFF = 1e3  # beyond this eigenvalue, squaring the observed anomalies would cost digits
+# While the eigenvalues of S'S are below this, a series takes fewer products than the iteration.
+_MILD = 2.5
+# Beyond this eigenvalue, forming S'S would cost digits, so S itself is decomposed.
+_STIFF = 1e3
+# The series is summed in blocks of this many terms. The loop that adds a block is written for 4.
+_POWERS = 4
+# Columns are transformed this many at a time, so that their copies stay in the processor's cache.
+_COLUMNS_AT_ONCE = 512
 
 
 @kernel
 def whiten(
     predicted: Array, observed: Array, std: Array, inflation: float, group: Array, sums: Array
 ) -> tuple[Array, Array]:
-    """Inflated anomalies (observation, member) and innovations, over ``std * sqrt(N - 1)``.
+    """S, with the inflation applied, and d, from ``predicted`` of (member, observation).
 
-    Missing observations get zeros, which carry no weight. For each ``group``, ``sums`` gains the
-    count, and the innovation, its square and the forecast variance in units of ``std``.
+    Missing observations get zeros, which carry no weight. ``group`` gives each observation a row of
+    ``sums``. The four columns of that row gain the count, the innovation, its square and the
+    forecast variance, all in units of ``std``.
     """
     members, count = predicted.shape
     anomalies, innovations, mean = np.zeros((count, members)), np.zeros(count), np.zeros(count)
@@ -39,6 +53,7 @@ def whiten(
 
 @reduction
 def _frobenius(matrix: Array) -> float:
+    """The root of the sum of squares, which no eigenvalue of the matrix exceeds."""
     total = 0.0
     for value in matrix.ravel():
         total += value * value
@@ -61,10 +76,16 @@ def _inverse_root(gram: Array, bound: float) -> Array:
     Coupled Newton-Schulz iterations, each scaled for the known range of eigenvalues: a few
     matrix products, which are faster than an eigendecomposition.
     """
+    # With A = (I + gram) / top, root tends to A^(1/2) and inverse to A^(-1/2). Each pass multiplies
+    # both by step = (3 g I - g^3 inverse @ root) / 2, where g is the gain. inverse begins as I, so
+    # the first pass skips the products with it.
     size, top = len(gram), 1 + bound
     scratch = np.empty((4, size, size))
     root, inverse, step, spare = scratch[0], scratch[1], scratch[2], scratch[3]
     _affine(root, 1 / top, gram, 1 / top)
+    # The roots of the eigenvalues of inverse @ root lie between lowest and 1. The gain takes both
+    # ends of that range to the same value, and lowest tells when to stop without a look at a
+    # matrix.
     lowest, first = 1 / np.sqrt(top), True
     while True:
         gain = np.sqrt(3 / (1 + lowest + lowest**2))
@@ -86,17 +107,22 @@ def _inverse_root(gram: Array, bound: float) -> Array:
 
 @kernel
 def _series(centre: float, radius: float, degree: int) -> Array:
-    """The Chebyshev interpolant of ``(centre + radius x)^(-1/2)``, in powers of x.
+    """The coefficients, in powers of x, of the Chebyshev series of ``(centre + radius x)^(-1/2)``.
 
-    Its coefficients shrink much faster than those of the polynomials grow, so little cancels.
+    Powers of x are safe here: the terms of the series shrink much faster than the coefficients of
+    the Chebyshev polynomials grow, so little cancels.
     """
     # The Chebyshev coefficients obey a recurrence that is stable backwards (Miller's method).
+    # It starts 12 terms too high, from any number that is too small to overflow as the terms grow.
     terms = np.zeros(degree + 14)
     terms[degree + 12] = 1e-150
     for k in range(degree + 12, 0, -1):
         terms[k - 1] = -(2 * k * centre / radius * terms[k] + (k + 0.5) * terms[k + 1]) / (k - 0.5)
     terms[0] /= 2
+    # Every Chebyshev polynomial is 1 at x = 1, so the function's value there fixes the scale.
     scale = 1 / (np.sqrt(centre + radius) * terms.sum())
+    # now and before hold the coefficients of T[k] and T[k - 1], and T[k + 1] = 2 x T[k] - T[k - 1].
+    # T[-1] is x, as T[1] is.
     result, before, now = np.zeros(degree + 1), np.zeros(degree + 2), np.zeros(degree + 2)
     before[1], now[0] = 1, 1
     for k in range(degree + 1):
@@ -109,15 +135,18 @@ def _series(centre: float, radius: float, degree: int) -> Array:
 
 @kernel
 def _inverse_root_by_series(gram: Array, bound: float) -> Array:
-    """`_inverse_root` for a small ``bound``, in about twice the root of its degree products.
+    """`_inverse_root` for a small ``bound``, as a polynomial in ``gram``.
 
-    The polynomial is evaluated as by Paterson and Stockmeyer (1973).
+    The polynomial is evaluated as by Paterson and Stockmeyer (1973): the powers up to the fourth
+    are computed once, and Horner's rule in the fourth power then takes one product for four terms.
     """
     size = len(gram)
     powers = np.empty((_POWERS + 2, size, size))
     np.dot(gram, gram, powers[2])
+    # The norm of the square gives a closer bound on the eigenvalues, which lie in [0, 2 radius].
     radius = max(min(bound, np.sqrt(_frobenius(powers[2]))), 1e-3) / 2
-    for row in range(size):  # of x = gram / radius - I, whose eigenvalues lie within 1
+    # powers[k] becomes x^k for x = gram / radius - I, whose eigenvalues lie in [-1, 1].
+    for row in range(size):
         for column in range(size):
             powers[1, row, column] = gram[row, column] / radius
             powers[2, row, column] = powers[2, row, column] / radius**2 - 2 * powers[1, row, column]
@@ -125,6 +154,7 @@ def _inverse_root_by_series(gram: Array, bound: float) -> Array:
         powers[2, row, row] += 1
     for power in range(3, _POWERS + 1):
         np.dot(powers[power - 1], powers[1], powers[power])
+    # Each term is (root + 1) / (root - 1) times smaller than the last, and exp(-33) is 5e-15.
     root = np.sqrt(1 + 2 * radius)
     blocks = int(np.ceil(33 / np.log((root + 1) / (root - 1)) / _POWERS))
     coefficients = _series(1 + radius, radius, blocks * _POWERS)
@@ -154,6 +184,7 @@ def transform(anomalies: Array, innovations: Array) -> Array:
     """
     count, members = anomalies.shape
     bound = np.inf
+    # With very few observations, decomposing the thin S is the least work, so bound stays infinite.
     if 4 * count >= members:
         gram = np.dot(anomalies.T, anomalies)
         bound = _frobenius(gram)
@@ -171,13 +202,15 @@ def transform(anomalies: Array, innovations: Array) -> Array:
 
 @kernel
 def adaptive_transform(anomalies: Array, innovations: Array) -> tuple[Array, float]:
-    """`transform` for anomalies that are not inflated, with the inflation of the EnKF-N; and that.
+    """The matrix of `transform` for anomalies that are not yet inflated, and the inflation in it.
 
-    This is the dual form of Bocquet, Raanes and Hannart (2015), with their correction that lets
-    the inflation go to 1 where the observations say nothing.
+    The inflation is that of the EnKF-N, in the dual form of Bocquet, Raanes and Hannart (2015),
+    with their correction that lets it go to 1 where the observations say nothing.
     """
     members = anomalies.shape[1]
     values, axes = np.linalg.eigh(np.dot(anomalies.T, anomalies))
+    # pulls is S'd in the basis of the eigenvectors. kept is the mean share of the variance that an
+    # analysis without inflation would leave.
     projected, pulls, kept = np.dot(innovations, anomalies), np.zeros(members), 0.0
     for mode in range(members):
         values[mode] = max(values[mode], 0)
@@ -187,7 +220,8 @@ def adaptive_transform(anomalies: Array, innovations: Array) -> tuple[Array, flo
     base, weight = (members + 1) / members, members / (members - 1)
     correction = (base / weight) ** (kept / 2)
     base, weight = base / correction, weight * correction
-    # This rises to the first minimum of sum d^2/(1 + rho s^2) + base/rho + weight ln rho.
+    # The inflation rho minimises sum(d^2 / (1 + rho s^2)) + base / rho + weight ln(rho), where s
+    # are the singular values of S. This fixed-point iteration rises to the first minimum.
     inflation = base / weight
     for _ in range(500):
         previous, total = inflation, base
@@ -206,6 +240,7 @@ def adaptive_transform(anomalies: Array, innovations: Array) -> tuple[Array, flo
 
 @kernel
 def _by_svd(anomalies: Array, innovations: Array) -> tuple[Array, Array]:
+    """The T and w of `transform`, from the singular value decomposition of S."""
     right, values, left = np.linalg.svd(anomalies.T, full_matrices=False)
     modes, members = values.size, len(right)
     basis, shrunk = np.empty((modes, members)), np.empty((modes, members))
@@ -218,6 +253,7 @@ def _by_svd(anomalies: Array, innovations: Array) -> tuple[Array, Array]:
             basis[mode, member] = right[member, mode]
             shrunk[mode, member] = right[member, mode] * (1 / np.sqrt(total) - 1)
             weights[member] += right[member, mode] * pull * values[mode] / total
+    # T is I outside the directions that S spans, so only its difference from I was summed.
     root = np.dot(basis.T, shrunk)
     _affine(root, 1.0, root, 1.0)
     return root, weights
@@ -225,24 +261,24 @@ def _by_svd(anomalies: Array, innovations: Array) -> tuple[Array, Array]:
 
 @kernel
 def apply_transform(states: Array, columns: Array, matrix: Array, stretch: float) -> None:
-    """Replace some columns of ``states`` by ``mean + matrix @ (stretch * anomalies)``."""
+    """Replace these ``columns`` of ``states`` by ``mean + matrix @ (stretch * anomalies)``."""
     members = len(states)
-    for first in range(0, columns.size, 512):
-        some = columns[first : first + 512]
-        anomalies, mean = np.empty((members, some.size)), np.zeros(some.size)
+    for first in range(0, columns.size, _COLUMNS_AT_ONCE):
+        block = columns[first : first + _COLUMNS_AT_ONCE]
+        anomalies, mean = np.empty((members, block.size)), np.zeros(block.size)
         for member in range(members):
-            for index in range(some.size):
-                anomalies[member, index] = states[member, some[index]]
+            for index in range(block.size):
+                anomalies[member, index] = states[member, block[index]]
                 mean[index] += anomalies[member, index]
-        for index in range(some.size):
+        for index in range(block.size):
             mean[index] /= members
         for member in range(members):
-            for index in range(some.size):
+            for index in range(block.size):
                 anomalies[member, index] = stretch * (anomalies[member, index] - mean[index])
         increments = np.dot(matrix, anomalies)
         for member in range(members):
-            for index in range(some.size):
-                states[member, some[index]] = mean[index] + increments[member, index]
+            for index in range(block.size):
+                states[member, block[index]] = mean[index] + increments[member, index]
 
 
 @kernel

@@ -1,8 +1,23 @@
-"""A 256-bit SIMD value for numba: four float64 or eight float32 lanes.
+"""A value for numba that holds one number of each of several ensemble members.
 
-Each lane holds another ensemble member. A stencil then needs no shuffles, its window stays in
-registers, and a member's bits do not depend on its lane. LLVM lowers the type to whatever the
-processor has.
+A processor can add or multiply a short vector in one instruction (SIMD). The positions in that
+vector are its *lanes*: 256 bits make four lanes of float64 or eight of float32. Think of a `Lanes`
+value as a NumPy array of shape (4,) that lives in a register and knows only ``+``, ``-``, ``*`` and
+`fma`. LLVM splits it up on a processor with shorter vectors.
+
+Each lane holds another member, not another grid point. Code for one member thus steps four at once,
+a stencil never moves numbers between lanes, and a member's bits do not depend on its lane. Work
+arrays have the shape (slot, lane); a *slot* is one row, and so one value of every member::
+
+    work = address(buffer)    # buffer has the shape (slots, lanes)
+    x = load(work, 3)         # x = buffer[3]
+    two = splat(work, 2.0)    # two = np.full(lanes, 2.0)
+    store(work, 5, two * x)   # buffer[5] = two * x
+
+numba has no such type, so this module adds it. The functions marked ``@intrinsic`` can be called
+only from kernels, and without their first argument. They run once, while the kernel is compiled,
+and get the *types* of the arguments. Each returns a signature, written ``result(arguments)``, and a
+function ``emit`` that writes the LLVM instructions which replace the call.
 """
 
 import operator
@@ -28,16 +43,20 @@ class Lanes(types.Type):
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
+    """Tells numba that a `Lanes` value is an LLVM vector."""
+
     def __init__(self, manager: Any, kind: Lanes) -> None:
         element = manager.lookup(kind.dtype).get_value_type()
         super().__init__(manager, kind, ir.VectorType(element, kind.count))
 
 
 def _lane(index: int) -> Any:
+    """A lane's number as an LLVM constant."""
     return ir.Constant(ir.IntType(32), index)
 
 
 def _slot(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """A pointer to a slot, from the arguments ``(memory, slot)`` of `load` or `store`."""
     vector = context.get_value_type(Lanes(signature.args[0].dtype))
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)
     return builder.gep(builder.bitcast(arguments[0], vector.as_pointer()), [index])
@@ -45,7 +64,10 @@ def _slot(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def address(typing: Any, array: Any) -> Any:
-    """A pointer to a C-contiguous array. If the array is local, see `keep_alive`."""
+    """A pointer to the data of a C-contiguous array, which is cheaper to pass than the array.
+
+    The pointer does not keep the array alive. If the kernel made the array, see `keep_alive`.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return context.make_array(array)(context, builder, arguments[0]).data
@@ -55,15 +77,20 @@ def address(typing: Any, array: Any) -> Any:
 
 @intrinsic
 def keep_alive(typing: Any, arrays: Any) -> Any:
-    """Mark the last use of pointers into ``arrays``; numba frees an array after its last name."""
+    """Keep an array, or a tuple of arrays, from being freed before this call.
+
+    numba frees an array after the last line that names it, even if a pointer into it is still in
+    use. This call does nothing but name it.
+    """
     return types.none(arrays), lambda context, *_: context.get_dummy_value()
 
 
 @intrinsic
 def load(typing: Any, memory: Any, slot: Any) -> Any:
-    """Read the SIMD value number ``slot`` behind a pointer."""
+    """Read a slot: ``memory[slot]``."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # Promise LLVM no more alignment than a float32 has, as arrays may start anywhere.
         return builder.load(_slot(context, builder, signature, arguments), align=4)
 
     return Lanes(memory.dtype)(memory, slot), emit
@@ -71,7 +98,7 @@ def load(typing: Any, memory: Any, slot: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, memory: Any, slot: Any, value: Any) -> Any:
-    """Write the SIMD value number ``slot`` behind a pointer."""
+    """Write a slot: ``memory[slot] = value``."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _slot(context, builder, signature, arguments), align=4)
@@ -106,7 +133,11 @@ def _column(builder: Any, kind: Lanes, arguments: Any) -> list[Any]:
 
 @intrinsic
 def gather(typing: Any, matrix: Any, width: Any, last_row: Any, column: Any) -> Any:
-    """Read a column of a row-major matrix, one row a lane."""
+    """Read ``matrix[:lanes, column]`` from a pointer to rows of ``width`` numbers.
+
+    Lanes past ``last_row`` repeat that row, so that the number of members need not be a multiple of
+    the number of lanes.
+    """
     kind = Lanes(matrix.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -120,7 +151,10 @@ def gather(typing: Any, matrix: Any, width: Any, last_row: Any, column: Any) -> 
 
 @intrinsic
 def scatter(typing: Any, matrix: Any, width: Any, last_row: Any, column: Any, value: Any) -> Any:
-    """Write a column of a row-major matrix, one row a lane."""
+    """Write ``matrix[:lanes, column] = value``, the reverse of `gather`.
+
+    Lanes past ``last_row`` write to that row again. They began as its copies, so they agree.
+    """
     kind = Lanes(matrix.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -148,6 +182,8 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 def _define_operator(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    """Let kernels use a Python operator on two `Lanes` values, as one LLVM instruction."""
+
     @type_callable(operation)
     def infer(context: Any) -> Any:
         return lambda left, right: left if isinstance(left, Lanes) and left == right else None

@@ -11,6 +11,7 @@ from .tangent import tangent_in_lanes
 
 @kernel
 def _stage(parameters: Array, work: Any, size: int, source: int, plan: Any) -> None:
+    """One Runge-Kutta stage, as described in `rk4`."""
     weight, reach = splat(work, plan[3]), splat(work, plan[4])
     x, y, z = load(work, source), load(work, source + 1), load(work, source + 2)
     update(work, 0, splat(work, parameters[1]) * (y - x), plan, weight, reach)
@@ -26,6 +27,7 @@ def advance(parameters: Array, states: Array, starts: Array, first: int, steps: 
 
 @kernel
 def _linear(parameters: Array, work: Any, size: int, source: int, plan: Any, base: Any) -> None:
+    """`_stage` for tangent vectors, linearised about the state ``base``."""
     weight, reach = splat(work, plan[3]), splat(work, plan[4])
     dx, dy, dz = load(work, source), load(work, source + 1), load(work, source + 2)
     x, y = splat(work, base[0]), splat(work, base[1])
@@ -36,5 +38,5 @@ def _linear(parameters: Array, work: Any, size: int, source: int, plan: Any, bas
 
 @kernel
 def tangent(parameters: Array, state: Array, vectors: Array, start: float, steps: int) -> None:
-    """Step tangent vectors, as described in `tangent`."""
+    """Step tangent vectors, as described in the module `tangent`."""
     tangent_in_lanes(_stage, _linear, parameters, state, vectors, steps)

@@ -11,9 +11,15 @@ from .tangent import tangent_in_lanes
 
 @kernel
 def _stage(parameters: Array, work: Any, size: int, source: int, plan: Any) -> None:
+    """One Runge-Kutta stage (see `rk4`) of ``dX[k]/dt = X[k-1] (X[k+1] - X[k-2]) - X[k] + F``.
+
+    The four values of the stencil slide along the ring in local variables, because `update` may
+    already have overwritten those behind ``k``.
+    """
     weight, reach, forcing = splat(work, plan[3]), splat(work, plan[4]), splat(work, parameters[2])
     x_back2, x_back = load(work, source + size - 2), load(work, source + size - 1)
     x = load(work, source)
+    # The last element finds its next neighbour, X[0], in the halo.
     store(work, source + size, x)
     for index in range(size):
         x_next = load(work, source + index + 1)
@@ -29,6 +35,7 @@ def advance(parameters: Array, states: Array, starts: Array, first: int, steps: 
 
 @kernel
 def _linear(parameters: Array, work: Any, size: int, source: int, plan: Any, base: Any) -> None:
+    """`_stage` for tangent vectors, linearised about the state ``base``."""
     weight, reach = splat(work, plan[3]), splat(work, plan[4])
     dx_back2, dx_back = load(work, source + size - 2), load(work, source + size - 1)
     dx, x_back2, x_back = load(work, source), base[size - 2], base[size - 1]
@@ -45,5 +52,5 @@ def _linear(parameters: Array, work: Any, size: int, source: int, plan: Any, bas
 
 @kernel
 def tangent(parameters: Array, state: Array, vectors: Array, start: float, steps: int) -> None:
-    """Step tangent vectors, as described in `tangent`."""
+    """Step tangent vectors, as described in the module `tangent`."""
     tangent_in_lanes(_stage, _linear, parameters, state, vectors, steps)

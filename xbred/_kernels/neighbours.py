@@ -1,4 +1,9 @@
-"""Kernels on the `Patches` of a grid: distances, thinning, and sums over smooth bumps."""
+"""Kernels on the `Patches` of a grid: distances, thinning, and products with a radial basis.
+
+`radial_basis` explains the matrix B of (point, node) and calls these kernels. The products' first
+five arguments are the same: the patches, the nodes ``near`` each patch, the nodes' coordinates, the
+half-width and the power of the basis, and the range of patches to work on.
+"""
 
 import numpy as np
 
@@ -6,12 +11,15 @@ from .arrays import Array
 from .compiler import inline, kernel
 from .patches import Patches, RaggedArray
 
-_ROWS = 8  # every product has so many, so that a row's bits do not depend on the others
+# BLAS may sum in another order for another shape. So every matrix product is padded to this many
+# rows, and a row's bits do not depend on how many others there are.
+_ROWS = 8
 
 
 @inline
 def gaspari_cohn(ratio: float) -> float:
     """The taper of Gaspari and Cohn (1999, eq. 4.10) at distance over half-width."""
+    # Both branches are computed, each on a clipped argument, so that a loop over this vectorises.
     near, far = min(ratio, 1.0), min(max(ratio, 1.0), 2.0)
     inside = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
     outside = (2 - far) ** 4 * (far**2 + 2 * far - 1 / 2) / (12 * far)
@@ -20,13 +28,20 @@ def gaspari_cohn(ratio: float) -> float:
 
 @kernel
 def squared_distances(axes: Array, first: int, point: Array, period: Array, out: Array) -> None:
-    """From one point to as many of ``axes``, from ``first`` on, as ``out`` has room for."""
+    """Fill ``out`` with the squared distances from ``point`` to ``axes[:, first:]``.
+
+    Only ``out.size`` points are measured. An axis with a period is crossed the shorter way round.
+    """
     for index in range(out.size):
         out[index] = 0
     for axis in range(3):
-        own, there, wrap = axes[axis, first : first + out.size], point[axis], period[axis] or np.inf
+        coordinates, origin, wrap = (
+            axes[axis, first : first + out.size],
+            point[axis],
+            period[axis] or np.inf,
+        )
         for index in range(out.size):
-            apart = abs(own[index] - there)
+            apart = abs(coordinates[index] - origin)
             out[index] += min(apart, wrap - apart) ** 2
 
 
@@ -34,21 +49,23 @@ def squared_distances(axes: Array, first: int, point: Array, period: Array, out:
 def thin(
     patches: Patches, adjacent: RaggedArray, queue: Array, patch_of: Array, spacing: float
 ) -> Array:
-    """Go through the points in the order ``queue``, and mark each that is far from those marked.
+    """A mask of points that are more than ``spacing`` apart, and within it of all other points.
 
-    Points count as ``patches`` has them, and ``adjacent`` lists the patches near each.
+    The points are visited in the order ``queue``, and each is chosen unless a chosen point already
+    covers it. Indices refer to the sorted points of ``patches``. ``patch_of`` gives the patch of
+    each point, and ``adjacent`` lists the patches near each patch.
     """
     covered, chosen = np.zeros(queue.size, np.bool_), np.zeros(queue.size, np.bool_)
-    squares, place = np.empty(queue.size), np.empty(3)
+    squares, position = np.empty(queue.size), np.empty(3)
     for point in queue:
         if covered[point]:
             continue
-        chosen[point], own = True, patch_of[point]
+        chosen[point], home = True, patch_of[point]
         for axis in range(3):
-            place[axis] = patches.axes[axis, point]
-        for patch in adjacent.entries[adjacent.starts[own] : adjacent.starts[own + 1]]:
+            position[axis] = patches.axes[axis, point]
+        for patch in adjacent.entries[adjacent.starts[home] : adjacent.starts[home + 1]]:
             first, count = patches.starts[patch], patches.starts[patch + 1] - patches.starts[patch]
-            squared_distances(patches.axes, first, place, patches.period, squares[:count])
+            squared_distances(patches.axes, first, position, patches.period, squares[:count])
             for index in range(count):
                 covered[first + index] |= squares[index] <= spacing * spacing
     return chosen
@@ -58,22 +75,25 @@ def thin(
 def _radial_basis(
     patches: Patches, patch: int, near: RaggedArray, nodes: Array, width: float, power: int
 ) -> tuple[Array, Array, Array]:
-    """A patch's nodes, its points, and their bumps, which to this ``power`` sum to one at each."""
-    own = near.entries[near.starts[patch] : near.starts[patch + 1]]
+    """The nodes near a patch, the points in it, and their block of B, as (node, point).
+
+    At each point, the values raised to ``power``, which is 1 or 2, sum to one.
+    """
+    near_nodes = near.entries[near.starts[patch] : near.starts[patch + 1]]
     first, count = patches.starts[patch], patches.starts[patch + 1] - patches.starts[patch]
-    radial_basis, totals, inverse = np.empty((own.size, count)), np.zeros(count), 1 / width
-    for number in range(own.size):
-        bump = radial_basis[number]
-        squared_distances(patches.axes, first, nodes[own[number]], patches.period, bump)
+    block, totals, inverse = np.empty((near_nodes.size, count)), np.zeros(count), 1 / width
+    for number in range(near_nodes.size):
+        function = block[number]
+        squared_distances(patches.axes, first, nodes[near_nodes[number]], patches.period, function)
         for index in range(count):
-            bump[index] = gaspari_cohn(np.sqrt(bump[index]) * inverse)
-            totals[index] += bump[index] if power == 1 else bump[index] ** 2
+            function[index] = gaspari_cohn(np.sqrt(function[index]) * inverse)
+            totals[index] += function[index] if power == 1 else function[index] ** 2
     for index in range(count):
         totals[index] = 1 / (totals[index] if power == 1 else np.sqrt(totals[index]))
-    for number in range(own.size):
+    for number in range(near_nodes.size):
         for index in range(count):
-            radial_basis[number, index] *= totals[index]
-    return own, patches.order[first : first + count], radial_basis
+            block[number, index] *= totals[index]
+    return near_nodes, patches.order[first : first + count], block
 
 
 @kernel
@@ -81,21 +101,21 @@ def to_points(
     patches: Patches,
     near: RaggedArray,
     nodes: Array,
-    shape: tuple[float, int],
-    some: tuple[int, int],
-    heights: Array,
+    profile: tuple[float, int],
+    patch_range: tuple[int, int],
+    coefficients: Array,
     out: Array,
 ) -> None:
-    """On ``some`` patches, add to each row of ``out`` the bumps times a row of ``heights``."""
-    for patch in range(*some):
-        own, points, radial_basis = _radial_basis(patches, patch, near, nodes, *shape)
-        local, total = np.zeros((_ROWS, own.size)), np.empty((_ROWS, points.size))
+    """Add ``coefficients @ B.T`` to ``out``, at the points of a range of patches."""
+    for patch in range(*patch_range):
+        near_nodes, points, block = _radial_basis(patches, patch, near, nodes, *profile)
+        local, total = np.zeros((_ROWS, near_nodes.size)), np.empty((_ROWS, points.size))
         for first in range(0, len(out), _ROWS):
             count = min(_ROWS, len(out) - first)
             for row in range(count):
-                for number in range(own.size):
-                    local[row, number] = heights[first + row, np.uint64(own[number])]
-            np.dot(local, radial_basis, total)
+                for number in range(near_nodes.size):
+                    local[row, number] = coefficients[first + row, np.uint64(near_nodes[number])]
+            np.dot(local, block, total)
             for row in range(count):
                 for index in range(points.size):
                     out[first + row, np.uint64(points[index])] += total[row, index]
@@ -106,26 +126,26 @@ def to_nodes(
     patches: Patches,
     near: RaggedArray,
     nodes: Array,
-    shape: tuple[float, int],
-    some: tuple[int, int],
+    profile: tuple[float, int],
+    patch_range: tuple[int, int],
     values: Array,
     weights: Array,
     out: Array,
 ) -> None:
-    """The transpose of `to_points`, of ``values`` times ``weights``, added to ``out``."""
-    for patch in range(*some):
-        own, points, radial_basis = _radial_basis(patches, patch, near, nodes, *shape)
-        local, total = np.zeros((_ROWS, points.size)), np.empty((_ROWS, own.size))
+    """Add ``(values * weights) @ B`` to ``out``, summed over a range of patches."""
+    for patch in range(*patch_range):
+        near_nodes, points, block = _radial_basis(patches, patch, near, nodes, *profile)
+        local, total = np.zeros((_ROWS, points.size)), np.empty((_ROWS, near_nodes.size))
         for first in range(0, len(out), _ROWS):
             count = min(_ROWS, len(out) - first)
             for row in range(count):
                 for index in range(points.size):
                     point = np.uint64(points[index])
                     local[row, index] = values[first + row, point] * weights[point]
-            np.dot(local, radial_basis.T, total)
+            np.dot(local, block.T, total)
             for row in range(count):
-                for number in range(own.size):
-                    out[first + row, np.uint64(own[number])] += total[row, number]
+                for number in range(near_nodes.size):
+                    out[first + row, np.uint64(near_nodes[number])] += total[row, number]
 
 
 @kernel
@@ -133,25 +153,28 @@ def overlaps(
     patches: Patches,
     near: RaggedArray,
     nodes: Array,
-    shape: tuple[float, int],
-    some: tuple[int, int],
+    profile: tuple[float, int],
+    patch_range: tuple[int, int],
     weights: Array,
     pattern: RaggedArray,
     out: Array,
 ) -> None:
-    """Add the weighted products of all pairs of bumps to a sparse lower triangle."""
-    for patch in range(*some):
-        own, points, radial_basis = _radial_basis(patches, patch, near, nodes, *shape)
-        weighted = np.empty_like(radial_basis)
-        for number in range(own.size):
+    """Add the lower triangle of ``(B.T * weights) @ B``, summed over a range of patches.
+
+    ``out`` holds the values of a sparse matrix, and ``pattern`` the ascending columns of each of
+    its rows. The pattern must have every pair of nodes that are near one patch.
+    """
+    for patch in range(*patch_range):
+        near_nodes, points, block = _radial_basis(patches, patch, near, nodes, *profile)
+        weighted = np.empty_like(block)
+        for number in range(near_nodes.size):
             for index in range(points.size):
-                weighted[number, index] = (
-                    radial_basis[number, index] * weights[np.uint64(points[index])]
-                )
-        products = np.dot(weighted, radial_basis.T)
-        for number in range(own.size):
-            place = pattern.starts[own[number]]
+                weighted[number, index] = block[number, index] * weights[np.uint64(points[index])]
+        products = np.dot(weighted, block.T)
+        for number in range(near_nodes.size):
+            # The nodes ascend as the columns do, so one walk along the row finds them all.
+            entry = pattern.starts[near_nodes[number]]
             for other in range(number + 1):
-                while pattern.entries[place] != own[other]:
-                    place += 1
-                out[place] += products[number, other]
+                while pattern.entries[entry] != near_nodes[other]:
+                    entry += 1
+                out[entry] += products[number, other]

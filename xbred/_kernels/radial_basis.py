@@ -1,6 +1,13 @@
-"""Smooth bumps round thinned points. Their values are worked out when needed, and never stored.
+"""Smooth, overlapping basis functions on any set of points.
 
-Working through such nodes keeps the cost linear in the points, whatever the length scale.
+The points are thinned to *nodes* about one spacing apart. Each node carries a Gaspari-Cohn function
+of distance, which is zero beyond twice its half-width. Their values form a matrix B of (point,
+node), with each row normalised. ``coefficients @ B.T`` is then a smooth field, and ``values @ B``
+holds local sums.
+
+Smoothing through the nodes costs time in proportion to the points, whatever the length scale: a
+longer scale has fewer nodes, and each point still lies under about as many. B is never stored. The
+kernels of `neighbours` work out its block for one patch at a time.
 """
 
 from collections.abc import Callable
@@ -13,13 +20,21 @@ from .arrays import Array
 from .patches import Patches, RaggedArray, tree_of
 from .threads import for_each, run_parallel, split
 
-_PATCH = 256  # points
-_MOST_PATCHES = 4096  # or about twice that; thinning meets pairs of them
-_SHARES = 8  # of a sum; fixed, so that its bits do not depend on the threads
+# A patch has up to this many points, unless that would make too many patches.
+_PATCH = 256
+# Thinning lists pairs of patches, so their number is held to about this, or twice this.
+_MOST_PATCHES = 4096
+# A sum over the patches is cut into this many shares. The number is fixed, so that the order of the
+# additions, and with it the bits, does not depend on the number of threads.
+_SHARES = 8
+_FEW_POINTS = 2**12  # up to this many points, the work is not worth sharing
 
 
 def _thinned(points: Array, period: Array | None, spacing: float) -> tuple[Patches, Array]:
-    """The points in patches, and some of them: more than ``spacing`` apart, and leaving no gaps."""
+    """The points in patches, and the coordinates of the nodes.
+
+    The nodes are points more than ``spacing`` apart, and every point is within that of a node.
+    """
     from .neighbours import thin
 
     def with_adjacent() -> tuple[Patches, RaggedArray]:
@@ -27,14 +42,16 @@ def _thinned(points: Array, period: Array | None, spacing: float) -> tuple[Patch
         centres = tree_of(patches.centres, patches.period)
         return patches, patches.candidates(centres, spacing + patches.radii.max())
 
-    def by_position() -> Array:  # so that the order of the points does not matter
+    def by_position() -> Array:
+        # Visiting the points by their coordinates gives the same nodes however the grid is stored.
+        # Rounding keeps noise in the last bits from changing that order.
         return np.lexsort(np.round(points.T / spacing, 6))
 
     jobs: list[Callable[[], Any]] = [with_adjacent, by_position]
     (patches, adjacent), order = run_parallel(lambda job: job(), jobs)
-    place = np.empty_like(patches.order)
-    place[patches.order] = np.arange(place.size)
-    queue = place[order]
+    sorted_index = np.empty_like(patches.order)
+    sorted_index[patches.order] = np.arange(sorted_index.size)
+    queue = sorted_index[order]
     patch_of = np.repeat(np.arange(patches.radii.size), np.diff(patches.starts))
     chosen = thin(patches, adjacent, queue, patch_of, spacing)
     return patches, np.ascontiguousarray(patches.axes[:, queue[chosen[queue]]].T)
@@ -42,61 +59,79 @@ def _thinned(points: Array, period: Array | None, spacing: float) -> tuple[Patch
 
 @dataclass(frozen=True)
 class RadialBasis:
-    """A (point, node) matrix whose rows, raised to a power, each sum to one."""
+    """The matrix B of (point, node), whose rows, raised to a power, each sum to one.
+
+    With the power 1, a constant at the nodes gives that constant at the points. With the power 2,
+    independent coefficients of variance one give a field of variance one.
+
+    Attributes
+    ----------
+    patches : The points.
+    near : For each patch, the nodes whose functions may reach it.
+    nodes : Their coordinates, as (node, axis).
+    profile : The half-width of the functions, and the power.
+    """
 
     patches: Patches
     near: RaggedArray
     nodes: Array
-    shape: tuple[float, int]  # the half-width and the power
+    profile: tuple[float, int]
 
     @classmethod
     def of(
         cls, points: Array, period: Array | None, spacing: float, half_width: float, power: int = 1
     ) -> "RadialBasis":
-        """Bumps on these points, about ``spacing`` apart."""
+        """The basis on these points, with nodes about ``spacing`` apart."""
         patches, nodes = _thinned(points, period, spacing)
         near = patches.candidates(tree_of(nodes, patches.period), 2 * half_width)
         return cls(patches, near, nodes, (float(half_width), power))
 
     def _shares(self, count: int) -> list[tuple[Any, ...]]:
-        """The first arguments of a kernel, for each of some ranges of patches."""
-        parts = split(self.patches.radii.size, count if self.patches.order.size > 2**12 else 1)
-        common = self.patches, self.near, self.nodes, self.shape
+        """The first five arguments of a kernel, for each of up to ``count`` ranges of patches."""
+        is_large = self.patches.order.size > _FEW_POINTS
+        parts = split(self.patches.radii.size, count if is_large else 1)
+        common = self.patches, self.near, self.nodes, self.profile
         return [(*common, (part.start, part.stop)) for part in parts]
 
-    def _summed(self, kernel: Callable[..., None], shape: tuple[int, ...], *given: Any) -> Array:
+    def _summed(self, kernel: Callable[..., None], shape: tuple[int, ...], *inputs: Any) -> Array:
+        """Run a kernel that sums over patches, with an array of ``shape`` for each share."""
         shares = self._shares(_SHARES)
         sums = np.zeros((len(shares), *shape))
-        for_each(lambda number: kernel(*shares[number], *given, sums[number]), range(len(shares)))
+        for_each(lambda number: kernel(*shares[number], *inputs, sums[number]), range(len(shares)))
         return sum(sums[1:], sums[0])
 
-    def add_to(self, out: Array, heights: Array) -> Array:
-        """Add to each row of ``out`` the field on the points for a row of heights at the nodes."""
+    def add_to(self, out: Array, coefficients: Array) -> Array:
+        """Add ``coefficients @ B.T`` to ``out``, which is (row, point), and return that."""
         from .neighbours import to_points
 
-        heights = np.ascontiguousarray(heights)
-        for_each(lambda share: to_points(*share, heights, out), self._shares(8 * _SHARES))
+        coefficients = np.ascontiguousarray(coefficients)
+        # Shares write to different points, so more of them balance the load and change no bit.
+        for_each(lambda share: to_points(*share, coefficients, out), self._shares(8 * _SHARES))
         return out
 
-    def to_points(self, heights: Array, dtype: Any = np.float64) -> Array:
-        """The field on the points for each row of heights at the nodes."""
-        return self.add_to(np.zeros((len(heights), self.patches.order.size), dtype), heights)
+    def to_points(self, coefficients: Array, dtype: Any = np.float64) -> Array:
+        """``coefficients @ B.T``: a field on the points for each row of values at the nodes."""
+        return self.add_to(
+            np.zeros((len(coefficients), self.patches.order.size), dtype), coefficients
+        )
 
     def to_nodes(self, values: Array, weights: Array) -> Array:
-        """For each row of values on the points, its weighted sum under each bump."""
+        """``(values * weights) @ B``: each row's weighted sum under each basis function."""
         from .neighbours import to_nodes
 
+        # numba would compile the kernel again for strided or read-only arrays.
         values, weights = (
             np.require(array, requirements=["C", "W"]) for array in (values, weights)
         )
         return self._summed(to_nodes, (len(values), len(self.nodes)), values, weights)
 
     def overlaps(self, weights: Array) -> Any:
-        """The sparse (node, node) matrix of the weighted products of the bumps."""
+        """``(B.T * weights) @ B`` as a sparse matrix of (node, node)."""
         from scipy import sparse
 
         from .neighbours import overlaps
 
+        # Two functions can overlap only if their nodes are near the same patch.
         starts, entries = self.near
         touched = sparse.csr_array((np.ones(entries.size, bool), entries, starts))
         lower = sparse.tril(touched.T @ touched, format="csr").sorted_indices()

@@ -1,7 +1,7 @@
-"""Norms of flat vectors, summed in float64.
+"""Norms of flat states, summed in float64.
 
-``factors`` multiply the squares. ``powers`` weigh the logarithms of a geometric norm, and are
-empty for any other.
+The usual norm is ``sqrt(sum(factors * x**2))``. A geometric norm is instead the geometric mean of
+``abs(x) * sqrt(factors / powers)``, weighted by ``powers``. For any other norm ``powers`` is empty.
 """
 
 import numpy as np
@@ -21,7 +21,7 @@ def inner(left: Array, right: Array, factors: Array) -> float:
 
 @kernel
 def size(vector: Array, factors: Array, powers: Array) -> float:
-    """The size of one vector."""
+    """The norm of one vector. A geometric norm leaves out zeros, of which one would make it 0."""
     if powers.size == 0:
         return np.sqrt(inner(vector, vector, factors))
     total = weight = 0.0

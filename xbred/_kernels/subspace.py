@@ -11,9 +11,10 @@ def ensemble_dimension(gram: Array) -> Array:
     The vectors are normalised first. Zero vectors count for nothing, and NaN means all are zero.
     """
     lengths = np.sqrt(np.diagonal(gram, axis1=-2, axis2=-1))
+    # Dividing by infinity keeps a zero vector zero, where dividing by its length would give NaN.
     lengths = np.where(lengths > 0, lengths, np.inf)
     values = np.linalg.eigvalsh(gram / lengths[..., None] / lengths[..., None, :])
-    # The root would magnify rounding in the null space to 1e-8.
+    # Eigenvalues that are only rounding are set to 0, as the root would magnify 1e-16 to 1e-8.
     values = np.where(values > 1e-15 * values.shape[-1] * values[..., -1:], values, 0)
     with np.errstate(invalid="ignore"):
         return np.sqrt(values).sum(-1) ** 2 / values.sum(-1)

@@ -1,4 +1,4 @@
-"""Sums over a piece of each vector, in float64, read in place from any floats."""
+"""Sums over one tile of each vector, taken in float64 without a float64 copy of the tile."""
 
 import numpy as np
 
@@ -8,7 +8,8 @@ from .compiler import kernel, reduction
 # The columns of `row_sums`.
 PLAIN, SQUARES, WEIGHT, COUNT, LAND = range(5)
 
-_TILE = 1024
+# `grams` converts this many values of each member at a time, so that they stay in the cache.
+_VALUES_AT_ONCE = 1024
 
 
 @reduction
@@ -21,6 +22,7 @@ def _squares(row: Array) -> float:
 
 @reduction
 def _weighted_squares(row: Array, factors: Array, weights: Array) -> tuple[float, float, float]:
+    """The columns PLAIN, SQUARES and WEIGHT of `row_sums`, for a row without NaN."""
     plain = squares = weight = 0.0
     for index in range(row.size):
         square = np.float64(row[index]) ** 2
@@ -32,68 +34,89 @@ def _weighted_squares(row: Array, factors: Array, weights: Array) -> tuple[float
 
 @reduction
 def _at_valid_points(row: Array, factors: Array, weights: Array, salt: int, sums: Array) -> None:
+    """All columns of `row_sums`, for a row that has NaN."""
     plain = squares = weight = 0.0
     count, land = 0, np.int64(0)
     for index in range(row.size):
         square = np.float64(row[index]) ** 2
-        wet, place = square == square, np.uint32(salt + index)
-        weighted, own = factors[index] * square, weights[index]
-        plain += square if wet else 0.0
-        squares += weighted if wet else 0.0
-        weight += own if wet else 0.0
-        count += wet
-        mixed = np.uint32(place * np.uint32(0x9E3779B1))
-        land += 0 if wet else np.int64(np.uint32(mixed * (mixed >> np.uint32(15))) >> np.uint32(12))
+        # Only NaN differs from itself. The loop selects and never branches, so that it vectorises.
+        is_valid, position = square == square, np.uint32(salt + index)
+        weighted, point_weight = factors[index] * square, weights[index]
+        plain += square if is_valid else 0.0
+        squares += weighted if is_valid else 0.0
+        weight += point_weight if is_valid else 0.0
+        count += is_valid
+        # Scramble the position, so that other land gives another sum. The factor is 2^32 over the
+        # golden ratio. Only 20 bits are kept, so that the sums stay exact in float64.
+        mixed = np.uint32(position * np.uint32(0x9E3779B1))
+        land += (
+            0
+            if is_valid
+            else np.int64(np.uint32(mixed * (mixed >> np.uint32(15))) >> np.uint32(12))
+        )
     sums[PLAIN], sums[SQUARES], sums[WEIGHT] = plain, squares, weight
     sums[COUNT], sums[LAND] = count, land
 
 
 @kernel
 def row_sums(rows: Array, factors: Array, weights: Array, salt: int, sums: Array) -> None:
-    """Sum each row's squares, plain and times ``factors``, its ``weights`` and its count.
+    """Fill a row of ``sums`` for each of the ``rows``, leaving out NaN.
 
-    NaN is left out, and goes into a hash of the land that ``salt`` makes the piece's own.
+    The columns are the sums of the squares (PLAIN), of the squares times ``factors`` (SQUARES) and
+    of the ``weights`` (WEIGHT), the number of valid points (COUNT), and a hash of the positions of
+    the NaN (LAND). The hash lets the caller see whether members have the same land without keeping
+    masks. ``salt`` is added to the positions, so that tiles hash differently.
+
     ``factors`` and ``weights`` have one row for all or one for each, or else a single value.
     """
     size, uniform = rows.shape[1], factors.size == 1
     for number in range(len(rows)):
-        row, own = np.ascontiguousarray(rows[number]), sums[number]
+        row, out = np.ascontiguousarray(rows[number]), sums[number]
         if uniform:
-            own[PLAIN] = _squares(row)
-            own[SQUARES], own[WEIGHT] = factors[0, 0] * own[PLAIN], weights[0, 0] * size
+            out[PLAIN] = _squares(row)
+            out[SQUARES], out[WEIGHT] = factors[0, 0] * out[PLAIN], weights[0, 0] * size
         else:
-            at = number % len(factors)
-            own[PLAIN], own[SQUARES], own[WEIGHT] = _weighted_squares(row, factors[at], weights[at])
-        own[COUNT], own[LAND] = size, 0
-        if np.isnan(own[PLAIN]):
+            weight_row = number % len(factors)
+            out[PLAIN], out[SQUARES], out[WEIGHT] = _weighted_squares(
+                row, factors[weight_row], weights[weight_row]
+            )
+        out[COUNT], out[LAND] = size, 0
+        # The quick sums assume that there is no land. A NaN among them shows that there is.
+        if np.isnan(out[PLAIN]):
             if factors.shape[1] < size:
                 factors, weights = (
                     np.full((1, size), factors[0, 0]),
                     np.full((1, size), weights[0, 0]),
                 )
             _at_valid_points(
-                row, factors[number % len(factors)], weights[number % len(factors)], salt, own
+                row, factors[number % len(factors)], weights[number % len(factors)], salt, out
             )
 
 
 @kernel
 def grams(ensembles: Array, roots: Array) -> Array:
-    """The Gram matrix of each (member, value) array, with its values times a row of ``roots``."""
+    """The weighted Gram matrix of each ensemble in an array of (case, member, value).
+
+    ``roots`` holds the square roots of the weights, in one row for all cases or one for each.
+    """
     count, members, size = ensembles.shape
-    result, part = np.zeros((count, members, members)), np.empty((members, members))
-    tile = np.empty((members, min(size, _TILE)))
+    result, block_gram = np.zeros((count, members, members)), np.empty((members, members))
+    block = np.empty((members, min(size, _VALUES_AT_ONCE)))
     for case in range(count):
-        for first in range(0, size, _TILE):
-            some = roots[case % len(roots), first : first + _TILE]
+        for first in range(0, size, _VALUES_AT_ONCE):
+            block_roots = roots[case % len(roots), first : first + _VALUES_AT_ONCE]
             for member in range(members):
-                values = np.ascontiguousarray(ensembles[case, member, first : first + _TILE])
-                row = tile[member]
-                for index in range(some.size):
-                    row[index] = some[index] * values[index]
-                for index in range(some.size, row.size):
+                values = np.ascontiguousarray(
+                    ensembles[case, member, first : first + _VALUES_AT_ONCE]
+                )
+                row = block[member]
+                for index in range(block_roots.size):
+                    row[index] = block_roots[index] * values[index]
+                # The last block may be short, and zeros add nothing to the products.
+                for index in range(block_roots.size, row.size):
                     row[index] = 0
-            np.dot(tile, tile.T, part)
+            np.dot(block, block.T, block_gram)
             for member in range(members):
                 for other in range(members):
-                    result[case, member, other] += part[member, other]
+                    result[case, member, other] += block_gram[member, other]
     return result

@@ -1,10 +1,12 @@
 """The exact derivative of the Runge-Kutta step, with tangent vectors across SIMD lanes.
 
-A model's kernel has the form ``tangent(parameters, state, vectors, start, steps)``. It advances
-the rows of ``vectors`` in place along the run from ``state``, which it leaves as it is.
+A model's kernel has the form ``tangent(parameters, state, vectors, start, steps)``. It advances the
+rows of ``vectors`` in place along the run from ``state``, which it leaves as it is.
 
-A built-in model supplies ``linear(parameters, work, size, source, plan, base)``: its ``stage``
-(see `rk4`), linearised about the flat state ``base``.
+The derivative of a Runge-Kutta step is the same step for the linearised equations, in which each
+stage is linearised about the state that the model's stage read. So a built-in model supplies
+``linear(parameters, work, size, source, plan, base)``: its ``stage`` (see `rk4`), linearised about
+the flat state ``base``. That points to plain numbers, followed by a halo, and serves all lanes.
 """
 
 from typing import Any
@@ -16,7 +18,8 @@ from .compiler import inline
 from .lanes import BYTES, address, gather, keep_alive, load, scatter, splat, store
 from .rk4 import HALO, stage_plans
 
-_STEPS_AT_ONCE = 32  # their stage states stay in the second-level cache
+# The stage states of this many steps are kept at once, so that they stay in the processor's cache.
+_STEPS_AT_ONCE = 32
 
 
 @inline
@@ -33,19 +36,21 @@ def tangent_in_lanes(
     for index in range(size):
         store(run, index, splat(run, state[index]))
     for first in range(0, steps, _STEPS_AT_ONCE):
+        # Step the model itself, which is the same in every lane, and note the state of each stage.
         stages = 4 * min(_STEPS_AT_ONCE, steps - first)
         for number in range(stages):
             source, plan = plans[number % 4]
             for index in range(size):
                 bases[number, index] = run_buffer[source + index, 0]
             stage(parameters, run, size, source, plan)
+        # Take each block of vectors through the same stages.
         for row in range(0, rows, lanes):
-            block, last = address(vectors[row:]), rows - row - 1
+            block, last_row = address(vectors[row:]), rows - row - 1
             for index in range(size):
-                store(work, index, gather(block, size, last, index))
+                store(work, index, gather(block, size, last_row, index))
             for number in range(stages):
                 source, plan = plans[number % 4]
                 linear(parameters, work, size, source, plan, address(bases[number]))
             for index in range(size):
-                scatter(block, size, last, index, load(work, index))
+                scatter(block, size, last_row, index, load(work, index))
     keep_alive((run_buffer, buffer, bases))

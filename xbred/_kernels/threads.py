@@ -1,7 +1,7 @@
 """Spread kernels over cores.
 
-Kernels release the GIL and run on plain Python threads. Unlike numba's ``parallel=True``,
-that survives callers on several threads and forked children.
+Kernels release the GIL and run on plain Python threads. Unlike numba's ``parallel=True``, that
+stays safe when xbred is called from several threads at once, or in a forked child.
 """
 
 import os
@@ -22,6 +22,7 @@ _limit: ContextVar[int | None] = ContextVar("xbred_threads", default=None)
 
 
 def _cores() -> int:
+    """The number of cores that this process may run on, which a batch system may have limited."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -72,6 +73,7 @@ def _pool(workers: int) -> ThreadPoolExecutor:
 
 def split(count: int, parts: int, multiple: int = 1) -> list[slice]:
     """Cut ``range(count)`` into at most ``parts`` even slices that start on a ``multiple``."""
+    # -(-a // b) divides and rounds up.
     units = -(-count // multiple)
     parts = max(1, min(parts, units))
     edges = [min(count, multiple * -(-units * part // parts)) for part in range(parts + 1)]
@@ -87,16 +89,22 @@ def run_parallel(task: Callable[[Part], Result], parts: Sequence[Part]) -> list[
     try:
         results = [task(parts[0])]
         for part, future in zip(parts[1:], futures, strict=True):
-            # Other callers may hold the pool; then do the work rather than wait.
+            # A task that can be cancelled has not begun, since other callers fill the pool. Doing
+            # it here is quicker than waiting, and keeps nested calls from blocking each other.
             results.append(task(part) if future.cancel() else future.result())
     except BaseException:
+        # No thread may still write to the caller's arrays when the error arrives there.
         wait([future for future in futures if not future.cancel()])
         raise
     return results
 
 
 def for_each(task: Callable[[Part], object], parts: Sequence[Part]) -> None:
-    """Run ``task`` on every part, on all cores. An error or Ctrl-C stops each at its next."""
+    """Run ``task`` on every part, with each thread taking the next part as it becomes free.
+
+    After an error or Ctrl-C, the threads finish the parts that they have begun and take no more.
+    BLAS is held to one thread meanwhile.
+    """
     pending = deque(parts)
 
     def work(thread: int) -> None:
@@ -108,6 +116,7 @@ def for_each(task: Callable[[Part], object], parts: Sequence[Part]) -> None:
                     return
                 task(part)
         finally:
+            # After an error, this leaves the other threads nothing to take.
             pending.clear()
 
     with serial_blas():
@@ -115,12 +124,18 @@ def for_each(task: Callable[[Part], object], parts: Sequence[Part]) -> None:
 
 
 def _set_threads(library: Any, count: int) -> None:
-    # threadpoolctl 3.8 ignores all threads but the one that holds a limit, which may be the user's.
+    """Set the number of threads of one BLAS library, from whichever thread this runs on.
+
+    While one thread holds a limit on OpenBLAS, threadpoolctl 3.8 ignores ``set_num_threads`` from
+    all others, and that one may be the user's. Its private method has no such rule. Other libraries
+    and earlier versions lack the method, and their public one serves.
+    """
     getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
 
 
 @cache
 def _blas_libraries() -> list[Any]:
+    """The controls of the loaded BLAS libraries. They are cached, as the search is slow."""
     import scipy.linalg  # noqa: F401  # its BLAS must be loaded to be found
     from threadpoolctl import ThreadpoolController
 
@@ -130,7 +145,9 @@ def _blas_libraries() -> list[Any]:
 class _SerialBlas:
     """Hold BLAS to one thread while any caller is inside.
 
-    That is faster for small matrices, and makes the bits independent of the core count.
+    That is faster for small matrices, and makes the bits independent of the core count. The limit
+    holds for the whole process, so the first caller to enter sets it and the last to leave lifts
+    it.
     """
 
     def __init__(self) -> None:
@@ -163,6 +180,7 @@ def serial_blas() -> _SerialBlas:
 
 
 def _forget_threads() -> None:
+    """Start afresh in a forked child, which inherits pools and locks but not their threads."""
     _pool.cache_clear()
     _serial_blas._lock = threading.Lock()
 

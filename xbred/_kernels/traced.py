@@ -1,13 +1,17 @@
 """The Runge-Kutta method around the machine code of a traced function, in float64.
 
-The parameters are dt and then, for the function and for any linear form of it: the addresses of
-its stage, its indices and its constants, its lanes, its spare values, the address of any loop over
-whole steps, and whether it is exact. So one cached kernel serves every model.
+`xbred._tracing` compiles a user's function into one fused stage, with members across lanes, like
+the stages of `rk4`. The kernels here call that code by its address. As the address is only a
+number, one cached kernel serves every model.
 
-A stage evaluates the slope at ``state``, and sets ``total_out = total_in + weight * slope`` and
-``next = start + reach * slope``. A linear stage also reads the flat state ``base``.
+A stage evaluates the slope at ``source``, and sets ``total_out = total_in + weight * slope`` and
+``following = start + reach * slope``. A linear stage also reads the flat state ``base``.
 
-Exact code rounds as `user_rhs` does: it sums the four weighted slopes from 0, and only then adds
+The parameters are dt, then a *descriptor* of the function, and then one of its tangent or adjoint,
+if any. A descriptor is the seven numbers of ``Stage.numbers``. They are stored as float64, which
+holds an address exactly since addresses are below 2^53.
+
+*Exact* code rounds as `user_rhs` does: it sums the four weighted slopes from 0, and only then adds
 them to the state. Other code saves that pass, and starts the sum from the state.
 """
 
@@ -23,10 +27,15 @@ from .compiler import inline, kernel
 from .lanes import keep_alive
 
 _STEPS_AT_ONCE = 32  # their stage states are kept for the linear steps
-_NUMBERS = 7  # parameters of one function
-_EXACT = 6  # the position of that flag among them
-# For each stage: the parts of the work space that it reads and writes, its time, weight and reach.
+# A descriptor holds the addresses of the stage and of its tables of indices and constants, the
+# numbers of lanes and of spare slots, the address of code for whole steps or 0, and whether the
+# code is exact.
+_CODE, _INDICES, _CONSTANTS, _LANES, _SPARES, _WHOLE_STEPS, _EXACT = range(7)
+_DESCRIPTOR_SIZE = 7
+# The work space holds four states and then the spare slots, for the stage's intermediate values.
+# Traced code may read its source in any order, so two trial states, even and odd, take turns.
 _START, _TOTAL, _EVEN, _ODD, _SPARE = range(5)
+# For each stage: source, total_in, total_out and following, then time, weight and reach over dt.
 _PLANS = (
     (_START, _START, _TOTAL, _EVEN, 0.0, 1 / 6, 0.5),
     (_EVEN, _TOTAL, _TOTAL, _ODD, 0.5, 1 / 3, 0.5),
@@ -37,6 +46,11 @@ _PLANS = (
 
 @intrinsic
 def _call(_: Any, code: Any, addresses: Any, weight: Any, reach: Any) -> Any:
+    """Call the machine code at the address ``code`` with a tuple of integers and two floats.
+
+    `lanes` explains intrinsics.
+    """
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointers = [builder.extract_value(arguments[1], number) for number in range(len(addresses))]
         kind = ir.FunctionType(ir.VoidType(), [value.type for value in (*pointers, *arguments[2:])])
@@ -47,33 +61,39 @@ def _call(_: Any, code: Any, addresses: Any, weight: Any, reach: Any) -> Any:
 
 
 @kernel
-def _work_space(numbers: Array, size: int) -> Array:
-    """(slot, lane), aligned to a cache line. The last slot has the times."""
-    lanes = int(numbers[3])
-    count = (_SPARE * size + int(numbers[4]) + 1) * lanes
+def _work_space(descriptor: Array, size: int) -> Array:
+    """A zeroed work array of (slot, lane). Its last slot is for the time of each lane."""
+    lanes = int(descriptor[_LANES])
+    count = (_SPARE * size + int(descriptor[_SPARES]) + 1) * lanes
+    # Skip up to 7 numbers of 8 bytes, so that the array begins on a cache line of 64 bytes.
     memory = np.zeros(count + 8)
     first = -np.int64(memory.ctypes.data) % 64 // 8
     return memory[first : first + count].reshape(-1, lanes)
 
 
 @kernel
-def _addresses(numbers: Array, work: Array, size: int, number: int, base: int) -> Any:
+def _addresses(descriptor: Array, work: Array, size: int, number: int, base: int) -> Any:
+    """The pointer arguments of the stage with this ``number``.
+
+    They are source, start, total_in, total_out, following, the spare slots, base, the times, and
+    the tables of indices and of constants.
+    """
     source, total_in, total_out, following = _PLANS[number][:4]
-    if numbers[_EXACT]:
+    if descriptor[_EXACT]:
         total_in = total_out = _TOTAL
-        following = _ODD if number == 3 else following  # where nothing reads it
-    origin, slot = np.int64(work.ctypes.data), 8 * work.shape[1]
+        following = _ODD if number == 3 else following  # not needed, but the total must survive
+    origin, slot_bytes = np.int64(work.ctypes.data), 8 * work.shape[1]
     return (
-        origin + source * size * slot,
+        origin + source * size * slot_bytes,
         origin,
-        origin + total_in * size * slot,
-        origin + total_out * size * slot,
-        origin + following * size * slot,
-        origin + _SPARE * size * slot,
+        origin + total_in * size * slot_bytes,
+        origin + total_out * size * slot_bytes,
+        origin + following * size * slot_bytes,
+        origin + _SPARE * size * slot_bytes,
         base,
-        origin + (len(work) - 1) * slot,
-        np.int64(numbers[1]),
-        np.int64(numbers[2]),
+        origin + (len(work) - 1) * slot_bytes,
+        np.int64(descriptor[_INDICES]),
+        np.int64(descriptor[_CONSTANTS]),
     )
 
 
@@ -88,10 +108,11 @@ def _end_exact_step(work: Array, size: int) -> None:
 
 
 @inline
-def _stage(numbers: Array, work: Array, size: int, number: int, dt: float, base: int) -> None:
-    addresses = _addresses(numbers, work, size, number, base)
-    _call(np.int64(numbers[0]), addresses, _PLANS[number][5] * dt, _PLANS[number][6] * dt)
-    if numbers[_EXACT] and number == 3:
+def _stage(descriptor: Array, work: Array, size: int, number: int, dt: float, base: int) -> None:
+    """Run the stage with this ``number``, from 0 to 3. ``base`` is an address, or 0 for none."""
+    addresses = _addresses(descriptor, work, size, number, base)
+    _call(np.int64(descriptor[_CODE]), addresses, _PLANS[number][5] * dt, _PLANS[number][6] * dt)
+    if descriptor[_EXACT] and number == 3:
         _end_exact_step(work, size)
 
 
@@ -106,6 +127,7 @@ def _gather(rows: Array, first: int, work: Array) -> None:
 
 @kernel
 def _scatter(work: Array, rows: Array, first: int) -> None:
+    """Copy the lanes back into the rows from ``first`` on, the reverse of `_gather`."""
     for lane in range(min(work.shape[1], len(rows) - first)):
         for index in range(rows.shape[1]):
             rows[first + lane, index] = work[index, lane]
@@ -114,22 +136,31 @@ def _scatter(work: Array, rows: Array, first: int) -> None:
 @kernel
 def advance(parameters: Array, states: Array, starts: Array, first: int, steps: int) -> int:
     """A kernel of the form described in `rk4`."""
-    (rows, size), dt, numbers = states.shape, parameters[0], parameters[1:]
-    work, largest = _work_space(numbers, size), np.finfo(states.dtype).max
+    (rows, size), dt, descriptor = states.shape, parameters[0], parameters[1:]
+    work, largest = _work_space(descriptor, size), np.finfo(states.dtype).max
     lanes, times = work.shape[1], work[-1]
-    begins, code, whole_steps = np.empty(lanes), np.int64(numbers[0]), np.int64(numbers[5])
+    begins, code, whole_steps = (
+        np.empty(lanes),
+        np.int64(descriptor[_CODE]),
+        np.int64(descriptor[_WHOLE_STEPS]),
+    )
     addresses = (
-        _addresses(numbers, work, size, 0, 0),
-        _addresses(numbers, work, size, 1, 0),
-        _addresses(numbers, work, size, 2, 0),
-        _addresses(numbers, work, size, 3, 0),
+        _addresses(descriptor, work, size, 0, 0),
+        _addresses(descriptor, work, size, 1, 0),
+        _addresses(descriptor, work, size, 2, 0),
+        _addresses(descriptor, work, size, 3, 0),
     )
     for row in range(0, rows, lanes):
         _gather(states, row, work)
         for lane in range(lanes):
             begins[lane] = starts[min(row + lane, rows - 1)]
+        # A tiny model has code that loops over the steps itself. The loop below is then empty.
         if whole_steps and steps:
-            arrays = np.int64(work.ctypes.data), np.int64(begins.ctypes.data), np.int64(numbers[2])
+            arrays = (
+                np.int64(work.ctypes.data),
+                np.int64(begins.ctypes.data),
+                np.int64(descriptor[_CONSTANTS]),
+            )
             _call(whole_steps, arrays + (first, first + steps), dt, 0.0)  # noqa: RUF005
         for step in range(first, first if whole_steps else first + steps):
             for number in range(4):
@@ -137,10 +168,11 @@ def advance(parameters: Array, states: Array, starts: Array, first: int, steps: 
                 for lane in range(lanes):
                     times[lane] = begins[lane] + elapsed
                 _call(code, addresses[number], dt * _PLANS[number][5], dt * _PLANS[number][6])
-            if numbers[_EXACT]:
+            if descriptor[_EXACT]:
                 _end_exact_step(work, size)
         for lane in range(lanes):
             for index in range(size):
+                # Written with not, the test also catches NaN.
                 if not abs(work[index, lane]) <= largest:
                     return row + lane
         _scatter(work, states, row)
@@ -150,14 +182,18 @@ def advance(parameters: Array, states: Array, starts: Array, first: int, steps: 
 
 @kernel
 def slope(parameters: Array, state: Array, time: float) -> Array:
-    """The function itself."""
+    """The traced function at one time and state.
+
+    The code can only do stages. Stage 2 reads the odd state and sets the even one to ``start + dt *
+    slope``, which is the slope itself for a start of zero and a dt of 1.
+    """
     work, result = _work_space(parameters[1:], state.size), np.empty(state.size)
     for lane in range(work.shape[1]):
         work[-1, lane] = time
         for index in range(state.size):
             work[_ODD * state.size + index, lane] = state[index]
             work[index, lane] = -0.0  # the one number that changes nothing when it is added
-    _stage(parameters[1:], work, state.size, 2, 1.0, 0)  # which adds the slope to the start
+    _stage(parameters[1:], work, state.size, 2, 1.0, 0)
     for index in range(state.size):
         result[index] = work[_EVEN * state.size + index, 0]
     return result
@@ -195,13 +231,14 @@ def linear(
     The adjoint of a Runge-Kutta step is the same step, with the transposed Jacobians of its
     stages in reverse order.
     """
-    dt, size, numbers = parameters[0], state.size, parameters[1 + _NUMBERS :]
-    run, work = _work_space(parameters[1:], size), _work_space(numbers, size)
+    dt, size, descriptor = parameters[0], state.size, parameters[1 + _DESCRIPTOR_SIZE :]
+    run, work = _work_space(parameters[1:], size), _work_space(descriptor, size)
+    # The steps are taken in legs, for each of which the stage states are kept in bases. The adjoint
+    # takes the legs last to first, so it first runs forwards and notes the state at which each
+    # begins.
     legs, moving = -(-steps // _STEPS_AT_ONCE), state.copy()
-    bases, checkpoints = (
-        np.empty((4 * min(steps, _STEPS_AT_ONCE), size)),
-        np.empty((legs * backward, size)),
-    )
+    bases = np.empty((4 * min(steps, _STEPS_AT_ONCE), size))
+    checkpoints = np.empty((legs * backward, size))
     for leg in range(len(checkpoints)):
         for index in range(size):
             checkpoints[leg, index] = moving[index]
@@ -221,6 +258,6 @@ def linear(
                 for lane in range(work.shape[1]):
                     work[-1, lane] = _stage_time(start, first, stage, dt)
                 base = np.int64(bases.ctypes.data) + 8 * size * stage
-                _stage(numbers, work, size, number % 4, dt, base)
+                _stage(descriptor, work, size, number % 4, dt, base)
             _scatter(work, vectors, row)
     keep_alive((bases, work))

@@ -11,6 +11,16 @@ from .tangent import tangent_in_lanes
 
 @kernel
 def _stage(parameters: Array, work: Any, size: int, source: int, plan: Any) -> None:
+    """One Runge-Kutta stage (see `rk4`) of the two rings, where Y[j] lies in sector k.
+
+    The equations are::
+
+        dX[k]/dt = X[k-1] (X[k+1] - X[k-2]) - X[k] + F - (h c / b) (sum of Y in sector k)
+        dY[j]/dt = -c b (Y[j+1] (Y[j+2] - Y[j-1]) + Y[j] / b - (h / b^2) X[k])
+
+    One pass does both. Each stencil slides along its ring in local variables, because `update` may
+    already have overwritten the elements behind it.
+    """
     sectors, per_sector = int(parameters[1]), int(parameters[2])
     c, b, h = parameters[3], parameters[4], parameters[6]
     slow_weight, slow_reach = splat(work, plan[3]), splat(work, plan[4])
@@ -23,6 +33,7 @@ def _stage(parameters: Array, work: Any, size: int, source: int, plan: Any) -> N
     x_back2, x_back = load(work, source + sectors - 2), load(work, source + sectors - 1)
     y_back = load(work, source + size - 1)
     y, y_next = load(work, source + sectors), load(work, source + sectors + 1)
+    # The ring of Y closes through the halo. X is followed by Y, so its ring closes with x_first.
     store(work, source + size, y)
     store(work, source + size + 1, y_next)
 
@@ -48,6 +59,7 @@ def advance(parameters: Array, states: Array, starts: Array, first: int, steps: 
 
 @kernel
 def _linear(parameters: Array, work: Any, size: int, source: int, plan: Any, base: Any) -> None:
+    """`_stage` for tangent vectors, linearised about the state ``base``."""
     sectors, per_sector = int(parameters[1]), int(parameters[2])
     c, b, h = parameters[3], parameters[4], parameters[6]
     weight, reach = splat(work, -c * b * plan[3]), splat(work, -c * b * plan[4])
@@ -84,5 +96,5 @@ def _linear(parameters: Array, work: Any, size: int, source: int, plan: Any, bas
 
 @kernel
 def tangent(parameters: Array, state: Array, vectors: Array, start: float, steps: int) -> None:
-    """Step tangent vectors, as described in `tangent`."""
+    """Step tangent vectors, as described in the module `tangent`."""
     tangent_in_lanes(_stage, _linear, parameters, state, vectors, steps)

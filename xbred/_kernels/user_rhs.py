@@ -1,4 +1,8 @@
-"""The classical Runge-Kutta method around a user's ``f(t, y)``. Parameters: dt."""
+"""The classical Runge-Kutta method around a user's ``f(t, y)``. Parameters: dt.
+
+These are the plain steps, which call ``f`` itself for one member at a time. The same source runs in
+Python or, if the user has compiled ``f`` with numba, is compiled around it.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,11 +13,15 @@ from .arrays import Array
 
 Function = Callable[[float, Array], Any]
 
-_STAGES = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))  # time and weight
+# For each stage: how far into the step it reaches with the last slope, and its own slope's weight.
+_STAGES = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))
 
 
 def is_compiled(function: object) -> bool:
-    """Whether numba can call ``function`` without Python."""
+    """Whether numba can call ``function`` without Python.
+
+    numba does not document ``targetoptions``. Without it, the function is called from Python.
+    """
     return bool(getattr(function, "targetoptions", {}).get("nopython"))
 
 
@@ -94,6 +102,7 @@ def make_adjoint(f: Function, jacobian: Function) -> Callable[..., None]:
 
 
 def _compile_if(wanted: bool, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile as `compiler.kernel` does, but with no cache on disk: the code holds the user's."""
     if not wanted:
         return function
     import numba

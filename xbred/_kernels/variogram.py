@@ -10,6 +10,7 @@ from .patches import Patches, RaggedArray
 
 @reduction
 def _mean_power(first: Array, second: Array, order: float) -> float:
+    """``mean(abs(first - second) ** order)`` over the members at two points."""
     total = 0.0
     if order == 0.5:  # the usual order, whose root vectorises
         for index in range(first.size):
@@ -22,6 +23,7 @@ def _mean_power(first: Array, second: Array, order: float) -> float:
 
 @kernel
 def _mean_power_of_present(first: Array, second: Array, order: float) -> float:
+    """`_mean_power` over the members that have both values, or NaN if none has."""
     total, count = 0.0, 0
     for index in range(first.size):
         difference = first[index] - second[index]
@@ -42,9 +44,10 @@ def pair_sums(
     weights: Array,
     sums: Array,
 ) -> None:
-    """Add, for each case, the pairs of the patches from ``first`` on that ``near`` lists.
+    """Add to ``sums``, for each case, the score of the pairs of points within ``reach``.
 
-    ``members`` is (case, point, member), with the points as ``patches`` has them.
+    ``near`` lists the candidate points of each patch from ``first`` on, and only those patches are
+    done. ``members`` is (case, point, member), with the points sorted as in ``patches``.
     """
     for number in range(near.starts.size - 1):
         start, stop = patches.starts[first + number], patches.starts[first + number + 1]
@@ -53,15 +56,16 @@ def pair_sums(
             squared_distances(
                 patches.axes, start, patches.axes[:, other].copy(), patches.period, squares
             )
+            # A pair is taken only from its later point, and so gets twice the weight below.
             for point in range(max(start, other + 1), stop):
                 if squares[point - start] > reach * reach:
                     continue
                 for case in range(sums.size):
-                    found = abs(truth[case, point] - truth[case, other]) ** order
-                    ours, theirs = members[case, point], members[case, other]
-                    expected = _mean_power(ours, theirs, order)
+                    observed = abs(truth[case, point] - truth[case, other]) ** order
+                    at_point, at_other = members[case, point], members[case, other]
+                    expected = _mean_power(at_point, at_other, order)
                     if np.isnan(expected):
-                        expected = _mean_power_of_present(ours, theirs, order)
+                        expected = _mean_power_of_present(at_point, at_other, order)
                     if not np.isnan(expected):
                         weight = 2 * weights[case, point] * weights[case, other]
-                        sums[case] += weight * (found - expected) ** 2
+                        sums[case] += weight * (observed - expected) ** 2
