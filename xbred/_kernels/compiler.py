@@ -3,20 +3,47 @@
 import contextlib
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 from filelock import FileLock
-from numba.core.caching import FunctionCache
 
 from .hashing import digest
+
+try:
+    from numba.core.caching import FunctionCache
+except ImportError:
+    FunctionCache = object  # type: ignore[assignment, misc, unused-ignore]
+
+# numba's cache is private. If it lacks a method that `_SharedCache` builds on, stale code might be
+# loaded, so kernels are then compiled afresh in each process.
+_CAN_CACHE = all(
+    hasattr(FunctionCache, name)
+    for name in ("_index_key", "cache_path", "flush", "load_overload", "save_overload")
+)
+
+# The name, for `numba_interface`, of all that lets xbred write LLVM instructions into kernels.
+EXTENSION_API = "low-level extension API"
 
 # These flags let the compiler regroup sums ("reassoc") and fuse a product with a sum ("contract").
 # Full fastmath would also let it drop the checks for NaN.
 _REORDER = {"reassoc", "contract"}
+
+
+@contextlib.contextmanager
+def numba_interface(name: str) -> Iterator[None]:
+    """Guard a block, or a function, that uses a part of numba which numba may change or remove."""
+    try:
+        yield
+    except (ImportError, AttributeError) as error:
+        raise ImportError(
+            f"xbred needs numba's {name}, which numba {numba.__version__} with its llvmlite does "
+            f"not provide ({error}). Upgrade xbred, or install a numba that does: "
+            "pip install 'numba>=0.62,<0.69'"
+        ) from error
 
 
 @cache
@@ -36,12 +63,16 @@ class _SharedCache(FunctionCache):
     written is ignored, which only costs a compilation.
     """
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._module_name = function.__module__
+
     def _lock(self) -> FileLock:
         return FileLock(Path(self.cache_path) / "xbred.lock", timeout=10)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         # A kernel's code includes the kernels that it calls, but numba watches only its own file.
-        return *super()._index_key(signature, codegen), _source_digest(self._py_func.__module__)
+        return *super()._index_key(signature, codegen), _source_digest(self._module_name)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Unpickling damaged bytes can raise anything.
@@ -50,7 +81,7 @@ class _SharedCache(FunctionCache):
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(OSError), self._lock():
+        with contextlib.suppress(Exception), self._lock():
             try:
                 super().save_overload(signature, compiled)
             except OSError:
@@ -63,8 +94,10 @@ class _SharedCache(FunctionCache):
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     """Make a kernel that releases the GIL, and divides by zero as NumPy does, without raising."""
     dispatcher = numba.njit(function, nogil=True, error_model="numpy", **options)
-    with contextlib.suppress(RuntimeError):  # no writable cache folder
-        dispatcher._cache = _SharedCache(function)
+    if _CAN_CACHE:
+        # A RuntimeError means that no folder is writable, and a TypeError that numba has changed.
+        with contextlib.suppress(RuntimeError, TypeError):
+            dispatcher._cache = _SharedCache(function)
     return dispatcher
 
 

@@ -24,10 +24,12 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from .compiler import EXTENSION_API, numba_interface
+
+with numba_interface(EXTENSION_API):
+    from llvmlite import ir
+    from numba import types
+    from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 BYTES = 32
 
@@ -69,6 +71,7 @@ def address(typing: Any, array: Any) -> Any:
     The pointer does not keep the array alive. If the kernel made the array, see `keep_alive`.
     """
 
+    @numba_interface(EXTENSION_API)
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return context.make_array(array)(context, builder, arguments[0]).data
 
@@ -89,6 +92,7 @@ def keep_alive(typing: Any, arrays: Any) -> Any:
 def load(typing: Any, memory: Any, slot: Any) -> Any:
     """Read a slot: ``memory[slot]``."""
 
+    @numba_interface(EXTENSION_API)
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         # Promise LLVM no more alignment than a float32 has, as arrays may start anywhere.
         return builder.load(_slot(context, builder, signature, arguments), align=4)
@@ -100,6 +104,7 @@ def load(typing: Any, memory: Any, slot: Any) -> Any:
 def store(typing: Any, memory: Any, slot: Any, value: Any) -> Any:
     """Write a slot: ``memory[slot] = value``."""
 
+    @numba_interface(EXTENSION_API)
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _slot(context, builder, signature, arguments), align=4)
         return context.get_dummy_value()
@@ -112,6 +117,7 @@ def splat(typing: Any, memory: Any, number: Any) -> Any:
     """One number in every lane, in the precision of ``memory``."""
     kind = Lanes(memory.dtype)
 
+    @numba_interface(EXTENSION_API)
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         element = context.cast(builder, arguments[1], number, kind.dtype)
         vector = ir.Constant(context.get_value_type(kind), ir.Undefined)
@@ -140,6 +146,7 @@ def gather(typing: Any, matrix: Any, width: Any, last_row: Any, column: Any) -> 
     """
     kind = Lanes(matrix.dtype)
 
+    @numba_interface(EXTENSION_API)
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = ir.Constant(context.get_value_type(kind), ir.Undefined)
         for lane, pointer in enumerate(_column(builder, kind, arguments)):
@@ -157,6 +164,7 @@ def scatter(typing: Any, matrix: Any, width: Any, last_row: Any, column: Any, va
     """
     kind = Lanes(matrix.dtype)
 
+    @numba_interface(EXTENSION_API)
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         for lane, pointer in enumerate(_column(builder, kind, arguments)):
             builder.store(builder.extract_element(arguments[4], _lane(lane)), pointer)
@@ -169,14 +177,13 @@ def scatter(typing: Any, matrix: Any, width: Any, last_row: Any, column: Any, va
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c``, in one rounding where the processor can."""
 
+    @numba_interface(EXTENSION_API)
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = context.get_value_type(a)
-        function = cgutils.get_or_insert_function(
-            builder.module,
-            ir.FunctionType(vector, [vector] * 3),
-            f"llvm.fmuladd.v{a.count}f{a.dtype.bitwidth}",
-        )
-        return builder.call(function, arguments)
+        name = f"llvm.fmuladd.v{a.count}f{a.dtype.bitwidth}"
+        if name not in builder.module.globals:  # LLVM's own functions are declared once a module
+            ir.Function(builder.module, ir.FunctionType(vector, [vector] * 3), name)
+        return builder.call(builder.module.globals[name], arguments)
 
     return a(a, a, a), emit
 
@@ -189,6 +196,7 @@ def _define_operator(operation: Callable[[Any, Any], Any], instruction: str) -> 
         return lambda left, right: left if isinstance(left, Lanes) and left == right else None
 
     @lower_builtin(operation, Lanes, Lanes)
+    @numba_interface(EXTENSION_API)
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return getattr(builder, instruction)(*arguments)
 

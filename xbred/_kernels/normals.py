@@ -19,32 +19,38 @@ the mark before the rank that it wants, and throws away fewer than `MARK_SPACING
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
-from numba.np.random import _constants as ziggurat
 
 from .arrays import Array
-from .compiler import inline, kernel
+from .compiler import EXTENSION_API, inline, kernel, numba_interface
+
+with numba_interface(EXTENSION_API):
+    from llvmlite import ir
+    from numba import types
+    from numba.extending import intrinsic
 
 MARK_SPACING = 64
 _WORDS = 64  # the number of words that are computed at once
 _NOWHERE = 2**62  # a position beyond every stream, which says that no words are computed yet
 
-# The value of one unit of magnitude in each layer. The second half is negative, so that the lowest
-# nine bits of a word look up the layer and the sign together.
-_WIDTH = np.concatenate([ziggurat.wi_double, -ziggurat.wi_double])
-# For each layer: the magnitude below which a value is surely under the curve, and the curve's
-# height at the layer's outer end.
-_INSIDE, _HEIGHT = ziggurat.ki_double.astype(np.int64), ziggurat.fi_double
-# The value at which the tail begins, and its reciprocal.
-_TAIL, _OVER_TAIL = ziggurat.ziggurat_nor_r, ziggurat.ziggurat_nor_inv_r
+# NumPy keeps its tables in C, and numba has a private copy of them.
+with numba_interface("tables of the ziggurat"):
+    from numba.np.random import _constants as ziggurat
+
+    # The value of one unit of magnitude in each layer. The second half is negative, so that the
+    # lowest nine bits of a word look up the layer and the sign together.
+    _WIDTH = np.concatenate([ziggurat.wi_double, -ziggurat.wi_double])
+    # For each layer: the magnitude below which a value is surely under the curve, and the curve's
+    # height at the layer's outer end.
+    _INSIDE, _HEIGHT = ziggurat.ki_double.astype(np.int64), ziggurat.fi_double
+    # The value at which the tail begins, and its reciprocal.
+    _TAIL, _OVER_TAIL = ziggurat.ziggurat_nor_r, ziggurat.ziggurat_nor_inv_r
 
 
 @intrinsic
 def _high_product(_: Any, left: Any, right: Any) -> Any:
     """The upper half of the 128-bit product of two words. `lanes` explains intrinsics."""
 
+    @numba_interface(EXTENSION_API)
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         wide = ir.IntType(128)
         product = builder.mul(*(builder.zext(argument, wide) for argument in arguments))

@@ -18,13 +18,15 @@ them to the state. Other code saves that pass, and starts the sum from the state
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from .arrays import Array
-from .compiler import inline, kernel
+from .compiler import EXTENSION_API, inline, kernel, numba_interface
 from .lanes import keep_alive
+
+with numba_interface(EXTENSION_API):
+    from llvmlite import ir
+    from numba import types
+    from numba.extending import intrinsic
 
 _STEPS_AT_ONCE = 32  # their stage states are kept for the linear steps
 # A descriptor holds the addresses of the stage and of its tables of indices and constants, the
@@ -51,6 +53,7 @@ def _call(_: Any, code: Any, addresses: Any, weight: Any, reach: Any) -> Any:
     `lanes` explains intrinsics.
     """
 
+    @numba_interface(EXTENSION_API)
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointers = [builder.extract_value(arguments[1], number) for number in range(len(addresses))]
         kind = ir.FunctionType(ir.VoidType(), [value.type for value in (*pointers, *arguments[2:])])
