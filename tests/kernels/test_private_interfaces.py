@@ -15,7 +15,7 @@ import xbred
 from xbred._cli.wording import Wording
 from xbred._common.evidence import is_in_memory
 from xbred._common.messages import Argument
-from xbred._kernels import compiler, lanes, threads, user_rhs
+from xbred._kernels import breeding, compiler, lanes, threads, user_rhs
 from xbred._tiles.chunks import reread
 from xbred._tracing import llvm, ufunc_loops
 
@@ -89,6 +89,12 @@ def test_missing_ziggurat_tables_name_a_remedy(monkeypatch):
     monkeypatch.delattr("numba.np.random._constants.wi_double")
     with pytest.raises(ImportError, match=NUMBA_REMEDY):
         imported_again("normals")
+
+
+def test_a_missing_function_type_names_a_remedy(monkeypatch):
+    monkeypatch.delattr(breeding.types, "FunctionType")
+    with pytest.raises(ImportError, match=NUMBA_REMEDY):
+        breeding.compiled_loop.__wrapped__(np.dtype(float))
 
 
 def test_without_targetoptions_a_jitted_function_is_called_from_python():

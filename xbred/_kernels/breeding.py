@@ -12,7 +12,7 @@ import numpy as np
 from numba import from_dtype, types
 
 from .arrays import Array
-from .compiler import kernel
+from .compiler import kernel, numba_interface
 from .sizes import size
 from .status import DONE
 
@@ -123,6 +123,7 @@ def breed_cycles(
 
 
 @cache
+@numba_interface("experimental type for functions as arguments")
 def compiled_loop(dtype: np.dtype[Any]) -> Any:
     """Compile `breed_cycles` so that it takes the model and the scheme as function pointers.
 
