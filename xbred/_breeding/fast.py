@@ -30,10 +30,10 @@ class ScaleSeparation:
 
     .. math:: s = B (B^T W B)^{-1} B^T W b, \qquad f = b - s
 
-    The columns of :math:`B` are smooth bumps about half a ``length`` apart, and :math:`W` holds
-    the norm's weights. Each level of each variable is fitted on its own, without land, with
-    distances along the grid's surface. The fit is a projection, so the slow part of an SPBV is
-    exactly its parent's.
+    The columns of :math:`B` are smooth radial basis functions about half a ``length`` apart, and
+    :math:`W` holds the norm's weights. Each level of each variable is fitted on its own, without
+    land, with distances along the grid's surface. The fit is a projection, so the slow part of an
+    SPBV is exactly its parent's.
 
     Parameters
     ----------
@@ -66,11 +66,13 @@ class ScaleSeparation:
         member_dim: str | None = None,
     ) -> tuple[Data, Data]:
         """The slow and the fast part, as `spbv` sees them with the same ``norm``."""
-        found = describe(fields, dim, member_dim)
-        layout, whole = found.layout, found.fields
-        part = FastPart.of(self, BoundNorm(norm, found.grid))
-        fast = {name: 0 * own for name, own in whole.items()} | part.project(part.select(whole))
-        slow_part = layout.label({name: own - fast[name] for name, own in whole.items()})
+        description = describe(fields, dim, member_dim)
+        layout, vectors = description.layout, description.fields
+        part = FastPart.of(self, BoundNorm(norm, description.grid))
+        # A variable that is not split has a fast part of zero. Multiplying keeps its land NaN.
+        fast = {name: 0 * values for name, values in vectors.items()}
+        fast |= part.project(part.select(vectors))
+        slow_part = layout.label({name: values - fast[name] for name, values in vectors.items()})
         return (
             finish(fields, slow_part, "split", part="slow", length=self.length),
             finish(fields, layout.label(fast), "split", part="fast", length=self.length),
@@ -83,11 +85,16 @@ _FAST = Argument("fast", text="fast=")
 
 
 def _cross_terms(parent: Array, old: Array, new: Array) -> list[Array]:
+    """Return the products whose weighted sums are the arguments of `_positive_root`."""
     return [new * new, (parent - old) * new, (2 * parent - old) * old]
 
 
-def _size_keeping_factor(square: Array, cross: Array, excess: Array) -> Array:
-    """Solve |slow + c new| = |slow + old|, given the sums of `_cross_terms`."""
+def _positive_root(square: Array, cross: Array, excess: Array) -> Array:
+    """Return the c > 0 for which |slow + c new| = |slow + old|, where slow = parent - old.
+
+    Squaring gives ``square c**2 + 2 cross c = excess``, with ``square`` = |new|**2,
+    ``cross`` = <slow, new> and ``excess`` = |parent|**2 - |slow|**2.
+    """
     if (excess <= 0).any():
         raise ValueError(
             "Inside the norm's region, the slow part of a vector is larger than the vector, so "
@@ -96,13 +103,15 @@ def _size_keeping_factor(square: Array, cross: Array, excess: Array) -> Array:
     return np.asarray((np.sqrt(cross**2 + square * excess) - cross) / square)
 
 
-def _ratio(error: ValueError, blur: float, parent: Array, old: Array, new: Array) -> Array:
-    if not ((old > blur * parent).all() and new.all()):
+def _ratio(error: ValueError, rounding: float, parent: Array, old: Array, new: Array) -> Array:
+    """Return the ratio of the sizes ``old`` and ``new``, or raise if a fast part is zero."""
+    if not ((old > rounding * parent).all() and new.all()):
         raise error
     return np.asarray(old / new)
 
 
 def _swap(out: Array, new: Array, factor: Array, parent: Array, old: Array) -> None:
+    """Write ``parent - old + factor * new`` to ``out``, which may be the memory of ``new``."""
     np.multiply(new, factor.astype(new.dtype), out=out)
     out -= old
     out += parent
@@ -110,7 +119,13 @@ def _swap(out: Array, new: Array, factor: Array, parent: Array, old: Array) -> N
 
 @dataclass(frozen=True)
 class FastPart:
-    """A ``fast=`` argument worked out for one layout."""
+    """A ``fast=`` argument worked out for one layout.
+
+    Attributes
+    ----------
+    names : The variables that have a fast part.
+    scales : The projection on their small scales. Without it, they are fast as a whole.
+    """
 
     names: list[str]
     bound_norm: BoundNorm
@@ -121,15 +136,15 @@ class FastPart:
         """Check the argument and find the fast variables."""
         layout = bound_norm.grid.layout
         separation = fast if isinstance(fast, ScaleSeparation) else None
-        given: Any = (separation.variables or layout.names) if separation else fast
-        if given is None:
-            given = layout.fast_names
-        if isinstance(given, Real):
+        requested: Any = (separation.variables or layout.names) if separation else fast
+        if requested is None:
+            requested = layout.fast_names
+        if isinstance(requested, Real):
             raise ValueError(
-                f"fast={given!r} is a number. For the scales below that wavelength, pass "
-                f"fast=xbred.ScaleSeparation({given!r})."
+                f"fast={requested!r} is a number. For the scales below that wavelength, pass "
+                f"fast=xbred.ScaleSeparation({requested!r})."
             )
-        if not isinstance(given, str | Sequence | set) or not given:
+        if not isinstance(requested, str | Sequence | set) or not requested:
             raise ValueError(
                 "Which part is fast? No variable has a dimension 'fast', so pass "
                 + _FAST
@@ -137,7 +152,7 @@ class FastPart:
                 + Argument("fast_length", "KM", text="fast=xbred.ScaleSeparation(length)")
                 + "."
             )
-        names = [given] if isinstance(given, str) else list(dict.fromkeys(given))
+        names = [requested] if isinstance(requested, str) else list(dict.fromkeys(requested))
         layout.check_names(names, "fast")
         if separation is None:
             return cls(names, bound_norm)
@@ -149,19 +164,22 @@ class FastPart:
         return cls(names, bound_norm, SmallScales(separation.length, bound_norm.grid, everywhere))
 
     def select(self, fields: Fields) -> dict[str, xr.Variable]:
-        """The variables that have a fast part."""
-        return {name: own for name, own in fields.items() if name in self.names}
+        """Return the variables that have a fast part."""
+        return {name: values for name, values in fields.items() if name in self.names}
 
     def project(self, fields: Fields) -> dict[str, xr.Variable]:
-        """The fast part of what `select` gives."""
+        """Return the fast part of the variables that `select` gives."""
         return self.scales(fields) if self.scales else dict(fields)
 
-    def _factor(self, parents: Fields, old: Fields, new: Fields) -> xr.Variable:
-        """What multiplies ``new``, so that it can stand in for ``old`` at the same size."""
+    def size_keeping_factor(self, parents: Fields, old: Fields, new: Fields) -> xr.Variable:
+        """Return the factor c for which ``parents - old + c new`` has the size of ``parents``.
+
+        ``old`` is the fast part of the parents, and ``new`` the one that is to replace it.
+        """
         tiled_norm, scales = self.bound_norm.tiled_norm, self.scales
-        whole = tiled_norm.sums(parents)
-        before = tiled_norm.of_parts(old, whole) if scales else whole.only(self.names)
-        after = tiled_norm.of_parts(new, whole)
+        parent_sums = tiled_norm.sums(parents)
+        old_sums = tiled_norm.of_parts(old, parent_sums) if scales else parent_sums.only(self.names)
+        new_sums = tiled_norm.of_parts(new, parent_sums)
         error = ValueError(
             f"A vector has a zero fast part ({checks.listing(self.names)}) where the norm "
             "measures, so there is nothing to perturb. Choose another "
@@ -170,22 +188,36 @@ class FastPart:
             + Argument("norm", text="norm=")
             + (", or a length of several grid spacings." if scales else ".")
         )
-        blur = 1e3 * np.finfo(float).eps + np.finfo(tiled_norm.layout.dtype).eps if scales else 0
-        sizes = whole.only(self.names).size, before.size, after.size
-        ratio = finalize(partial(_ratio, error, float(blur)), *sizes)
-        if whole.kind == "geometric":
-            changed = whole.updated(after)
-            return 0 * ratio + (whole.size / changed.size) ** (changed.weight / after.weight)
-        if scales and self.bound_norm.norm.region is not None:  # else the parts are orthogonal
-            terms = tiled_norm.products(_cross_terms, 3, whole, parents, old, new)
-            return finalize(_size_keeping_factor, 0 * ratio + terms[0], *terms[1:])
+        # A fit to a smooth field leaves not zero but rounding: that of the solver, for which we
+        # allow a thousand steps of float64, and that of the field's own precision.
+        rounding = (
+            1e3 * np.finfo(float).eps + np.finfo(tiled_norm.layout.dtype).eps if scales else 0
+        )
+        sizes = parent_sums.only(self.names).size, old_sums.size, new_sums.size
+        ratio = finalize(partial(_ratio, error, float(rounding)), *sizes)
+        # Two cases below need another factor than this ratio, but still its check for a zero fast
+        # part. Adding 0 * ratio makes them depend on it, so that dask does not skip that check.
+        if parent_sums.kind == "geometric":
+            # The size is a weighted geometric mean, so a factor c on the fast values multiplies it
+            # by c ** (their share of the weight). Zeros have no weight, and new may have others.
+            new_vector_sums = parent_sums.updated(new_sums)
+            power = new_vector_sums.weight / new_sums.weight
+            return 0 * ratio + (parent_sums.size / new_vector_sums.size) ** power
+        if scales and self.bound_norm.norm.region is not None:
+            # Slow and fast scales are orthogonal over the whole grid, but not inside a region.
+            terms = tiled_norm.products(_cross_terms, 3, parent_sums, parents, old, new)
+            return finalize(_positive_root, 0 * ratio + terms[0], *terms[1:])
         return ratio
 
-    def recombine(self, parents: Fields, old: Fields, new: Fields) -> dict[str, xr.Variable]:
-        """Put a multiple of ``new``, which is used up, in place of ``old``, keeping each size."""
-        layout, factor = self.bound_norm.grid.layout, self._factor(parents, old, new)
+    def replaced(
+        self, parents: Fields, old: Fields, new: Fields, factor: xr.Variable
+    ) -> dict[str, xr.Variable]:
+        """Return ``parents - old + factor * new``. To save memory, this overwrites ``new``."""
+        layout = self.bound_norm.grid.layout
+        # Multiplying by ones copies the slow variables, and gives them any dimension that only the
+        # factor has, such as that of a sweep over sigma.
         ones = xr.Variable(factor.dims, np.ones(factor.shape))
-        slow = {name: own for name, own in parents.items() if name not in self.names}
+        slow = {name: values for name, values in parents.items() if name not in self.names}
         result = multiplied(layout, slow, dict.fromkeys(slow, ones))
         if not self.scales:
             return result | multiplied(layout, new, dict.fromkeys(new, factor), overwrite=True)

@@ -28,10 +28,15 @@ from .._tiles.tiling import finalize
 from .fast import Fast, FastPart
 
 _LIBRARY = "The library"
+_COLLAPSED = 1.2  # Vectors with a lower ensemble dimension count as parallel, for which it is 1.
 
 
-def _shelves(layout: Layout, library: Labelled) -> tuple[Fields, xr.Variable]:
-    """The library's variables, and the row numbers by entry and, if it has several, by delta."""
+def _library_entries(layout: Layout, library: Labelled) -> tuple[Fields, xr.Variable]:
+    """Return the library's variables, and a table that finds its vectors in them.
+
+    The table lies along ``entry``, and along ``delta`` if the library does. It holds row numbers
+    that count through all batch dimensions of the library.
+    """
     labels = on_grid(
         read_argument(library, layout.names, _LIBRARY), layout, _LIBRARY, difference=True
     )
@@ -45,27 +50,31 @@ def _shelves(layout: Layout, library: Labelled) -> tuple[Fields, xr.Variable]:
             "The library has several deltas, and the vectors do not say which is theirs. "
             "Select one from the library."
         )
-    shelf = Layout.of(Labels.of(data), layout.names, dim=list(layout.state_sizes))
+    library_layout = Layout.of(Labels.of(data), layout.names, dim=list(layout.state_sizes))
     fields = layout.by_field(data)
     sizes = fields[layout.names[0]].sizes
-    rows = flat_index({str(dim): size for dim, size in sizes.items() if dim in shelf.batch})
+    rows = flat_index(
+        {str(dim): size for dim, size in sizes.items() if dim in library_layout.batch}
+    )
     member = labels.roles.members()
-    pooled = sorted(set(shelf.batch) - {"delta"}, key=lambda dim: (dim != member, dim))
-    by_delta = ["delta"] * ("delta" in shelf.batch)
+    pooled = sorted(set(library_layout.batch) - {"delta"}, key=lambda dim: (dim != member, dim))
+    by_delta = ["delta"] * ("delta" in library_layout.batch)
     table = rows.transpose(*by_delta, *pooled).values
     table = table.reshape(*table.shape[: len(by_delta)], -1)
-    in_label_order = table[..., shelf.label_rank(pooled).values.ravel().argsort()]
+    # Entries are numbered by their labels, so a seed's draws do not depend on how they are stored.
+    in_label_order = table[..., library_layout.label_rank(pooled).values.ravel().argsort()]
     return fields, xr.Variable([*by_delta, "entry"], in_label_order)
 
 
 def _at_valid_points(name: str, out: Array, parents: Array, drawn: Array) -> None:
+    """Copy a tile of the drawn vectors to ``out``, and give it the land of the parents."""
     check_covers(drawn, parents, name)
     out[...] = np.where(np.isnan(parents), np.nan, drawn)
 
 
 def _draw(layout: Layout, parents: Fields, library: Labelled, rng: Seed) -> dict[str, xr.Variable]:
-    """A library entry for every vector, without replacement within an ensemble."""
-    shelves, table = _shelves(layout, library)
+    """Draw a library entry for every vector, without replacement within an ensemble."""
+    library_fields, table = _library_entries(layout, library)
     members, entries = layout.batch[str(layout.member)], table.sizes["entry"]
     if entries < members:
         raise ValueError(
@@ -75,7 +84,7 @@ def _draw(layout: Layout, parents: Fields, library: Labelled, rng: Seed) -> dict
     chosen = table.isel(entry=streams_of(rng).picks(layout, entries))
     result = {}
     for field in layout.only(parents).fields:
-        rows = shelves[field.name].data.reshape((-1, *field.sizes.values()))
+        rows = library_fields[field.name].data.reshape((-1, *field.sizes.values()))
         if isinstance(rows, np.ndarray):
             fits_in_memory((2 * chosen.size, field.size), rows.dtype, "Chunk the library.")
         taken = rows[chosen.values.ravel()].reshape((*chosen.shape, *rows.shape[1:]))
@@ -86,7 +95,8 @@ def _draw(layout: Layout, parents: Fields, library: Labelled, rng: Seed) -> dict
 
 
 def _warn_if_parallel(gram: Array) -> Array:
-    if ensemble_dimension(gram) < 1.2:
+    """Warn if the vectors of this Gram matrix are nearly parallel, and return 1."""
+    if ensemble_dimension(gram) < _COLLAPSED:
         warn(
             "The library has collapsed: its entries are nearly parallel, so the RDBVs will be "
             "too. Breed it along independent controls, a trajectory with a member dimension."
@@ -94,14 +104,16 @@ def _warn_if_parallel(gram: Array) -> Array:
     return np.ones(())
 
 
-def _watched(bound_norm: BoundNorm, drawn: Fields) -> Fields:
-    """The draws, with a warning, now or when they are computed, if the first ones are parallel."""
+def _checked_for_collapse(bound_norm: BoundNorm, drawn: Fields) -> Fields:
+    """Return the draws. Warn, now or when they are computed, if the first ones are parallel."""
     layout, tiled_norm = bound_norm.grid.layout, bound_norm.tiled_norm
+    # Few vectors, or short ones, can be nearly parallel by chance.
     if layout.batch[str(layout.member)] < 3 or layout.only(drawn).size < 10:
         return drawn
     first = {dim: 0 for dim in layout.batch if dim != layout.member}
-    gram = tiled_norm.gram({name: own.isel(first) for name, own in drawn.items()})
+    gram = tiled_norm.gram({name: values.isel(first) for name, values in drawn.items()})
     one = finalize(_warn_if_parallel, gram.isel(first, missing_dims="ignore"))
+    # Dask runs the check only if the result depends on it, so lazy draws are multiplied by its 1.
     return multiplied(layout, drawn, dict.fromkeys(drawn, one)) if one.chunks is not None else drawn
 
 
@@ -145,12 +157,14 @@ def rdbv(
     >>> vectors.bred.rdbv(library).Y.values
     array([[0., 2.]])
     """
-    found = describe_ensemble(vectors, dim, member_dim)
-    layout, bound_norm = found.layout, BoundNorm(norm, found.grid)
+    description = describe_ensemble(vectors, dim, member_dim)
+    layout, bound_norm = description.layout, BoundNorm(norm, description.grid)
     part = FastPart.of(fast, bound_norm)
     bound_norm.warn_if_mixed(part.names)
-    parents = part.select(found.fields)
-    new = _watched(bound_norm, part.project(_draw(layout, parents, library, rng)))
-    result = part.recombine(found.fields, part.project(parents), new)
+    parents = part.select(description.fields)
+    new = _checked_for_collapse(bound_norm, part.project(_draw(layout, parents, library, rng)))
+    old = part.project(parents)
+    factor = part.size_keeping_factor(description.fields, old, new)
+    result = part.replaced(description.fields, old, new, factor)
     labelled = layout.label(result, kind="random-draw vector")
     return finish(vectors, labelled, "rdbv", fast=fast, norm=norm, rng=rng)

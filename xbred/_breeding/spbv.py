@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -26,24 +27,47 @@ from .fast import Fast, FastPart
 
 _SIGMA_ATTRS = {"long_name": "standard deviation of the multiplicative noise", "units": "1"}
 
+# It takes the fast variables, and returns for each a source of standard normal noise.
+_NoiseSource: TypeAlias = Callable[[Fields], Mapping[str, Noise]]
 
-def _perturb(
+
+def _stochastically_perturbed(
+    vectors: Fields, part: FastPart, sigma: xr.Variable, noise_on: _NoiseSource
+) -> dict[str, xr.Variable]:
+    """Return b - f + c P((1 + sigma xi) f), which is the whole formula of an SPBV.
+
+    P takes the fast part, f = P(b), and the factor c keeps the size of the vector b. The second P
+    matters only with a scale separation: it removes the large scales that the noise has made.
+    """
+    layout = part.bound_norm.grid.layout
+    fast = part.project(part.select(vectors))  # f
+    noisy = _times_gain(layout, fast, sigma, noise_on(fast))  # (1 + sigma xi) f
+    noisy = part.project(noisy)  # g = P((1 + sigma xi) f)
+    factor = part.size_keeping_factor(vectors, fast, noisy)  # c, which as a rule is |f| / |g|
+    return part.replaced(vectors, fast, noisy, factor)  # b - f + c g
+
+
+def _tile_times_gain(
     draw: Callable[..., Array], out: Array, values: Array, sigma: Array, *operands: Array
 ) -> None:
+    """Write ``(1 + sigma xi) values`` to ``out``, where ``draw(*operands)`` is this tile's xi."""
     noise = draw(*operands)
+    # With one sigma the gain has the shape of the noise, and can take over its memory.
     gain = np.multiply(noise, sigma, out=noise if sigma.size == 1 else None, casting="same_kind")
     gain += 1
     np.multiply(values, gain, out=out, casting="same_kind")
 
 
-def _perturbed(
+def _times_gain(
     layout: Layout, fields: Fields, sigmas: xr.Variable, noise: Mapping[str, Noise]
 ) -> dict[str, xr.Variable]:
+    """Multiply each variable by ``1 + sigma xi``. The noise xi is drawn a tile at a time."""
     result = {}
     for field in layout.only(fields).fields:
-        own, tiling = noise[field.name], replace(layout.tiling(field), most_points=LONGEST_DRAW)
-        operands = fields[field.name], sigmas, *own.operands
-        result[field.name] = tiling.map(partial(_perturb, own.draw), *operands)
+        source = noise[field.name]
+        tiling = replace(layout.tiling(field), most_points=LONGEST_DRAW)
+        operands = fields[field.name], sigmas, *source.operands
+        result[field.name] = tiling.map(partial(_tile_times_gain, source.draw), *operands)
     return result
 
 
@@ -98,22 +122,25 @@ def spbv(
     >>> diverse.bred.norm().values, round(float(diverse.bred.dimension()))
     (array([10., 10., 10.]), 3)
     """
-    found = describe(vectors, dim, member_dim)
+    description = describe(vectors, dim, member_dim)
     sigmas = sweep("sigma", sigma, dim="noise_sigma", attrs=_SIGMA_ATTRS, or_zero=True)
-    if sigmas.ndim and "noise_sigma" in found.data.dims:
+    if sigmas.ndim and "noise_sigma" in description.data.dims:
         raise ValueError("The vectors already have a dimension 'noise_sigma'. Select one value.")
     if correlation is not None:
         correlation = checks.positive("correlation", correlation)
-    layout, bound_norm, streams = found.layout, BoundNorm(norm, found.grid), streams_of(rng)
+    layout, bound_norm, streams = (
+        description.layout,
+        BoundNorm(norm, description.grid),
+        streams_of(rng),
+    )
     part = FastPart.of(fast, bound_norm)
     bound_norm.warn_if_mixed(part.names)
-    old = part.project(part.select(found.fields))
+    noise_on: _NoiseSource
     if correlation is None:
-        noise = streams.noise(streams.of_states(layout), layout.only(part.names), old)
+        noise_on = partial(streams.noise, streams.of_states(layout), layout.only(part.names))
     else:
-        noise = CorrelatedNoise(found.grid, part.names, correlation, streams).on(old)
-    new = part.project(_perturbed(layout, old, sigmas, noise))
-    result = part.recombine(found.fields, old, new)
+        noise_on = CorrelatedNoise(description.grid, part.names, correlation, streams).on
+    result = _stochastically_perturbed(description.fields, part, sigmas, noise_on)
     frame = layout.frame.assign_coords(noise_sigma=sigmas) if sigmas.ndim else layout.frame
     return finish(
         vectors,
