@@ -69,8 +69,10 @@ def test_a_scheme_of_ones_own(model, run):
     def mine(vectors, delta, metric):
         return vectors * delta / metric.size(vectors).max()
 
-    own, built_in = (run.bred.breed(model, 0.1, 3, how=how, rng=0) for how in (mine, "largest"))
-    assert_close(own, built_in)
+    by_function, built_in = (
+        run.bred.breed(model, 0.1, 3, how=how, rng=0) for how in (mine, "largest")
+    )
+    assert_close(by_function, built_in)
 
 
 def test_noise_keeps_vectors_apart():

@@ -32,10 +32,10 @@ def test_dimension_uses_the_inner_product_of_the_norm():
 @pytest.mark.parametrize(("lat", "lon"), [(82.5, 0), (37.5, 345), (-7.5, 180)])
 def test_local_dimension_is_that_of_the_window(lat, lon):
     vectors = globe(land=True, member=6)
-    found = vectors.bred.local_dimension(2500)
+    dimensions = vectors.bred.local_dimension(2500)
     window = vectors.where(kilometres(vectors.lat, vectors.lon, lat, lon) <= 2500).fillna(0)
-    assert_allclose(found.sel(lat=lat, lon=lon), reference.dimension(flat(window, "member")))
-    assert (found.isnull() == vectors.u.isnull()).all()
+    assert_allclose(dimensions.sel(lat=lat, lon=lon), reference.dimension(flat(window, "member")))
+    assert (dimensions.isnull() == vectors.u.isnull()).all()
 
 
 def test_local_dimension_on_two_scales_is_by_sector():

@@ -118,8 +118,8 @@ def test_correlated_noise_has_unit_variance_and_the_given_length():
     assert_allclose(xi.var("member").mean("lon"), 0.99, atol=4 * np.sqrt(2 / members))
     for lat in (3, 81):
         expected = np.exp(-(kilometres(xi.lat, xi.lon, lat, 0) ** 2) / (2 * 1000**2))
-        found = xr.corr(xi, xi.sel(lat=lat, lon=0), "member")
-        assert abs(found - expected).max() < 0.08 + 4.5 / members**0.5
+        correlation = xr.corr(xi, xi.sel(lat=lat, lon=0), "member")
+        assert abs(correlation - expected).max() < 0.08 + 4.5 / members**0.5
 
 
 def test_variables_that_are_not_fast_may_have_any_units():

@@ -198,9 +198,11 @@ def test_amplitudes_go_with_other_schemes_and_verbs(model, run):
 def test_separately_gives_each_part_the_size(by):
     vectors = globe(land=True, member=2, level=3)
     result = vectors.bred.rescale(2, how=xbred.Separately(*by)).to_dataarray()
-    whole = vectors.to_dataarray()
-    others = [dim for dim in whole.dims if dim not in (*by, "member")]
-    assert_close(result, 2 * whole / np.sqrt((whole**2).sum(others)).where(lambda size: size > 0))
+    stacked = vectors.to_dataarray()
+    others = [dim for dim in stacked.dims if dim not in (*by, "member")]
+    assert_close(
+        result, 2 * stacked / np.sqrt((stacked**2).sum(others)).where(lambda size: size > 0)
+    )
 
 
 def test_separately_by_hemisphere_with_an_amplitude_for_each_variable_and_level():

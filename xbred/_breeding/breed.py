@@ -43,29 +43,32 @@ _NEEDS_TRAJECTORY = (
 )
 
 
-def _members(found: Description, start: Labels | None, members: int | None) -> xr.Variable:
-    """The labels of the members: the control's, else the start's, else new ones."""
-    own = found.layout.member
-    source = found.layout.labels if own else start
+def _members(description: Description, start: Labels | None, members: int | None) -> xr.Variable:
+    """Return the members' labels: those of the control, else those of ``start``, else new ones."""
+    control_dim = description.layout.member
+    source = description.layout.labels if control_dim else start
     if source is None:
         if members is None:
             raise TypeError("breed needs members=, unless start= or the control has members.")
         return member_labels(checks.count("members", members))
-    dim = source.roles.require_members(own)
+    dim = source.roles.require_members(control_dim)
     size = source.roles.sizes[dim]
     if members is not None and checks.count("members", members) != size:
         raise ValueError(
-            f"members={members}, but {'the control' if own else 'start'} has "
+            f"members={members}, but {'the control' if control_dim else 'start'} has "
             f"{size} along {dim!r}. Make them agree, or leave members out."
         )
-    if dim in VECTOR_INDICES:
+    if dim in VECTOR_INDICES:  # Lyapunov or singular vectors become ordinary members.
         return member_labels(size)
     return source.data.variables.get(dim, member_labels(size, dim))
 
 
 @dataclass(frozen=True)
 class _Breeding:
-    """The vectors that are to be bred: one row for each delta, control and member."""
+    """The labelled side of a breeding run, which feeds `Cycles` and labels its result.
+
+    The vectors are the rows of one array, with a row for each delta, control and member.
+    """
 
     bound: BoundModel
     bound_norm: BoundNorm
@@ -83,19 +86,23 @@ class _Breeding:
 
     @property
     def controls(self) -> dict[str, int]:
+        """The sizes of the dimensions along which there are several control trajectories."""
         return self.bound.cases(self.time)
 
     @property
     def ensembles(self) -> dict[str, int]:
+        """The sizes of the dimensions that tell ensembles apart: a sweep, and the cases."""
         sweep = {str(dim): size for dim, size in self.deltas.sizes.items()}
         return sweep | self.bound.cases(self.time, self.member)
 
     @property
     def rows(self) -> dict[str, int]:
+        """The sizes of the dimensions that the rows count through, with the member last."""
         return self.ensembles | {self.member: self.members.size}
 
     @cached_property
     def frame(self) -> xr.Dataset:
+        """The trajectory's frame, with the labels of the members and of delta."""
         return self.sizing.labelled(
             self.bound.layout.frame.assign_coords({self.member: self.members})
         )
@@ -107,10 +114,10 @@ class _Breeding:
         return name_case(self.frame, self.rows, row)
 
     def check_memory(self, kept: int) -> None:
-        layout, remedy = (
-            self.bound.layout,
-            "Keep fewer times in at=, or breed fewer deltas at once.",
-        )
+        """Refuse a run that would not fit in memory if it keeps the vectors of ``kept`` times."""
+        layout = self.bound.layout
+        remedy = "Keep fewer times in at=, or breed fewer deltas at once."
+        # The 4 allows for the working copies: the vectors, the perturbed states and temporaries.
         fits_in_memory([kept + 4, *self.rows.values(), layout.size], layout.dtype, remedy)
 
     def directions(self, streams: Streams, positions: range) -> Array:
@@ -120,14 +127,16 @@ class _Breeding:
         return random_directions(streams, numbers, bound.valid, self.bound_norm.on(bound.valid))
 
     def cycles(self, noise: float, streams: Streams) -> Cycles:
-        """The run on plain arrays."""
+        """Return the run on plain arrays, and warn if delta is lost in rounding."""
         bound, valid = self.bound, self.bound.valid
         control = bound.states(self.time, *self.controls).reshape(bound.times.size, -1, valid.size)
-        metric, rank = self.bound_norm.on(valid), self.members.values.argsort().argsort()
+        metric = self.bound_norm.on(valid)
+        rank = self.members.values.argsort().argsort()  # It numbers the members by their labels.
         spacing = float(metric.size(np.abs(np.spacing(control[0, 0]))))
         warn_if_lost(spacing, control.dtype, self.sizing.least)
 
         def pushes(cycles: range) -> Array:
+            # The noise of a cycle belongs to the time at its end; position 0 is the random start.
             return noise * self.directions(streams, range(cycles.start + 1, cycles.stop + 1))
 
         return Cycles(
@@ -144,12 +153,12 @@ class _Breeding:
         )
 
     def random_start(self, streams: Streams, cycles: Cycles) -> Array:
-        """First vectors that are the same noise for every delta and control."""
+        """Return random first vectors, with the same directions for every delta and control."""
         vectors = self.directions(streams, range(1)) * cycles.deltas[:, None, None]
         return vectors.reshape(-1, self.bound.valid.size).astype(cycles.control.dtype)
 
     def is_sized(self, start: xr.Dataset) -> bool:
-        """Whether given vectors are labelled with the sizes asked for."""
+        """Tell whether ``start`` is labelled with the sizes asked for, and so is not rescaled."""
         return "delta" in start.dims or (
             self.sizing.is_sweep
             and "delta" in start.coords
@@ -157,16 +166,16 @@ class _Breeding:
         )
 
     def given_start(self, start: Labels) -> Array:
-        """The rows of ``start``."""
+        """Line ``start`` up with the trajectory's first state, and return it as rows."""
         data, when, axis = start.data, start.time, self.bound.axis
         if when is not None and when.dim is None and axis.find(when, "The trajectory") != 0:
             raise ValueError(
                 f"start is valid at time {show_labels(when.labels)}, but the trajectory begins at "
                 f"{show_labels(axis.labels[0])}. Select the trajectory from that time on."
             )
-        theirs = start.roles.require_members(self.member if self.member in data.dims else None)
-        if theirs != self.member:
-            data = data.drop_vars(theirs, errors="ignore").rename_dims({theirs: self.member})
+        start_dim = start.roles.require_members(self.member if self.member in data.dims else None)
+        if start_dim != self.member:
+            data = data.drop_vars(start_dim, errors="ignore").rename_dims({start_dim: self.member})
         if not self.is_sized(data):
             data = data.drop_vars("delta", errors="ignore")
         first = self.frame.isel({self.time: 0})
@@ -188,7 +197,7 @@ class _Breeding:
             raise failure(error.code, f" ({self.name_of(error.row)}, time {time})") from None
 
     def labelled(self, kept: Array, keep: Array) -> xr.Dataset:
-        """The (time, row, value) vectors that were kept at the positions ``keep``."""
+        """Label the (time, row, value) vectors that were kept at the positions ``keep``."""
         by_time = kept.reshape(keep.size, -1, self.members.size, kept.shape[-1]).swapaxes(0, 1)
         times = {self.time: keep.size} if keep.ndim else {}
         sizes = self.ensembles | times | {self.member: self.members.size}
@@ -263,21 +272,29 @@ def breed(
     noise = checks.positive("noise", noise, or_zero=True)
     time, axis = labels.series("The input", _NEEDS_TRAJECTORY, least=2)
     member = labels.roles.dim("member", member_dim)
-    found = describe_states(model, labels, dim=dim, member=member, along=time)
-    given = None if start is None else read_argument(start, found.layout.names, "start")
-    bound_norm = BoundNorm(norm, found.grid)
+    description = describe_states(model, labels, dim=dim, member=member, along=time)
+    start_labels = (
+        None if start is None else read_argument(start, description.layout.names, "start")
+    )
+    bound_norm = BoundNorm(norm, description.grid)
     sizing = Sizing.of(delta, how, bound_norm)
     if sizing.by_case is not None:
         raise ValueError("In breed, delta may lie only along state dimensions. Pass a plain list.")
-    bound, keep = BoundModel(model, found, axis, "The trajectory"), kept_times(axis, at)
+    bound, keep = BoundModel(model, description, axis, "The trajectory"), kept_times(axis, at)
 
-    breeding = _Breeding(bound, bound_norm, time, _members(found, given, members), sizing)
+    breeding = _Breeding(
+        bound, bound_norm, time, _members(description, start_labels, members), sizing
+    )
     breeding.check_memory(keep.size)
     streams = streams_of(rng)
     cycles = breeding.cycles(noise, streams)
-    vectors = breeding.given_start(given) if given else breeding.random_start(streams, cycles)
+    vectors = (
+        breeding.given_start(start_labels)
+        if start_labels
+        else breeding.random_start(streams, cycles)
+    )
     with breeding.naming_failures(), progress_bar("breed", keep.max(), progress) as tick:
-        if not (given and breeding.is_sized(given.data)):
+        if not (start_labels and breeding.is_sized(start_labels.data)):
             cycles.rescale_first(vectors)
         kept = cycles.run(vectors, keep.ravel(), tick)
 

@@ -22,7 +22,7 @@ _PURPOSE = "Correlated noise"
 
 @dataclass(frozen=True)
 class CorrelatedNoise:
-    """Bumps of random heights, with the same nodes for all the variables ``names``."""
+    """A sum of radial basis functions of random heights, on nodes that all of ``names`` share."""
 
     grid: Grid
     names: list[str]
@@ -31,12 +31,11 @@ class CorrelatedNoise:
     recent: RecentCache = field(default_factory=RecentCache)
 
     def on(self, fields: Fields) -> dict[str, Noise]:
-        """The noise for each of the variables."""
+        """Return the noise for each variable, as maps that are chunked like ``fields``."""
         layout, noise = self.grid.layout, {}
         numbers = self.streams.of_states(layout)
-        self.recent.get(
-            0, partial(self._radial_basis, 0)
-        )  # so that a bad grid fails before any work
+        # The first basis is built now, so that a bad grid fails at the call and not in a task.
+        self.recent.get(0, partial(self._radial_basis, 0))
         for item in layout.only(self.names).fields:
             horizontal = self.grid.site_sizes(item, _PURPOSE)
             maps = Tiling(horizontal, horizontal, most_values=VALUES_AT_ONCE).map(
@@ -49,19 +48,24 @@ class CorrelatedNoise:
         return noise
 
     def _radial_basis(self, grid_index: int) -> tuple[RadialBasis, dict[str, int]]:
-        """The bumps, and the first site of each variable."""
+        """Return the basis on one grid, and the number of each variable's first site in it."""
         sites = self.grid.at(grid_index).sites(_PURPOSE, self.names)
-        # Two bumps of deviation 0.548 half-widths overlap like a Gaussian of deviation `length`.
+        # A basis function has a standard deviation of 0.548 half-widths. The correlation is the
+        # overlap of two of them, which is wider by the root of 2, and is to have that of `length`.
         half_width = self.length / (0.548 * np.sqrt(2))
-        firsts = {name: int(own.values.flat[0]) for name, own in sites.of_field.items()}
+        firsts = {name: int(index.values.flat[0]) for name, index in sites.of_field.items()}
         return sites.radial_basis(slice(None), 0.45 * half_width, half_width, power=2), firsts
 
     def _heights(self, name: str, number: int, count: int) -> Array:
+        # Variables may share one stream, in the order of their names. So the draws of the earlier
+        # ones are made too, and dropped.
+        """Draw the heights at ``count`` nodes for one variable, from the stream ``number``."""
         names = sorted(self.names)[: sorted(self.names).index(name) + 1]
-        return [own.standard_normal(count) for own in self.streams.by_name(number, names)][-1]
+        return [rng.standard_normal(count) for rng in self.streams.by_name(number, names)][-1]
 
     def _fill(self, item: Field, out: Array, numbers: Array, grid_indices: Array) -> None:
-        numbers, grid_indices = (own.ravel() for own in np.broadcast_arrays(numbers, grid_indices))
+        """Write to ``out`` one map of noise for each stream in ``numbers``."""
+        numbers, grid_indices = map(np.ravel, np.broadcast_arrays(numbers, grid_indices))
         maps = out.reshape(numbers.size, -1)
         for grid_index in np.unique(grid_indices):
             radial_basis, firsts = self.recent.get(
@@ -75,4 +79,4 @@ class CorrelatedNoise:
             maps[rows] = radial_basis.to_points(np.array(heights), out.dtype)[
                 :, first : first + maps.shape[1]
             ]
-        out[...] = maps.reshape(out.shape)  # nothing to do, unless the rows were a copy
+        out[...] = maps.reshape(out.shape)  # This matters only if the first reshape made a copy.

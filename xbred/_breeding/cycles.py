@@ -1,5 +1,6 @@
 """Run breeding cycles on plain arrays: share the rows among threads, and report failures."""
 
+import sys
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -15,7 +16,8 @@ from .._norms.metric import FlatMetric
 from ..models._protocol import RowFailure, Stepper
 from .rescaler import Rescaler
 
-_NOISE_VALUES = 2**20  # drawn at a time
+_NOISE_VALUES = 2**20  # About this many values of noise are drawn at a time, which bounds memory.
+_SECONDS_PER_VALUE = 2e-9  # This is a first guess at the cost of one compiled step of one value.
 
 
 class SchemeFailure(Exception):
@@ -28,15 +30,15 @@ class SchemeFailure(Exception):
 
 @dataclass(frozen=True)
 class Cycles:
-    """A breeding run.
+    """A breeding run on plain arrays without land.
 
     Attributes
     ----------
-    control : (time, control, value).
+    control : The states of the control trajectories, as (time, control, value).
     times : The control's times.
     owners : For each row of vectors, its control. The rows are (ensemble, member), flattened.
     deltas : For each ensemble, its size.
-    noise : Gives (cycle, member, value) pushes for a range of cycles.
+    noise : Returns (cycle, member, value) noise for a range of cycles, relative to a vector's size.
     """
 
     stepper: Stepper
@@ -65,6 +67,7 @@ class Cycles:
         from .._kernels import breeding
 
         kept = np.empty((keep.size, *vectors.shape), vectors.dtype)
+        # For each time, the slot is its position in ``kept``, or -1 if it is not kept.
         slots = np.full(self.times.size, -1)
         slots[keep] = np.arange(keep.size)
         if slots[0] >= 0:
@@ -74,22 +77,27 @@ class Cycles:
         members = len(vectors) // self.deltas.size
         compiled = self.stepper.compiled if self.rescaler.compiled else None
         if compiled and compiled.holds_along:
+            # Such a compiled model must first be checked along the states that it will meet.
             compiled = compiled if compiled.holds_along(self.control[:, 0], self.times) else None
         if compiled:
             loop = partial(
                 breeding.compiled_loop(vectors.dtype), compiled.advance, compiled.parameters
             )
+            # A group of rows is rescaled in one call, so it must stay on one thread.
             group = 1 if self.rescaler.independent else members
             shares = split(len(vectors), thread_count(), group)
         else:
+            # In Python the loop hands the model durations, in place of numbers of steps.
             loop = partial(breeding.breed_cycles.py_func, self._advance_in_python, None)
             group, shares, steps = members, [slice(0, len(vectors))], durations
         deltas, sources = self.deltas.repeat(members), np.arange(len(vectors)) % members
 
         def work(cycles: range, noise: Array, rows: slice) -> None:
+            """Run some cycles for the rows of one thread."""
             now = slice(cycles.start, cycles.stop)
             used, owners = np.unique(self.owners[rows], return_inverse=True)
-            labels = np.concatenate([-1 - used, np.arange(len(vectors))[rows]])
+            # The loop counts its own states, the controls first. This maps them to the run's rows.
+            run_rows = np.concatenate([-1 - used, np.arange(len(vectors))[rows]])
             try:
                 code, cycle, row = loop(
                     self.rescaler.run,
@@ -108,16 +116,19 @@ class Cycles:
                     kept[:, rows],
                 )
             except RowFailure as error:
-                raise RowFailure(labels[error.row], error.time, error.variable) from None
+                raise RowFailure(run_rows[error.row], error.time, error.variable) from None
             if code == breeding.BLOWN_UP:
-                raise RowFailure(labels[row], self.times[cycles[cycle] + 1])
+                raise RowFailure(run_rows[row], self.times[cycles[cycle] + 1])
             if code != status.DONE:
-                raise SchemeFailure(code, labels[row], self.times[cycles[cycle] + 1])
+                raise SchemeFailure(code, run_rows[row], self.times[cycles[cycle] + 1])
 
-        most = max(1, _NOISE_VALUES // (members * vectors.shape[1])) if self.noise else 2**62
-        pacer = Pacer(2e-9 * vectors.size * float(steps.max()) if compiled else 1.0)
+        # The cycles run in slices, between which progress is shown and Ctrl-C is noticed.
+        most_cycles = (
+            max(1, _NOISE_VALUES // (members * vectors.shape[1])) if self.noise else sys.maxsize
+        )
+        pacer = Pacer(_SECONDS_PER_VALUE * vectors.size * float(steps.max()) if compiled else 1.0)
         with serial_blas() if self.stepper.compiled else nullcontext():
-            for cycles in pacer.slices(int(keep.max()), most=most):
+            for cycles in pacer.slices(int(keep.max()), most=most_cycles):
                 noise = self.noise(cycles) if self.noise else np.empty((0, 0, 0))
                 run_parallel(partial(work, cycles, noise), shares)
                 tick(len(cycles))
@@ -126,5 +137,9 @@ class Cycles:
     def _advance_in_python(
         self, parameters: None, states: Array, starts: Array, first: int, duration: float
     ) -> int:
+        """Advance the states, with the signature that the loop expects of a compiled model.
+
+        The -1 says that no row has failed: the stepper raises its own errors.
+        """
         self.stepper.advance(states, starts, duration)
         return -1

@@ -23,14 +23,23 @@ from .._state.valid_points import ValidPoints
 from .._state.whole_states import CachedByValidPoints, map_states
 
 _PURPOSE = "A local dimension"
-_PATCH = 48  # windows that are summed together
+_PATCH = 48  # So many neighbouring windows share one search for the sites that may lie in them.
 
 
 @dataclass(frozen=True)
 class _Windows:
-    """The windows round those centres that are ``wet``."""
+    """The moving windows on one grid.
 
-    wet: Array
+    Attributes
+    ----------
+    is_valid : For each point of the map, whether it is not land, and so the centre of a window.
+    centres : Those centres, sorted into patches of neighbours.
+    tree : A search tree of all sites.
+    columns : For each site, the positions of its values in the flat state.
+    reach : The radius of a window, as a distance in a straight line.
+    """
+
+    is_valid: Array
     centres: Patches
     tree: Any
     columns: RaggedArray
@@ -39,24 +48,27 @@ class _Windows:
     @classmethod
     def of(cls, sites: Sites, valid: ValidPoints, centres: Array, radius: float) -> "_Windows":
         columns = columns_by_site(sites.of_value[valid.index], len(sites.points))
-        wet = np.diff(columns.starts)[centres] > 0
-        patches = Patches.of(sites.points[centres[wet]], sites.surface.period, _PATCH)
+        is_valid = np.diff(columns.starts)[centres] > 0
+        patches = Patches.of(sites.points[centres[is_valid]], sites.surface.period, _PATCH)
         tree = tree_of(in_space(sites.points), patches.period)
-        return cls(wet, patches, tree, columns, sites.surface.straight(radius))
+        return cls(is_valid, patches, tree, columns, sites.surface.straight(radius))
 
     def dimensions(self, ensemble: Array, factors: Array) -> Array:
+        """Return the ensemble dimension in each window of a (member, value) array; NaN on land."""
         from .._kernels.windows import window_grams
 
         centres, values = self.centres, np.ascontiguousarray(ensemble.T)
-        result, place = np.full(self.wet.size, np.nan), np.flatnonzero(self.wet)[centres.order]
+        result = np.full(self.is_valid.size, np.nan)
+        # The patches have sorted the centres; this is where each belongs in the result.
+        positions = np.flatnonzero(self.is_valid)[centres.order]
 
         def work(patch: int) -> None:
             near = centres.candidates(self.tree, self.reach, slice(patch, patch + 1)).entries
             grams = window_grams(
                 centres, patch, near, self.tree.data, self.reach, self.columns, values, factors
             )
-            own = slice(*centres.starts[patch : patch + 2])
-            result[place[own]] = ensemble_dimension(grams)
+            in_patch = slice(*centres.starts[patch : patch + 2])
+            result[positions[in_patch]] = ensemble_dimension(grams)
 
         for_each(work, range(centres.radii.size))
         return result
@@ -97,23 +109,28 @@ def local_dimension(
     >>> vectors.bred.local_dimension(radius=1).values.round(1)
     array([1. , 1. , 1.6, 1.9, 2. , 1.7])
     """
-    found, radius = describe_ensemble(vectors, dim, member_dim), checks.positive("radius", radius)
-    layout, grid, member = found.layout, found.grid, found.member
-    bound_norm, first = bind_norm(norm, grid), grid.sites(_PURPOSE)
-    centres = min(sorted(first.of_field.items()), key=lambda item: item[1].size)[1]
+    description, radius = (
+        describe_ensemble(vectors, dim, member_dim),
+        checks.positive("radius", radius),
+    )
+    layout, grid, member = description.layout, description.grid, description.member
+    bound_norm, first_sites = bind_norm(norm, grid), grid.sites(_PURPOSE)
+    # The map lies on the variable with the fewest sites. Sorting breaks a tie by the name.
+    centres = min(sorted(first_sites.of_field.items()), key=lambda item: item[1].size)[1]
 
     @CachedByValidPoints
     def windows(valid: ValidPoints) -> _Windows:
-        sites = grid.at(valid.grid_index).sites(_PURPOSE) if valid.grid_index else first
+        sites = grid.at(valid.grid_index).sites(_PURPOSE) if valid.grid_index else first_sites
         return _Windows.of(sites, valid, centres.values.ravel(), radius)
 
     def spanned(valid: ValidPoints, ensembles: Array) -> Array:
-        maps = [windows(valid).dimensions(own, bound_norm.on(valid).factors) for own in ensembles]
+        factors = bound_norm.on(valid).factors
+        maps = [windows(valid).dimensions(ensemble, factors) for ensemble in ensembles]
         return np.reshape(maps, (-1, *centres.shape))
 
     out = {str(name): size for name, size in centres.sizes.items()}
-    result = map_states(spanned, layout, found.matrix, core=[member], out=out)
+    result = map_states(spanned, layout, description.matrix, core=[member], out=out)
     result.attrs = {"long_name": "local ensemble dimension", "units": "1"}
-    gone = [member, *(name for name in layout.state_sizes if name not in out)]
-    frame = layout.frame.drop_dims(gone, errors="ignore").assign(local_dimension=result)
+    reduced_dims = [member, *(name for name in layout.state_sizes if name not in out)]
+    frame = layout.frame.drop_dims(reduced_dims, errors="ignore").assign(local_dimension=result)
     return finish_array(frame, "local_dimension", "local_dimension", radius=radius, norm=norm)

@@ -16,6 +16,7 @@ from .._tiles.tiling import finalize
 
 
 def _spanned(gram: Array) -> Array:
+    """Return the ensemble dimension of Gram matrices, and refuse a zero vector."""
     if not np.diagonal(gram, axis1=-2, axis2=-1).all():
         raise ValueError(
             "A zero vector has no direction, so the ensemble dimension is undefined. "
@@ -49,9 +50,9 @@ def norm(
     >>> float(xr.Dataset({"a": 3.0, "b": ("x", [0.0, 4.0])}).bred.norm())
     5.0
     """
-    found = describe(vectors, dim, member_dim)
-    layout, bound_norm = found.layout, bind_norm(norm, found.grid)
-    sizes = bound_norm.tiled_norm.sums(found.fields).size.astype(layout.dtype)
+    description = describe(vectors, dim, member_dim)
+    layout, bound_norm = description.layout, bind_norm(norm, description.grid)
+    sizes = bound_norm.tiled_norm.sums(description.fields).size.astype(layout.dtype)
     sizes.attrs = bound_norm.attrs("size")
     return finish_array(layout.without_state().assign(norm=sizes), "norm", "norm", norm=norm)
 
@@ -86,9 +87,13 @@ def dimension(
     >>> float(xr.DataArray(np.eye(4), dims=("member", "x")).bred.dimension())
     4.0
     """
-    found = describe_ensemble(vectors, dim, member_dim)
-    layout, member, bound_norm = found.layout, found.member, bind_norm(norm, found.grid)
-    result = finalize(_spanned, bound_norm.tiled_norm.gram(found.fields)).astype(layout.dtype)
+    description = describe_ensemble(vectors, dim, member_dim)
+    layout, member, bound_norm = (
+        description.layout,
+        description.member,
+        bind_norm(norm, description.grid),
+    )
+    result = finalize(_spanned, bound_norm.tiled_norm.gram(description.fields)).astype(layout.dtype)
     result.attrs = {"long_name": "ensemble dimension", "units": "1"}
     frame = layout.without_state(member)
     return finish_array(frame.assign(dimension=result), "dimension", "dimension", norm=norm)

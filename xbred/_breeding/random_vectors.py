@@ -48,13 +48,18 @@ def random_vectors(
     >>> state.bred.random_vectors(0.5, members=2, rng=0).bred.norm().values
     array([0.5, 0.5])
     """
-    found, frame = describe_for_members(states, dim, members)
-    layout, bound_norm, streams = found.layout, BoundNorm(norm, found.grid), streams_of(rng)
+    description, frame = describe_for_members(states, dim, members)
+    layout, bound_norm, streams = (
+        description.layout,
+        BoundNorm(norm, description.grid),
+        streams_of(rng),
+    )
     sizing = Sizing.of(delta, "each", bound_norm)
     numbers = streams.of_new_members(layout, frame.variables["member"])
-    result = random_fields(bound_norm, found.fields, streams, numbers, sizing.deltas)
+    result = random_fields(bound_norm, description.fields, streams, numbers, sizing.deltas)
     labelled = layout.label(result, sizing.labelled(frame), kind="random vector")
     if not sizing.is_sweep:
+        # The vectors have the size 1 so far, and each part is still to get its own amplitude.
         vectors = describe(labelled, list(layout.state_sizes), "member")
         labelled = rescaled(vectors, None, delta, norm, "each", 0.0, None)
     return finish(states, labelled, "random_vectors", norm=norm, rng=rng)

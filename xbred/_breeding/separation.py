@@ -20,16 +20,19 @@ from .._state.valid_points import check_tile
 from .._state.whole_states import flat_index
 
 PURPOSE = "A scale separation"
-VALUES_AT_ONCE = 2**25  # the more rows share the bumps, the less they cost
+# Tiles may be this large, because rows that share a pass over the radial basis share its cost.
+VALUES_AT_ONCE = 2**25
 
-Fit = Callable[[Array], Array]  # takes the fit from each row, in place
+Fit = Callable[[Array], Array]  # It subtracts the smooth fit from each row, in place.
 
 
-def _fitter(sites: Sites, wet: Array | slice, weights: Array, length: float) -> Fit:
+def _fitter(sites: Sites, valid_sites: Array | slice, weights: Array, length: float) -> Fit:
+    """Factorize the normal equations of the weighted least-squares fit, and return its `Fit`."""
     from scipy.sparse.linalg import splu
 
-    spacing = 0.4 * length  # thinning leaves nodes about a quarter further apart than this
-    radial_basis = sites.radial_basis(wet, spacing, 1.7 * spacing)
+    spacing = 0.4 * length  # Thinning leaves the nodes a quarter further apart: half a length.
+    radial_basis = sites.radial_basis(valid_sites, spacing, 1.7 * spacing)
+    # The small floor keeps the equations solvable where a basis function covers no weight.
     weights = weights / weights.max() + 1e-12 if weights.any() else np.ones_like(weights)
     solver = splu(radial_basis.overlaps(weights))
     return lambda rows: radial_basis.add_to(
@@ -47,11 +50,12 @@ class SmallScales:
     recent: RecentCache = field(default_factory=RecentCache)
 
     def __call__(self, fields: Fields) -> dict[str, xr.Variable]:
-        """The small scales of these variables."""
-        own = (item for item in self.grid.layout.fields if item.name in fields)
-        return {item.name: self._of(item, fields[item.name]) for item in own}
+        """Return the small scales of these variables."""
+        selected = (item for item in self.grid.layout.fields if item.name in fields)
+        return {item.name: self._of(item, fields[item.name]) for item in selected}
 
     def _of(self, item: Field, values: xr.Variable) -> xr.Variable:
+        """Return the small scales of one variable, from tiles that hold whole levels."""
         horizontal = self.grid.site_sizes(item, PURPOSE)
         tiling = replace(
             self.grid.layout.tiling(item),
@@ -60,7 +64,7 @@ class SmallScales:
             most_values=VALUES_AT_ONCE,
         )
         grid_indices = flat_index(self.grid.layout.moving_dims)
-        # The tasks need no more of the norm than their pieces of it.
+        # The norm goes in as operands, so that each task carries only its own tile of the weights.
         project = partial(_project, self.length, self.grid, self.recent, item, len(horizontal))
         result = tiling.map(project, values, grid_indices, *self.tiled_norm.operands(item.name))
         return result.transpose(..., *values.dims)
@@ -78,39 +82,52 @@ def _project(
     scale: Array,
     *weights: Array,
 ) -> None:
-    """Fit the layers of a piece. Those with the same grid, land and weights go together."""
+    """Write the small scales of a tile to ``out``. Its last ``axes`` axes are horizontal.
+
+    Each horizontal layer is fitted alone. Layers with the same grid, weights and land share a
+    solver, which ``recent`` keeps for the next tiles.
+    """
     has_land = check_tile(values, item.name, "The input")
     cases, plane = out.shape[: out.ndim - axes], out.shape[out.ndim - axes :]
     factors = np.nan_to_num(math.prod(weights) / np.square(scale, dtype=np.float64))
     out[...] = values
     layers = np.ascontiguousarray(out).reshape(math.prod(cases), -1)
     planes = factors.reshape(-1, *factors.shape[len(cases) :])
-    keys = [digest(np.round(own / (own.max() or 1), 12)) for own in planes]
-    numbers = np.broadcast_to(np.arange(len(planes)).reshape(factors.shape[: len(cases)]), cases)
+    # A fit does not change with a common factor of its weights. So levels whose weights differ
+    # only by a thickness or a scale get the same key, up to rounding, and share one solver.
+    keys = [digest(np.round(level / (level.max() or 1), 12)) for level in planes]
+    plane_numbers = np.broadcast_to(
+        np.arange(len(planes)).reshape(factors.shape[: len(cases)]), cases
+    )
     grid_index_of = np.broadcast_to(
         grid_indices.reshape(grid_indices.shape[: len(cases)]), cases
     ).ravel()
     groups = defaultdict(list)
-    for row, number in enumerate(numbers.flat):
+    for row, number in enumerate(plane_numbers.flat):
         coast = digest(np.packbits(np.isnan(layers[row]))) if has_land else ""
         groups[grid_index_of[row], keys[number], coast].append(row)
     for key, rows in groups.items():
         if (land := np.isnan(layers[rows[0]])).all():
             continue
-        wet = np.flatnonzero(~land) if land.any() else slice(None)
-        own = np.broadcast_to(planes[numbers.flat[rows[0]]], plane).ravel()[wet]
+        valid_sites = np.flatnonzero(~land) if land.any() else slice(None)
+        fit_weights = np.broadcast_to(planes[plane_numbers.flat[rows[0]]], plane).ravel()[
+            valid_sites
+        ]
         subtract_fit = recent.get(
             (grid.coordinates(item, PURPOSE).value, key),
-            partial(_fitter_on, grid.at(int(key[0])), item.name, wet, own, length),
+            partial(_fitter_on, grid.at(int(key[0])), item.name, valid_sites, fit_weights, length),
         )
         if len(groups) == 1 and not land.any():
             subtract_fit(layers)
         else:
             at_valid_points = np.ix_(np.array(rows), np.flatnonzero(~land))
             layers[at_valid_points] = subtract_fit(layers[at_valid_points])
-    if not np.may_share_memory(layers, out):
+    if not np.may_share_memory(layers, out):  # A tile that is not contiguous was copied.
         out[...] = layers.reshape(out.shape)
 
 
-def _fitter_on(grid: Grid, name: str, wet: Array | slice, weights: Array, length: float) -> Fit:
-    return _fitter(grid.sites(PURPOSE, [name]), wet, weights, length)
+def _fitter_on(
+    grid: Grid, name: str, valid_sites: Array | slice, weights: Array, length: float
+) -> Fit:
+    """Return the `_fitter` on the sites of one variable, which only a miss of the cache needs."""
+    return _fitter(grid.sites(PURPOSE, [name]), valid_sites, weights, length)
