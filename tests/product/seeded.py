@@ -76,3 +76,13 @@ CALLS = {name: partial(on_the_globe, verb) for name, verb in VERBS.items()} | {
 def result_of(name):
     result = CALLS[name]()
     return result.to_dataset(name="result") if isinstance(result, xr.DataArray) else result
+
+
+def assert_as_released(result, stored):
+    """The values and attributes of a release, but for the version that a history names."""
+    xr.testing.assert_allclose(result, stored, rtol=1e-8, atol=1e-8)
+    for name, variable in stored.variables.items():
+        for key, value in variable.attrs.items():
+            today = f"xbred {xbred.__version__}:"
+            expected = value.replace("xbred 0.1.0:", today) if key == "history" else value
+            np.testing.assert_equal(result[name].attrs[key], expected)
