@@ -19,11 +19,11 @@ HERE = Path(__file__).parent
 
 
 def signature(function):
-    found = inspect.signature(function)
+    annotated = inspect.signature(function)
     plain = [
-        parameter.replace(annotation=parameter.empty) for parameter in found.parameters.values()
+        parameter.replace(annotation=parameter.empty) for parameter in annotated.parameters.values()
     ]
-    return str(found.replace(parameters=plain, return_annotation=found.empty))
+    return str(annotated.replace(parameters=plain, return_annotation=annotated.empty))
 
 
 def public_surface():
@@ -97,7 +97,10 @@ def test_a_stored_run_folder_opens_and_resumes_without_work(tmp_path, caplog):
         xr.load_dataset(HERE / "stored/format-1/scores.nc"),
         xbred.experiment.open_run(folder),
     )
-    xr.testing.assert_allclose(opened[list(stored)], stored)
+    # The release's intervals were too narrow, so those are not kept.
+    kept = [name for name in stored if not name.endswith("_interval")]
+    xr.testing.assert_allclose(opened[kept], stored[kept])
+    assert set(stored) <= set(opened)
     with caplog.at_level(logging.INFO, "xbred"):
         xr.testing.assert_identical(experiment(forecasts=4, folder=folder), opened)
     assert not caplog.records
