@@ -114,6 +114,13 @@ def test_sorting_by_spread_does_not_hide_that_it_is_too_small():
     assert verdicts(reliability_of(lambda members: 0.85 * members), "ten bins") == {"agrees"}
 
 
+def test_bins_of_one_forecast_give_no_verdict():
+    scores = gaussian_scores(lambda members: members, forecasts=10)
+    assert verdicts(reliability({"scores": scores, "sweep": scores}), "bins") == {"not measured"}
+    scores = gaussian_scores(lambda members: members, forecasts=70)  # The last block is short.
+    assert "not measured" not in verdicts(reliability({"scores": scores, "sweep": scores}), "bins")
+
+
 def test_too_much_spread_is_not_called_too_little():
     claims = reliability_of(lambda members: 1.04 * members)
     assert verdicts(claims, "Spread over error of BVs") == {"differs"}

@@ -20,15 +20,17 @@ def block_means(values: Array, block: int) -> Array:
     )
     draws = np.vstack([np.ones(firsts.size), draws])
 
-    def resampled_sums(terms: Array) -> Array:
+    counts = (draws * np.diff(firsts, append=values.shape[-1])).sum(1)
+
+    def resampled(terms: Array) -> Array:
         sums = np.add.reduceat(terms.astype(np.float64), firsts, axis=-1)
-        return np.asarray(np.einsum("...b,rb->...r", sums, draws))
+        return np.asarray(np.einsum("...b,rb->...r", sums, draws) / counts)
 
     known = ~np.isnan(values)
-    # Without gaps, all series have the same counts.
-    counts = resampled_sums(np.ones(values.shape[-1]) if known.all() else known)
+    if known.all():
+        return resampled(values)
     with np.errstate(invalid="ignore"):
-        means = resampled_sums(np.where(known, values, 0)) / counts
+        means = resampled(np.where(known, values, 0)) / resampled(known)
     # A resample that drew nothing but gaps counts as the plain mean.
     return np.where(np.isnan(means), means[..., :1], means)
 

@@ -79,9 +79,13 @@ def binned_by_spread(scores: xr.Dataset, bins: int = 10) -> xr.DataArray:
     rank = spread.copy(data=spread.values.argsort(axis).argsort(axis))
     inside = rank * bins // spread.sizes["forecast"] == xr.DataArray(np.arange(bins), dims="bin")
     squares = scores[["each_rmse", "each_spread"]].to_dataarray("statistic") ** 2
-    # To each bin, the forecasts of the other bins are gaps.
     block = _longest_block(scores, "rmse", "spread")
+    # To each bin, the forecasts of the other bins are gaps.
     means = resampled_means(squares.where(inside), "forecast", block)
+    # The resamples of a bin that lies within one block are all alike, so it gets no interval.
+    filled_blocks = inside.coarsen(forecast=block, boundary="pad").max().sum("forecast")
+    is_plain_mean = xr.DataArray(np.arange(means.sizes["resample"]) == 0, dims="resample")
+    means = means.where((filled_blocks > 1) | is_plain_mean)
     return (means**0.5).assign_coords(statistic=["error", "spread"])
 
 

@@ -28,8 +28,8 @@ def _claims(results: Results) -> list[str]:
         "it holds over our whole interval, *differs* if over none of it, and is else *undecided*. "
         '"About" is taken as within a tenth, and "the same" as within 2%. A bare number agrees if '
         "our interval reaches it and stays within 5% of it, or within its rounding; an interval "
-        "that stays there without reaching it is *within 5%*. Dispersion is judged against a "
-        f"perfect ensemble of pairs. {describe_perfect(PAIRS)}",
+        "that stays there without reaching it is *within 5%*. Dispersion is judged against "
+        f"perfect pairs. {describe_perfect(PAIRS)}",
         "Verdicts: "
         + ", ".join(f"{verdict}: {count}" for verdict, count in tally.most_common())
         + ".",

@@ -70,12 +70,12 @@ def _by_spread(scores: xr.Dataset) -> Iterator[Claim]:
     yield claim(
         "Spread over error of BVs, as a share of the perfect value, most over ten bins of spread",
         below(1),
-        share.sel(scheme="BV").max("bin"),
+        share.sel(scheme="BV").max("bin", skipna=False),
     )
     yield claim(
         "That share's mean distance from 1 in those bins: SPBV minus RDBV",
         above(0),
-        gap(abs(share - 1).mean("bin"), "SPBV", "RDBV"),
+        gap(abs(share - 1).mean("bin", skipna=False), "SPBV", "RDBV"),
     )
 
 
