@@ -57,9 +57,9 @@ class CorrelatedNoise:
         return sites.radial_basis(slice(None), 0.45 * half_width, half_width, power=2), firsts
 
     def _heights(self, name: str, number: int, count: int) -> Array:
+        """Draw the heights at ``count`` nodes for one variable, from the stream ``number``."""
         # Variables may share one stream, in the order of their names. So the draws of the earlier
         # ones are made too, and dropped.
-        """Draw the heights at ``count`` nodes for one variable, from the stream ``number``."""
         names = sorted(self.names)[: sorted(self.names).index(name) + 1]
         return [rng.standard_normal(count) for rng in self.streams.by_name(number, names)][-1]
 
