@@ -80,6 +80,21 @@ def test_two_processes_compile_at_once_and_a_third_starts_from_the_cache(tmp_pat
         assert hits == ["0", "1"]
 
 
+def test_an_index_that_points_at_other_code_is_not_believed(tmp_path):
+    (tmp_path / "doubling.py").write_text("def double(value):\n    return 2 * value\n")
+    code = """
+import doubling, pathlib
+from xbred._kernels.compiler import kernel
+double = kernel(doubling.double)
+double(1), double(1.0)
+for_integers, for_floats = sorted(pathlib.Path(double.stats.cache_path).glob("*.nbc"))
+for_floats.write_bytes(for_integers.read_bytes())
+again = kernel(doubling.double)
+print(again(1.25), kernel(doubling.double)(1), len(again.stats.cache_hits))
+"""
+    assert python("-c", code, cwd=tmp_path).split() == ["2.5", "2", "0"]
+
+
 def test_an_install_without_a_writable_cache_folder(tmp_path):
     # Files stand where the folders would go: permissions do not stop an administrator.
     shutil.copytree(

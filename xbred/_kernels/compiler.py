@@ -56,6 +56,24 @@ def _source_digest(module_name: str) -> str:
     return digest(text)
 
 
+class _KeyedFiles:
+    """The files of numba's cache, with each entry's key stored beside its code.
+
+    numba writes its index before the code, and uses the names of outdated files again. After a
+    kill between the two, the index would point at the code of an older source or of other types.
+    """
+
+    def __init__(self, files: Any) -> None:
+        self._files, self.flush = files, files.flush
+
+    def save(self, key: Any, code: Any) -> None:
+        self._files.save(key, (key, code))
+
+    def load(self, key: Any) -> Any:
+        stored_key, code = self._files.load(key) or (None, None)
+        return code if stored_key == key else None
+
+
 class _SharedCache(FunctionCache):
     """numba's cache on disk, made safe for several processes and for edits of the source.
 
@@ -66,6 +84,7 @@ class _SharedCache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._module_name = function.__module__
+        self._cache_file = _KeyedFiles(self._cache_file)  # type: ignore[has-type, assignment]
 
     def _lock(self) -> FileLock:
         return FileLock(Path(self.cache_path) / "xbred.lock", timeout=10)
@@ -95,8 +114,8 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     """Make a kernel that releases the GIL, and divides by zero as NumPy does, without raising."""
     dispatcher = numba.njit(function, nogil=True, error_model="numpy", **options)
     if _CAN_CACHE:
-        # A RuntimeError means that no folder is writable, and a TypeError that numba has changed.
-        with contextlib.suppress(RuntimeError, TypeError):
+        # A RuntimeError means that no folder is writable, and the others that numba has changed.
+        with contextlib.suppress(RuntimeError, TypeError, AttributeError):
             dispatcher._cache = _SharedCache(function)
     return dispatcher
 
