@@ -67,7 +67,7 @@ class Cycling:
     @cached_property
     def members(self) -> dict[str, int]:
         """The member dimension, with its size."""
-        member = self.bound.found.member
+        member = self.bound.description.member
         return {member: self.bound.layout.batch[member]}
 
     @cached_property
@@ -115,7 +115,7 @@ class Cycling:
         frame = self.bound.layout.frame.isel(at, missing_dims="ignore")
         frame = frame.assign_coords({self.time: self._label(time)})
         labelled = self.bound.labelled(states, self.members, frame)
-        member = self.bound.found.member
+        member = self.bound.description.member
         predicted, operator_layout = self.observations.predict(
             self.operator, labelled, member, self.members
         )
@@ -128,7 +128,7 @@ class Cycling:
 
         It is None if the user's operator makes the predictions.
         """
-        if not (stencil := self.observations.stencil(self.bound.found.grid, self.operator)):
+        if not (stencil := self.observations.stencil(self.bound.description.grid, self.operator)):
             return None
         valid_column = np.full(self.bound.layout.size, -1)
         valid_column[self.bound.valid.index] = np.arange(self.bound.valid.size)
@@ -184,7 +184,9 @@ class Cycling:
         (predicted, operator_layout), (values, _) = self._trial, self._observed
         if operator_layout:
             warn_if_unpredicted(predicted, values)
-        maker = FilterMaker.of(self.bound.found.grid, self.observations, operator_layout, settings)
+        maker = FilterMaker.of(
+            self.bound.description.grid, self.observations, operator_layout, settings
+        )
         return maker(self.bound.valid)
 
     def run(self, filter_: Filter, rotations: Streams | None, progress: bool | None) -> History:

@@ -103,7 +103,7 @@ class ByParts(RescalingScheme):
         zones = _flat_hemispheres(grid, valid, metric) if self.parts.by_hemisphere else [(True, 1)]
         weights = np.array([metric.weights * is_measured for is_measured, _ in zones])
         totals = np.array([np.bincount(numbers, of_zone) for of_zone in weights])
-        if not (has_weight := (totals > 0).all(axis=0)).all():
+        if not (has_weight := np.asarray((totals > 0).all(axis=0))).all():
             raise _unmeasured(valid.name_at(int(np.argmin(has_weight[numbers]))))
         if self.inner is not None:
             return _part_after_part(self.inner, numbers, amplitude, grid, valid, metric, members)

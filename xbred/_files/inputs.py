@@ -257,7 +257,10 @@ class AnalysisFile:
             if "comment" in labels.data[name].attrs and name not in labels.time_names
         ]
         aligned = align(
-            labels.data.drop_vars(commented), layout, str(path), own=[member] if member else []
+            labels.data.drop_vars(commented),
+            layout,
+            str(path),
+            unmatched=[member] if member else [],
         )
         fields = xr.Dataset(
             {

@@ -55,7 +55,7 @@ def _run(
                 result[:, slot] = with_land if kept.size == layout.size else with_land[:, columns]
         return result.reshape(*states.shape[:-1], offsets.size, kept.size)
 
-    matrix, cases = bound.found.matrix, flat_index(layout.batch)
+    matrix, cases = bound.description.matrix, flat_index(layout.batch)
     starts = xr.Variable([bound.axis.dim] if bound.axis.dim else [], bound.times)
     core = {layout.member: layout.batch[layout.member]} if layout.member else {}
     with progress_bar("run", 0 if matrix.chunks else cases.size * offsets.max(), progress) as tick:
@@ -138,7 +138,7 @@ def integrate(
             )
         saves = round(length / spacing) + 1
         # This comes before the offsets are made, since a tiny `every` makes even those too many.
-        states = 1 if start.found.matrix.chunks else start.found.matrix.size
+        states = 1 if start.description.matrix.chunks else start.description.matrix.size
         fits_in_memory((saves, 2 * states), start.layout.dtype, remedy)
         offsets, what = snap_to_decimal(np.arange(saves) * spacing, scale=length), "every"
     result = _run(start, offsets, start.layout, what, remedy, progress)

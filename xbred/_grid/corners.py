@@ -1,6 +1,6 @@
 """The grid points around any position, and their weights in a linear interpolation.
 
-Throughout, ``places`` are the positions to interpolate to, such as those of observations.
+Throughout, ``targets`` are the positions to interpolate to, such as those of observations.
 """
 
 import itertools
@@ -34,7 +34,7 @@ class Corners(NamedTuple):
         return Corners(index.reshape(len(index), -1), weights.reshape(len(index), -1))
 
 
-def on_axis(axis: Array, places: Array, period: float = 0.0) -> Corners:
+def on_axis(axis: Array, targets: Array, period: float = 0.0) -> Corners:
     """The two neighbours of each position on an axis, whose labels may come in any order.
 
     With a ``period``, the last label is joined to the first unless a wide gap lies between them.
@@ -47,14 +47,14 @@ def on_axis(axis: Array, places: Array, period: float = 0.0) -> Corners:
         labels, index = np.roll(labels, -first), np.roll(index, -first)
         labels = labels[0] + (labels - labels[0]) % period
         slack = _ROUNDING * period
-        places = labels[0] - slack + (places - labels[0] + slack) % period
+        targets = labels[0] - slack + (targets - labels[0] + slack) % period
         # If no gap stands out, the axis goes all the way round, and its first label ends it too.
         if labels.size > 1 and gaps.max() < 1.5 * np.sort(gaps)[-2]:
             labels, index = np.append(labels, labels[0] + period), np.append(index, index[0])
     slack = _ROUNDING * (np.ptp(labels) or abs(labels[0]))
-    inside = (places >= labels[0] - slack) & (places <= labels[-1] + slack)
+    inside = (targets >= labels[0] - slack) & (targets <= labels[-1] + slack)
     fractional_index = np.interp(
-        np.where(inside, places, labels[0]), labels, np.arange(labels.size)
+        np.where(inside, targets, labels[0]), labels, np.arange(labels.size)
     )
     lower = fractional_index.astype(int)
     share = fractional_index - lower
@@ -113,7 +113,7 @@ def _in_triangles(points: Array, flat: Array, targets: Array, flat_targets: Arra
     return Corners(index, weights * inside[:, None])
 
 
-def on_plane(points: Array, places: Array, period: Array | None) -> Corners:
+def on_plane(points: Array, targets: Array, period: Array | None) -> Corners:
     """The corners on any grid of a plane. Where it wraps round, shifted copies continue it."""
     shifts = [
         (0, -length, length) if length else (0,)
@@ -125,11 +125,11 @@ def on_plane(points: Array, places: Array, period: Array | None) -> Corners:
     near = ((copies >= points.min(axis=0) - margin) & (copies <= points.max(axis=0) + margin)).all(
         1
     )
-    corners = _in_triangles(copies[near], copies[near], places, places)
+    corners = _in_triangles(copies[near], copies[near], targets, targets)
     return Corners(np.flatnonzero(near)[corners.points] % len(points), corners.weights)
 
 
-def on_sphere(points: Array, places: Array) -> Corners:
+def on_sphere(points: Array, targets: Array) -> Corners:
     """The corners on any grid of the sphere, with all positions in Cartesian coordinates.
 
     No one map shows the entire sphere, so each hemisphere has its own stereographic projection.
@@ -142,16 +142,16 @@ def on_sphere(points: Array, places: Array) -> Corners:
     centre = points.mean(axis=0) + np.array([0, 0, 1e-3 * radius])
     pole = centre / np.linalg.norm(centre)
     across = null_space(pole[None])
-    corners = Corners(np.zeros((len(places), 3), int), np.zeros((len(places), 3)))
-    for axis, in_hemisphere in ((pole, places @ pole >= 0), (-pole, places @ pole < 0)):
+    corners = Corners(np.zeros((len(targets), 3), int), np.zeros((len(targets), 3)))
+    for axis, in_hemisphere in ((pole, targets @ pole >= 0), (-pole, targets @ pole < 0)):
         # The points reach some 45 degrees beyond the hemisphere, so that its rim has triangles.
         # Ocean models leave the positions of land blank, which puts them at the origin.
         used = np.flatnonzero((points @ axis > -0.7 * radius) & points.any(axis=1))
         if in_hemisphere.any() and used.size >= 3:
             flat, flat_places = (
                 vectors @ across / (radius + vectors @ axis)[:, None]
-                for vectors in (points[used], places[in_hemisphere])
+                for vectors in (points[used], targets[in_hemisphere])
             )
-            index, weights = _in_triangles(points[used], flat, places[in_hemisphere], flat_places)
+            index, weights = _in_triangles(points[used], flat, targets[in_hemisphere], flat_places)
             corners.points[in_hemisphere], corners.weights[in_hemisphere] = used[index], weights
     return corners

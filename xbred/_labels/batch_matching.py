@@ -115,12 +115,12 @@ def match_batch_but_gaps(
     what: str,
     *,
     member: str | None = None,
-    own: Collection[str] = (),
+    unmatched: Collection[str] = (),
 ) -> tuple[xr.Dataset, Gaps | None]:
     """Select from ``other`` the times and other batch labels of ``reference``.
 
     The result is NaN at times that ``other`` lacks, which the `Gaps` describe. The dimensions
-    ``own`` belong to ``other`` alone, and are not matched even if ``reference`` has them too.
+    ``unmatched`` belong to ``other`` alone, and are not matched even if ``reference`` has them too.
     """
     data, have, gaps = other.data, other.time, None
     if have is not None and (wanted := _wanted(reference, have, member, what)):
@@ -142,7 +142,7 @@ def match_batch_but_gaps(
             )
     data = match_scalars(data, reference, what)
     for dim in dims:
-        if dim in data.dims and dim in reference.data.dims and dim not in own:
+        if dim in data.dims and dim in reference.data.dims and dim not in unmatched:
             data = match_dim(data, reference.data, dim, what, superset=True)
     if have is None:
         _check_same_times(data, reference, what)
@@ -156,10 +156,12 @@ def match_batch(
     what: str,
     *,
     member: str | None = None,
-    own: Collection[str] = (),
+    unmatched: Collection[str] = (),
 ) -> xr.Dataset:
     """`match_batch_but_gaps`, where ``other`` must have every time."""
-    data, gaps = match_batch_but_gaps(other, reference, dims, what, member=member, own=own)
+    data, gaps = match_batch_but_gaps(
+        other, reference, dims, what, member=member, unmatched=unmatched
+    )
     if gaps:
         raise gaps.error()
     return data

@@ -71,7 +71,7 @@ def project(
         raise TypeError("There are no covariant vectors. Call lyapunov with covariant=True.")
     description = describe(data.drop_vars(index, errors="ignore"), dim, member_dim)
     layout, member = description.layout, description.layout.member
-    basis = align(lyapunov_vectors, layout, "lyapunov_vectors", own=[index], difference=True)
+    basis = align(lyapunov_vectors, layout, "lyapunov_vectors", unmatched=[index], difference=True)
     if index not in basis.dims:
         raise ValueError(
             f"lyapunov_vectors needs a dimension {LYAPUNOV_INDEX!r}; select it with a list."

@@ -252,7 +252,7 @@ def singular_vectors(
     length = checks.positive("duration", bound.clock.offset("duration", duration))
     bound.stepper.steps(np.array(length), "duration")
     linear, valid, cases = _linear_of(bound), bound.valid, bound.layout.batch
-    grid = bound.found.grid
+    grid = bound.description.grid
     initial_metric = bind_norm(norm, grid).on(valid)
     final_metric = initial_metric if final_norm is None else bind_norm(final_norm, grid).on(valid)
     roots = _roots(initial_metric, "the norm", count), _roots(final_metric, "final_norm", count)

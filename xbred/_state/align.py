@@ -51,22 +51,24 @@ def align(
     layout: Layout,
     what: str,
     *,
-    own: Collection[str] = (),
+    unmatched: Collection[str] = (),
     difference: bool | None = False,
 ) -> xr.Dataset:
     """A further argument of a verb, on the layout's grid and at its batch labels.
 
-    ``own`` names dimensions that the argument may have and that are not matched, such as the index
-    of Lyapunov vectors. ``what`` and ``difference`` are as for `on_grid`.
+    ``unmatched`` names dimensions that the argument may have and that are not matched, such as
+    the index of Lyapunov vectors. ``what`` and ``difference`` are as for `on_grid`.
     """
     labels = other if isinstance(other, Labels) else read_argument(other, layout.names, what)
     placed = on_grid(labels, layout, what, difference=difference)
-    data = match_batch(placed, layout.labels, layout.batch, what, member=layout.member, own=own)
+    data = match_batch(
+        placed, layout.labels, layout.batch, what, member=layout.member, unmatched=unmatched
+    )
     check_same_place(data, layout.frame, what)
     for field in layout.fields:
         variable = data.variables[field.name]
-        refuse_extra_dims(variable.dims, [*field.sizes, *layout.batch, *own], what)
-        layout.check_sizes(variable, what, own)
+        refuse_extra_dims(variable.dims, [*field.sizes, *layout.batch, *unmatched], what)
+        layout.check_sizes(variable, what, unmatched)
     return data
 
 

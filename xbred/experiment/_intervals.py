@@ -32,7 +32,7 @@ def _series(values: xr.DataArray) -> tuple[Array, Array]:
     """
     series = values.values.reshape(-1, *values.shape[-2:]).astype(np.float64)
     shared_gaps = np.isnan(series).all(axis=1, keepdims=True)
-    unusable = (~np.isfinite(series) & ~shared_gaps).any(axis=-1)
+    unusable = np.asarray((~np.isfinite(series) & ~shared_gaps).any(axis=-1))
     return np.where(shared_gaps, np.nan, np.where(unusable[..., None], 0, series)), unusable
 
 

@@ -51,20 +51,20 @@ class BoundModel:
 
     Attributes
     ----------
-    found : The description of the states, from `describe_states`.
+    description : The description of the states, from `describe_states`.
     axis : The times, which also give the clock.
     what : What to call the states in an error.
     """
 
     model: Model
-    found: Description
+    description: Description
     axis: Instants
     what: str = "The input"
 
     @property
     def layout(self) -> Layout:
         """The layout of the states."""
-        return self.found.layout
+        return self.description.layout
 
     @property
     def clock(self) -> Clock:
@@ -82,13 +82,13 @@ class BoundModel:
 
         It holds no states, so it can go to dask.
         """
-        is_lazy = self.found.matrix.chunks is not None
+        is_lazy = self.description.matrix.chunks is not None
         model = AsCalled(self.model, watched=is_lazy and isinstance(self.model, HoldsUserCode))
         return partial(_stepper_on, model, self.clock)
 
     @cached_property
     def _loaded(self) -> xr.Variable:
-        return self.found.matrix.compute()
+        return self.description.matrix.compute()
 
     @cached_property
     def valid(self) -> ValidPoints:
