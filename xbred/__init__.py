@@ -30,7 +30,7 @@ from ._lyapunov.singular import SingularVectors, singular_vectors
 from ._lyapunov.spectrum import Lyapunov, kaplan_yorke, lyapunov
 from ._norms.metric import Metric
 from ._norms.norm import Norm
-from ._random.seeds import LabelSeed
+from ._randomness.seeds import LabelSeed
 from ._verification.continuous import crps, rmse, spread, spread_error
 from ._verification.differences import compare
 from ._verification.events import brier, reliability

@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 from xbred._kernels.etkf import transform
 from xbred._kernels.radial_basis import RadialBasis
 from xbred._labels.labels import Labels
-from xbred._random import noise
-from xbred._random.seeds import streams_of
+from xbred._randomness import noise
+from xbred._randomness.seeds import streams_of
 from xbred._state.layout import Layout
 from xbred._tiles.tiling import Tiling
 

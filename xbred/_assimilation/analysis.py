@@ -8,7 +8,7 @@ import xarray as xr
 
 from .._grid.description import Description
 from .._kernels.arrays import Array
-from .._random.streams import Streams
+from .._randomness.streams import Streams
 from .._state.algebra import renamed
 from .._state.layout import STATE, Field, Fields, Layout
 from .._state.valid_points import ValidPoints, check_tile

@@ -12,7 +12,7 @@ from .._labels.trees import by_node
 from .._metadata.arguments import Labelled
 from .._metadata.attributes import derived_attrs, stamp
 from .._metadata.roles import Dims
-from .._random.seeds import Seed, streams_of
+from .._randomness.seeds import Seed, streams_of
 from .._time.clock import Duration, Times
 from .._time.instants import Instants, kept_times
 from ..models._bound_model import describe_states

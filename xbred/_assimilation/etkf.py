@@ -7,7 +7,7 @@ from .._labels.trees import by_node
 from .._metadata.arguments import Data, Labelled
 from .._metadata.attributes import finish
 from .._metadata.roles import Dims
-from .._random.seeds import Seed, streams_of
+from .._randomness.seeds import Seed, streams_of
 from .analysis import AnalysisStep, findings_of, predictions
 from .filter import FilterMaker, Inflation, Settings
 from .interpolation import Interpolate

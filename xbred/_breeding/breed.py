@@ -22,8 +22,8 @@ from .._metadata.values import show_labels
 from .._norms.bound_norm import BoundNorm
 from .._norms.directions import random_directions
 from .._norms.norm import Norm
-from .._random.seeds import Seed, streams_of
-from .._random.streams import Streams
+from .._randomness.seeds import Seed, streams_of
+from .._randomness.streams import Streams
 from .._state.align import align
 from .._state.layout import STATE
 from .._state.whole_states import flat_index

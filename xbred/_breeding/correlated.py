@@ -9,8 +9,8 @@ from .._common.cache import RecentCache
 from .._grid.grid import Grid
 from .._kernels.arrays import Array
 from .._kernels.radial_basis import RadialBasis
-from .._random.noise import Noise
-from .._random.streams import Streams
+from .._randomness.noise import Noise
+from .._randomness.streams import Streams
 from .._state.layout import Field, Fields
 from .._state.whole_states import flat_index
 from .._tiles.chunks import chunked_like

@@ -8,7 +8,7 @@ from .._metadata.roles import Dims
 from .._norms.bound_norm import BoundNorm
 from .._norms.directions import random_fields
 from .._norms.norm import Norm
-from .._random.seeds import Seed, streams_of
+from .._randomness.seeds import Seed, streams_of
 from .rescaling import rescaled
 from .sizing import Delta, Sizing
 

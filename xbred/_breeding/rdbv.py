@@ -18,7 +18,7 @@ from .._metadata.attributes import finish
 from .._metadata.roles import Dims
 from .._norms.bound_norm import BoundNorm
 from .._norms.norm import Norm
-from .._random.seeds import Seed, streams_of
+from .._randomness.seeds import Seed, streams_of
 from .._state.algebra import multiplied
 from .._state.align import on_grid
 from .._state.layout import Fields, Layout

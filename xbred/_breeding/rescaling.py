@@ -18,8 +18,8 @@ from .._metadata.roles import Dims
 from .._norms.bound_norm import BoundNorm
 from .._norms.directions import random_directions, random_fields
 from .._norms.norm import Norm
-from .._random.seeds import Seed, streams_of
-from .._random.streams import Streams
+from .._randomness.seeds import Seed, streams_of
+from .._randomness.streams import Streams
 from .._state.algebra import subtracted
 from .._state.align import align
 from .._state.layout import Fields

@@ -19,8 +19,8 @@ from .._metadata.roles import Dims
 from .._metadata.values import sweep
 from .._norms.bound_norm import BoundNorm
 from .._norms.norm import Norm
-from .._random.noise import LONGEST_DRAW, Noise
-from .._random.seeds import Seed, streams_of
+from .._randomness.noise import LONGEST_DRAW, Noise
+from .._randomness.seeds import Seed, streams_of
 from .._state.layout import Fields, Layout
 from .correlated import CorrelatedNoise
 from .fast import Fast, FastPart

@@ -31,7 +31,7 @@ from .._norms.bound_norm import BoundNorm
 from .._norms.norm import Norm
 from .._older_releases.cycles import proven_cycle_files
 from .._older_releases.history import looks_like_cycle_vectors
-from .._random.seeds import Seed, generator
+from .._randomness.seeds import Seed, generator
 from . import reading, summary
 
 _FIRST = "random.nc"  # a cold start's vectors before they are rescaled; never published

@@ -11,7 +11,7 @@ from .._labels.trees import by_node
 from .._metadata.arguments import Data
 from .._metadata.attributes import finish
 from .._metadata.roles import Dims
-from .._random.seeds import Seed, streams_of
+from .._randomness.seeds import Seed, streams_of
 from .._state.align import ByVariable, by_variable
 from .._state.layout import STATE, Layout
 from .._tiles.tiling import map_cases, one_by_one

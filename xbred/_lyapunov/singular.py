@@ -24,7 +24,7 @@ from .._norms.bound_norm import bind_norm
 from .._norms.directions import random_directions
 from .._norms.metric import FlatMetric
 from .._norms.norm import Norm
-from .._random.seeds import Seed, streams_of
+from .._randomness.seeds import Seed, streams_of
 from .._time.clock import Duration, shifted
 from ..models._bound_model import BoundModel, bind_states, frame_without_time, name_case
 from ..models._protocol import Model, RowFailure

@@ -23,7 +23,7 @@ from .._metadata.values import show_labels
 from .._norms.bound_norm import BoundNorm, bind_norm
 from .._norms.directions import random_directions
 from .._norms.norm import Norm
-from .._random.seeds import Seed, streams_of
+from .._randomness.seeds import Seed, streams_of
 from .._time.clock import Duration, Times
 from .._time.instants import Instants, kept_times
 from ..models._bound_model import BoundModel, describe_states, name_case

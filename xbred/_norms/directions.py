@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.arrays import Array
-from .._random.noise import LONGEST_DRAW
-from .._random.streams import Streams
+from .._randomness.noise import LONGEST_DRAW
+from .._randomness.streams import Streams
 from .._state.algebra import multiplied
 from .._state.layout import Fields
 from .._state.valid_points import ValidPoints, check_tile

@@ -9,8 +9,8 @@ from .._kernels.arrays import Array
 from .._labels.trees import by_node
 from .._metadata.arguments import Data, Labelled
 from .._metadata.roles import Dims
-from .._random.seeds import Seed, streams_of
-from .._random.streams import Streams
+from .._randomness.seeds import Seed, streams_of
+from .._randomness.streams import Streams
 from . import libraries
 from .comparison import Comparison
 from .pairs import Pair, present

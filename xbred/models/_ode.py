@@ -18,7 +18,7 @@ from .._metadata.arguments import as_dataset
 from .._metadata.attributes import member_labels, stamp
 from .._metadata.roles import Dims
 from .._metadata.variables import Variables
-from .._random.seeds import Seed, generator
+from .._randomness.seeds import Seed, generator
 from .._state.align import on_grid
 from .._state.layout import STATE, Layout
 from .._state.valid_points import ValidPoints
