@@ -2,6 +2,10 @@
 
 Each first sums over the chunks, to sizes or to a Gram matrix. From those few numbers it finds a
 factor or a small matrix, and then multiplies each chunk by that.
+
+A Gram matrix holds the inner products of all pairs of members. In a matrix that mixes the members,
+row i has the weights of new member i. ``rank[i]`` is the position of member i among the sorted
+labels, and ``order = argsort(rank)`` lists the members in that order.
 """
 
 from collections.abc import Callable
@@ -115,11 +119,13 @@ def _gram_schmidt(order: Array, tolerance: float, gram: Array) -> Array:
     """
     lengths = np.sqrt(_nonzero(gram.diagonal()))
     try:
-        lower = np.linalg.cholesky((gram / lengths / lengths[:, None])[np.ix_(order, order)])
+        cosines = gram / lengths / lengths[:, None]
+        lower = np.linalg.cholesky(cosines[np.ix_(order, order)])
     except np.linalg.LinAlgError:
         raise failure(status.DEPENDENT) from None
     if lower.diagonal().min() <= tolerance:
         raise failure(status.DEPENDENT)
+    # Go back to the stored order. The inverse is for unit vectors, hence the division by lengths.
     rank = np.argsort(order)
     return np.linalg.inv(lower)[np.ix_(rank, rank)] / lengths
 
@@ -128,10 +134,11 @@ def _principal_axes(rank: Array, tolerance: float, gram: Array) -> Array:
     """Return the matrix that turns the vectors into their principal components."""
     from .._kernels.schemes import leading_sign
 
-    _nonzero(gram.diagonal())
+    _nonzero(gram.diagonal())  # A zero vector gets its own error, not that of a collapse.
     values, axes = np.linalg.eigh(gram)
     if values[0] <= tolerance * values[-1]:
         raise failure(status.DEPENDENT)
+    # An eigenvector's sign is arbitrary. Fix it in the labels' order, not in the stored one.
     signs = np.array([leading_sign(axis[np.argsort(rank)]) for axis in axes.T])
     # eigh puts the weakest direction first, and the strongest is to go to the first label.
     return (signs * axes).T[::-1][rank]
@@ -144,4 +151,5 @@ def _whitening(tolerance: float, gram: Array) -> Array:
     # Centring makes the first eigenvalue zero, so that direction is left out.
     if values[1] <= tolerance * values[-1]:
         raise failure(status.DEPENDENT)
+    # Centre, and then apply the inverse square root of the centred Gram matrix.
     return axes[:, 1:] / np.sqrt(values[1:]) @ axes[:, 1:].T @ centring

@@ -25,6 +25,7 @@ PERIOD = "modulo"
 def axis_evidence(name: str, variable: xr.Variable, axis: Axis) -> str | None:
     """What marks a variable as an x or a y of the plane, if anything."""
     attrs = variable.attrs
+    # Longitudes and latitudes have the axes X and Y too, but angles are no positions on a plane.
     if str(attrs.get("units", "")).lower().startswith(("deg", "rad")):
         return None
     if attrs.get("standard_name") == (standard := f"projection_{axis}_coordinate"):
@@ -52,9 +53,11 @@ def find_axis(grid_coords: GridCoordinates, field: Field, axis: Axis) -> Fact[st
 
 
 def _period(grid_coords: GridCoordinates, names: list[str]) -> float:
-    """The period that the first of an axis's coordinates to have one states, or else 0.
+    """The period of an axis, or 0 if it does not wrap round.
 
-    It is in kilometres if the coordinate has units of length.
+    ``names`` are the fields' coordinates along that axis, which differ on a staggered grid. The
+    first with the attribute `PERIOD` decides. The period must be a number no smaller than the range
+    of the values, and is returned in kilometres if the coordinate has units of length.
     """
     for name in names:
         if (stated := grid_coords.variables[name].attrs.get(PERIOD)) is None:
@@ -74,6 +77,9 @@ def _period(grid_coords: GridCoordinates, names: list[str]) -> float:
 @dataclass(frozen=True)
 class Plane(Surface):
     """A plane, or with one axis a line.
+
+    The *points* are the positions in `FieldSites`. They are in kilometres if the coordinates have
+    units of length, and else in the coordinates' own units.
 
     Attributes
     ----------
@@ -116,13 +122,13 @@ class Plane(Surface):
 
     @property
     def period(self) -> Array | None:
-        """The periods of the axes."""
+        """The period of each axis, with 0 where it does not wrap; None if no axis wraps."""
         return np.array(list(self.periods.values())) if any(self.periods.values()) else None
 
     def coordinates(
         self, grid_coords: GridCoordinates, field: Field, purpose: str
     ) -> Fact[tuple[str, ...]]:
-        """The names of a field's x and y."""
+        """The names of a field's x and y. ``purpose`` says in an error what needed them."""
         # A dimension named x or y must have labels too, or it would pass for a stack of levels.
         needed = [axis for axis in AXES if axis in self.periods or axis in field.sizes]
         facts = []
@@ -163,6 +169,6 @@ class Plane(Surface):
             )
         for number, period in enumerate(self.periods.values()):
             if period:
-                # The first remainder of a tiny negative number rounds up to the period itself.
+                # For a tiny negative number, % rounds up to the period. A second % makes that 0.
                 values[number] = values[number] % period % period
         return FieldSites(names, sizes, np.nan_to_num(np.stack(values, axis=-1)))

@@ -1,4 +1,9 @@
-"""Bring values to other units. pint is loaded only when two spellings differ."""
+"""Bring values to other units. pint is loaded only when two spellings differ.
+
+`between_units` knows only the two units. `conversion` also reads the variables' attributes, which
+may show that the values are differences, and `converted` applies it. `dequantified` turns pint
+quantities in the input into plain numbers.
+"""
 
 import re
 import sys
@@ -52,6 +57,7 @@ class Conversion:
 def between_units(source: str, target: str) -> Conversion | None:
     """The conversion from the units ``source`` to ``target``, or None if none is known."""
     source, target = spelling(source), spelling(target)
+    # A mixing ratio is written as "kg kg-1" or as "1", and that needs no pint.
     if source.replace("kg kg-1", "1") == target.replace("kg kg-1", "1"):
         return Conversion()
     try:
@@ -70,7 +76,10 @@ def between_units(source: str, target: str) -> Conversion | None:
 
 
 def is_difference(attrs: Mapping[Any, Any]) -> bool:
-    """Whether attributes say that values are differences, to which no offset applies."""
+    """Whether attributes say that values are differences, to which no offset applies.
+
+    A difference of 1 degC is 1 K, not 274.15 K. pint writes such units as ``delta_degC``.
+    """
     descriptions = " ".join(
         str(attrs.get(key, "")) for key in ("standard_name", "long_name", "units_metadata")
     )
@@ -85,14 +94,16 @@ def conversion(
 ) -> Conversion | None:
     """The conversion of the variable ``name`` of the argument ``what`` to other units.
 
-    ``source`` and ``target`` are attributes. The result is None if either states no units, and None
-    with a warning if the units cannot be converted. Differences get the factor but no offset.
+    ``source`` and ``target`` are attributes; ``name`` and ``what`` serve only the warning. The
+    result is None if either states no units, and None with a warning if the units cannot be
+    converted. Differences get the factor but no offset. ``difference`` declares the values to be
+    such, whatever the attributes say.
     """
     if "units" not in source or "units" not in target:
         return None
     target_units, source_units = str(target["units"]), str(source["units"])
     change = between_units(source_units.removeprefix("delta_"), target_units.removeprefix("delta_"))
-    # Salinities near 35 go by the units 1, 1e-3 and g/kg alike.
+    # Salinities near 35 go by the units 1, 1e-3 and g/kg alike, so a factor cannot be trusted.
     salinity = any("salinity" in str(attrs.get("standard_name")) for attrs in (source, target))
     if change is None or (salinity and change.factor != 1):
         warn(
@@ -121,6 +132,7 @@ def _stripped(variable: xr.Variable) -> xr.Variable:
     """A variable that holds a pint quantity, as plain numbers with a ``units`` attribute."""
     _registry()  # Importing cf_xarray registers the format "cf".
     quantity = variable.data
+    # pint prints symbols such as "Δ°C", which are spelled out as "delta_degC".
     units = format(quantity.units, "cf").replace("°", "deg").replace("Δ", "delta_")
     return xr.Variable(variable.dims, quantity.magnitude, variable.attrs | {"units": units})
 
@@ -137,5 +149,6 @@ def dequantified(data: xr.Dataset) -> xr.Dataset:
         and not isinstance(variable, xr.IndexVariable)
         and isinstance(variable[(slice(0),) * variable.ndim].data, pint.Quantity)  # loads nothing
     }
+    # Coordinates are taken out of ``plain``, which leaves the data variables in it.
     coords = {name: plain.pop(name) for name in data.coords if name in plain}
     return data.drop_vars(coords).assign(plain).assign_coords(coords) if plain or coords else data

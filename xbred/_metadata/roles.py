@@ -1,4 +1,8 @@
-"""Which dimension or coordinate plays which role."""
+"""Which dimension or coordinate plays which role.
+
+The roles are the ensemble's members, the valid time, and a forecast's start ("init") and lead.
+`Roles.of` only collects candidates. Two for one role are no error until a verb needs that role.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -21,6 +25,7 @@ BATCH_DIMS = ("member", "delta", "noise_sigma", "scheme", "init", "lead", "time"
 _MEMBER_DIM = Argument("member_dim", text="member_dim=")
 
 # A role is known by its CF standard name, or else by one of its usual names in lower case.
+# The member comes first, because `Roles.of` needs its dimensions to find those of the others.
 STANDARD_NAMES: dict[Role, str] = {
     "member": "realization",
     "time": "time",
@@ -68,8 +73,9 @@ def _by_name(names: Sequence[str], role: Role) -> Candidates:
 def _dims_of(data: xr.Dataset, role: Role, marked: Candidates, besides: Candidates) -> Candidates:
     """The dimensions that may play a role: those of the 1-D ``marked`` coordinates.
 
-    The dimensions ``besides`` have another role already. Usual names count only if no marked
-    dimension is left, but a dimension that is named after the role itself is always a candidate.
+    ``marked`` are the coordinates whose CF attributes give them the role. Those along the
+    dimensions ``besides``, which have another role already, do not count. If none is left, the
+    usual names decide. A dimension named after the role itself stays beside the marked ones.
     """
     of_marked: Candidates = {}
     for name, evidence in marked.items():
@@ -77,15 +83,19 @@ def _dims_of(data: xr.Dataset, role: Role, marked: Candidates, besides: Candidat
             of_marked.setdefault(
                 str(dims[0]), evidence + ("" if dims[0] == name else f" of {name!r}")
             )
-    # A time along the starts does not rule out a dimension of valid times beside them.
+    # A coordinate of valid times may lie along the dimension of the starts. If all marked ones do,
+    # another dimension with a usual name for time is preferred.
     starts = _by_attributes(data, "init") if role == "time" and of_marked else {}
-    if set(of_marked) <= set(starts):
+    if set(of_marked) <= set(starts):  # This holds too if nothing is marked.
         return _by_name([str(dim) for dim in data.dims if dim not in starts], role) or of_marked
     return of_marked | ({role: "its name"} if role in data.dims and role not in of_marked else {})
 
 
 def _is_past(data: xr.Dataset, dim: str) -> bool:
-    """Whether leads run up to zero from below, as the input times of a learned model do."""
+    """Whether leads run up to zero from below, as the input times of a learned model do.
+
+    An example is (-6 h, 0 h). A dimension that is named "lead" is always taken at its word.
+    """
     if dim == "lead" or dim not in data.variables or data.variables[dim].dtype.kind not in "fim":
         return False
     leads = data.variables[dim].values
@@ -132,7 +142,7 @@ class Roles:
         return roles.with_state([dim for dim in dims["lead"] if _is_past(data, dim)])
 
     def with_state(self, state: Collection[str]) -> "Roles":
-        """The same roles, but with none for the dimensions ``state``."""
+        """The same roles without the dimensions ``state``, which are to be state dimensions."""
 
         def without_state(by_role: dict[Role, Candidates]) -> dict[Role, Candidates]:
             return {

@@ -26,12 +26,13 @@ from ._stepping import whole_steps
 
 Step = Callable[[xr.Dataset, Any, Any], xr.Dataset]
 
-_RESULT = "What the model's step returned"
+_RESULT = "What the model's step returned"  # How error messages name that Dataset.
 
 
 class _DatasetStepper:
     """The `Stepper` that labels flat states, and hands them to the user's step."""
 
+    # A Python step has neither a compiled kernel nor an exact derivative.
     compiled = linear = None
 
     def __init__(self, step: Step, dt: float | None, valid: ValidPoints, clock: Clock) -> None:
@@ -45,6 +46,7 @@ class _DatasetStepper:
         self._layout = replace(layout, fields=tuple(replace(f, order=()) for f in layout.fields))
 
     def steps(self, durations: Array, what: str) -> Array:
+        """The number of time steps in each duration. Without ``dt``, any duration is one step."""
         if self.dt is None:
             return np.ones(np.shape(durations), np.int64)
         return whole_steps(durations, self.dt, what)
@@ -68,13 +70,19 @@ class _DatasetStepper:
     def _interval(self, start: float, duration: float) -> tuple[Any, Any]:
         """The start and the duration of a step, in the kind of time that the data have."""
         if not self._clock.dates:
+            # A duration is a difference of times, so its rounding error has the scale of those.
             return float(start), float(snap_to_decimal(duration, scale=abs(start) + duration))
+        # ``[()]`` takes the scalar out of a 0-d array. In microseconds, its ``item()`` is the
+        # ``datetime.timedelta`` that cftime dates need; in nanoseconds it would be an int.
         span = self._clock.durations(duration).astype("m8[us]")[()]
         cftime = not isinstance(self._clock.origin, np.datetime64)
         return self._clock.labels(start)[()], span.item() if cftime else span
 
     def _check_thicknesses(self, result: xr.Dataset) -> None:
-        """Refuse to drop what the step did to a thickness that was taken for grid."""
+        """Refuse a step that changes a layer thickness which is an auxiliary variable.
+
+        Only the state is kept from the step's result, so the change would be lost unnoticed.
+        """
         for name in set(self._grid.data_vars) & set(result.data_vars):
             before = self._grid.variables[name]
             is_thickness = before.attrs.get("standard_name") in THICKNESSES
@@ -111,6 +119,8 @@ class _DatasetStepper:
 # Run folders store the names of this class and of its fields, so they must not change.
 @dataclass(frozen=True, repr=False)
 class _FromStep(HoldsUserCode):
+    """The `Model` that `from_step` returns. It accepts any variables on any grid."""
+
     _step: Step
     _dt: Duration | None
 
