@@ -2,6 +2,9 @@
 
 A function reads its parameters when it runs. In a sweep over lazy results, every one would so get
 the last value. We therefore copy the function together with the plain data that it refers to.
+
+`AsCalled` is what a verb holds. Its `_Watched` runs the original until a fingerprint shows that
+the parameters have changed, and from then on the copy, which `_Copier` made at the call.
 """
 
 import copy
@@ -74,6 +77,7 @@ class _Copier:
                 for key in list(value) if isinstance(value, dict) else range(len(value)):
                     copied[key] = self(value[key])
                 return copied
+            # A named tuple is rebuilt with its ``_make``.
             case tuple() if type(value) is tuple or hasattr(value, "_make"):
                 return getattr(value, "_make", tuple)(map(self, value))
             case functools.partial():
@@ -108,6 +112,7 @@ class _Copier:
             self._note(value, ModuleCopy(**public))
         attributes = vars(self._copies[id(value)][1])
         for name in (name for name in names if name in attributes):
+            # An attribute that is no longer the original has been copied already.
             if attributes[name] is (original := vars(value)[name]):
                 attributes[name] = None  # ends the recursion where modules import each other
                 attributes[name] = self._variable(original, names)
@@ -120,6 +125,8 @@ class _Copier:
         # Functions of one module go on sharing their globals, and closures their cells.
         scope = self._scopes.setdefault(id(original_scope), dict(original_scope))
         cells = function.__closure__ or ()
+        # The cells start empty and are filled once the function is registered, because a cell may
+        # hold the function itself.
         new_cells = [cell for cell in cells if id(cell) not in self._copies]
         for cell in new_cells:
             self._note(cell, CellType())
@@ -187,11 +194,12 @@ class _Watched(Generic[Value]):
 
     def __init__(self, original: Value, at_call: Fingerprint) -> None:
         self._original, self._copy = original, copy_of(original)
+        # ``_expected`` is the originals' fingerprint at the call, or after their latest run.
         self._expected, self._copy_at_call = at_call, watch(self._copy)
         self._lock, self._running, self._has_changed = threading.RLock(), 0, False
 
     def stands_for(self, now: Fingerprint) -> bool:
-        """Whether the originals still serve, and are as they are ``now``."""
+        """Whether the originals still serve, and ``now`` is the fingerprint expected of them."""
         return not self._has_changed and self._expected == now
 
     def current(self) -> Value:

@@ -24,7 +24,7 @@ from .weighting import Weighting
 
 
 def _common_units(units: dict[str, str]) -> str | None:
-    """The units that all variables share, if they do."""
+    """The units that all variables share, however each spells them, or else None."""
     return next(iter(units.values())) if len(set(map(spelling, units.values()))) == 1 else None
 
 
@@ -44,17 +44,22 @@ class BoundNorm:
     def __init__(self, norm: object, grid: Grid) -> None:
         self.norm, self.grid = as_norm(norm), grid
         # The weighting at grid index 0 is made at once, so that a bad norm fails before any work.
-        self._first = self.norm._weighting(grid)
-        self.on = CachedByValidPoints(partial(_metric_on, self.norm, grid, self._first))
+        self._first_weighting = self.norm._weighting(grid)
+        self.on = CachedByValidPoints(partial(_metric_on, self.norm, grid, self._first_weighting))
 
     @cached_property
     def tiled_norm(self) -> TiledNorm:
         """The norm for fields. On a grid that moves, its weights vary from case to case."""
         layout, moving = self.grid.layout, self.grid.layout.moving_dims
         if not moving:
-            return TiledNorm(self._first, layout)
+            return TiledNorm(self._first_weighting, layout)
+        # Each grid of the moving nest has its weighting. They are stacked along the dimensions
+        # along which the nest moves, so that each case meets the weights of its own grid.
         later = range(1, math.prod(moving.values()))
-        by_grid = [self._first, *(self.norm._weighting(self.grid.at(index)) for index in later)]
+        by_grid = [
+            self._first_weighting,
+            *(self.norm._weighting(self.grid.at(index)) for index in later),
+        ]
         weights: dict[str, Factors] = {}
         scale = {}
         for name in layout.names:
@@ -63,7 +68,7 @@ class BoundNorm:
             scale[name] = along_moving_dims(
                 [weighting.scale[name] for weighting in by_grid], moving
             )
-        return TiledNorm(replace(self._first, weights=weights, scale=scale), layout)
+        return TiledNorm(replace(self._first_weighting, weights=weights, scale=scale), layout)
 
     def without_region(self) -> "BoundNorm":
         """The same norm without its region, so that it measures everywhere."""
@@ -77,7 +82,7 @@ class BoundNorm:
         return {
             field.name: str(field.attrs["units"])
             for field in self.grid.layout.fields
-            if "units" in field.attrs and self._first.measures(field.name)
+            if "units" in field.attrs and self._first_weighting.measures(field.name)
         }
 
     def warn_if_mixed(self, among: Collection[str] | None = None) -> None:
@@ -112,6 +117,7 @@ class BoundNorm:
         deltas = sweep("delta", delta, dim="delta", attrs=self.attrs("perturbation size"))
         if "delta" not in layout.batch:
             return deltas
+        # A dimension without labels gets NaN, which matches no size and so leads to the error.
         labels = layout.frame.variables.get("delta", xr.Variable((), np.nan)).values
         if deltas.shape != labels.shape or (order := indices_of(deltas.values, labels)).min() < 0:
             raise ValueError(

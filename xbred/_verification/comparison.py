@@ -41,7 +41,10 @@ def read_truth(truth: object, names: Sequence[str]) -> Labels:
 
 
 def line_up_truth(truth: Labels, layout: Layout) -> tuple[xr.Dataset, Gaps | None]:
-    """The truth in the forecast's units, at its variables, points and valid times."""
+    """The truth in the forecast's units, at its variables, points and valid times.
+
+    It is NaN at the valid times that it lacks. The `Gaps` describe those, if there are any.
+    """
     data = on_grid(truth, layout, TRUTH, difference=False).data
     data = data.drop_vars(set(data.data_vars) - set(layout.names))
     data, gaps = match_batch_but_gaps(
@@ -89,7 +92,8 @@ def _warn_of_unscored(
         name for name in lacking if member and not _is_static(data.variables[name], member)
     ]:
         warn(f"{listing(varying)} cannot be scored, since the truth lacks it. Add it, or drop it.")
-    single = [
+    # `Variables` gives the reason "it lacks 'member'" for a variable without that dimension.
+    memberless = [
         name
         for name, reason in description.variables.auxiliary.items()
         if truth is not None
@@ -97,9 +101,9 @@ def _warn_of_unscored(
         and (reason == WHOLE_NUMBERS or reason.startswith("it lacks"))
         and not _is_copy(data.variables[name], truth.variables[name])
     ]
-    if single:
+    if memberless:
         warn(
-            f"{listing(single)} has no members, and is not scored. Score it alone with "
+            f"{listing(memberless)} has no members, and is not scored. Score it alone with "
             "rmse, or drop it."
         )
 
@@ -123,15 +127,22 @@ def _floating(variable: xr.Variable) -> xr.Variable:
     return xr.Variable(variable.dims, variable.data.astype(dtype, copy=False))
 
 
-def _padded_only(truth: xr.Variable, forecast: xr.Variable, gaps: Gaps) -> xr.Variable:
-    """Return the truth, and refuse it if it lacks a time at which the forecast has values."""
+def _guard_gaps(truth: xr.Variable, forecast: xr.Variable, gaps: Gaps) -> xr.Variable:
+    """Return the truth, and refuse it if it lacks a time at which the forecast has values.
+
+    The truth may lack a time at which the forecast is all NaN, since nothing is scored there.
+    """
     needed = forecast.notnull().any([dim for dim in forecast.dims if dim not in gaps.absent.dims])
     fine = ~(needed & gaps.absent).any()
+    # A lazy forecast is not computed for a message, which then names all the absent times.
     return guarded(truth, fine, gaps.error(None if needed.chunks or fine else needed))
 
 
 def _offset(field: Field, truth: xr.Dataset) -> float:
-    """What the conversion of units adds to the truth."""
+    """What the conversion of units adds to the truth, such as 273.15 from Celsius to kelvin.
+
+    `Checks.truth` takes it back if the forecast and the truth turn out to be anomalies.
+    """
     attrs = truth.variables[field.name].attrs
     if (
         "units" not in attrs
@@ -184,7 +195,7 @@ class Comparison:
                     field,
                     layout.member,
                     forecast=values,
-                    truth=_padded_only(field_truth, values, gaps)
+                    truth=_guard_gaps(field_truth, values, gaps)
                     if gaps and field_truth is not None
                     else field_truth,
                     weights=weighted.get(field.name),
@@ -207,9 +218,15 @@ class Comparison:
         coords: Mapping[str, xr.Variable] | None = None,
         **parameters: Any,
     ) -> Data:
-        """Label one score for each variable, by default in its units to this ``power``."""
+        """Label one score for each variable, by default in its units to this ``power``.
+
+        ``original`` is the forecast as the user passed it, whose type the result takes.
+        ``quantity`` names the score in each variable's attributes, and ``coords`` label any new
+        dimensions. The attributes record the call as ``verb`` with its ``parameters``.
+        """
         averaged = [*self.reduced, *filter(None, [self.layout.member])]
         frame = self.layout.frame.drop_dims(averaged, errors="ignore")
+        # Of the auxiliary variables, only the cell bounds of the remaining coordinates are kept.
         bounds = {variable.attrs.get("bounds") for variable in frame.coords.values()}
         frame = frame.drop_vars(set(frame.data_vars) - bounds).assign_coords(coords)
         variables = {}
@@ -219,6 +236,7 @@ class Comparison:
             if power != 1 and attrs.get("units", "1") != "1":
                 attrs["units"] = f"({attrs['units']})^{power:g}"
             variables[field.name] = xr.Variable(score.dims, score.data.astype(dtype), attrs)
+        # None keeps the default, False, out of the record of the call.
         skipna = any(pair.skipna for pair in self.pairs) or None
         return finish(original, frame.assign(variables), verb, **parameters, skipna=skipna)
 

@@ -16,6 +16,7 @@ from .comparison import Comparison
 from .fields import field_operands, field_rows, field_sizes, mean_of_cases
 from .pairs import Checks, Pair
 
+# The two axes of a Gram matrix. The prefix makes them core dimensions for `Tiling`.
 _ROW, _COLUMN = f"{CORE}_row", f"{CORE}_column"
 
 
@@ -50,14 +51,16 @@ def _of_gram(pair: Pair, score: Callable[[Array, Array], Array]) -> xr.Variable:
                 f"A member has only a part of the field {name!r}, and this score takes whole "
                 "fields. Mask those points in all members, or that member at all points."
             )
+        # Scale the weights so that they average one over the points that count.
         gram = gram * (count / np.where(total > 0, total, 1))[..., None]
         return np.where(total[..., 0] > 0, score(gram, gaps == 0), np.nan)
 
-    vector, size = field_sizes(pair), pair.forecast.sizes[str(pair.member)]
-    # A tile holds at most 2**20 values of the forecast, members included.
-    tiling = Tiling(vector, most_points=2**13, most_values=2**20 // size)
-    function = partial(_gram_of_tile, pair.checks, len(vector))
-    sums = tiling.sum(function, *field_operands(pair), out={_ROW: size, _COLUMN: size + 3})
+    point_sizes, members = field_sizes(pair), pair.forecast.sizes[str(pair.member)]
+    # `Tiling` does not count the members, so the limit is divided by their number. A tile then has
+    # at most 2**20 values, unless 2**13 points of a single case already have more.
+    tiling = Tiling(point_sizes, most_points=2**13, most_values=2**20 // members)
+    function = partial(_gram_of_tile, pair.checks, len(point_sizes))
+    sums = tiling.sum(function, *field_operands(pair), out={_ROW: members, _COLUMN: members + 3})
     return mean_of_cases(pair, finalize(finish, sums))
 
 
@@ -88,13 +91,14 @@ def _explained(gram: Array, present: Array) -> Array:
     # eigenvalues are the squared lengths of its vectors.
     eigenvalues, eigenvectors = np.linalg.eigh(centring @ gram @ centring)
     projections = np.einsum("...m,...mn,...nk->...k", with_mean, centring, eigenvectors)
-    # A direction whose length is mere rounding is no part of the span. Centring leaves at least
-    # one.
+    # A direction whose length is mere rounding is no part of the span. There is always such a
+    # direction, because the anomalies sum to zero. Dividing by infinity leaves it out.
     rounding = 1e-13 * np.trace(gram, axis1=-2, axis2=-1)
     squared_inside = (
         projections**2 / np.where(eigenvalues > rounding[..., None], eigenvalues, np.inf)
     ).sum(-1)
     squared_error = (with_mean * shares).sum(-1)
+    # There is no angle if the mean has no error, or if a single member leaves no anomalies.
     defined = (squared_error > rounding / gram.shape[-1]) & (present.sum(-1) > 1)
     return np.sqrt(np.minimum(squared_inside / np.where(defined, squared_error, np.nan), 1))
 

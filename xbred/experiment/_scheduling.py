@@ -27,7 +27,9 @@ class Task:
     cost: float = 1.0
 
 
+# Finished pieces are kept by their names, on disk or in memory.
 Store = RunFolder | dict[str, xr.Dataset]
+# ``done(name, piece)`` stores a finished piece and reports the progress.
 Done = Callable[[str, xr.Dataset], None]
 
 
@@ -40,12 +42,12 @@ def _on_local_cores(tasks: Mapping[str, Task], done: Done) -> None:
     from dask.threaded import get
 
     workers, stop = min(len(tasks), thread_count()), threading.Event()
-    share, finishing = thread_count() // workers, threading.Lock()
+    threads_each, finishing = thread_count() // workers, threading.Lock()
 
     def work(name: str) -> None:
         token = stop_signal.set(stop)
         try:
-            with threads(share):
+            with threads(threads_each):
                 piece = tasks[name].run()
             with finishing:
                 if not stop.is_set():
@@ -53,7 +55,8 @@ def _on_local_cores(tasks: Mapping[str, Task], done: Done) -> None:
         finally:
             stop_signal.reset(token)
 
-    # Dask starts independent tasks from the highest key down, and the dearest should go first.
+    # Dask starts independent tasks from the highest key down, and the costliest should go first,
+    # so that no long task is left to run alone at the end.
     graph = {
         f"piece-{n:06}": (partial(work, name),) for n, name in enumerate(reversed(list(tasks)))
     }
@@ -77,10 +80,10 @@ def _on_cluster(tasks: Mapping[str, Task], done: Done, client: Any) -> None:
         if not isinstance(client, Client):
             client = stack.enter_context(Client(client, set_as_default=False, timeout=15))
         # A cluster takes tasks of equal keys for the same, so the keys of each call are new.
-        run = uuid4().hex[:8]
+        call_id = uuid4().hex[:8]
         names = {
             client.submit(
-                partial(_alone, task.run), key=f"xbred-{name}-{run}", priority=-rank
+                partial(_alone, task.run), key=f"xbred-{name}-{call_id}", priority=-rank
             ): name
             for rank, (name, task) in enumerate(tasks.items())
         }
@@ -100,7 +103,11 @@ def complete(
     *,
     announce: bool = True,
 ) -> None:
-    """Run the tasks that ``store`` lacks, the dearest first."""
+    """Run the tasks that ``store`` lacks, the costliest first, and put their pieces into it.
+
+    ``client`` is a dask client or its address, or None for this machine's cores. ``progress`` says
+    whether to show a bar, and None leaves that to `is_watched`. ``announce`` logs each piece.
+    """
     names = sorted((name for name in tasks if name not in store), key=lambda n: -tasks[n].cost)
     if not names:
         return
