@@ -36,7 +36,7 @@ How: TypeAlias = (
 
 
 @dataclass(frozen=True)
-class Compiled:
+class CompiledKernel:
     """A kernel that the compiled breeding loop can call.
 
     ``pick`` takes it from the module `_kernels.schemes`. That module is imported only on first
@@ -59,14 +59,14 @@ class SchemeRecord(RescalingScheme):
     Attributes
     ----------
     name : The value of ``how=``.
-    kernel : It rescales one ensemble in memory: a NumPy function, or for speed a `Compiled`.
+    kernel : It rescales one ensemble in memory: a NumPy function, or for speed a `CompiledKernel`.
     chunked_form : The same for an ensemble that is too large for one task. It may be left out,
         and each task then gets a whole ensemble.
     needs : What the scheme needs of its input.
     """
 
     name: str
-    kernel: NumpyKernel | Compiled
+    kernel: NumpyKernel | CompiledKernel
     chunked_form: ChunkedForm | None = None
     needs: Needs = field(default_factory=Needs)
 
@@ -79,7 +79,7 @@ class SchemeRecord(RescalingScheme):
     ) -> Rescaler:
         self._check_rank(members, metric)
         kernel, independent = self.kernel, self.needs.independent
-        if isinstance(kernel, Compiled):
+        if isinstance(kernel, CompiledKernel):
             return Rescaler(kernel.load(), compiled=True, independent=independent)
 
         def run(vectors: Array, delta: float, *_: Array) -> int:
@@ -129,7 +129,7 @@ class SchemeRecord(RescalingScheme):
 
 CLASSICAL = SchemeRecord(
     "each",
-    kernel=Compiled(lambda kernels: kernels.each),
+    kernel=CompiledKernel(lambda kernels: kernels.each),
     chunked_form=chunked.each,
     needs=Needs(independent=True),
 )
@@ -138,25 +138,25 @@ _RECORDS = (
     CLASSICAL,
     SchemeRecord(
         "largest",
-        kernel=Compiled(lambda kernels: kernels.largest),
+        kernel=CompiledKernel(lambda kernels: kernels.largest),
         chunked_form=chunked.largest,
         needs=Needs(members=True),
     ),
     SchemeRecord(
         "orthogonal",
-        kernel=Compiled(lambda kernels: kernels.orthogonal),
+        kernel=CompiledKernel(lambda kernels: kernels.orthogonal),
         chunked_form=chunked.orthogonal,
         needs=Needs(members=True, mixes_members=True, lost_directions=0),
     ),
     SchemeRecord(
         "principal",
-        kernel=Compiled(lambda kernels: kernels.principal),
+        kernel=CompiledKernel(lambda kernels: kernels.principal),
         chunked_form=chunked.principal,
         needs=Needs(members=True, mixes_members=True, lost_directions=0),
     ),
     SchemeRecord(
         "transform",
-        kernel=Compiled(lambda kernels: kernels.transform),
+        kernel=CompiledKernel(lambda kernels: kernels.transform),
         chunked_form=chunked.transform,
         needs=Needs(members=True, mixes_members=True, lost_directions=1),
     ),
