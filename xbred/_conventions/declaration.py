@@ -97,7 +97,11 @@ class Convention:
     meanings : Standard names and units. Of several state variables, the first gets the name.
     twins : Maps a variable that is another time level or form of a leading variable to that leader,
         as a pattern and its replacement for ``re.sub``.
+    other_names : Maps a variable to what the model's other kinds of file call it, in the same way.
     time_levels : Dimensions that hold several time levels.
+    depth_means : Maps a variable to the one whose mean over the layers it is.
+    thicknesses : The state variables that are the thickness of layers which can be empty.
+    has_halo : Whether the cell centres include a ghost cell beyond each edge of the domain.
     not_negative : The variables that the model needs to be zero or more.
     has_land : Whether a file without any mask is worth a warning.
     periods : Gives the period of each axis, or 0, if the model runs on a plane; else None.
@@ -119,7 +123,11 @@ class Convention:
     counters: Callable[[xr.Dataset], Iterable[str]] = lambda data: ()
     meanings: Mapping[str, tuple[str, str]] = field(default_factory=dict)
     twins: Mapping[str, str] = field(default_factory=dict)
+    other_names: Mapping[str, str] = field(default_factory=dict)
     time_levels: Sequence[str] = ()
+    depth_means: Mapping[str, str] = field(default_factory=dict)
+    thicknesses: str = ""
+    has_halo: bool = False
     not_negative: str = ""
     has_land: bool = False
     periods: Callable[[Source], Mapping[str, float] | None] = lambda source: None
@@ -149,3 +157,10 @@ class Convention:
         direct = {name: leader for name, leader in pairs if leader in state}
         # A leader may itself be a twin, and its leader is then taken.
         return {name: direct.get(leader, leader) for name, leader in direct.items()}
+
+    def other_name(self, name: str) -> str | None:
+        """What the model's other kinds of file call a variable, if they have another name."""
+        matches = (
+            (re.fullmatch(pattern, name), other) for pattern, other in self.other_names.items()
+        )
+        return next((match.expand(other) for match, other in matches if match), None)

@@ -150,6 +150,7 @@ MOM6 = Convention(
         "u|uo": ("sea_water_x_velocity", "m s-1"),
         "v|vo": ("sea_water_y_velocity", "m s-1"),
     },
+    thicknesses="h",
     not_negative="h",
     has_land=True,
     periods=lambda source: {"x": 0, "y": 0} if _is_cartesian(source.data) else None,

@@ -151,6 +151,7 @@ MPAS_OCEAN = Convention(
         "temperature": ("sea_water_potential_temperature", "degC"),
         "salinity": ("sea_water_practical_salinity", "1"),
     },
+    thicknesses="layerThickness",
     not_negative="layerThickness",
     periods=_periods,
 )

@@ -112,5 +112,6 @@ NEMO = Convention(
     },
     # The leapfrog scheme keeps each field before (b) and now (n).
     twins={"([tsuv]|ssh)b": r"\1n"},
+    has_halo=True,
     has_land=True,
 )

@@ -158,6 +158,8 @@ ROMS = Convention(
         "salt": ("sea_water_practical_salinity", "1"),
     },
     time_levels=["two", "three"],
+    depth_means={"ubar": "u", "vbar": "v"},
+    has_halo=True,
     has_land=True,
     periods=_periods,
 )

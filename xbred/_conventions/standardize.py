@@ -13,6 +13,7 @@ from .._labels.labels import read_argument
 from .._labels.trees import by_node
 from .._metadata.arguments import Data
 from .._metadata.attributes import finish
+from .._metadata.quantities import with_twins
 from .._metadata.variables import (
     CONTENT,
     OTHER_CONTENT,
@@ -27,6 +28,7 @@ from .declaration import Convention
 from .families import find_convention
 from .geometry import HorizontalGrid, with_staggered_dims
 from .land import Masks, mask_names, without_land
+from .marking import twin_attrs
 from .periods import with_periods
 from .source import Source
 from .translation import translated
@@ -59,7 +61,9 @@ def _choose_state(
     """The names of the state variables: the user's, or else the defaults less any masks."""
     if variables is not None:
         names = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables))
-        floating = [name for name in data.data_vars if data.variables[name].dtype.kind == "f"]
+        floating = [str(name) for name in data.data_vars if data.variables[name].dtype.kind == "f"]
+        if family:  # The model may read a twin of the variable that was named.
+            names = with_twins(twin_attrs(family, floating), names)
         if not names or set(names) - set(floating):
             raise ValueError(
                 Argument("variables")
@@ -160,7 +164,7 @@ def standardize(
         ``"nemo"`` or ``"cam"``; ``"cf"`` for none. By default it is recognised.
     variables : str or sequence of str, optional
         The state. By default the convention's prognostic variables; without a convention, all
-        floating ones that describe no grid.
+        floating ones that describe no grid. Naming one time level or form of a quantity names all.
     grid : Dataset or sequence of Datasets, optional
         The model's grid files, for what its own file lacks.
     mask : str, DataArray, or a sequence or mapping of them, optional

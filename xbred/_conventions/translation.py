@@ -10,6 +10,7 @@ from .._metadata.roles import Roles
 from .._metadata.variables import POSITIONS, TIME_LEVEL, linked_names, position_evidence
 from .declaration import Convention, matching
 from .geometry import HorizontalGrid
+from .marking import with_constraints
 from .source import Source
 
 _NO_UNITS = ("", "none", "None", "unknown")
@@ -99,6 +100,7 @@ def translated(
 ) -> xr.Dataset:
     """The data of ``source`` with CF names, times, positions, areas and layers."""
     data = _with_meanings(source.data, convention, state)
+    data = with_constraints(data, convention, grids, state)
     data = _with_time(_without_counters(data, convention), source.first(convention.time))
     periods = convention.periods(source)
     positions: dict[str, xr.Variable] = {}

@@ -15,6 +15,7 @@ from .source import Recipe, Source
 from .staggering import Misfit, midway, renamed
 
 _GRAVITY = 9.81
+_TWO_LEVELS = "U|V|W|PH|T|THM|MU|TKE"
 _WATER = (
     "Q(VAPOR|CLOUD|RAIN|ICE[23]?|SNOW|GRAUP|HAIL)"
     "|QN(DROP|ICE[23]?|SNOW|RAIN|GRAUPEL|HAIL|CCN|CLOUD)"
@@ -110,7 +111,7 @@ def _mass_from_pressure(source: Source) -> xr.Variable:
 WRF = Convention(
     names=["wrf"],
     marks=[Mark(dims=["west_east(_stag)?", "south_north(_stag)?"])],
-    prognostic=f"(U|V|W|PH|T|THM|MU|TKE)(_[12])?|{_WATER}",
+    prognostic=f"({_TWO_LEVELS})(_[12])?|{_WATER}",
     staggers=[
         Stagger(
             name="mass",
@@ -156,6 +157,8 @@ WRF = Convention(
     },
     # Version 4 starts from THM, and writes T beside it.
     twins={r"(\w+)_1": r"\1_2", "THM(_2)?": "T"},
+    # A restart has two time levels of these, where wrfinput and wrfout have one.
+    other_names={f"({_TWO_LEVELS})_[12]": r"\1", f"({_TWO_LEVELS})": r"\1_2"},
     not_negative=_WATER,
     # An idealised run has the map projection 0.
     periods=lambda source: {"x": 0, "y": 0} if source.attr("MAP_PROJ", None) == 0 else None,

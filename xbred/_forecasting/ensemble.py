@@ -17,6 +17,7 @@ from .._metadata.arguments import Data, Labelled
 from .._metadata.attributes import finish, member_labels
 from .._metadata.conversion import conversion
 from .._metadata.decoding import is_ordinary
+from .._metadata.quantities import attrs_of, entries_for_twins, renamed_like
 from .._metadata.roles import VECTOR_INDICES, Dims, Roles
 from .._metadata.variables import Variables
 from .._state.algebra import renamed
@@ -230,9 +231,15 @@ def ensemble(
     array([281., 279., 282., 278.])
     """
     checks.choice("center", center, _CENTERS)
-    description = _in_label_order(vectors, dim, member_dim, least=2 if center == "mean" else 1)
+    # Vectors from a wrfinput must reach both time levels of a restart, under its names.
+    if isinstance(vectors, xr.Dataset) and isinstance(control, xr.Dataset):
+        named = renamed_like(vectors, attrs_of(control))
+    else:
+        named = vectors  # type: ignore[assignment]
+    description = _in_label_order(named, dim, member_dim, least=2 if center == "mean" else 1)
     layout, member = description.layout, description.member
-    layout.check_names(bounds or (), "bounds")
+    limits = entries_for_twins(layout.attrs_by_name, bounds or {})
+    layout.check_names(limits, "bounds")
     base = align(control, layout, "The control", difference=None)
     if any(member in base[name].dims for name in layout.names) and (center or include_control):
         raise ValueError(
@@ -251,7 +258,7 @@ def ensemble(
     size = result[layout.names[0]].sizes[name]
     frame = _frame(description, base, member_labels(size, name))
     like_control = _like_control(layout, base)
-    states = _clipped(like_control.label(result, frame), like_control, bounds or {})
+    states = _clipped(like_control.label(result, frame), like_control, limits)
     return finish(
         vectors,
         states,

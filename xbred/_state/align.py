@@ -13,6 +13,7 @@ from .._labels.grid_matching import check_same_place, match_grid, refuse_extra_d
 from .._labels.labels import Labels, read_argument
 from .._metadata.conversion import between_units, converted
 from .._metadata.decoding import checked_for_unwritten
+from .._metadata.quantities import entries_for_twins, renamed_like
 from .layout import Field, Layout
 
 ByVariable: TypeAlias = float | xr.DataArray | xr.Dataset | Mapping[str, float | xr.DataArray]
@@ -25,6 +26,7 @@ def on_grid(other: Labels, layout: Layout, what: str, *, difference: bool | None
     ``difference`` is true, so that 1 degC is 1 K, and as absolute values if it is false. With None
     they keep their units.
     """
+    other = replace(other, data=renamed_like(other.data, layout.attrs_by_name))
     if missing := [name for name in layout.names if name not in other.data.data_vars]:
         raise ValueError(
             f"{what} lacks the variables {listing(missing)}; it has "
@@ -87,8 +89,8 @@ def _map_on(values: xr.DataArray, layout: Layout, what: str) -> xr.Variable:
 
 
 def _in_units_of(field: Field, values: xr.Variable, what: str, difference: bool) -> xr.Variable:
-    # A map that was calculated from the latitude inherits "degrees_north", which means nothing.
     """A map converted to the units of its field."""
+    # A map that was calculated from the latitude inherits "degrees_north", which means nothing.
     if str(values.attrs.get("units")).startswith("degree") and not between_units(
         str(values.attrs["units"]), str(field.attrs.get("units"))
     ):
@@ -131,6 +133,7 @@ def by_variable(
         values = {str(name): values[name] for name in values.data_vars}
     elif not isinstance(values, Mapping):
         values = dict.fromkeys(layout.names, values)
+    values = entries_for_twins(layout.attrs_by_name, values)
     stacked = {
         field.name: entries
         for field in layout.fields

@@ -27,6 +27,7 @@ from .._common.messages import Argument
 from .._kernels.arrays import Array
 from .._labels.labels import Labels
 from .._metadata.attributes import fresh_attrs, vector_attrs
+from .._metadata.quantities import AttrsByName
 from .._metadata.roles import Dims
 from .._metadata.variables import holds_fields
 from .._tiles import chunks
@@ -145,6 +146,11 @@ class Layout:
     def names(self) -> list[str]:
         """Names of the state variables."""
         return [field.name for field in self.fields]
+
+    @property
+    def attrs_by_name(self) -> AttrsByName:
+        """The attributes of each field, from which `_metadata.quantities` knows the twins."""
+        return {field.name: field.attrs for field in self.fields}
 
     @property
     def size(self) -> int:
