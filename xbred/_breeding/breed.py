@@ -124,7 +124,7 @@ class _Breeding:
         """Random (time, member, value) vectors of size one, at these positions of the run."""
         bound = self.bound
         numbers = streams.of_cycles(self.members.values, bound.axis.labels, positions)
-        return random_directions(streams, numbers, bound.valid, self.bound_norm.on(bound.valid))
+        return random_directions(streams, numbers, self.bound_norm, bound.valid, bound.first_state)
 
     def cycles(self, noise: float, streams: Streams) -> Cycles:
         """Return the run on plain arrays, and warn if delta is lost in rounding."""

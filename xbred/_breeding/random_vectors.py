@@ -25,7 +25,9 @@ def random_vectors(
 ) -> Data:
     r"""Random vectors :math:`\delta\, s \xi / \|s \xi\|`: a baseline, and a cold start.
 
-    :math:`\xi` is white Gaussian noise and :math:`s` the norm's scale.
+    :math:`\xi` is white Gaussian noise and :math:`s` the norm's scale. In a model's file that went
+    through `standardize`, all copies of one quantity get the same noise, and walls, empty layers,
+    the thickness of layers and dry air get none.
 
     Parameters
     ----------

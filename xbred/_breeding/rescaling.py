@@ -119,7 +119,10 @@ def _by_ensemble(
             ensembles -= control_rows[0].reshape(len(vectors), -1, valid.size)
         for ensemble, size, number in zip(ensembles, sizes, numbers, strict=True):
             if noise:
-                pushes = noise * random_directions(streams, np.atleast_1d(number), valid, metric)
+                # A difference of two states shows the walls and the periodic faces as a state does.
+                pushes = noise * random_directions(
+                    streams, np.atleast_1d(number), bound_norm, valid, ensemble
+                )
                 add_relative_noise(
                     ensemble, pushes, np.arange(rank.size), metric.factors, metric.powers
                 )

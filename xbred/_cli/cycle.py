@@ -208,7 +208,7 @@ def _bred_vectors(
         bred = cycle(forecasts, control, delta, norm=norm, how=how, noise=options.noise, rng=rng)
         return stage_vectors(outputs, analysis, VECTORS, bred)
     first = random_vectors(analysis.state, delta, options.cold_start, norm=norm, rng=rng)
-    first = stage_vectors(outputs, analysis, _FIRST, analysis.in_step(first), together=mixes)
+    first = stage_vectors(outputs, analysis, _FIRST, first, together=mixes)
     bred = stage_vectors(outputs, analysis, VECTORS, rescale(first, delta, norm=norm, how=how))
     outputs.discard(_FIRST)
     return bred

@@ -224,17 +224,6 @@ class AnalysisFile:
         names = [*self.names, *map(str, self.state.coords)]
         return source_files(forecast, [self.reading.path_of(name) for name in names])
 
-    def in_step(self, vectors: xr.Dataset) -> xr.Dataset:
-        """Random vectors that are the same on all time levels, and so excite no false mode."""
-        if self.family is None:
-            return vectors
-        for name, leader in self.family.leaders(self.names).items():
-            vectors = vectors.assign({name: vectors[name].copy(data=vectors[leader].data)})
-        first = {
-            dim: [0] * vectors.sizes[dim] for dim in self.family.time_levels if dim in vectors.dims
-        }
-        return vectors.isel(first).assign_coords({dim: vectors[dim] for dim in first})
-
     def _read_like(self, path: Path, member_dim: str | None) -> xr.Dataset:
         """A file's state along ``member``, checked against the analysis and with its land."""
         layout, raw = self.description.layout, self.reading.file(path, self.names)

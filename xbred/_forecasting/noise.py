@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from .._common.memory import fits_in_memory
+from .._grid.constraints import Constraints
 from .._grid.description import describe, describe_for_members
 from .._kernels.arrays import Array
 from .._labels.grid_matching import refuse_extra_dims
@@ -39,6 +40,9 @@ def add_noise(
     member_dim: str | None = None,
 ) -> Data:
     r"""Add independent Gaussian noise: :math:`x' = x + s\, \xi`, with :math:`\xi \sim N(0, 1)`.
+
+    In a model's file that went through `standardize`, all copies of one quantity get the same
+    noise, and walls, empty layers and dry air get none.
 
     Parameters
     ----------
@@ -76,11 +80,14 @@ def add_noise(
         # The noise, its product with the deviations and the result are held at once.
         fits_in_memory((3, numbers.size, layout.size), np.float64, "Chunk the input.")
 
+    constraints = Constraints.of(layout)
+
     def perturb(out: Array, values: Array, scale: Array, stream_numbers: Array) -> None:
         if (~np.isfinite(scale) & ~np.isnan(values)).any():
             raise ValueError("std must be finite wherever the data are not NaN.")
-        noise = streams.normal(stream_numbers, layout)
-        np.add(values, scale * noise, out=out, casting="same_kind")
+        noise = scale * streams.normal(stream_numbers, layout)
+        # Noise that must first be made to obey constraints is added afterwards.
+        np.add(0.0 if constraints else values, noise, out=out, casting="same_kind")
 
     # `map_states` would refuse NaN that differs between members, which is allowed here.
     result = map_cases(
@@ -93,4 +100,10 @@ def add_noise(
         dtype=matrix.dtype,
         schedule=one_by_one,
     )
-    return finish(data, layout.unstack(result, frame), "add_noise", std=std, rng=rng)
+    fields = layout.split(result)
+    if constraints:
+        states = description.fields
+        perturbed = [name for name, std in deviations.items() if std.chunks or (std > 0).any()]
+        noise = constraints.obeyed(fields, states, perturbed, spare_thicknesses=False)
+        fields = {name: noise[name] + states[name] for name in fields}
+    return finish(data, layout.label(fields, frame), "add_noise", std=std, rng=rng)

@@ -7,22 +7,41 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from .._common.messages import Argument, Remedy
+from .._grid.constraints import Constraints
 from .._kernels.arrays import Array
 from .._randomness.noise import LONGEST_DRAW
 from .._randomness.streams import Streams
 from .._state.algebra import multiplied
 from .._state.layout import Fields
 from .._state.valid_points import ValidPoints, check_tile
+from .._tiles.tiling import finalize
 from .bound_norm import BoundNorm
-from .metric import FlatMetric
+
+
+def _checked_sizes(sizes: Array) -> Array:
+    if not sizes.all():
+        raise ValueError(
+            "White noise has nothing to perturb where the norm measures: it spares walls, the "
+            "thickness of layers, empty layers and dry air. Measure other variables too, or "
+            + Remedy("start from difference_vectors", Argument("from", "EARLIER_FILES"))
+            + "."
+        )
+    return sizes
 
 
 def random_directions(
-    streams: Streams, numbers: Array, valid: ValidPoints, metric: FlatMetric
+    streams: Streams, numbers: Array, bound_norm: BoundNorm, valid: ValidPoints, state: Array
 ) -> Array:
-    """Gaussian vectors of size one, each variable in proportion to the norm's scale."""
+    """Gaussian vectors of size one, each variable in proportion to the norm's scale.
+
+    They keep the `Constraints` that the flat ``state`` shows.
+    """
+    metric = bound_norm.on(valid)
     vectors = valid.select(streams.normal(numbers, valid.layout)) * metric.amplitude
-    return vectors / metric.size(vectors)[..., None]
+    if constraints := Constraints.of_one_state(bound_norm.grid.at(valid.grid_index)):
+        vectors = constraints.obeyed_by_rows(vectors, state, valid)
+    return vectors / _checked_sizes(metric.size(vectors))[..., None]
 
 
 def _random_tile(
@@ -41,7 +60,7 @@ def random_fields(
     """Gaussian vectors of this size, in proportion to the norm's scale, with the states' land.
 
     There is one for each of the stream ``numbers``, which may have dimensions that the states lack,
-    such as that of new members.
+    such as that of new members. They keep the `Constraints` that the states show.
     """
     tiled_norm, fields = bound_norm.tiled_norm, {}
     new_dims = {
@@ -69,5 +88,9 @@ def random_fields(
             *noise.operands,
         )
         fields[field.name] = values.transpose(*layout.batch, *field.sizes)
-    factor = size / replace(tiled_norm, layout=layout).sums(fields).size
+    if constraints := Constraints.of(tiled_norm.layout):
+        scales = tiled_norm.weighting.scale
+        perturbed = [name for name in layout.names if np.isfinite(scales[name].values).any()]
+        fields = constraints.obeyed(fields, states, perturbed)
+    factor = size / finalize(_checked_sizes, replace(tiled_norm, layout=layout).sums(fields).size)
     return multiplied(layout, fields, dict.fromkeys(fields, factor), overwrite=True)

@@ -95,6 +95,11 @@ class BoundModel:
         """The valid points of the first state, which all states of a run in memory must share."""
         return ValidPoints.of(self.layout, self._loaded.values[(0,) * len(self.layout.batch)])
 
+    @property
+    def first_state(self) -> Array:
+        """The first of the states, without its land."""
+        return self.valid.select(self._loaded.values[(0,) * len(self.layout.batch)])
+
     @cached_property
     def stepper(self) -> Stepper:
         """The stepper on those valid points."""
