@@ -1,7 +1,7 @@
 """The fast part of a vector: some variables, or the small scales of a field."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
 from typing import Any, TypeAlias
@@ -11,10 +11,12 @@ import xarray as xr
 
 from .._common import checks
 from .._common.messages import Argument
+from .._grid.constraints import Constraints
 from .._grid.description import describe
 from .._kernels.arrays import Array
 from .._metadata.arguments import Data
 from .._metadata.attributes import finish
+from .._metadata.quantities import with_twins
 from .._metadata.roles import Dims
 from .._norms.bound_norm import BoundNorm
 from .._norms.norm import Norm
@@ -33,7 +35,10 @@ class ScaleSeparation:
     The columns of :math:`B` are smooth radial basis functions about half a ``length`` apart, and
     :math:`W` holds the norm's weights. Each level of each variable is fitted on its own, without
     land, with distances along the grid's surface. The fit is a projection, so the slow part of an
-    SPBV is exactly its parent's.
+    SPBV is exactly its parent's. There are two exceptions. An SPBV stays zero wherever its parent
+    is exactly zero, as in clear air or on a wall, and keeps its parent's values in an empty layer.
+    And where cells of tiny weight would let the fit grow beyond twice the largest value, every cell
+    gets at least a hundredth of the largest weight.
 
     Parameters
     ----------
@@ -85,22 +90,31 @@ _FAST = Argument("fast", text="fast=")
 
 
 def _cross_terms(parent: Array, old: Array, new: Array) -> list[Array]:
-    """Return the products whose weighted sums are the arguments of `_positive_root`."""
-    return [new * new, (parent - old) * new, (2 * parent - old) * old]
+    """Return the products whose weighted sums are the last arguments of `_exact_factor`."""
+    return [new * new, (parent - old) * new, (2 * parent - old) * old, parent * parent]
 
 
-def _positive_root(square: Array, cross: Array, excess: Array) -> Array:
+def _exact_factor(
+    rounding: float, ratio: Array, square: Array, cross: Array, excess: Array, parent: Array
+) -> Array:
     """Return the c > 0 for which |slow + c new| = |slow + old|, where slow = parent - old.
 
     Squaring gives ``square c**2 + 2 cross c = excess``, with ``square`` = |new|**2,
-    ``cross`` = <slow, new> and ``excess`` = |parent|**2 - |slow|**2.
+    ``cross`` = <slow, new> and ``excess`` = |parent|**2 - |slow|**2. Where the plain ``ratio``
+    solves that to within ``rounding`` it stays, since the other terms may be mere rounding.
     """
-    if (excess <= 0).any():
+    is_solved = abs(square * ratio**2 + 2 * cross * ratio - excess) <= rounding * parent
+    if ((excess <= 0) & ~is_solved).any():
         raise ValueError(
             "Inside the norm's region, the slow part of a vector is larger than the vector, so "
             "no fast part keeps its size. Use a region of many lengths, or none."
         )
-    return np.asarray((np.sqrt(cross**2 + square * excess) - cross) / square)
+    root = (np.sqrt(cross**2 + square * np.maximum(excess, 0)) - cross) / square
+    return np.where(is_solved, ratio, root)
+
+
+def _zero_where_parent_is(out: Array, values: Array, parent: Array) -> None:
+    out[...] = np.where(parent == 0, 0, values)
 
 
 def _ratio(error: ValueError, rounding: float, parent: Array, old: Array, new: Array) -> Array:
@@ -125,11 +139,13 @@ class FastPart:
     ----------
     names : The variables that have a fast part.
     scales : The projection on their small scales. Without it, they are fast as a whole.
+    parents : The vectors to which the small scales are confined, if that can change anything.
     """
 
     names: list[str]
     bound_norm: BoundNorm
     scales: SmallScales | None = None
+    parents: Fields | None = None
 
     @classmethod
     def of(cls, fast: Fast, bound_norm: BoundNorm) -> "FastPart":
@@ -152,7 +168,9 @@ class FastPart:
                 + Argument("fast_length", "KM", text="fast=xbred.ScaleSeparation(length)")
                 + "."
             )
-        names = [requested] if isinstance(requested, str) else list(dict.fromkeys(requested))
+        names = with_twins(
+            layout.attrs_by_name, [requested] if isinstance(requested, str) else requested
+        )
         layout.check_names(names, "fast")
         if separation is None:
             return cls(names, bound_norm)
@@ -167,9 +185,34 @@ class FastPart:
         """Return the variables that have a fast part."""
         return {name: values for name, values in fields.items() if name in self.names}
 
+    def confined_to(self, parents: Fields) -> "FastPart":
+        """Return a fast part whose small scales keep the constraints of these vectors.
+
+        A smooth fit reaches everywhere. What it leaves over would put rain into clear air and wind
+        into walls, and would differ between the two copies of a periodic face.
+        """
+        if self.scales is None:
+            return self
+        fast = self.select(parents).values()
+        may_have_zeros = any(values.chunks or not values.values.all() for values in fast)
+        is_free = not (may_have_zeros or Constraints.of(self.bound_norm.grid.layout))
+        return self if is_free else replace(self, parents=parents)
+
     def project(self, fields: Fields) -> dict[str, xr.Variable]:
         """Return the fast part of the variables that `select` gives."""
-        return self.scales(fields) if self.scales else dict(fields)
+        fast = self.scales(fields) if self.scales else dict(fields)
+        if self.parents is None:
+            return fast
+        layout = self.bound_norm.grid.layout
+        if constraints := Constraints.of(layout):
+            fast = constraints.tied(fast, self.parents)
+        for item in layout.only(fast).fields:
+            values = constraints.outside_empty_layers(item, fast[item.name])
+            operands = values, self.parents[item.name]
+            fast[item.name] = layout.tiling(item).map(
+                _zero_where_parent_is, *operands, overwrite=True
+            )
+        return fast
 
     def size_keeping_factor(self, parents: Fields, old: Fields, new: Fields) -> xr.Variable:
         """Return the factor c for which ``parents - old + c new`` has the size of ``parents``.
@@ -195,18 +238,20 @@ class FastPart:
         )
         sizes = parent_sums.only(self.names).size, old_sums.size, new_sums.size
         ratio = finalize(partial(_ratio, error, float(rounding)), *sizes)
-        # Two cases below need another factor than this ratio, but still its check for a zero fast
-        # part. Adding 0 * ratio makes them depend on it, so that dask does not skip that check.
         if parent_sums.kind == "geometric":
             # The size is a weighted geometric mean, so a factor c on the fast values multiplies it
             # by c ** (their share of the weight). Zeros have no weight, and new may have others.
+            # Adding 0 * ratio makes dask run the ratio's check for a zero fast part all the same.
             new_vector_sums = parent_sums.updated(new_sums)
             power = new_vector_sums.weight / new_sums.weight
             return 0 * ratio + (parent_sums.size / new_vector_sums.size) ** power
-        if scales and self.bound_norm.norm.region is not None:
-            # Slow and fast scales are orthogonal over the whole grid, but not inside a region.
-            terms = tiled_norm.products(_cross_terms, 3, parent_sums, parents, old, new)
-            return finalize(_positive_root, 0 * ratio + terms[0], *terms[1:])
+        if scales and (
+            self.parents or self.bound_norm.norm.region is not None or scales.is_weighted
+        ):
+            # Slow and fast scales are orthogonal over the whole grid. They are not inside a region,
+            # nor once they are confined, nor if the fit had to raise tiny weights.
+            terms = tiled_norm.products(_cross_terms, 4, parent_sums, parents, old, new)
+            return finalize(partial(_exact_factor, float(rounding)), ratio, *terms)
         return ratio
 
     def replaced(

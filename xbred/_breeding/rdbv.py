@@ -159,7 +159,7 @@ def rdbv(
     """
     description = describe_ensemble(vectors, dim, member_dim)
     layout, bound_norm = description.layout, BoundNorm(norm, description.grid)
-    part = FastPart.of(fast, bound_norm)
+    part = FastPart.of(fast, bound_norm).confined_to(description.fields)
     bound_norm.warn_if_mixed(part.names)
     parents = part.select(description.fields)
     new = _checked_for_collapse(bound_norm, part.project(_draw(layout, parents, library, rng)))

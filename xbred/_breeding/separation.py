@@ -23,6 +23,10 @@ PURPOSE = "A scale separation"
 # Tiles may be this large, because rows that share a pass over the radial basis share its cost.
 VALUES_AT_ONCE = 2**25
 
+# A fit is held by the weights alone, so in cells that have almost none it can take any size. One
+# that exceeds the largest value of its layer so many times is made again, with a floor under them.
+_RUNAWAY, _WEIGHT_FLOOR = 2.0, 0.01
+
 Fit = Callable[[Array], Array]  # It subtracts the smooth fit from each row, in place.
 
 
@@ -48,6 +52,12 @@ class SmallScales:
     grid: Grid
     tiled_norm: TiledNorm
     recent: RecentCache = field(default_factory=RecentCache)
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the norm counts some cells more than others."""
+        names = self.grid.layout.names
+        return any(operand.ndim for name in names for operand in self.tiled_norm.operands(name))
 
     def __call__(self, fields: Fields) -> dict[str, xr.Variable]:
         """Return the small scales of these variables."""
@@ -113,17 +123,25 @@ def _project(
         fit_weights = np.broadcast_to(planes[plane_numbers.flat[rows[0]]], plane).ravel()[
             valid_sites
         ]
-        subtract_fit = recent.get(
-            (grid.coordinates(item, PURPOSE).value, key),
-            partial(_fitter_on, grid.at(int(key[0])), item.name, valid_sites, fit_weights, length),
-        )
-        if len(groups) == 1 and not land.any():
-            subtract_fit(layers)
-        else:
-            at_valid_points = np.ix_(np.array(rows), np.flatnonzero(~land))
-            layers[at_valid_points] = subtract_fit(layers[at_valid_points])
+        fitter = partial(_fitter_on, grid.at(int(key[0])), item.name, valid_sites, length=length)
+        solver_key = grid.coordinates(item, PURPOSE).value, key
+        is_everything = len(groups) == 1 and not land.any()
+        at_valid_points = ... if is_everything else np.ix_(np.array(rows), np.flatnonzero(~land))
+        residuals, floor = layers[at_valid_points], _WEIGHT_FLOOR * fit_weights.max()
+        before = residuals.copy() if fit_weights.min() < floor else None
+        recent.get(solver_key, partial(fitter, fit_weights))(residuals)
+        if before is not None and (runaway := _has_run_away(before, residuals)).any():
+            floored = partial(fitter, np.maximum(fit_weights, floor))
+            residuals[runaway] = recent.get((solver_key, "floored"), floored)(before[runaway])
+        if not is_everything:  # Indexing by arrays made a copy.
+            layers[at_valid_points] = residuals
     if not np.may_share_memory(layers, out):  # A tile that is not contiguous was copied.
         out[...] = layers.reshape(out.shape)
+
+
+def _has_run_away(values: Array, residuals: Array) -> Array:
+    """For each row, whether its fit is far larger than any of its values."""
+    return np.asarray(abs(values - residuals).max(axis=1) > _RUNAWAY * abs(values).max(axis=1))
 
 
 def _fitter_on(
