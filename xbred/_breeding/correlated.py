@@ -7,6 +7,7 @@ import numpy as np
 
 from .._common.cache import RecentCache
 from .._grid.grid import Grid
+from .._grid.seams import Seam, wrapped
 from .._kernels.arrays import Array
 from .._kernels.radial_basis import RadialBasis
 from .._randomness.noise import Noise
@@ -22,12 +23,20 @@ _PURPOSE = "Correlated noise"
 
 @dataclass(frozen=True)
 class CorrelatedNoise:
-    """A sum of radial basis functions of random heights, on nodes that all of ``names`` share."""
+    """A sum of radial basis functions of random heights, on nodes that all of ``names`` share.
+
+    Attributes
+    ----------
+    shared : Whether all variables get the same heights, and so one field, each at its own sites.
+    seams : Where the field is to wrap round, although the coordinates state no period.
+    """
 
     grid: Grid
     names: list[str]
     length: float
     streams: Streams
+    shared: bool = False
+    seams: list[Seam] = field(default_factory=list)
     recent: RecentCache = field(default_factory=RecentCache)
 
     def on(self, fields: Fields) -> dict[str, Noise]:
@@ -49,7 +58,7 @@ class CorrelatedNoise:
 
     def _radial_basis(self, grid_index: int) -> tuple[RadialBasis, dict[str, int]]:
         """Return the basis on one grid, and the number of each variable's first site in it."""
-        sites = self.grid.at(grid_index).sites(_PURPOSE, self.names)
+        sites = wrapped(self.grid.at(grid_index).sites(_PURPOSE, self.names), self.seams)
         # A basis function has a standard deviation of 0.548 half-widths. The correlation is the
         # overlap of two of them, which is wider by the root of 2, and is to have that of `length`.
         half_width = self.length / (0.548 * np.sqrt(2))
@@ -60,7 +69,8 @@ class CorrelatedNoise:
         """Draw the heights at ``count`` nodes for one variable, from the stream ``number``."""
         # Variables may share one stream, in the order of their names. So the draws of the earlier
         # ones are made too, and dropped.
-        names = sorted(self.names)[: sorted(self.names).index(name) + 1]
+        names = sorted(self.names)
+        names = ["shared"] if self.shared else names[: names.index(name) + 1]
         return [rng.standard_normal(count) for rng in self.streams.by_name(number, names)][-1]
 
     def _fill(self, item: Field, out: Array, numbers: Array, grid_indices: Array) -> None:

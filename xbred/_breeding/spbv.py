@@ -10,7 +10,10 @@ import xarray as xr
 
 from .._common import checks
 from .._common.checks import Numbers
+from .._common.messages import Argument
+from .._grid.constraints import Constraints
 from .._grid.description import describe
+from .._grid.seams import find_seams
 from .._kernels.arrays import Array
 from .._labels.trees import by_node
 from .._metadata.arguments import Data
@@ -41,10 +44,32 @@ def _stochastically_perturbed(
     """
     layout = part.bound_norm.grid.layout
     fast = part.project(part.select(vectors))  # f
-    noisy = _times_gain(layout, fast, sigma, noise_on(fast))  # (1 + sigma xi) f
+    noise = _tied(layout, noise_on(fast), vectors)  # xi
+    noisy = _times_gain(layout, fast, sigma, noise)  # (1 + sigma xi) f
     noisy = part.project(noisy)  # g = P((1 + sigma xi) f)
     factor = part.size_keeping_factor(vectors, fast, noisy)  # c, which as a rule is |f| / |g|
     return part.replaced(vectors, fast, noisy, factor)  # b - f + c g
+
+
+def _tile_of_noise(draw: Callable[..., Array], out: Array, _: Array, *operands: Array) -> None:
+    out[...] = draw(*operands)
+
+
+def _tied(layout: Layout, noise: Mapping[str, Noise], vectors: Fields) -> Mapping[str, Noise]:
+    """Return noise that is the same on all copies of one quantity, such as its time levels.
+
+    Where there can be copies, the noise is drawn in full first. Else it stays to be drawn by tile.
+    """
+    if not (constraints := Constraints.of(layout)):
+        return noise
+    drawn = {}
+    for field in layout.only(noise).fields:
+        source = noise[field.name]
+        drawn[field.name] = replace(layout.tiling(field), most_points=LONGEST_DRAW).map(
+            partial(_tile_of_noise, source.draw), vectors[field.name], *source.operands
+        )
+    tied = constraints.tied(drawn, vectors)
+    return {name: Noise(np.array, [values]) for name, values in tied.items()}
 
 
 def _tile_times_gain(
@@ -82,6 +107,7 @@ def spbv(
     rng: Seed = None,
     dim: Dims = None,
     member_dim: str | None = None,
+    shared: bool = False,
 ) -> Data:
     r"""Stochastically perturbed bred vectors (Giggins and Gottwald).
 
@@ -109,6 +135,12 @@ def spbv(
         Seed.
     dim, member_dim : str, optional
         The state dimensions and the member dimension, if they are not found.
+    shared : bool
+        Give all variables one field :math:`\xi`, each at its own position. It needs
+        ``correlation``, and ``fast`` then defaults to all variables. A smooth common factor
+        disturbs the balance between them least, and `balance` removes most of what remains. The
+        field wraps round where the grid does. To find that out, the outermost points of a model's
+        staggered variables are read, even if they are lazy.
 
     Returns
     -------
@@ -128,18 +160,29 @@ def spbv(
         raise ValueError("The vectors already have a dimension 'noise_sigma'. Select one value.")
     if correlation is not None:
         correlation = checks.positive("correlation", correlation)
+    elif shared:
+        raise ValueError(
+            Argument("shared", text="shared=True")
+            + " makes one smooth field. Give its length with "
+            + Argument("correlation", text="correlation=")
+            + "."
+        )
     layout, bound_norm, streams = (
         description.layout,
         BoundNorm(norm, description.grid),
         streams_of(rng),
     )
-    part = FastPart.of(fast, bound_norm)
+    part = FastPart.of(layout.names if shared and fast is None else fast, bound_norm)
+    part = part.confined_to(description.fields)
     bound_norm.warn_if_mixed(part.names)
     noise_on: _NoiseSource
     if correlation is None:
         noise_on = partial(streams.noise, streams.of_states(layout), layout.only(part.names))
     else:
-        noise_on = CorrelatedNoise(description.grid, part.names, correlation, streams).on
+        seams = find_seams(layout, description.fields) if shared else []
+        noise_on = CorrelatedNoise(
+            description.grid, part.names, correlation, streams, bool(shared), seams
+        ).on
     result = _stochastically_perturbed(description.fields, part, sigmas, noise_on)
     frame = layout.frame.assign_coords(noise_sigma=sigmas) if sigmas.ndim else layout.frame
     return finish(
@@ -149,6 +192,7 @@ def spbv(
         sigma=sigmas.values.tolist(),
         fast=fast,
         correlation=correlation,
+        shared=bool(shared) or None,
         norm=norm,
         rng=rng,
     )
