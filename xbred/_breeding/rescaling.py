@@ -1,5 +1,7 @@
 """Rescale given vectors or forecast differences."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,7 @@ from .._state.align import align
 from .._state.layout import Fields
 from .._state.valid_points import ValidPoints
 from .._state.whole_states import CachedByValidPoints, map_states
+from .growth import gives_delta, warn_if_sizes_vary, with_growth_of_cycle
 from .rescaler import Rescaler, failure
 from .schemes import How, needs_of
 from .sizing import Delta, Sizing
@@ -44,6 +47,47 @@ def warn_if_lost(spacing: float, dtype: np.dtype[Any], delta: float) -> None:
         )
 
 
+@dataclass(frozen=True)
+class _Rescaling:
+    """The result of one rescaling. Sizes are measured only on request, and lazily on dask.
+
+    Attributes
+    ----------
+    vectors : The rescaled vectors.
+    description, control : The input, and the control that is lined up with it, if there is one.
+    """
+
+    vectors: xr.Dataset
+    description: Description
+    control: xr.Dataset | None
+    bound_norm: BoundNorm
+    sizing: Sizing
+
+    @cached_property
+    def sizes_before(self) -> xr.Variable:
+        """The size of each member before any noise and the rescaling."""
+        return self.bound_norm.tiled_norm.sums(_differences(self.description, self.control)).size
+
+    @property
+    def sizes_after(self) -> xr.Variable:
+        """The size that the rescaling gave each member."""
+        if gives_delta(self.sizing.scheme):
+            return self.sizing.deltas
+        return self.bound_norm.tiled_norm.sums(self.description.layout.by_field(self.vectors)).size
+
+    def with_growth(self) -> xr.Dataset:
+        """Return the vectors with the coordinate ``log_growth``."""
+        return with_growth_of_cycle(
+            self.vectors, self.sizes_before, self.sizes_after, self.bound_norm.norm
+        )
+
+
+def _differences(description: Description, control: xr.Dataset | None) -> Fields:
+    """Return the input's fields, less those of an aligned control if there is one."""
+    layout, fields = description.layout, description.fields
+    return fields if control is None else subtracted(layout, fields, layout.by_field(control))
+
+
 def rescaled(
     description: Description,
     control: Labelled | None,
@@ -53,10 +97,23 @@ def rescaled(
     noise: float,
     rng: Seed,
 ) -> xr.Dataset:
-    """Bring the vectors, or their differences from a control, to the size ``delta``.
+    """Bring the vectors, or their differences from a control, to the size ``delta``."""
+    return _rescale(description, control, delta, norm, how, noise, rng).vectors
 
-    This is the work of both `rescale` and `cycle`. An ensemble that is too large for one task goes
-    through the scheme's chunked form, if it has one, and any other through its kernel.
+
+def _rescale(
+    description: Description,
+    control: Labelled | None,
+    delta: Delta,
+    norm: Norm | None,
+    how: How,
+    noise: float,
+    rng: Seed,
+) -> _Rescaling:
+    """Do the work of both `rescale` and `cycle`.
+
+    An ensemble that is too large for one task goes through the scheme's chunked form, if it has
+    one, and any other through its kernel.
     """
     noise, layout = checks.positive("noise", noise, or_zero=True), description.layout
     if needs_of(how).members:
@@ -76,16 +133,15 @@ def rescaled(
             _by_ensemble(description, aligned, bound_norm, sizing, noise, streams)
         )
     else:
-        vectors: Fields = description.fields
-        if aligned is not None:
-            vectors = subtracted(layout, vectors, layout.by_field(aligned))
+        vectors = _differences(description, aligned)
         if noise:
             size = noise * bound_norm.tiled_norm.sums(vectors).size
             pushes = random_fields(bound_norm, vectors, streams, streams.of_states(layout), size)
             vectors = {name: values + pushes[name] for name, values in vectors.items()}
         result = dict(chunked_form(bound_norm, vectors, sizing.deltas))
     kind = None if control is None else "bred vector"
-    return layout.label(result, sizing.labelled(layout.frame), kind=kind)
+    labelled = layout.label(result, sizing.labelled(layout.frame), kind=kind)
+    return _Rescaling(labelled, description, aligned, bound_norm, sizing)
 
 
 def _by_ensemble(
@@ -213,6 +269,7 @@ def cycle(
     rng: Seed = None,
     dim: Dims = None,
     member_dim: str | None = None,
+    growth: bool = False,
 ) -> Data:
     r"""One breeding step from forecasts that were run elsewhere.
 
@@ -227,6 +284,11 @@ def cycle(
         checked.
     delta, norm, how, noise, rng, dim, member_dim
         As for `rescale`.
+    growth : bool
+        Add the coordinate ``log_growth``: the logarithm of :math:`\|x_p - x_c\|`, before any
+        noise, over the member's earlier size. That size is not known here. It is assumed to be
+        the one that this rescaling gives the member, which is ``delta`` for the usual schemes.
+        A scheme that does not fix a member's size, such as ``"largest"``, gives a warning.
 
     Returns
     -------
@@ -238,8 +300,44 @@ def cycle(
     >>> forecasts = xr.DataArray([[4.0, 5.0]], dims=("member", "x"))
     >>> forecasts.bred.cycle(xr.DataArray([1.0, 1.0], dims="x"), delta=10).values
     array([[6., 8.]])
+    >>> vectors = forecasts.bred.cycle(xr.DataArray([1.0, 1.0], dims="x"), 2.5, growth=True)
+    >>> np.exp(vectors.log_growth.values).round(6)
+    array([2.])
     """
     description = describe(forecasts, dim, member_dim)
     as_dataset(control, "control")
-    result = rescaled(description, control, delta, norm, how, noise, rng)
+    rescaling = _rescale(description, control, delta, norm, how, noise, rng)
+    if growth:
+        warn_if_sizes_vary(rescaling.sizing.scheme)
+    result = rescaling.with_growth() if growth else rescaling.vectors
     return finish(forecasts, result, "cycle", norm=norm, how=how, noise=noise, rng=rng)
+
+
+def cycle_with_sizes(
+    forecasts: xr.Dataset,
+    control: Labelled,
+    delta: Delta,
+    *,
+    norm: Norm | None = None,
+    how: How = "each",
+    noise: float = 0.0,
+    rng: Seed = None,
+    dim: Dims = None,
+    member_dim: str | None = None,
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Return what `cycle` does, and each member's ``size_before`` and ``size_after`` rescaling.
+
+    This is for a caller that keeps the sizes from cycle to cycle, and so knows the true growth. On
+    dask, the sizes cost no further reading if they are computed together with the vectors.
+    """
+    description = describe(forecasts, dim, member_dim)
+    rescaling = _rescale(description, control, delta, norm, how, noise, rng)
+    vectors = finish(
+        forecasts, rescaling.vectors, "cycle", norm=norm, how=how, noise=noise, rng=rng
+    )
+    before, after = rescaling.sizes_before, rescaling.sizes_after
+    frame = rescaling.sizing.labelled(description.layout.without_state())
+    sizes = {"size_before": before, "size_after": after.set_dims({**after.sizes, **before.sizes})}
+    return vectors, xr.Dataset(
+        sizes, frame.drop_dims(description.layout.state_sizes, errors="ignore").coords
+    )

@@ -12,6 +12,7 @@ from .._metadata.arguments import as_dataset
 from .._metadata.conversion import dequantified
 from .._metadata.decoding import decoded
 from .._metadata.durations import with_numeric_durations
+from .._metadata.log_growth import without_log_growth
 from .._metadata.roles import Dims, Roles
 from .._time.instants import Instants
 from .._time.valid_times import ValidTimes
@@ -70,7 +71,7 @@ def read(data: Any, what: str = "The input", *, unpack: bool = False) -> Labels:
     Packed values are an error unless ``unpack`` is set. A verb sets it if it does not hand the
     values back, as a score does not.
     """
-    dataset = as_dataset(data, what)
+    dataset = without_log_growth(as_dataset(data, what))
     if not dataset.data_vars:
         raise ValueError(f"{what} is empty: it has no variables. No state variable can be found.")
     return Labels.of(decoded(with_numeric_durations(dequantified(dataset)), unpack=unpack))
@@ -81,5 +82,6 @@ def read_argument(other: Any, names: Sequence[str], what: str) -> Labels:
 
     If ``names``, the state variables, are just one, a DataArray stands for it whatever its name.
     """
-    dataset = as_dataset(other, what, name=names[0] if len(names) == 1 else None)
+    name = names[0] if len(names) == 1 else None
+    dataset = without_log_growth(as_dataset(other, what, name=name))
     return Labels.of(decoded(with_numeric_durations(dequantified(dataset), names), unpack=True))
