@@ -5,7 +5,6 @@ python examples/held_suarez.py OUT_FOLDER
 """
 
 import sys
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -55,7 +54,7 @@ def spectral_step():
     return time_integration.step_with_filters(step, [damping])
 
 
-@partial(jax.jit, static_argnums=0)
+@jax.jit
 def advance(steps, u, v, t, ps):
     """One member, from the grid to spherical harmonics and back."""
     vorticity, divergence = spherical_harmonic.uv_nodal_to_vor_div_modal(
@@ -64,7 +63,9 @@ def advance(steps, u, v, t, ps):
     temperature = GRID.to_modal(t - REFERENCE[:, None, None])
     pressure = GRID.to_modal(jax.numpy.log(ps[None] * PASCAL))
     state = primitive_equations.State(vorticity, divergence, temperature, pressure)
-    state = time_integration.repeated(spectral_step(), steps)(state)
+    # With this kind of loop, one compilation serves every number of steps.
+    one_step = spectral_step()
+    state = jax.lax.fori_loop(0, steps, lambda _, state: one_step(state), state)
     u, v = spherical_harmonic.vor_div_to_uv_nodal(
         GRID, state.vorticity, state.divergence, clip=False
     )
@@ -119,11 +120,19 @@ def atmosphere_at_rest():
     return state
 
 
+MODEL, ENERGY = xbred.models.from_step(step, dt=DT), xbred.Norm.total_energy()
+
+
+def spun_up():
+    """The atmosphere after 120 days, when its storm tracks have formed."""
+    seeded = atmosphere_at_rest().bred.add_noise({"u": 0, "v": 0, "t": 0.1, "ps": 0}, rng=0)
+    return seeded.bred.integrate(MODEL, "120D")
+
+
 def main(out):
     out.mkdir(parents=True, exist_ok=True)
-    model, energy = xbred.models.from_step(step, dt=DT), xbred.Norm.total_energy()
-    seeded = atmosphere_at_rest().bred.add_noise({"u": 0, "v": 0, "t": 0.1, "ps": 0}, rng=0)
-    control = seeded.bred.integrate(model, "120D").bred.integrate(model, "40D", every="12h")
+    model, energy = MODEL, ENERGY
+    control = spun_up().bred.integrate(model, "40D", every="12h")
     bred = control.bred.breed(
         model, delta=0.5, members=6, at=control.time[40::4], norm=energy, rng=1
     )
