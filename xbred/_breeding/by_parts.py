@@ -180,7 +180,7 @@ def _part_after_part(
 def _unmeasured(name: str) -> ValueError:
     return ValueError(
         f"A part of {name!r} is to get a size of its own, but the norm does not measure "
-        "it. Use a norm with no region and no zero weights."
+        "it. Use a norm with no region and no zero weights, which measures all variables."
     )
 
 

@@ -1,7 +1,8 @@
 """Regional rescaling: a cap on the local amplitude."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -77,19 +78,28 @@ class Regional(RescalingScheme):
     def _chunked_form(self) -> ChunkedForm:
         return partial(_capped_in_chunks, self)
 
-    def _caps(self, layout: Layout, in_scales: bool) -> dict[str, xr.Variable]:
-        """Return the error map for each variable.
+    def _caps(self, layout: Layout, scales: Mapping[str, Array]) -> dict[str, xr.Variable]:
+        """Return the error map for each variable, given the norm's ``scales``.
 
-        ``in_scales`` says that the norm has scales. The map is then in multiples of those, and
-        not in the variable's units.
+        If those are not all 1, the map is in multiples of them, and not in the variable's units.
         """
-        difference = None if in_scales else True
-        return fixed_by_variable(self.error, layout, "The error map", difference=difference)
+        measured = [item for item in layout.fields if not np.isinf(scales[item.name]).any()]
+        in_scales = not measured or any((scales[item.name] != 1).any() for item in measured)
+        if in_scales:
+            return fixed_by_variable(self.error, layout, "The error map", difference=None)
+        # The amplitude is in the units of the measured variables, and so is the others' cap.
+        names, attrs = {item.name for item in measured}, {"units": measured[0].attrs.get("units")}
+        attrs = attrs if attrs["units"] else {}
+        fields = (f if f.name in names else replace(f, attrs=attrs) for f in layout.fields)
+        layout = replace(layout, fields=tuple(fields))
+        return fixed_by_variable(self.error, layout, "The error map", difference=True)
 
     def _prepare(
         self, grid: Grid, valid: ValidPoints, metric: FlatMetric, members: int
     ) -> Rescaler:
-        caps = self._caps(valid.layout, in_scales=bool((metric.scale != 1).any()))
+        scales = np.ones(valid.layout.size)
+        scales[valid.index] = metric.scale
+        caps = self._caps(valid.layout, {f.name: scales[f.span] for f in valid.layout.fields})
         by_field = [variable.spread(caps[variable.name]) for variable in valid.layout.fields]
         cap = np.concatenate(by_field)[valid.index]
         _check_error_map(cap)
@@ -226,8 +236,8 @@ def _capped_in_chunks(
         flat_index(layout.moving_dims),
         out={_SITE: len(sites.points)},
     )
-    in_scales = any((scale != 1).any() for scale in tiled_norm.weighting.scale.values())
-    caps, result = scheme._caps(layout, in_scales), {}
+    scales = {name: scale.values for name, scale in tiled_norm.weighting.scale.items()}
+    caps, result = scheme._caps(layout, scales), {}
     for variable in layout.fields:
         site_numbers = sites.of_field[variable.name]
         part = amplitudes.data[..., int(site_numbers.values.flat[0]) :][..., : site_numbers.size]

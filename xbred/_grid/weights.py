@@ -1,7 +1,7 @@
 """The weight of each value: by area, by layer, by volume, or as the user gives it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -11,6 +11,7 @@ from .._common.checks import choice, listing
 from .._common.errors import warn
 from .._common.messages import Argument
 from .._labels.grid_matching import refuse_extra_dims
+from .._metadata.quantities import entries_for_twins
 from .._state.align import ByVariable, by_variable
 from .._state.layout import Field, Layout
 from .._state.whole_states import flat_index
@@ -131,15 +132,14 @@ def volume_weights(grid: Grid, fields: Sequence[Field], *, by_mass: bool = False
     return [weights[field.name] for field in fields]
 
 
-def _named_weights(grid: Grid, name: str) -> list[Factors]:
+def _named_weights(grid: Grid, name: str, fields: Sequence[Field]) -> list[Factors]:
     """The weights of each field for one of the `WEIGHT_NAMES`."""
     choice("weights", name, WEIGHT_NAMES)
-    fields = grid.layout.fields
     if name == "area":
         return [(areas,) for areas in area_weights(grid, fields)]
     if name == "volume":
         return volume_weights(grid, fields)
-    if not any(grid.layers(field) for field in fields):
+    if not any(grid.layers(field) for field in (*fields, *grid.layout.fields)):
         raise ValueError(
             Argument("weights", "layer") + f" found no vertical coordinate among "
             f"{listing(grid.layout.state_sizes)}. Give it the attribute positive='up' or 'down'."
@@ -147,12 +147,22 @@ def _named_weights(grid: Grid, name: str) -> list[Factors]:
     return [(layer_weights(grid, field),) for field in fields]
 
 
-def _user_weights(layout: Layout, weights: ByVariable) -> list[xr.Variable]:
-    """The user's weights for each field, checked to be finite, not negative and on its grid."""
+def for_twins(layout: Layout, values: ByVariable) -> ByVariable:
+    """An argument by variable, in which an entry also serves its twins in the whole ``layout``.
+
+    A measured variable can so take the entry of a twin that is not measured.
+    """
+    if not isinstance(values, Mapping):
+        return values
+    return entries_for_twins(layout.attrs_by_name, {str(name): values[name] for name in values})
+
+
+def _user_weights(layout: Layout, weights: ByVariable, measured: Layout) -> list[xr.Variable]:
+    """The user's weights for each measured field: finite, not negative and on its grid."""
     checked = []
     for field, values in zip(
-        layout.fields,
-        by_variable(weights, layout, "weights", difference=None).values(),
+        measured.fields,
+        by_variable(for_twins(layout, weights), measured, "weights", difference=None).values(),
         strict=True,
     ):
         if not (np.isfinite(values.values) & (values.values >= 0)).all():
@@ -166,13 +176,17 @@ def _user_weights(layout: Layout, weights: ByVariable) -> list[xr.Variable]:
     return checked
 
 
-def weights_by_field(grid: Grid, weights: Weights) -> list[Factors]:
-    """The weights of each state variable, on the dimensions that they vary along."""
+def weights_by_field(grid: Grid, weights: Weights, measured: Layout | None = None) -> list[Factors]:
+    """The weights of each state variable, on the dimensions that they vary along.
+
+    With ``measured``, a part of the grid's layout, nothing is asked of the other variables.
+    """
+    measured = measured or grid.layout
     if isinstance(weights, str):
-        return _named_weights(grid, weights)
+        return _named_weights(grid, weights, measured.fields)
     if weights is None:
-        return [(xr.Variable((), 1.0),) for _ in grid.layout.fields]
-    return [(values,) for values in _user_weights(grid.layout, weights)]
+        return [(xr.Variable((), 1.0),) for _ in measured.fields]
+    return [(values,) for values in _user_weights(grid.layout, weights, measured)]
 
 
 def product(factors: Factors) -> xr.Variable:

@@ -118,13 +118,10 @@ class Energy:
 
     def weighting(self, grid: Grid, region: Region) -> Weighting:
         """The mass of each cell as its weight, and scales that turn each term into m/s."""
-        names = grid.layout.names
-        # Fields that are no term of the energy keep a weight of zero and an infinite scale.
-        weights: dict[str, Factors] = dict.fromkeys(names, (xr.Variable((), 0.0),))
-        scale = dict.fromkeys(names, xr.Variable((), np.inf))
+        weights, scale = {}, {}
         for term, coefficient in self._coefficients().items():
             if field := _find(grid.layout, term):
                 weights[field.name] = within_region(grid, field, _masses(grid, field), region)
                 factor = _exner(grid, field) * (np.sqrt(coefficient) * _in_si(field, term))
                 scale[field.name] = 1 / factor
-        return Weighting("euclidean", weights, scale, by_term=True)
+        return Weighting.of_some(grid.layout, "euclidean", weights, scale, by_term=True)

@@ -1,5 +1,6 @@
 """The public `Norm`: a recipe for the size of a vector, which knows no grid yet."""
 
+from collections.abc import Iterable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, fields
 from typing import Literal
@@ -8,9 +9,11 @@ from .._common import checks
 from .._common.messages import Argument
 from .._grid.grid import Grid
 from .._grid.regions import Region
-from .._grid.weights import WEIGHT_NAMES, Weights, weights_by_field, within_region
+from .._grid.weights import WEIGHT_NAMES, Weights, for_twins, weights_by_field, within_region
 from .._metadata.attributes import as_attribute
+from .._metadata.quantities import called
 from .._state.align import ByVariable, fixed_by_variable
+from .._state.layout import Layout
 from .energy import Energy
 from .weighting import Weighting
 
@@ -40,23 +43,32 @@ class Norm:
         inclusive limits, as in ``{"latitude": slice(20, 80)}``. Longitudes run eastwards from
         the first limit to the second, across the date line if need be. Each staggered variable
         is in or out at its own position.
+    variables : str or sequence of str, optional
+        Measure only these; rescaling still changes the whole state. The others need no weights,
+        scale or region, and get no white noise. A name may be the one that another file of the
+        model uses, such as WRF's ``U`` for ``U_2``.
 
     Examples
     --------
     >>> vector = xr.Dataset({"u": ("x", [3.0, 4.0])})
     >>> float(vector.bred.norm(xbred.Norm(scale={"u": 2.0})))
     2.5
+    >>> float(vector.assign(q=("x", [7.0, 9.0])).bred.norm(xbred.Norm(variables=["u"])))
+    5.0
     """
 
     kind: Literal["euclidean", "rms", "geometric"] = "euclidean"
     weights: Weights = field(default=None, kw_only=True)
     scale: ByVariable | None = field(default=None, kw_only=True)
     region: Region = field(default=None, kw_only=True)
+    variables: str | Sequence[str] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         checks.choice("kind", self.kind, ("euclidean", "rms", "geometric"))
         if isinstance(self.weights, str):
             checks.choice("weights", self.weights, WEIGHT_NAMES)
+        if self.variables is not None:
+            object.__setattr__(self, "variables", _as_names(self.variables))
 
     def __repr__(self) -> str:
         values = {item.name: getattr(self, item.name) for item in fields(self)}
@@ -118,21 +130,28 @@ class Norm:
         """Whether the variables are made comparable, so that mixed units need no warning."""
         return self.scale is not None
 
+    def _measured(self, layout: Layout) -> Layout:
+        """The layout of the variables that are measured."""
+        if self.variables is None:
+            return layout
+        names = [called(layout.attrs_by_name, name) for name in self.variables]
+        layout.check_names(names, Argument("measure", text="The norm's variables="))
+        return layout.only(names)
+
     def _weighting(self, grid: Grid) -> Weighting:
         """The weights and the scale of each field on a grid."""
-        layout = grid.layout
-        scale = fixed_by_variable(
-            1.0 if self.scale is None else self.scale, layout, Argument("scale")
-        )
+        measured = self._measured(grid.layout)
+        scales = 1.0 if self.scale is None else for_twins(grid.layout, self.scale)
+        scale = fixed_by_variable(scales, measured, Argument("scale"))
         # A lazy result must not see what the user later changes in place.
         chosen_weights, region = deepcopy((self.weights, self.region))
         weights = {
             item.name: within_region(grid, item, factors, region)
             for item, factors in zip(
-                layout.fields, weights_by_field(grid, chosen_weights), strict=True
+                measured.fields, weights_by_field(grid, chosen_weights, measured), strict=True
             )
         }
-        return Weighting(self.kind, weights, scale)
+        return Weighting.of_some(grid.layout, self.kind, weights, scale)
 
     def _units(self, measured: str | None) -> str | None:
         """The units of a size, if it has any, given those that all variables share."""
@@ -156,6 +175,18 @@ class _EnergyNorm(Norm):
 
     def _units(self, measured: str | None) -> str | None:
         return "m s-1"
+
+
+def _as_names(variables: object) -> tuple[str, ...]:
+    """The argument ``variables`` as a tuple, which later changes to a list cannot reach."""
+    is_several = isinstance(variables, Iterable) and not isinstance(variables, str)
+    names = list(variables) if is_several else [variables]  # type: ignore[call-overload]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"variables must be names of state variables, not {variables!r}.")
+    if not names:
+        raise ValueError("variables is empty. Name one at least, or leave it out to measure all.")
+    # The order means nothing, so it must not make the settings of two runs differ.
+    return tuple(sorted(set(map(str, names))))
 
 
 def as_norm(norm: object) -> Norm:

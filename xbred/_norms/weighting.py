@@ -19,7 +19,7 @@ class Weighting:
     ----------
     weights : For each field, factors whose product is its weights, such as areas and layers. They
         are kept apart because the product would be as large as the field.
-    scale : What divides each field. It is infinite for one that an energy norm does not measure.
+    scale : What divides each field. It is infinite for one that the norm does not measure.
     by_term : Whether each field's weights are made to sum to one half over its valid points. The
         squared size is then half the sum of the fields' mean squares, as an energy is.
     """
@@ -28,6 +28,27 @@ class Weighting:
     weights: Mapping[str, Factors]
     scale: Mapping[str, xr.Variable]
     by_term: bool = False
+
+    @classmethod
+    def of_some(
+        cls,
+        layout: Layout,
+        kind: str,
+        weights: Mapping[str, Factors],
+        scale: Mapping[str, xr.Variable],
+        *,
+        by_term: bool = False,
+    ) -> "Weighting":
+        """A weighting that measures only the fields which ``weights`` and ``scale`` name.
+
+        The others get a weight of zero, and an infinite scale, which keeps white noise off them.
+        """
+        return cls(
+            kind,
+            {name: weights.get(name, (xr.Variable((), 0.0),)) for name in layout.names},
+            {name: scale.get(name, xr.Variable((), np.inf)) for name in layout.names},
+            by_term,
+        )
 
     def measures(self, name: str) -> bool:
         """Whether a variable has any weight."""

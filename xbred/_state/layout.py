@@ -258,17 +258,18 @@ class Layout:
         return np.concatenate([np.full(f.size, f.name in names) for f in self.fields])
 
     def check_names(self, names: Collection[Any], what: str) -> None:
-        """Refuse names that are no state variables."""
+        """Refuse names that are no state variables. ``what`` is the argument that gave them."""
+        argument = what if isinstance(what, Argument) else Argument(what)
         if unknown := [name for name in names if name not in self.names]:
             for dim, labels in self.stacked_names.items():
                 if set(unknown) <= set(labels):
                     raise ValueError(
-                        Argument(what)
+                        argument
                         + f" names {listing(unknown)}, which lie along the dimension {dim!r}. "
                         f"Make variables of them first, with .to_dataset({dim!r})."
                     )
             raise ValueError(
-                Argument(what) + f" names {listing(unknown)}, but the state variables are "
+                argument + f" names {listing(unknown)}, but the state variables are "
                 f"{listing(self.names)}."
             )
 
