@@ -12,6 +12,7 @@ from ._assimilation.localization import GaspariCohn
 from ._breeding.breed import breed
 from ._breeding.by_parts import Separately
 from ._breeding.fast import ScaleSeparation
+from ._breeding.difference_vectors import difference_vectors
 from ._breeding.local_dimension import local_dimension
 from ._breeding.measures import dimension, norm
 from ._breeding.random_vectors import random_vectors
@@ -61,6 +62,7 @@ __all__ = [
     "compare",
     "crps",
     "cycle",
+    "difference_vectors",
     "dimension",
     "energy_score",
     "ensemble",

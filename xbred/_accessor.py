@@ -10,6 +10,7 @@ from . import plot
 from ._assimilation.assimilate import assimilate
 from ._assimilation.etkf import etkf
 from ._breeding.breed import breed
+from ._breeding.difference_vectors import difference_vectors
 from ._breeding.local_dimension import local_dimension
 from ._breeding.measures import dimension, norm
 from ._breeding.random_vectors import random_vectors
@@ -90,6 +91,7 @@ class BredAccessor(_Holder):
     cycle = _method(cycle)
     rescale = _method(rescale)
     random_vectors = _method(random_vectors)
+    difference_vectors = _method(difference_vectors)
     spbv = _method(spbv)
     rdbv = _method(rdbv)
     norm = _method(norm)

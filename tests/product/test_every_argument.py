@@ -32,6 +32,7 @@ CALLS = {
     "rescale": ({"vectors": ENSEMBLE, "delta": MAP}, {}),
     "rescale-regional": ({"vectors": ENSEMBLE, "how.error": MAP.u}, {"delta": 1}),
     "random_vectors": ({"states": TRUTH, "delta": MAP}, {"members": 2} | SEEDED),
+    "difference_vectors": ({"states": TRUTH, "delta": MAP}, {"members": 2} | SEEDED),
     "spbv": ({"vectors": ENSEMBLE}, {"fast": "v"} | SEEDED),
     "rdbv": ({"vectors": ENSEMBLE, "library": ENSEMBLE.roll(member=1)}, {"fast": "v"} | SEEDED),
     "norm": ({"vectors": ENSEMBLE, "norm.scale": MAP, "norm.weights": WEIGHTS}, {}),

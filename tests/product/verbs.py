@@ -36,6 +36,7 @@ LAZY = {
     "rescale-regional": lambda e, t: e.bred.rescale(1, how=xbred.Regional(0.5, length=4000)),
     "cycle": lambda e, t: e.bred.cycle(t, 1, norm=AREA, how="largest"),
     "random_vectors": lambda e, t: t.bred.random_vectors(1, 2, rng=0),
+    "difference_vectors": lambda e, t: t.bred.difference_vectors(1, 2, rng=0),
     "spbv": lambda e, t: e.bred.spbv([1, 5], fast="v", rng=0),
     "spbv-scales": lambda e, t: e.bred.spbv(fast=SEPARATION, correlation=4000, rng=0),
     "rdbv": lambda e, t: e.bred.rdbv(e**3, fast="v", rng=0),
