@@ -32,6 +32,7 @@ from .._time.instants import kept_times
 from ..models._bound_model import BoundModel, describe_states, name_case
 from ..models._protocol import Model, as_model
 from .cycles import Cycles, SchemeFailure
+from .growth import with_growth_of_run
 from .rescaler import failure
 from .rescaling import warn_if_lost
 from .schemes import How
@@ -126,7 +127,7 @@ class _Breeding:
         numbers = streams.of_cycles(self.members.values, bound.axis.labels, positions)
         return random_directions(streams, numbers, self.bound_norm, bound.valid, bound.first_state)
 
-    def cycles(self, noise: float, streams: Streams) -> Cycles:
+    def cycles(self, noise: float, streams: Streams, growth: bool) -> Cycles:
         """Return the run on plain arrays, and warn if delta is lost in rounding."""
         bound, valid = self.bound, self.bound.valid
         control = bound.states(self.time, *self.controls).reshape(bound.times.size, -1, valid.size)
@@ -150,6 +151,7 @@ class _Breeding:
             owners=flat_index(self.controls).set_dims(self.rows).values.ravel(),
             deltas=self.deltas.set_dims(self.ensembles).values.ravel(),
             noise=pushes if noise else None,
+            measures_growth=growth,
         )
 
     def random_start(self, streams: Streams, cycles: Cycles) -> Array:
@@ -196,14 +198,22 @@ class _Breeding:
             time = show_labels(self.bound.clock.labels(error.time))
             raise failure(error.code, f" ({self.name_of(error.row)}, time {time})") from None
 
-    def labelled(self, kept: Array, keep: Array) -> xr.Dataset:
-        """Label the (time, row, value) vectors that were kept at the positions ``keep``."""
+    def labelled(self, kept: Array, growth: Array, keep: Array) -> xr.Dataset:
+        """Label the (time, row, value) vectors that were kept at the positions ``keep``.
+
+        ``growth`` is their (time, row) ``log_growth``, which is empty if it was not measured.
+        """
         by_time = kept.reshape(keep.size, -1, self.members.size, kept.shape[-1]).swapaxes(0, 1)
         times = {self.time: keep.size} if keep.ndim else {}
         sizes = self.ensembles | times | {self.member: self.members.size}
-        return self.bound.labelled(
+        vectors = self.bound.labelled(
             by_time, sizes, self.frame.isel({self.time: keep}), "bred vector"
         )
+        if not growth.size:
+            return vectors
+        dims = times | self.rows
+        sums = xr.Variable(tuple(dims), growth.reshape(tuple(dims.values())))
+        return with_growth_of_run(vectors, sums, keep.size, self.bound_norm.norm)
 
 
 @by_node
@@ -222,6 +232,7 @@ def breed(
     progress: bool | None = None,
     dim: Dims = None,
     member_dim: str | None = None,
+    growth: bool = False,
 ) -> Data:
     r"""Breed vectors along a control trajectory.
 
@@ -254,6 +265,10 @@ def breed(
         Show a progress bar. By default only in terminals and notebooks.
     dim, member_dim : str, optional
         The state dimensions and the member dimension, if they are not found.
+    growth : bool
+        Add the coordinate ``log_growth``: for each vector, the sum of
+        :math:`\ln(\|d\| / \|b_i\|)` over all cycles since the start of this call, before any
+        noise. `growth_rate` turns it into rates. The vectors stay the same.
 
     Returns
     -------
@@ -267,6 +282,9 @@ def breed(
     >>> vectors = run.bred.breed(model, delta=1e-6, members=3, rng=1)
     >>> round(float(vectors.bred.dimension()), 2)
     1.0
+    >>> vectors = run.bred.breed(model, delta=1e-6, members=3, rng=1, growth=True)
+    >>> bool((vectors.log_growth > 0).all())
+    True
     """
     labels, model = read(trajectory).with_state(dim), as_model(model)
     noise = checks.positive("noise", noise, or_zero=True)
@@ -287,7 +305,7 @@ def breed(
     )
     breeding.check_memory(keep.size)
     streams = streams_of(rng)
-    cycles = breeding.cycles(noise, streams)
+    cycles = breeding.cycles(noise, streams, growth)
     vectors = (
         breeding.given_start(start_labels)
         if start_labels
@@ -296,9 +314,9 @@ def breed(
     with breeding.naming_failures(), progress_bar("breed", keep.max(), progress) as tick:
         if not (start_labels and breeding.is_sized(start_labels.data)):
             cycles.rescale_first(vectors)
-        kept = cycles.run(vectors, keep.ravel(), tick)
+        kept, kept_growth = cycles.run(vectors, keep.ravel(), tick)
 
-    result = breeding.labelled(kept, keep)
+    result = breeding.labelled(kept, kept_growth, keep)
     return finish(
         trajectory, result, "breed", model=model, norm=norm, how=how, noise=noise, rng=rng
     )

@@ -39,6 +39,7 @@ class Cycles:
     owners : For each row of vectors, its control. The rows are (ensemble, member), flattened.
     deltas : For each ensemble, its size.
     noise : Returns (cycle, member, value) noise for a range of cycles, relative to a vector's size.
+    measures_growth : Whether `run` sums the logarithm of each vector's growth.
     """
 
     stepper: Stepper
@@ -49,6 +50,7 @@ class Cycles:
     owners: Array
     deltas: Array
     noise: Callable[[range], Array] | None
+    measures_growth: bool = False
 
     def rescale_first(self, vectors: Array) -> None:
         """Rescale the vectors that the first cycle starts from."""
@@ -59,14 +61,19 @@ class Cycles:
                 if code != status.DONE:
                     raise SchemeFailure(code, number * len(ensemble), self.times[0])
 
-    def run(self, vectors: Array, keep: Array, tick: Tick) -> Array:
+    def run(self, vectors: Array, keep: Array, tick: Tick) -> tuple[Array, Array]:
         """Breed ``vectors`` in place, and return them as they were at the positions ``keep``.
+
+        The second result is the (time, row) sums of the logarithm of the growth up to those
+        positions. It has no rows unless the run measures growth.
 
         A `RowFailure` names a row of the vectors, or control ``c`` as the row ``-1 - c``.
         """
         from .._kernels import breeding
 
         kept = np.empty((keep.size, *vectors.shape), vectors.dtype)
+        growth = np.zeros(len(vectors) if self.measures_growth else 0)
+        kept_growth = np.zeros((keep.size, growth.size))
         # For each time, the slot is its position in ``kept``, or -1 if it is not kept.
         slots = np.full(self.times.size, -1)
         slots[keep] = np.arange(keep.size)
@@ -114,6 +121,8 @@ class Cycles:
                     deltas[rows][::group].copy(),
                     vectors[rows],
                     kept[:, rows],
+                    growth[rows],
+                    kept_growth[:, rows],
                 )
             except RowFailure as error:
                 raise RowFailure(run_rows[error.row], error.time, error.variable) from None
@@ -132,7 +141,7 @@ class Cycles:
                 noise = self.noise(cycles) if self.noise else np.empty((0, 0, 0))
                 run_parallel(partial(work, cycles, noise), shares)
                 tick(len(cycles))
-        return kept
+        return kept, kept_growth
 
     def _advance_in_python(
         self, parameters: None, states: Array, starts: Array, first: int, duration: float

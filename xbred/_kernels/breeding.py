@@ -73,6 +73,13 @@ def _subtract(states: Array, owners: Array, vectors: Array) -> None:
 
 
 @kernel
+def _add_log_sizes(sums: Array, sign: float, vectors: Array, factors: Array, powers: Array) -> None:
+    """Add to each of ``sums`` the logarithm of its vector's size, times ``sign``."""
+    for row in range(sums.size):
+        sums[row] += sign * np.log(size(vectors[row], factors, powers))
+
+
+@kernel
 def breed_cycles(
     advance: Any,
     parameters: Array,
@@ -90,6 +97,8 @@ def breed_cycles(
     deltas: Array,
     vectors: Array,
     kept: Array,
+    growth: Array,
+    kept_growth: Array,
 ) -> tuple[int, int, int]:
     """Run one cycle for each of ``starts``, and return a status, the cycle and the row.
 
@@ -97,17 +106,24 @@ def breed_cycles(
     ``vectors`` is (row, value): one group of rows for each of ``deltas``. Row ``i`` perturbs the
     control ``used[owners[i]]`` and takes the noise ``noise[cycle, sources[i]]``, if there is any.
     After a cycle, the vectors are copied to ``kept[slots[cycle]]`` unless that slot is negative.
+
+    ``growth`` has each row's running sum of ln(size after the model / size before it), which is
+    copied to ``kept_growth`` likewise. If it is empty, no size is measured.
     """
     states = np.empty((used.size + owners.size, vectors.shape[1]), vectors.dtype)
     times = np.empty(len(states))
     group = owners.size // deltas.size
     for cycle in range(starts.size):
+        if growth.size:
+            _add_log_sizes(growth, -1.0, vectors, factors, powers)
         _perturb(states, control[cycle], used, owners, vectors)
         times[:] = starts[cycle]
         failed = advance(parameters, states, times, 0, steps[cycle])
         if failed >= 0:
             return BLOWN_UP, cycle, failed
         _subtract(states, owners, vectors)
+        if growth.size:
+            _add_log_sizes(growth, 1.0, vectors, factors, powers)
         if noise.size:
             add_relative_noise(vectors, noise[cycle], sources, factors, powers)
         for number in range(deltas.size):
@@ -119,6 +135,8 @@ def breed_cycles(
             for row in range(len(vectors)):
                 for index in range(vectors.shape[1]):
                     kept[slots[cycle], row, index] = vectors[row, index]
+            for row in range(growth.size):
+                kept_growth[slots[cycle], row] = growth[row]
     return DONE, 0, 0
 
 
@@ -140,7 +158,8 @@ def compiled_loop(dtype: np.dtype[Any]) -> Any:
         "noise": types.float64[:, :, ::1],
         "vectors": real[:, ::1],
         "kept": real[:, :, :],
-        **dict.fromkeys(("parameters", "factors", "powers", "starts", "deltas"), floats),
+        "kept_growth": types.float64[:, :],
+        **dict.fromkeys(("parameters", "factors", "powers", "starts", "deltas", "growth"), floats),
         **dict.fromkeys(("steps", "slots", "used", "owners", "sources"), integers),
     }
     names = inspect.signature(breed_cycles.py_func).parameters
