@@ -12,14 +12,16 @@ from .._labels.labels import Labels, read
 from .._labels.trees import by_node
 from .._metadata.arguments import Labelled, as_dataset
 from .._metadata.attributes import finish_array, stamp
+from .._metadata.log_growth import log_growth_of
 from .._metadata.roles import LYAPUNOV_INDEX, SINGULAR_INDEX, Dims
 from .._metadata.values import calendar_of
-from .._norms.bound_norm import bind_norm
+from .._norms.bound_norm import BoundNorm, bind_norm
 from .._norms.norm import Norm
 from .._state.align import align
 from .._state.valid_points import ValidPoints
 from .._state.whole_states import map_states
 from .._time.clock import lead_offsets
+from .rescaled import recorded_growth, unless_rescaled
 
 
 def _nonzero(values: Array, lacks: str) -> Array:
@@ -184,19 +186,35 @@ def _elapsed(vectors: Labels) -> tuple[str, Array, str]:
     return axis.dim, axis.clock.numbers(axis.labels), units
 
 
+def _log_sizes(description: Description, bound_norm: BoundNorm) -> xr.Variable:
+    """The logarithm of each vector's size."""
+    return map_states(
+        lambda valid, rows: np.log(_nonzero(bound_norm.on(valid).size(rows), "growth rate")),
+        description.layout,
+        description.matrix,
+        out={},
+        dtype=float,
+    )
+
+
 @by_node
 def growth_rate(
     vectors: Labelled, *, norm: Norm | None = None, dim: Dims = None, member_dim: str | None = None
 ) -> xr.DataArray:
     r"""Growth between leads: :math:`\ln(\|b_i\| / \|b_{i-1}\|) / (\tau_i - \tau_{i-1})`.
 
+    Rescaling takes the growth out of bred vectors' sizes, so theirs is read from the coordinate
+    ``log_growth``, which `breed` and `cycle` add with ``growth=True``. Rescaled vectors without it
+    give an error, or a warning if only their history shows that they were rescaled.
+
     Parameters
     ----------
     vectors : Dataset or DataArray
         Freely growing perturbations along ``lead`` (or else time), such as a forecast minus
-        the control forecast.
+        the control forecast. Or bred vectors with ``log_growth`` along time: those of one call of
+        `breed`, or the results of `cycle` for consecutive cycles, with none left out.
     norm : Norm, optional
-        How sizes are measured.
+        How sizes are measured. With ``log_growth``, leave it out or pass the breeding norm.
     dim, member_dim : str, optional
         The state dimensions and the member dimension, if they are not found.
 
@@ -216,21 +234,30 @@ def growth_rate(
     along, times, units = _elapsed(labels)
     if times.size < 2 or np.unique(times).size < times.size:
         raise ValueError(f"growth_rate needs at least two values of {along!r}, and none twice.")
+    # A lead is a free run, so only growth that was recorded along time can be meant.
+    is_lead = along == labels.roles.dim("lead")
+    record = None if is_lead else log_growth_of(as_dataset(vectors))
+    record = (
+        record[{along: np.argsort(times)}] if record is not None and along in record.dims else None
+    )
     if (np.diff(times) < 0).any():
         labels = replace(labels, data=labels.data.isel({along: np.argsort(times)}))
     description = Description.of(
         labels, dim=dim, member=labels.roles.members(member_dim), along=along
     )
-    layout, bound_norm = description.layout, bind_norm(norm, description.grid)
-    logs = map_states(
-        lambda valid, rows: np.log(_nonzero(bound_norm.on(valid).size(rows), "growth rate")),
-        layout,
-        description.matrix,
-        out={},
-        dtype=float,
-    )
-    later, earlier = {along: slice(1, None)}, {along: slice(None, -1)}
-    rates = (logs[later] - logs[earlier]) / xr.Variable(along, np.diff(np.sort(times)))
+    layout, later = description.layout, {along: slice(1, None)}
+    if record is None:
+        logs = _log_sizes(description, bind_norm(norm, description.grid))
+        growth = unless_rescaled(logs, along, description, is_lead)
+    else:
+        growth = recorded_growth(
+            record,
+            along,
+            norm,
+            layout.dtype,
+            lambda: _log_sizes(description, BoundNorm(norm, description.grid)),
+        )
+    rates = growth / xr.Variable(along, np.diff(np.sort(times)))
     rates = rates.astype(layout.dtype)
     rates.attrs = {"long_name": "growth rate", "units": units}
     frame = layout.without_state().isel(later).assign(growth_rate=rates)
