@@ -21,7 +21,7 @@ from .._metadata.arguments import Labelled
 from .._metadata.attributes import finish_array, stamp
 from .._metadata.roles import SINGULAR_INDEX, Dims
 from .._norms.bound_norm import bind_norm
-from .._norms.directions import random_directions
+from .._norms.directions import unconstrained_directions
 from .._norms.metric import FlatMetric
 from .._norms.norm import Norm
 from .._randomness.seeds import Seed, streams_of
@@ -263,7 +263,7 @@ def singular_vectors(
 
     streams, states = streams_of(rng), bound.states(*cases).reshape(-1, valid.size)
     (numbers,) = streams.of_cycles(np.arange(1, count + 1), np.zeros(1), range(1))
-    starts = random_directions(streams, numbers, valid, initial_metric)
+    starts = unconstrained_directions(streams, numbers, valid, initial_metric)
     times = xr.Variable(bound.axis.dims, bound.times).set_dims(cases).values.ravel()
     decompositions = []
     with serial_blas(), progress_bar("singular vectors", len(states), progress) as tick:

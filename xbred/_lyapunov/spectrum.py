@@ -21,7 +21,7 @@ from .._metadata.attributes import finish_array, stamp
 from .._metadata.roles import LYAPUNOV_INDEX, Dims
 from .._metadata.values import show_labels
 from .._norms.bound_norm import BoundNorm, bind_norm
-from .._norms.directions import random_directions
+from .._norms.directions import unconstrained_directions
 from .._norms.norm import Norm
 from .._randomness.seeds import Seed, streams_of
 from .._time.clock import Duration, Times
@@ -115,7 +115,7 @@ class _Tangents:
         bound.stepper.steps(np.diff(times), "The spacing of the trajectory")
         streams = streams_of(rng)
         (numbers,) = streams.of_cycles(self.index.values, bound.axis.labels, range(1))
-        first_vectors, spectra = random_directions(streams, numbers, valid, metric), []
+        first_vectors, spectra = unconstrained_directions(streams, numbers, valid, metric), []
         work = math.prod(self.runs.values()) * (times.size - 1)
         with serial_blas(), progress_bar("lyapunov", work, progress) as tick:
             for run, states in enumerate(runs.reshape(-1, times.size, valid.size)):

@@ -17,6 +17,7 @@ from .._state.layout import Fields
 from .._state.valid_points import ValidPoints, check_tile
 from .._tiles.tiling import finalize
 from .bound_norm import BoundNorm
+from .metric import FlatMetric
 
 
 def _checked_sizes(sizes: Array) -> Array:
@@ -28,6 +29,14 @@ def _checked_sizes(sizes: Array) -> Array:
             + "."
         )
     return sizes
+
+
+def unconstrained_directions(
+    streams: Streams, numbers: Array, valid: ValidPoints, metric: FlatMetric
+) -> Array:
+    """Gaussian vectors of size one, for an iteration that must be able to reach every direction."""
+    vectors = valid.select(streams.normal(numbers, valid.layout)) * metric.amplitude
+    return vectors / metric.size(vectors)[..., None]
 
 
 def random_directions(
