@@ -44,7 +44,7 @@ def _grids(grid: Grids) -> list[xr.Dataset]:
     return [read_argument(file, [], "grid").data for file in files]
 
 
-def _is_stored_as_integer(variable: xr.Variable) -> bool:
+def is_stored_as_integer(variable: xr.Variable) -> bool:
     """Whether a file holds a variable as plain integers, which are no state.
 
     xarray reads integers with a fill value as floats, so the type in memory does not tell. Packed
@@ -55,7 +55,7 @@ def _is_stored_as_integer(variable: xr.Variable) -> bool:
     return np.dtype(coding.get("dtype", variable.dtype)).kind in "iub" and not packed
 
 
-def _choose_state(
+def choose_state(
     data: xr.Dataset, family: Convention | None, variables: str | Sequence[str] | None, masks: Masks
 ) -> list[str]:
     """The names of the state variables: the user's, or else the defaults less any masks."""
@@ -75,7 +75,7 @@ def _choose_state(
     return [
         name
         for name in names
-        if not _is_stored_as_integer(data.variables[name])
+        if not is_stored_as_integer(data.variables[name])
         and name not in mask_names(masks)
         and not str(data.variables[name].attrs.get("standard_name")).endswith("_binary_mask")
     ]
@@ -202,7 +202,7 @@ def standardize(
     named = _with_standard_names(
         dataset, {k: v for k, v in (standard_names or {}).items() if k in dataset.variables}
     )
-    state = _choose_state(named, family, variables, mask)
+    state = choose_state(named, family, variables, mask)
     if state:
         Variables(state, {}).require_state(named)
     if isinstance(mask, Mapping) and (unknown := set(mask) - set(state)):
