@@ -83,7 +83,8 @@ def _replace(variable: _NetcdfVariable | _Hdf5Variable, values: xr.Variable) -> 
         land = np.isnan(slab).reshape(old.shape)
         new = np.where(land, old, packed(slab.reshape(old.shape), variable.attrs, old.dtype))
         new = new.astype(old.dtype)
-        np.copyto(new, old, where=land)  # a NaN keeps even its payload
+        # A NaN keeps even its payload, and a zero its sign: -0.0 plus 0.0 is no perturbation.
+        np.copyto(new, old, where=land | (new == old))
         if new.tobytes() != old.tobytes():
             variable.write(index or ..., new)
             changed = True
