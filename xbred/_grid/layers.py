@@ -1,6 +1,6 @@
 """The vertical dimension of a variable, and how much of the column each layer holds."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 
 import numpy as np
 import xarray as xr
@@ -209,14 +209,44 @@ def _says_nothing_of_thickness(name: str, levels: xr.Variable) -> bool:
     )
 
 
+def _mean_column(thickness: xr.Variable, dim: str) -> float:
+    """The mean total thickness of the columns that are not empty, or 1 if all are."""
+    columns = thickness.fillna(0).sum(dim).values
+    return float(columns[columns > 0].mean()) if (columns > 0).any() else 1.0
+
+
+def stated_column(
+    grid_coords: GridCoordinates, field: Field, horizontal: Collection[str]
+) -> tuple[Hashable, float] | None:
+    """The kind of a field's column and its mean total thickness, if the data state a thickness.
+
+    Columns of one kind have as many layers in the same units, as those of staggered grids do.
+    """
+    dims = _layer_dims(grid_coords, field, horizontal)
+    name = _find_thickness(grid_coords, field, dims)
+    if name is None or _why_unknown(grid_coords, name):
+        return None
+    dim = next(dim for dim in dims if dim in grid_coords.dims(name))
+    units = spelling(str(grid_coords.variables[name].attrs.get("units")))
+    return (field.sizes[dim], units), _mean_column(grid_coords.read(name), dim)
+
+
 def _shares(thickness: xr.Variable, dim: str) -> xr.Variable:
     """Thicknesses divided by the mean total thickness of the columns that are not empty.
 
     The shares of a typical column then sum to 1, so a field weighs as much as a surface field.
     """
-    thickness = thickness.fillna(0)
-    columns = thickness.sum(dim).values
-    return thickness / columns[columns > 0].mean() if (columns > 0).any() else thickness
+    return thickness.fillna(0) / _mean_column(thickness, dim)
+
+
+def _layer_dims(
+    grid_coords: GridCoordinates, field: Field, horizontal: Collection[str]
+) -> list[str]:
+    """The dimensions along which a field's layers may lie."""
+    if vertical := find_vertical(grid_coords, field, horizontal):
+        return [vertical.value]
+    # A stated thickness can show that an unmarked dimension is vertical.
+    return [dim for dim in field.sizes if dim not in horizontal] if horizontal else []
 
 
 def layer_shares(
@@ -231,11 +261,7 @@ def layer_shares(
     With ``by_mass``, pressure comes before height.
     """
     vertical = find_vertical(grid_coords, field, horizontal)
-    if vertical:
-        vertical_dims = [vertical.value]
-    else:
-        # A stated thickness can show that an unmarked dimension is vertical.
-        vertical_dims = [dim for dim in field.sizes if dim not in horizontal] if horizontal else []
+    vertical_dims = _layer_dims(grid_coords, field, horizontal)
     if name := _find_thickness(grid_coords, field, vertical_dims):
         if reason := _why_unknown(grid_coords, name):
             raise ValueError(

@@ -1,7 +1,7 @@
 """The weight of each value: by area, by layer, by volume, or as the user gives it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -17,6 +17,7 @@ from .._state.layout import Field, Layout
 from .._state.whole_states import flat_index
 from .areas import cell_measure, named_measure
 from .grid import Grid
+from .layers import stated_column
 from .regions import Region, region_mask, staggered_dims
 
 Weights: TypeAlias = str | ByVariable | None
@@ -73,6 +74,28 @@ def _layers_for_volume(grid: Grid, field: Field, by_mass: bool) -> xr.Variable:
     return shares
 
 
+def _depth_ratios(grid: Grid, fields: Sequence[Field]) -> dict[str, float]:
+    """What turns each field's shares of its own mean column into shares of a common one.
+
+    Staggered grids have other coasts, and so other mean depths. Cells of one size weigh alike only
+    if all are divided by the same depth. That of the cells' centres is taken, where no flow lies.
+    """
+    if len({frozenset(field.sizes) for field in fields}) == 1:
+        return {}
+
+    def precedence(field: Field) -> tuple[bool, int, str]:
+        is_flow = str(field.attrs.get("standard_name")).endswith(("_velocity", "_wind"))
+        return is_flow, -field.size, field.name
+
+    common_depths: dict[Hashable, float] = {}
+    ratios = {}
+    for field in sorted(fields, key=precedence):
+        if column := stated_column(grid.grid_coords, field, grid.horizontal_dims(field)):
+            kind, depth = column
+            ratios[field.name] = depth / common_depths.setdefault(kind, depth)
+    return ratios
+
+
 def _as_volumes(
     grid: Grid,
     fields: Sequence[Field],
@@ -120,6 +143,11 @@ def volume_weights(grid: Grid, fields: Sequence[Field], *, by_mass: bool = False
     weights: dict[str, Factors] = {name: (volume,) for name, volume in volumes.items()}
     if others := [field for field in fields if field.name not in volumes]:
         layers = [_layers_for_volume(grid, field, by_mass) for field in others]
+        ratios = _depth_ratios(grid, fields)
+        layers = [
+            shares * ratios[field.name] if ratios.get(field.name, 1) != 1 else shares
+            for field, shares in zip(others, layers, strict=True)
+        ]
         if volumes:
             # The name breaks ties, so that the order of the variables does not matter.
             stated = [field for field in fields if field.name in volumes]

@@ -35,7 +35,8 @@ class Norm:
         The formula.
     weights : {"area", "layer", "volume"}, DataArray, mapping or Dataset, optional
         ``"area"`` is each cell's area, and ``"layer"`` each layer's share of the column.
-        ``"volume"`` takes cell volumes, else the product of both.
+        ``"volume"`` takes cell volumes, else the product of both, with one mean column for all
+        staggered grids.
     scale : float, mapping or Dataset, optional
         A number or a map that divides each variable.
     region : boolean DataArray or Dataset, or mapping, optional
