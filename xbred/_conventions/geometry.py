@@ -15,6 +15,7 @@ from .._metadata.roles import Roles
 from .._metadata.units import in_kilometres
 from .._metadata.variables import UNKNOWN
 from .declaration import Convention, Stagger, matching
+from .recipes import ZerosIfAny
 from .source import Source
 from .staggering import Misfit, Rule, onto, renamed, resized
 
@@ -172,6 +173,15 @@ class HorizontalGrid:
         except Misfit as error:
             warn(f"The land of the {self.stagger.name} grid is unknown, since {error}.")
             return None
+
+    @cached_property
+    def knows_land(self) -> bool:
+        """Whether there is a `sea`, and it rests on more than zeros that may not mark all land."""
+        if self.sea is None:
+            return False
+        guesses = [item for item in self.convention.staggers[0].sea if isinstance(item, ZerosIfAny)]
+        guess = self.source.first(guesses)
+        return guess is None or guess.evidence != self.sea.evidence
 
     def sea_at(self, variable: xr.Variable) -> xr.Variable:
         """Where a variable on this grid, which must have a `sea`, lies in water."""

@@ -158,12 +158,15 @@ def without_land(
     grids: Sequence[HorizontalGrid],
     masks: Masks,
 ) -> tuple[xr.Dataset, list[str]]:
-    """``data`` with NaN over the land of each state variable, and the names of the masks used."""
+    """``data`` with NaN over the land of each state variable, and the names of the masks used.
+
+    A mask that may miss some land is applied, but is not named.
+    """
     masked, evidence = {}, []
     for name in state:
         variable = data.variables[name]
         seas = [
-            Fact(grid.sea_at(variable), grid.sea.evidence)
+            Fact(grid.sea_at(variable), grid.sea.evidence if grid.knows_land else "")
             for grid in grids
             if grid.holds(variable) and grid.sea
         ]
@@ -171,5 +174,5 @@ def without_land(
             seas.append(_users_sea(user_masks, name, variable))
         keep = reduce(lambda total, sea: total & sea.value, seas, is_valid(variable))
         masked[name] = variable.copy(data=variable.where(keep).transpose(*variable.dims).data)
-        evidence += [sea.evidence for sea in seas]
+        evidence += [sea.evidence for sea in seas if sea.evidence]
     return data.assign(masked), list(dict.fromkeys(evidence))

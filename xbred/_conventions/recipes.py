@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
@@ -39,6 +40,20 @@ def not_zero(pattern: str) -> Recipe:
         return reduce(lambda a, b: a | b, (source[name].fillna(0) != 0 for name in names))
 
     return sea
+
+
+@dataclass(frozen=True)
+class ZerosIfAny:
+    """The recipe `not_zero`, for files that may as well hold ordinary values over land.
+
+    Their exact zeros are kept as land, but the land does not count as known.
+    """
+
+    pattern: str
+
+    def __call__(self, source: Source) -> xr.Variable:
+        """Where any of the matching variables is not zero."""
+        return not_zero(self.pattern)(source)
 
 
 def between_levels(top: xr.Variable, bottom: xr.Variable, count: int) -> xr.Variable:

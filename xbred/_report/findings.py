@@ -264,6 +264,14 @@ def _grids(description: Description) -> Iterator[Section]:
         yield Section("All grids", [Finding("may change", f"along {_names(moving)}", why)])
 
 
+def _may_have_land(data: xr.Dataset, convention: str) -> bool:
+    """Whether the data were standardized as those of an ocean model."""
+    with suppress(ValueError):
+        if recognised := find_convention(data, convention):
+            return recognised.value.has_land
+    return False
+
+
 def _model(data: xr.Dataset) -> list[Section]:
     """The section on the convention that `standardize` has applied, or would apply."""
     if applied := data.attrs.get("standardize_convention"):
@@ -271,6 +279,12 @@ def _model(data: xr.Dataset) -> list[Section]:
         findings = [Finding("convention", name, evidence)]
         if land := data.attrs.get("standardize_land"):
             findings.append(Finding("land", "masked", f"by {land}"))
+        elif _may_have_land(data, name):
+            why = (
+                "no mask was found, so only missing values and exact zeros count as land. Pass "
+                "grid= or mask= to .bred.standardize()."
+            )
+            findings.append(Finding("land", "unknown", why, "missing"))
         return [Section("Model", findings)]
     if "standardize(" in str(data.attrs.get("history")) or not (
         recognised := find_convention(data)
