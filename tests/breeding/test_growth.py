@@ -135,6 +135,13 @@ def test_sums_of_several_calls_are_refused(run):
         xr.concat([first, second], "time").bred.growth_rate()
 
 
+def test_a_record_of_only_some_vectors_gives_a_warning(vectors):
+    parts = [vectors, vectors.bred.rescale(0.1)]
+    joined = xr.concat(parts, "scheme", coords="minimal", compat="override")
+    with pytest.warns(xbred.XbredWarning, match="does not lie along 'scheme'"):
+        assert_allclose(joined.bred.growth_rate(), vectors.bred.growth_rate())
+
+
 def test_rescaled_vectors_without_a_record(vectors):
     bare = vectors.drop_vars("log_growth")
     for rescaled in (bare, bare.drop_attrs(), bare.drop_attrs().chunk(), bare.drop_vars("delta")):

@@ -254,7 +254,7 @@ def growth_rate(
             record,
             along,
             norm,
-            layout.dtype,
+            layout,
             lambda: _log_sizes(description, BoundNorm(norm, description.grid)),
         )
     rates = growth / xr.Variable(along, np.diff(np.sort(times)))

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._common.checks import listing
 from .._common.errors import warn
 from .._grid.description import Description
 from .._kernels.arrays import Array
 from .._metadata.log_growth import RUN
 from .._norms.norm import Norm
 from .._norms.signature import signature_of
+from .._state.layout import Layout
 from .._tiles.tiling import finalize
 
 # These verbs set the size of their vectors, or keep the size of rescaled ones.
@@ -88,7 +90,7 @@ def recorded_growth(
     record: xr.Variable,
     along: str,
     norm: Norm | None,
-    dtype: np.dtype[Any],
+    layout: Layout,
     log_sizes: Callable[[], xr.Variable],
 ) -> xr.Variable:
     """Return the growth that the coordinate ``log_growth`` records, unless that is stale.
@@ -102,7 +104,7 @@ def recorded_growth(
     is_repeated = (changes == 0).all()
     if record.chunks or is_repeated:
         free_growth = _changes(log_sizes(), along)
-        is_stale = is_repeated & ~_is_rounding(free_growth, dtype)
+        is_stale = is_repeated & ~_is_rounding(free_growth, layout.dtype)
         if not is_stale.chunks and is_stale:
             return free_growth
         growth = growth.where(~is_stale, free_growth)
@@ -116,5 +118,12 @@ def recorded_growth(
         raise ValueError(
             "These vectors were joined from several calls of breed, and log_growth starts anew in "
             "each. Join the results of growth_rate instead, or keep all times in one call with at=."
+        )
+    if lacking := [
+        dim for dim, size in layout.batch.items() if size > 1 and dim not in record.dims
+    ]:
+        warn(
+            f"log_growth does not lie along {listing(lacking)}, as when vectors with it are joined "
+            "to vectors without. The rates hold only for those that were bred with growth=True."
         )
     return growth
