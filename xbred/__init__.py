@@ -22,6 +22,7 @@ from ._breeding.rescaling import cycle, rescale
 from ._breeding.spbv import spbv
 from ._common.errors import BlowUpError, XbredWarning
 from ._conventions.standardize import standardize
+from ._forecasting.balance import balance
 from ._forecasting.ensemble import ensemble
 from ._forecasting.noise import add_noise
 from ._forecasting.runs import forecast, integrate
@@ -57,6 +58,7 @@ __all__ = [
     "__version__",
     "add_noise",
     "assimilate",
+    "balance",
     "breed",
     "brier",
     "compare",

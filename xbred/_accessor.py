@@ -18,6 +18,7 @@ from ._breeding.rdbv import rdbv
 from ._breeding.rescaling import cycle, rescale
 from ._breeding.spbv import spbv
 from ._conventions.standardize import standardize
+from ._forecasting.balance import balance
 from ._forecasting.ensemble import ensemble
 from ._forecasting.noise import add_noise
 from ._forecasting.runs import forecast, integrate
@@ -94,6 +95,7 @@ class BredAccessor(_Holder):
     difference_vectors = _method(difference_vectors)
     spbv = _method(spbv)
     rdbv = _method(rdbv)
+    balance = _method(balance)
     norm = _method(norm)
     dimension = _method(dimension)
     local_dimension = _method(local_dimension)

@@ -17,6 +17,8 @@ MAP = (abs(globe(2, step=45, land=True)) + 0.5).map(lambda v: v.assign_attrs(uni
 WEIGHTS, FIRST = MAP.u.fillna(0).drop_attrs(deep=False), ENSEMBLE.isel(time=0)
 SCORED = {"forecast": ENSEMBLE, "truth": TRUTH}
 SEEDED = {"rng": 0}
+# In `balance` a model runs in the control's units, and only a linear one is the same in all.
+LINEAR = xbred.models.from_step(lambda states, *_: states.assign(u=states.u + states.v), dt=1)
 
 # For each verb, its data arguments and then its other ones.
 CALLS = {
@@ -25,6 +27,7 @@ CALLS = {
     "integrate": ({"state": FIRST}, {"model": MODEL, "duration": 1}),
     "forecast": ({"ensemble": ENSEMBLE}, {"model": MODEL, "lead": [1]}),
     "ensemble": ({"vectors": ENSEMBLE, "control": TRUTH}, {}),
+    "balance": ({"vectors": ENSEMBLE, "control": TRUTH}, {"model": LINEAR, "span": 2}),
     "etkf": ({"ensemble": ENSEMBLE, "obs": TRUTH, "error_std": MAP}, {}),
     "assimilate": ({"ensemble": FIRST, "obs": TRUTH, "error_std": MAP}, {"model": MODEL}),
     "breed": ({"trajectory": TRUTH, "start": FIRST, "delta": MAP}, {"model": MODEL}),

@@ -40,6 +40,7 @@ LAZY = {
     "spbv": lambda e, t: e.bred.spbv([1, 5], fast="v", rng=0),
     "spbv-scales": lambda e, t: e.bred.spbv(fast=SEPARATION, correlation=4000, rng=0),
     "rdbv": lambda e, t: e.bred.rdbv(e**3, fast="v", rng=0),
+    "balance": lambda e, t: e.bred.balance(t, MODEL, 1, norm=AREA, every=0.5),
     "ensemble": lambda e, t: e.bred.ensemble(t, include_control=True, bounds={"u": (0, None)}),
     "forecast": lambda e, t: e.bred.forecast(MODEL, [1, 2]),
     "integrate": lambda e, t: e.sel(time=0).bred.integrate(MODEL, 2, every=1),
