@@ -156,6 +156,8 @@ class Design(ABC):
             raise ValueError("delta='auto' needs a lead beyond 0.")
         if self.choosing is not None and self.delta != "auto":
             raise ValueError("choosing= is for delta='auto'. Leave it out.")
+        for scheme in self.schemes.values():
+            self.filter_work(scheme)  # This refuses a span that is not of the clock's kind.
         if self.takes_members and self.members < 2 * self.vectors:
             raise ValueError(
                 f"Too few members: the analysis ensemble must supply {2 * self.vectors}, and "
@@ -179,6 +181,13 @@ class Design(ABC):
         """Numbers that show what the model does at those times which one piece does not meet."""
         return np.empty(0)
 
+    def filter_work(self, scheme: Scheme) -> float:
+        """How many states a scheme's ``balance`` advances by one cycle, for one start and delta."""
+        if scheme.balance is None:
+            return 0.0
+        vectors = 2 * self.vectors if scheme.source == "analysis" else self.vectors
+        return (vectors + 1) * self.clock.offset("balance", scheme.balance) / self.cycle
+
     def work(self) -> tuple[int, int]:
         """The cost of this piece: how many states it advances by one cycle, and its analyses.
 
@@ -198,6 +207,7 @@ class Design(ABC):
         for scheme in self.schemes.values():
             sizes = 1 if scheme.source == "analysis" else deltas
             states += self.forecasts * lead * 2 * self.vectors * sizes
+            states += math.ceil(self.forecasts * self.filter_work(scheme) * sizes)
             if scheme.perturb == "rdbv":
                 library_cycles = spinup + LIBRARY_TIMES * interval
                 states += self.vectors * (spinup + library_cycles * (deltas + 2))

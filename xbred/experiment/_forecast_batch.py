@@ -1,5 +1,6 @@
 """One piece of an experiment: every scheme's vectors, forecasts and scores, by the public verbs."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ from .._breeding.random_vectors import random_vectors
 from .._breeding.rdbv import rdbv
 from .._breeding.rescaling import rescale
 from .._breeding.spbv import spbv
+from .._forecasting.balance import balance
 from .._forecasting.ensemble import ensemble
 from .._forecasting.runs import forecast, integrate
 from .._lyapunov.singular import singular_vectors
@@ -125,17 +127,27 @@ class ForecastBatch:
         at = self._free_runs["time"].values[entries]
         return self._breed(self._free_runs, scheme, at, "library")
 
-    def vectors(self, scheme: Scheme) -> xr.Dataset:
-        """A scheme's vectors at every start."""
+    def _perturbed(self, scheme: Scheme) -> xr.Dataset:
+        """A scheme's vectors at every start, before any filter."""
         if scheme._parent_key() not in self._parents:
             self._parents[scheme._parent_key()] = self._unperturbed(scheme)
         parents, rng = self._parents[scheme._parent_key()], self.design.rng("perturb")
         options: dict[str, Any] = {"fast": scheme.fast, "norm": self._norm(scheme), "rng": rng}
         if scheme.perturb == "spbv":
-            return spbv(parents, scheme.sigma, correlation=scheme.correlation, **options)
+            options |= {"correlation": scheme.correlation, "shared": scheme.shared}
+            return spbv(parents, scheme.sigma, **options)
         if scheme.perturb == "rdbv":
             return rdbv(parents, self._library(scheme), **options)
         return parents
+
+    def vectors(self, scheme: Scheme) -> xr.Dataset:
+        """A scheme's vectors at every start."""
+        vectors, control, model = self._perturbed(scheme), self.cases.control, self.design.model
+        if scheme.balance is None:
+            return vectors
+        return balance(
+            vectors, control, model, scheme.balance, norm=self._norm(scheme), progress=False
+        )
 
     def forget_vectors(self) -> None:
         """Drop the vectors of the sizes tried so far."""
@@ -179,12 +191,14 @@ class ForecastBatch:
     def _model_runs(self, scheme: Scheme) -> int:
         """How many states must be kept running to have a scheme's vectors, at one delta."""
         design = self.design
+        # The filter runs for only part of each interval. This rounds up, so that it is never free.
+        for_filter = math.ceil(round(design.filter_work(scheme) / self._interval, 6))
         if scheme.source in ("lyapunov", "singular"):
-            return self._linear_vectors(scheme)[1]
+            return self._linear_vectors(scheme)[1] + for_filter
         for_source = {"random": 0, "analysis": design.members, "bred": design.vectors + 1}[
             scheme.source
         ]
-        return for_source + 2 * design.vectors * (scheme.perturb == "rdbv")
+        return for_source + 2 * design.vectors * (scheme.perturb == "rdbv") + for_filter
 
     def _scores(self, vectors: xr.Dataset, scheme: Scheme) -> xr.Dataset:
         """The scores of each forecast at one delta."""

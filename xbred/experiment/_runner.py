@@ -45,6 +45,8 @@ def _naming(name: str, scheme: Scheme) -> Iterator[None]:
         if "fast" in blamed:
             example = f"{name!r}: Scheme(perturb={scheme.perturb!r}, fast=...)"
             hint = f" It goes into schemes={{{example}}}."
+        elif "span" in blamed:
+            hint = " The span is the Scheme's balance=."
         elif blamed & {"members", "vectors"}:
             hint = " The experiment's vectors= sets their number."
         add_context(error, f"In the scheme {name!r}: ", hint)

@@ -1,14 +1,33 @@
 """The ways to make an ensemble that an experiment compares."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
+
+import numpy as np
 
 from .._breeding.fast import Fast
 from .._breeding.schemes import How, as_rescaling_scheme
 from .._common import checks
 from .._norms.norm import Norm
-from .._time.clock import Duration
+from .._time.clock import Clock, Duration
+
+
+def _check_span(span: object) -> None:
+    """Refuse a ``balance`` that no model could take. Its experiment checks the rest."""
+    is_duration = isinstance(span, str | datetime.timedelta | np.timedelta64)
+    # A clock with any origin reads durations, and one without reads numbers.
+    clock = Clock(np.datetime64(0, "s") if is_duration else None)
+    try:
+        is_span = clock.offset("balance", span) > 0
+    except (TypeError, ValueError):
+        is_span = False
+    if not is_span:
+        raise ValueError(
+            f"balance must be one positive span, such as '6h', or 0.1 if the times are plain "
+            f"numbers, not {span!r}."
+        )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -29,10 +48,12 @@ class Scheme:
         Multiplies the experiment's deltas, for a norm with sizes of another order.
     perturb : {"spbv", "rdbv"}, optional
         What is then done to the vectors.
-    sigma, fast, correlation
+    sigma, fast, correlation, shared
         As for `xbred.spbv`.
     duration : float or duration, optional
         As for `xbred.singular_vectors`. By default a third of the longest lead.
+    balance : float or duration, optional
+        The span over which `xbred.balance` filters the vectors, last of all.
 
     Examples
     --------
@@ -50,6 +71,8 @@ class Scheme:
     fast: Fast = None
     correlation: float | None = None
     duration: Duration | None = None
+    shared: bool = False
+    balance: Duration | None = None
 
     def __post_init__(self) -> None:
         sources = "bred", "random", "lyapunov", "singular", "analysis"
@@ -63,6 +86,10 @@ class Scheme:
         as_rescaling_scheme(self.how)
         if self.perturb == "rdbv" and self.source != "bred":
             raise ValueError("perturb='rdbv' draws from bred vectors, so source must be 'bred'.")
+        if self.shared and (self.perturb != "spbv" or self.correlation is None):
+            raise ValueError("shared=True needs perturb='spbv', and a length in correlation=.")
+        if self.balance is not None:
+            _check_span(self.balance)
 
     def _parent_key(self) -> tuple[Any, ...]:
         """A key that is equal for schemes whose vectors are the same before they are perturbed."""
