@@ -58,16 +58,20 @@ def _in_order_of_time(labels: Labels) -> tuple[Labels, str]:
     return labels if is_sorted else Labels.of(labels.data.isel({time: order})), time
 
 
+def _is_position(name: str, variable: xr.Variable) -> bool:
+    """Tell whether a variable is a latitude, a longitude, an x or a y."""
+    is_angle = any(position_evidence(name, variable, key) for key in POSITIONS)
+    return is_angle or any(axis_evidence(name, variable, axis) for axis in AXES)
+
+
 def _at_last_time(layout: Layout, time: str) -> Layout:
     """Return the layout of the last state, without anything that tells the time."""
+    variables = {str(name): variable for name, variable in layout.frame.variables.items()}
+    positions = [name for name, variable in variables.items() if _is_position(name, variable)]
     moving = [
         name
-        for name, variable in ((str(key), item) for key, item in layout.frame.variables.items())
-        if set(variable.dims) & set(layout.state_sizes)
-        and (
-            any(position_evidence(name, variable, key) for key in POSITIONS)
-            or any(axis_evidence(name, variable, axis) for axis in AXES)
-        )
+        for name in positions
+        if set(variables[name].dims) & set(layout.state_sizes)
         and time in layout.changes_along(name)
     ]
     if moving:
@@ -76,6 +80,8 @@ def _at_last_time(layout: Layout, time: str) -> Layout:
             "between different places. Select states that lie on one grid."
         )
     stale = {*layout.labels.time_names, *layout.labels.roles.names["member"], time}
+    # What has one value for each time is as a rule a clock or a counter.
+    stale |= {name for name in variables if variables[name].dims == (time,)} - set(positions)
     frame = layout.frame.isel({time: -1}, missing_dims="ignore").drop_vars(stale, errors="ignore")
     batch = {dim: size for dim, size in layout.batch.items() if dim != time}
     return layout.with_frame(frame, batch, None)
