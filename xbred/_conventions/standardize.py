@@ -16,6 +16,8 @@ from .._metadata.attributes import finish
 from .._metadata.quantities import with_twins
 from .._metadata.variables import (
     CONTENT,
+    HAS_THICKNESS,
+    NO_LABEL,
     OTHER_CONTENT,
     POSITIONS,
     STATE_CONTENT,
@@ -137,6 +139,29 @@ def _with_state_marked(data: xr.Dataset, state: Sequence[str]) -> xr.Dataset:
     return data
 
 
+def _ready_for_arithmetic(data: xr.Dataset) -> xr.Dataset:
+    """Prepare a model's file for ``member - control``.
+
+    Text, such as WRF's ``Times``, cannot be subtracted, and so becomes a coordinate. Thicknesses
+    follow the state, and xarray drops a coordinate in which the two differ. The labels of the
+    levels survive, so they get a note that keeps them from standing in for a thickness unnoticed.
+    """
+    texts = [name for name in data.data_vars if data.variables[name].dtype.kind in "SUOb"]
+    data = data.copy().set_coords(texts)
+    for name in texts:
+        data.variables[name].attrs[NO_LABEL] = "a data variable in the model's file"
+    for name, variable in data.coords.variables.items():
+        if variable.attrs.get("standard_name") not in THICKNESSES:
+            continue
+        for level in map(str, variable.dims):
+            if level in data.variables and re.fullmatch(
+                f"thickness_.+_{re.escape(level)}", str(name)
+            ):
+                labels = data.variables[level]
+                labels.attrs = labels.attrs | {HAS_THICKNESS: "stated by a coordinate"}
+    return data
+
+
 @by_node
 def standardize(
     data: Data,
@@ -224,6 +249,8 @@ def standardize(
             "this model run?"
         )
     result = _with_standard_names(_with_state_marked(result, state), standard_names or {})
+    if family:
+        result = _ready_for_arithmetic(result)
     return finish(
         data,
         with_periods(result, periodic or {}),

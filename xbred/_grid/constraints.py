@@ -23,10 +23,11 @@ from .._metadata.quantities import (
     twins_of,
 )
 from .._metadata.units import in_kilometres
-from .._metadata.variables import TIME_LEVEL
+from .._metadata.variables import THICKNESSES, TIME_LEVEL
 from .._state.layout import STATE, Field, Fields, Layout
 from .._state.valid_points import ValidPoints
 from .grid import Grid
+from .layers import AFTER_ARITHMETIC, had_thickness
 
 _ATTRIBUTES = (SAME_QUANTITY, DEPTH_MEAN, BOUNDARY_FACES, HALO, NOISE_SPARES)
 _THICKNESS = "cell_thickness"
@@ -144,6 +145,12 @@ class Constraints:
     def outside_empty_layers(self, field: Field, values: xr.Variable) -> xr.Variable:
         """The values, made zero in the layers that hold no water. Land stays NaN."""
         if (thickness := self.thicknesses.get(field.name)) is None:
+            stated = (v.attrs.get("standard_name") for v in self.layout.frame.variables.values())
+            if had_thickness(self.layout.frame, field) and not set(stated) & set(THICKNESSES):
+                warn(
+                    "The thickness of the layers was dropped, so any empty ones are not spared."
+                    + AFTER_ARITHMETIC
+                )
             return values
         thickest = thickness.max([dim for dim in thickness.dims if dim in field.sizes])
         limit = _EMPTY_KM / (in_kilometres(thickness.attrs["units"]) or 1)

@@ -13,7 +13,7 @@ from .._metadata.variables import POSITIONS, TIME_LEVEL, position_evidence
 from .._state.layout import Field, Layout
 from .areas import Area, area_on_plane, area_on_sphere, cell_measure, stated_area
 from .grid_coordinates import GridCoordinates
-from .layers import find_vertical, layer_shares, pressure_of
+from .layers import AFTER_ARITHMETIC, find_vertical, layer_shares, pressure_of
 from .plane import AXES, PERIOD, Plane, axis_evidence
 from .ring import Ring
 from .sites import Sites
@@ -142,5 +142,6 @@ class Grid:
                 + STANDARDIZE
                 + "."
                 + Remedy(" Else pass the weights as a DataArray.")
+                + AFTER_ARITHMETIC
             )
         return shares

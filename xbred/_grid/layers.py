@@ -8,9 +8,9 @@ import xarray as xr
 from .._common.checks import listing
 from .._common.errors import warn
 from .._common.evidence import Fact
-from .._common.messages import OR_PASS_WEIGHTS, READ_GRID_FILE, STANDARDIZE
+from .._common.messages import OR_PASS_WEIGHTS, READ_GRID_FILE, STANDARDIZE, Remedy
 from .._metadata.units import in_kilometres, in_pascals, spelling
-from .._metadata.variables import THICKNESSES, UNKNOWN
+from .._metadata.variables import HAS_THICKNESS, THICKNESSES, UNKNOWN
 from .._state.layout import Field
 from .grid_coordinates import GridCoordinates
 
@@ -27,6 +27,10 @@ _HEIGHTS = (
     "altitude",
     "geopotential_height",
     "sea_water_pressure",
+)
+AFTER_ARITHMETIC = Remedy(
+    " Arithmetic such as member - control drops the thicknesses and pressures in which two states "
+    "differ. Put them back with .assign_coords(control.coords)."
 )
 
 
@@ -171,7 +175,7 @@ def pressure_of(grid_coords: GridCoordinates, field: Field) -> xr.Variable:
             return grid_coords.read(name) * pascals
     raise ValueError(
         f"The pressure at {field.name!r} is unknown. Add a coordinate with the standard_name "
-        "'air_pressure' and its units."
+        "'air_pressure' and its units." + AFTER_ARITHMETIC
     )
 
 
@@ -190,13 +194,25 @@ def _find_thickness(
     ]
     # A thickness that the user adds must win over the placeholder that `standardize` has left.
     known = [name for name in candidates if not _why_unknown(grid_coords, name)]
-    return max(known or candidates, key=lambda name: len(grid_coords.dims(name)), default=None)
+    # Of equal ones a coordinate wins, since arithmetic changes a data variable.
+    coords = grid_coords.layout.frame.coords
+    return max(
+        known or candidates,
+        key=lambda name: (len(grid_coords.dims(name)), name in coords),
+        default=None,
+    )
 
 
 def _why_unknown(grid_coords: GridCoordinates, thickness: str) -> str | None:
     """The reason that `standardize` gave for leaving a thickness as NaN, if it did."""
     comment = str(grid_coords.variables[thickness].attrs.get("comment", ""))
     return comment.removeprefix(UNKNOWN) if comment.startswith(UNKNOWN) else None
+
+
+def had_thickness(frame: xr.Dataset, field: Field) -> bool:
+    """Whether the labels of a field's levels say that `standardize` gave it a thickness."""
+    labels = (frame.variables[dim] for dim in field.sizes if dim in frame.variables)
+    return any(HAS_THICKNESS in variable.attrs for variable in labels)
 
 
 def _says_nothing_of_thickness(name: str, levels: xr.Variable) -> bool:
@@ -261,7 +277,7 @@ def layer_shares(
     With ``by_mass``, pressure comes before height.
     """
     vertical = find_vertical(grid_coords, field, horizontal)
-    vertical_dims = _layer_dims(grid_coords, field, horizontal)
+    vertical_dims, frame = _layer_dims(grid_coords, field, horizontal), grid_coords.layout.frame
     if name := _find_thickness(grid_coords, field, vertical_dims):
         if reason := _why_unknown(grid_coords, name):
             raise ValueError(
@@ -270,19 +286,34 @@ def layer_shares(
                 "standard_name 'cell_thickness'. Area weights need no layers."
             )
         dim = next(dim for dim in vertical_dims if dim in grid_coords.dims(name))
-        return Fact(_shares(grid_coords.read(name), dim), f"the thickness {grid_coords.cite(name)}")
+        stated = grid_coords.read(name)
+        # Arithmetic turns a thickness that is an auxiliary variable into a difference.
+        is_difference = name in frame.data_vars and (
+            (stated < 0).any() or not stated.fillna(0).any()
+        )
+        if is_difference and had_thickness(frame, field):
+            raise ValueError(
+                f"The layers of {field.name!r} are unknown: {name!r} is a difference of "
+                "thicknesses." + AFTER_ARITHMETIC
+            )
+        return Fact(_shares(stated, dim), f"the thickness {grid_coords.cite(name)}")
     if vertical is None:
         return None
     dim = vertical.value
     if field.sizes[dim] == 1:
         return Fact(xr.Variable((), 1.0), f"{dim!r} has one level")
+    if is_lost := had_thickness(frame, field):
+        warn(
+            f"The thickness of the layers of {field.name!r} was dropped, so they are weighted by "
+            f"the spacing of {dim!r}." + AFTER_ARITHMETIC
+        )
     if name := _find_levels(grid_coords, field, dim, by_mass):
         if by_mass and _is_length(grid_coords.variables[name]):
             warn(
                 f"The layers of {field.name!r} are weighted by their height {name!r}, not by their "
                 "mass. Add a coordinate with the standard_name 'air_pressure'."
             )
-        if _says_nothing_of_thickness(name, grid_coords.variables[name]):
+        if not is_lost and _says_nothing_of_thickness(name, grid_coords.variables[name]):
             warn(
                 f"The layers of {field.name!r} are weighted by the spacing of {name!r}, which is "
                 "not their thickness. Add a coordinate with the standard_name 'cell_thickness'; "
@@ -296,5 +327,5 @@ def layer_shares(
     raise ValueError(
         f"The layers of {field.name!r} are unknown: {dim!r} only numbers the levels. Add a "
         "coordinate of pressure, depth or height with its units, or one with the standard_name "
-        "'cell_thickness'; for a model's file, " + STANDARDIZE + "."
+        "'cell_thickness'; for a model's file, " + STANDARDIZE + "." + AFTER_ARITHMETIC
     )

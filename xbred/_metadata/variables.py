@@ -26,6 +26,8 @@ CONTENT, STATE_CONTENT, OTHER_CONTENT = (
 MARKED_AUXILIARY, WHOLE_NUMBERS = "marked as auxiliary", "whole numbers"
 TIME_LEVEL = "time level"  # the long name of a dimension that holds the levels of a time scheme
 UNKNOWN = "unknown: "  # how the comment of a size begins that could not be worked out
+HAS_THICKNESS = "layer_thickness"  # marks the labels of levels whose thickness was worked out
+NO_LABEL = "not_a_label"  # marks a coordinate that is one only so that arithmetic leaves it alone
 # The start of the long name that xbred gives to a perturbation, as in "bred vector of ...".
 PERTURBATION = re.compile(r"^[\w -]*(vector|perturbation) of ")
 # The standard names of a layer's thickness, as a length or as a mass per area.

@@ -16,6 +16,7 @@ import xarray as xr
 from .._kernels.arrays import Array
 from .._kernels.hashing import digest_as_number
 from .._metadata.values import snap_to_decimal
+from .._metadata.variables import NO_LABEL
 from .._state.layout import Field, Fields, Layout
 from .noise import Noise
 from .streams import Streams, scrambled
@@ -69,6 +70,8 @@ def _terms(layout: Layout, wanted: Callable[[str, set[str]], bool]) -> list[xr.V
     terms = []
     for name in map(str, layout.frame.coords):
         variable, role = layout.frame.variables[name], _role(layout, name)
+        if NO_LABEL in variable.attrs:
+            continue
         if (variable.ndim <= 1 or role) and wanted(name, set(map(str, variable.dims))):
             terms.append(xr.Variable(variable.dims, _hashed(role or name, variable.values)))
     return terms
