@@ -86,6 +86,9 @@ class Convention:
     prognostic : The variables that make up the state.
     unless : Maps prognostic variables to others. In a file that holds the others, the former are
         only diagnosed from them, and are not state.
+    companions : Further variables that the model reads with the state. ``xbred cycle`` rescales
+        them too, but does not measure them. Each maps to the variables that mark the kind of file
+        from which the model reads it, or to "" for any file.
     staggers : The horizontal grids, with the cell centres first.
     levels : The vertical dimensions.
     interfaces : The vertical dimensions that lie between the layers; None if only their size tells.
@@ -112,6 +115,7 @@ class Convention:
     marks: Sequence[Mark]
     prognostic: str
     unless: Mapping[str, str] = field(default_factory=dict)
+    companions: Mapping[str, str] = field(default_factory=dict)
     staggers: Sequence[Stagger]
     levels: str
     interfaces: str | None = None
@@ -146,6 +150,16 @@ class Convention:
         return [
             name for name in matching(self.prognostic, floating) if not matching(derived, [name])
         ]
+
+    def companions_in(self, data: xr.Dataset) -> list[str]:
+        """The variables in the data that the model reads with the prognostic ones."""
+        floating = [name for name in data.data_vars if data.variables[name].dtype.kind == "f"]
+        patterns = [
+            pattern
+            for pattern, mark in self.companions.items()
+            if not mark or matching(mark, floating)
+        ]
+        return matching("|".join(patterns), floating)
 
     def leaders(self, state: Sequence[str]) -> dict[str, str]:
         """For each twin among the state variables, the variable that it goes with."""

@@ -10,7 +10,7 @@ import xarray as xr
 
 from .._metadata.units import in_kilometres
 from .declaration import DEPTH, MASS, Convention, Mark, Stagger, matching
-from .recipes import elapsed, not_zero, product
+from .recipes import ZerosIfAny, elapsed, product
 from .source import Absent, Recipe, Source
 
 _GRAVITY = 9.80665
@@ -121,10 +121,15 @@ def _point(name: str, y: str, x: str, shift: int, area: Recipe) -> Stagger:
     )
 
 
+# What the split time step carries from one step to the next, and the state of the mixing schemes.
+_STEPPING = "sfc|ave_ssh|[uvh]2|[uv]h|CA[uv]|diff[uv]|[uv]btav|[uv]h?bt_IC"
+_MIXING = "MEKE_K[hu]|K[dv]_shear(_Bu)?"
+
 MOM6 = Convention(
     names=["mom6", "fms"],
     marks=[Mark(dims=["lat[hq]", "lon[hq]"]), Mark(dims=["y[hq]", "x[hq]", "zl|z_l|zi"])],
     prognostic="Temp|Salt|h|u|v|temp|salt|thetao|so|uo|vo",
+    companions={f"{_STEPPING}|{_MIXING}|MEKE|age": ""},
     staggers=[
         Stagger(
             name="h",
@@ -134,7 +139,7 @@ MOM6 = Convention(
             x=["lonh", "xh"],
             y=["lath", "yh"],
             area=["Ah", "area_t", "areacello", _area],
-            sea=["wet", not_zero("Temp|Salt")],
+            sea=["wet", ZerosIfAny("Temp|Salt")],
             thickness=["h", "thkcello"],
         ),
         _point("u", "h", "q", -1, product("dxCu", "dyCu")),
@@ -151,7 +156,7 @@ MOM6 = Convention(
         "v|vo": ("sea_water_y_velocity", "m s-1"),
     },
     thicknesses="h",
-    not_negative="h",
+    not_negative=f"h|h2|{_MIXING}",
     has_land=True,
     periods=lambda source: {"x": 0, "y": 0} if _is_cartesian(source.data) else None,
 )

@@ -124,7 +124,7 @@ ICON_ATMOSPHERE = Convention(
         f"(qv|hus){_TIME_LEVEL}": ("specific_humidity", "kg kg-1"),
     },
     twins={r"(.+)\.TL2": r"\1.TL1"},
-    not_negative=f"(rho|{_WATER}){_TIME_LEVEL}",
+    not_negative=f"(rho|tke|{_WATER}){_TIME_LEVEL}",
     periods=_periods,
 )
 ICON_OCEAN = Convention(

@@ -83,6 +83,8 @@ NEMO = Convention(
         f"{_TEMPERATURE}|{_SALINITY}|{_U}|{_V}|{_HEIGHT}|[tsuv]b|sshb|[tsuv]os|sosstsst|sosaline"
     ),
     unless={"tos|sosstsst": _TEMPERATURE, "sos|sosaline": _SALINITY, "uos": _U, "vos": _V},
+    # A restart also holds the turbulent kinetic energy.
+    companions={"en": "ndastp"},
     staggers=[
         Stagger(
             name="t",
@@ -112,6 +114,7 @@ NEMO = Convention(
     },
     # The leapfrog scheme keeps each field before (b) and now (n).
     twins={"([tsuv]|ssh)b": r"\1n"},
+    not_negative="en",
     has_halo=True,
     has_land=True,
 )

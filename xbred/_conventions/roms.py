@@ -15,6 +15,9 @@ from .recipes import differences, elapsed, not_zero
 from .source import Absent, Source
 from .staggering import Misfit
 
+_TURBULENCE = "tke|gls|Lscale|AK[vtskp]"
+_TRACERS = r"(dye|mud|sand)_\d+"
+
 
 def _setting(source: Source, *names: str) -> Array:
     """The values of a setting that has one of these ``names``.
@@ -126,6 +129,8 @@ ROMS = Convention(
     names=["roms", "croco"],
     marks=[Mark(dims=["eta_(rho|u|v)", "xi_(rho|u|v)"])],
     prognostic="zeta|ubar|vbar|u|v|temp|salt",
+    # Only a perfect restart has the right-hand sides. The model then works out nothing anew.
+    companions={_TRACERS: "", f"r(zeta|ubar|vbar|u|v)|{_TURBULENCE}": "rzeta|ru"},
     staggers=[
         Stagger(
             name="rho",
@@ -159,6 +164,7 @@ ROMS = Convention(
     },
     time_levels=["two", "three"],
     depth_means={"ubar": "u", "vbar": "v"},
+    not_negative=f"{_TURBULENCE}|{_TRACERS}",
     has_halo=True,
     has_land=True,
     periods=_periods,

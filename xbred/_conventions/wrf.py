@@ -20,6 +20,13 @@ _WATER = (
     "Q(VAPOR|CLOUD|RAIN|ICE[23]?|SNOW|GRAUP|HAIL)"
     "|QN(DROP|ICE[23]?|SNOW|RAIN|GRAUPEL|HAIL|CCN|CLOUD)"
 )
+# The further amounts that WRF advects: the volumes, rime and reflectivity of ice, aerosols, and the
+# turbulent energy of the MYNN scheme. Files spell some of these in lower case.
+_SCALARS = (
+    "(?i:QV(GRAUPEL|HAIL|OLI[23]?)|QAOLI[23]?|QI[RB]2?|QZ(ICE|RAIN|GRAUPEL|HAIL)|QN([WI]FA|BCA|IN)"
+    "|CWM|QRIMEF|QKE(_ADV)?|TKE_PBL)"
+)
+_TRACERS = r"(?i:TR17_\d|TRACER_\d+|SMOKE)"
 
 
 def _area(point: str) -> Recipe:
@@ -112,6 +119,8 @@ WRF = Convention(
     names=["wrf"],
     marks=[Mark(dims=["west_east(_stag)?", "south_north(_stag)?"])],
     prognostic=f"({_TWO_LEVELS})(_[12])?|{_WATER}",
+    # A start from wrfinput works out the pressure and the inverse density; a restart reads them.
+    companions={f"{_SCALARS}|{_TRACERS}": "", "P|AL|ALT": f"({_TWO_LEVELS})_2"},
     staggers=[
         Stagger(
             name="mass",
@@ -159,7 +168,7 @@ WRF = Convention(
     twins={r"(\w+)_1": r"\1_2", "THM(_2)?": "T"},
     # A restart has two time levels of these, where wrfinput and wrfout have one.
     other_names={f"({_TWO_LEVELS})_[12]": r"\1", f"({_TWO_LEVELS})": r"\1_2"},
-    not_negative=_WATER,
+    not_negative=f"{_WATER}|{_SCALARS}|{_TRACERS}|TKE(_[12])?",
     # An idealised run has the map projection 0.
     periods=lambda source: {"x": 0, "y": 0} if source.attr("MAP_PROJ", None) == 0 else None,
 )
