@@ -115,7 +115,22 @@ def _decoded(raw: xr.Dataset, numbers: Collection[str]) -> xr.Dataset:
             dates |= dict.fromkeys([str(name), *linked_names(variable, "bounds")], False)
     numbers = {*numbers, *duration_fields(raw)}
     durations = {str(name): name not in numbers for name in raw.variables}
-    return xr.decode_cf(raw, decode_times=dates or True, decode_timedelta=durations)
+    data = xr.decode_cf(raw, decode_times=dates or True, decode_timedelta=durations)
+    # Dates are decoded now and once. Left lazy, those of a model that counts from the year 1 would
+    # be decoded at every use, each time with a warning that they do not fit NumPy's type.
+    for variable in data.variables.values():
+        if "since" in str(variable.encoding.get("units", "")):
+            variable.load()
+    return data
+
+
+@contextmanager
+def _without_remarks() -> Iterator[None]:
+    """Drop xarray's remarks on year zero, repeated dimensions and fill values: all are handled."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        yield
 
 
 @contextmanager
@@ -124,10 +139,7 @@ def open_netcdf(
 ) -> Iterator[xr.Dataset]:
     """A file whose values are read on demand. The variables ``numbers`` do not become durations."""
     _check(path)
-    with warnings.catch_warnings():
-        # Remarks on year zero, repeated dimensions and fill values, all of which are dealt with.
-        warnings.simplefilter("ignore", UserWarning)
-        warnings.simplefilter("ignore", xr.SerializationWarning)
+    with _without_remarks():
         raw = _open_raw(path, group)
         data = _decoded(raw, numbers)
     with raw:
@@ -137,7 +149,8 @@ def open_netcdf(
 def open_undecoded(path: Path, group: str | None = None) -> xr.Dataset:
     """A file as it is stored, for one whose attributes keep `open_netcdf` from decoding it."""
     _check(path)
-    return _open_raw(path, group)
+    with _without_remarks():
+        return _open_raw(path, group)
 
 
 def loaded(data: Data, path: Path) -> Data:
