@@ -78,9 +78,10 @@ def test_a_cold_start_and_a_second_cycle(make, capsys):
     sample = make(0, 6)
     analysis = save(sample, "analysis")
     assert cycle(sample, "--analysis", analysis, "--cold-start", "2", "--out", "cold") == 0
-    assert changed_variables(analysis, "cold/member_001.nc") == sample.state
+    noisy = sample.state - {"h", "layerThickness"}  # White noise spares the thickness of layers.
+    assert changed_variables(analysis, "cold/member_001.nc") == noisy
     said = capsys.readouterr().out.splitlines()
-    assert set(said[-2].removeprefix("Perturbed ").rstrip(".").split(", ")) == sample.state
+    assert set(said[-2].removeprefix("Perturbed ").rstrip(".").split(", ")) == noisy
 
     files = ["--analysis", analysis, "--control", save(make(1, 6), "control"), "--forecasts"]
     assert cycle(sample, *files, save(make(2, 6), "forecast"), "--out", "warm") == 0
