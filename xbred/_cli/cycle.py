@@ -1,6 +1,6 @@
 """``xbred cycle``."""
 
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
@@ -11,13 +11,14 @@ import numpy as np
 import xarray as xr
 
 from .._breeding.fast import ScaleSeparation
-from .._breeding.random_vectors import random_vectors
 from .._breeding.regional import Regional
-from .._breeding.rescaling import cycle, rescale, warn_if_lost
-from .._breeding.schemes import RESCALING_SCHEMES, How, needs_of
+from .._breeding.rescaling import warn_if_lost
+from .._breeding.schemes import How
 from .._breeding.spbv import spbv
+from .._common.checks import listing
 from .._conventions.land import valid_range
 from .._files import streaming
+from .._files.choosing import Wishes
 from .._files.inputs import AnalysisFile, Reading
 from .._files.links import source_files
 from .._files.outputs import VECTORS, stage_vectors, write_cycle
@@ -25,140 +26,41 @@ from .._files.reading import open_netcdf, read_netcdf
 from .._files.record import Outputs, claim_outputs
 from .._forecasting.ensemble import Bounds, Center, ensemble
 from .._grid.description import Description
-from .._grid.weights import WEIGHT_NAMES
+from .._metadata.quantities import called, entries_for_twins
 from .._metadata.variables import state_names
 from .._norms.bound_norm import BoundNorm
 from .._norms.norm import Norm
 from .._older_releases.cycles import proven_cycle_files
 from .._older_releases.history import looks_like_cycle_vectors
 from .._randomness.seeds import Seed, generator
-from . import reading, summary
-
-_FIRST = "random.nc"  # a cold start's vectors before they are rescaled; never published
-_NORMS = ("euclidean", "rms", "geometric", "dry-energy", "moist-energy")
-
-
-def _named_number(text: str) -> tuple[str, float]:
-    name, _, value = text.partition("=")
-    try:
-        return name, float(value)
-    except ValueError:
-        raise ArgumentTypeError(f"{text!r} is not of the form NAME=NUMBER") from None
-
-
-def _named_limits(text: str) -> tuple[str, tuple[float | None, float | None]]:
-    name, _, limits = text.partition("=")
-    try:
-        low, high = (float(limit) if limit else None for limit in limits.split(":"))
-    except ValueError:
-        raise ArgumentTypeError(f"{text!r} is not of the form NAME=LOW:HIGH") from None
-    return name, (low, high)
+from . import cycle_flags, growth, reading, summary
+from .vectors import Step
 
 
 def define(parser: ArgumentParser) -> None:
     """Add the arguments of ``xbred cycle``."""
-    many: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    add = parser.add_argument_group("files").add_argument
-    add("--analysis", type=Path, required=True, metavar="FILE", help="the new analysis")
-    add("--control", type=Path, metavar="FILE", help="the control forecast, valid at the same time")
-    add(
-        "--forecasts",
-        type=Path,
-        metavar="FILE",
-        help="the perturbed forecasts: one file, or one a member",
-        **many,
-    )
-    add("--cold-start", type=int, metavar="N", help="make N random vectors; needs no forecasts")
-    add(
-        "--out",
-        type=Path,
-        required=True,
-        metavar="DIR",
-        help="gets member_000.nc ... and vectors.nc",
-    )
-    add(
-        "--overwrite",
-        action="store_true",
-        help="replace a finished cycle there, and any files of the names that it writes",
-    )
-    add(
-        "--variables",
-        metavar="NAME",
-        help="what to perturb (default: the prognostic variables, or all with the time dimension)",
-        **many,
-    )
-    add("--member-dim", metavar="NAME", help="the forecasts' member dimension, if it is not found")
-    reading.define(parser)
-    add = parser.add_argument_group("size").add_argument
-    add("--delta", type=float, required=True, help="size of the vectors")
-    add("--norm", choices=_NORMS, default="euclidean", help="default: %(default)s")
-    add("--weights", choices=WEIGHT_NAMES, help="weights of the norm")
-    add("--scale", type=_named_number, metavar="NAME=NUMBER", help="divides each variable", **many)
-    add(
-        "--region",
-        type=_named_limits,
-        metavar="NAME=LOW:HIGH",
-        help="where the size is measured",
-        **many,
-    )
-    add("--how", choices=RESCALING_SCHEMES, help="the rescaling scheme (default: each)")
-    add(
-        "--error-map",
-        type=Path,
-        metavar="FILE",
-        help="rescale regionally, up to delta times this map",
-    )
-    add("--smoothing", type=float, metavar="KM", help="length over which its amplitude is smoothed")
-    add(
-        "--noise",
-        type=float,
-        default=0.0,
-        metavar="SHARE",
-        help="random perturbation at every cycle",
-    )
-    add("--seed", type=int, metavar="N", help="of all random numbers")
-    add(
-        "--bounds",
-        type=_named_limits,
-        metavar="NAME=LOW:HIGH",
-        help="clip the states, as in q=0:",
-        **many,
-    )
-    add = parser.add_argument_group(
-        "a forecast ensemble as well, in ensemble_000.nc ..."
-    ).add_argument
-    add("--pairs", action="store_true", help="add and subtract each vector")
-    add("--spbv", type=float, metavar="SIGMA", help="from SPBVs, which go to spbv.nc")
-    add("--fast", metavar="NAME", help="their fast variables", **many)
-    add("--fast-length", type=float, metavar="KM", help="their fast part is the scales below this")
-    add("--correlation", type=float, metavar="KM", help="correlation length of their noise")
+    cycle_flags.define(parser)
     parser.set_defaults(run=_run)
 
 
-def _check(options: Namespace) -> None:
-    """Refuse flags that do not go together."""
-    warm = [options.control, options.forecasts]
-    if not (all(warm) if options.cold_start is None else not any(warm)):
-        raise ValueError("Give --control and --forecasts, or else --cold-start.")
-    if (options.error_map is None) != (options.smoothing is None) or (
-        options.error_map and options.how
-    ):
-        raise ValueError("--error-map and --smoothing go together, and in place of --how.")
-    if options.spbv is None and (options.fast or options.fast_length or options.correlation):
-        raise ValueError("--fast, --fast-length and --correlation go with --spbv.")
-    if options.norm.endswith("energy") and (options.weights or options.scale):
-        raise ValueError("An energy norm has its own weights and scales; leave those flags out.")
-
-
-def _norm(options: Namespace) -> Norm:
+def _norm(options: Namespace, analysis: AnalysisFile) -> Norm:
+    """The norm that the flags ask for. It measures no companion that they do not name."""
     region = options.region and dict(options.region)
     if options.norm.endswith("energy"):
         return Norm.total_energy(moist=options.norm == "moist-energy", region=region)
+    links, choice = analysis.description.layout.attrs_by_name, analysis.choice
+    measured = [called(links, name) for name in options.measure or ()]
+    if unknown := [name for name in measured if name not in analysis.names]:
+        raise ValueError(
+            f"--measure names {listing(unknown)}, but the variables that are rescaled are "
+            f"{listing(analysis.names)}. To add others, pass --variables or --all-fields."
+        )
     return Norm(
         options.norm,
         weights=options.weights,
-        scale=options.scale and dict(options.scale),
+        scale=options.scale and entries_for_twins(links, dict(options.scale)),
         region=region,
+        variables=measured or (choice.state if choice.companions else None),
     )
 
 
@@ -175,16 +77,21 @@ def _how(options: Namespace) -> How:
 def _inputs(options: Namespace, analysis: AnalysisFile) -> list[Path]:
     """The files that the user named, and all that those point to."""
     inputs = [analysis.path, *analysis.sources]
-    for path in filter(None, [options.control, *(options.forecasts or ())]):
+    for path in filter(None, [options.control, *(options.forecasts or options.earlier or ())]):
         inputs += [path, *analysis.sources_of(path)]
     for path in filter(None, [options.error_map, *(options.grid or ())]):
         inputs += [path, *source_files(path)]
     return inputs
 
 
+def _asked_bounds(options: Namespace, analysis: AnalysisFile) -> dict[str, Any]:
+    """The user's bounds, for every twin of the variables that they name."""
+    return entries_for_twins(analysis.description.layout.attrs_by_name, dict(options.bounds or ()))
+
+
 def _bounds(options: Namespace, analysis: AnalysisFile) -> Bounds:
     """The user's bounds, within the valid range beyond which readers would see a gap."""
-    bounds = dict(options.bounds or ())
+    bounds = _asked_bounds(options, analysis)
     for name in analysis.names:
         stored = analysis.stored.variables[name]
         least, most = valid_range(stored)
@@ -195,30 +102,33 @@ def _bounds(options: Namespace, analysis: AnalysisFile) -> Bounds:
     return bounds
 
 
-def _bred_vectors(
-    options: Namespace, analysis: AnalysisFile, outputs: Outputs, norm: Norm, rng: Seed
-) -> xr.Dataset:
-    """The new vectors: from the forecasts, or from random numbers at a cold start."""
-    how, delta = _how(options), options.delta
-    # These schemes combine the members, so each slab must hold them all.
-    mixes = needs_of(how).mixes_members
+def _bred_vectors(options: Namespace, step: Step) -> xr.Dataset:
+    """The new vectors: from the forecasts, or at a cold start from other states or white noise."""
     if options.cold_start is None:
-        forecasts = analysis.members(options.forecasts, options.member_dim, together=mixes)
-        control = analysis.control(options.control)
-        bred = cycle(forecasts, control, delta, norm=norm, how=how, noise=options.noise, rng=rng)
-        return stage_vectors(outputs, analysis, VECTORS, bred)
-    first = random_vectors(analysis.state, delta, options.cold_start, norm=norm, rng=rng)
-    first = stage_vectors(outputs, analysis, _FIRST, first, together=mixes)
-    bred = stage_vectors(outputs, analysis, VECTORS, rescale(first, delta, norm=norm, how=how))
-    outputs.discard(_FIRST)
-    return bred
+        return step.bred(options.forecasts, options.control, options.member_dim, options.noise)
+    if options.earlier:
+        return step.from_differences(options.earlier, options.cold_start)
+    return step.from_white_noise(options.cold_start)
 
 
-def _spbvs(options: Namespace, bred: xr.Dataset, norm: Norm, rng: Seed) -> xr.Dataset:
+def _spbvs(
+    options: Namespace, analysis: AnalysisFile, bred: xr.Dataset, norm: Norm, rng: Seed
+) -> xr.Dataset:
     fast = options.fast
     if options.fast_length is not None:
-        fast = ScaleSeparation(options.fast_length, variables=options.fast)
-    return spbv(bred, options.spbv, fast=fast, correlation=options.correlation, norm=norm, rng=rng)
+        # Noise of their own would tear the companions from the state that they belong to.
+        if not fast and analysis.choice.companions and not options.shared:
+            fast = analysis.choice.state
+        fast = ScaleSeparation(options.fast_length, variables=fast)
+    return spbv(
+        growth.without_diagnostics(bred),
+        options.spbv,
+        fast=fast,
+        correlation=options.correlation,
+        shared=options.shared,
+        norm=norm,
+        rng=rng,
+    )
 
 
 def _warn_if_lost(description: Description, norm: Norm, delta: float) -> None:
@@ -235,6 +145,8 @@ def _is_large(options: Namespace) -> bool:
     """Whether the states, as their files hold them unpacked, are too many for memory."""
     copies = {options.analysis: 1 + (options.cold_start or 0)}
     copies |= dict.fromkeys(options.forecasts or (), 1)
+    for path in options.earlier or ():
+        copies.setdefault(path, 1)
     total = 0
     for path, count in copies.items():
         with open_netcdf(path, options.group) as data:
@@ -259,30 +171,55 @@ def _cycle_folder(out: Path, inputs: Sequence[Path], overwrite: bool) -> Iterato
         yield outputs
 
 
+def _wishes(options: Namespace) -> Wishes:
+    """What the flags ask to be moved beyond the state."""
+    compared = []
+    if options.forecasts:
+        compared = [options.control, *options.forecasts]
+    elif options.earlier:
+        compared = [options.analysis, *options.earlier]
+    return Wishes(
+        compared=compared,
+        group=options.group,
+        all_fields=options.all_fields,
+        measured=options.measure or (),
+        energy=options.norm.endswith("energy"),
+        by_variable=options.how == "variable",
+    )
+
+
 def _cycle(options: Namespace, how_to_read: Reading) -> None:
-    norm, rng = _norm(options), generator(options.seed)
-    analysis = AnalysisFile.read(options.analysis, how_to_read)
+    analysis = AnalysisFile.read(options.analysis, how_to_read, _wishes(options))
+    norm, rng = _norm(options, analysis), generator(options.seed)
     inputs = _inputs(options, analysis)
     with _cycle_folder(options.out, inputs, options.overwrite) as outputs:
-        bred = _bred_vectors(options, analysis, outputs, norm, rng)
+        step = Step(analysis, outputs, options.delta, norm, _how(options), rng)
+        bred = _bred_vectors(options, step)
         _warn_if_lost(analysis.description, norm, options.delta)
         bounds, vectors = _bounds(options, analysis), {VECTORS: bred}
         states = {"member": ensemble(bred, analysis.state, center=None, bounds=bounds)}
         if options.spbv is not None:
-            spbvs = _spbvs(options, bred, norm, rng)
+            spbvs = _spbvs(options, analysis, bred, norm, rng)
             bred = vectors["spbv.nc"] = stage_vectors(outputs, analysis, "spbv.nc", spbvs)
         if options.pairs or options.spbv is not None:
             center: Center = "pairs" if options.pairs else None
             states["ensemble"] = ensemble(bred, analysis.state, center=center, bounds=bounds)
-        summary.of_limits(analysis, states, asked=list(dict(options.bounds or ())))
+        summary.of_limits(analysis, states, asked=_asked_bounds(options, analysis))
         changed = write_cycle(outputs, inputs, analysis, states, vectors)
-    summary.of_variables(analysis, changed, cold_start=options.cold_start is not None)
+    summary.of_reading(analysis)
+    if options.cold_start is None:
+        growth.report(vectors[VECTORS], options.delta, step.how)
+    else:
+        summary.of_zeros(analysis, changed, norm, white_noise=not options.earlier)
+    if options.cold_start is None or options.earlier:
+        growth.report_dimension(vectors[VECTORS])
+    summary.of_variables(analysis, changed)
     written = [f"{members.sizes['member']} {prefix}_*.nc" for prefix, members in states.items()]
     print(f"Wrote {', '.join([*written, *vectors])} to {options.out}.")
 
 
 def _run(options: Namespace) -> None:
-    _check(options)
+    cycle_flags.check(options)
     large = _is_large(options)
     with streaming.streaming() if large else nullcontext():
         _cycle(options, replace(reading.reading_of(options), in_slabs=large))

@@ -8,6 +8,12 @@ from .._common.checks import listing
 from .._common.errors import warn
 from .._conventions.declaration import matching
 from .._files.inputs import AnalysisFile
+from .._metadata.quantities import NOISE_SPARES
+from .._norms.bound_norm import BoundNorm
+from .._norms.norm import Norm
+from .screen import say, say_names
+
+_MOST_CLIPPED = 2  # So many variables of each set of states get a line on their clipping.
 
 
 def of_limits(
@@ -15,14 +21,23 @@ def of_limits(
 ) -> None:
     """Say what was clipped, and what left the values that the model can take."""
     for prefix, members in states.items():
-        for name in (name for name in analysis.names if f"{name}_clipped_share" in members.coords):
-            share = float(members[f"{name}_clipped_share"].mean())
+        shares = {
+            name: float(members[f"{name}_clipped_share"].mean())
+            for name in analysis.names
+            if f"{name}_clipped_share" in members.coords
+        }
+        ranked = sorted(shares, key=lambda name: -shares[name])
+        bounded = [name for name in ranked if name in asked]
+        out_of_range = [name for name in ranked if name not in asked and shares[name]]
+        for name in (*bounded[:_MOST_CLIPPED], *out_of_range[:_MOST_CLIPPED]):
             most = float(members[f"{name}_clipped_max"].max())
-            text = f"Clipped {share:.2%} of {name} in {prefix}_*.nc, by at most {most:.3g}"
+            text = f"Clipped {shares[name]:.2%} of {name} in {prefix}_*.nc, by at most {most:.3g}"
             if name in asked:
-                print(f"{text}.")
-            elif share:
+                say(f"{text}.")
+            else:
                 warn(f"{text}, to keep it within its valid range.")
+        others = [*bounded[_MOST_CLIPPED:], *out_of_range[_MOST_CLIPPED:]]
+        say_names("Clipped ", [f"{shares[name]:.2%} of {name}" for name in others], " there too.")
     positive = matching(analysis.family.not_negative, analysis.names) if analysis.family else []
     if negative := [
         name
@@ -37,30 +52,61 @@ def of_limits(
         )
 
 
-def of_variables(analysis: AnalysisFile, changed: Sequence[str], *, cold_start: bool) -> None:
-    """Say how the file was read, what was perturbed, and what was left."""
+def of_reading(analysis: AnalysisFile) -> None:
+    """Say how the file was read, what land was kept, and which companions some input lacks."""
     state, family = analysis.state, analysis.family
     if family:
-        print(f"Read {analysis.path.name} as {state.attrs['standardize_convention']}.")
-    land = {name: float(state[name].isnull().mean()) for name in analysis.names}
+        say(f"Read {analysis.path.name} as {state.attrs['standardize_convention']}.")
+    land = {name: float(state[name].isnull().mean()) for name in analysis.choice.state}
     if any(land.values()):
         masks = state.attrs.get("standardize_land", "missing values")
-        shares = ", ".join(f"{share:.0%} of {name}" for name, share in land.items() if share)
-        print(f"Kept the land, known from {masks}: it covers {shares}.")
+        shares = [f"{share:.0%} of {name}" for name, share in land.items() if share]
+        say_names(f"Kept the land, known from {masks}: it covers ", shares, lines=2)
     elif family and family.has_land and "standardize_land" not in state.attrs:
         warn(
             "No land mask was found, so every point is perturbed. Pass --grid FILE or --mask NAME."
         )
     if family and (caution := family.caution(analysis.stored)):
         warn(caution)
+    say_names("Did not rescale ", analysis.choice.left_out, ", which some input lacks.")
+
+
+def _why_zero(analysis: AnalysisFile, name: str, is_measured: bool) -> str:
+    """Why white noise has not changed a variable, as the end of a sentence."""
+    variable = analysis.state.variables[name]
+    spares = variable.attrs.get(NOISE_SPARES)
+    if spares == "all" or variable.attrs.get("standard_name") == "cell_thickness":
+        return "since white noise spares the thickness of layers"
+    if not is_measured:
+        return "which the norm does not measure"
+    if spares == "zeros" and not (abs(variable) > 0).any():
+        return "of which the analysis has none"
+    return "where land, walls, bounds or rounding leave no room for noise"
+
+
+def of_zeros(
+    analysis: AnalysisFile, changed: Sequence[str], norm: Norm, *, white_noise: bool
+) -> None:
+    """Say which variables a cold start has not changed, and why."""
+    unchanged = [name for name in analysis.names if name not in changed]
+    by_reason: dict[str, list[str]] = {}
+    if unchanged and white_noise:
+        weighting = BoundNorm(norm, analysis.description.grid).tiled_norm.weighting
+        for name in unchanged:
+            reason = _why_zero(analysis, name, weighting.measures(name))
+            by_reason.setdefault(reason, []).append(name)
+    else:
+        by_reason["in which the states differ too little or not at all"] = unchanged
+    for reason, names in by_reason.items():
+        say_names("The vectors begin at zero in ", names, f", {reason}.", lines=2)
+
+
+def of_variables(analysis: AnalysisFile, changed: Sequence[str]) -> None:
+    """Say what was left, and what was perturbed."""
     left = [
         str(name)
         for name in analysis.stored.variables
         if name not in (*changed, *analysis.stored.dims)
     ]
-    if cold_start and (unchanged := [name for name in analysis.names if name not in changed]):
-        print(
-            f"The vectors begin at zero in {', '.join(unchanged)}, which the norm does not measure."
-        )
-    print(f"Left {', '.join(left) or 'no variable'} as in the analysis.")
-    print(f"Perturbed {', '.join(changed) or 'nothing'}.")
+    say_names("Left ", left or ["no variable"], " as in the analysis.")
+    say_names("Perturbed ", changed or ["nothing"], lines=3)

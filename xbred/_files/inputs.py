@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,25 +16,22 @@ from .._common.messages import add_context
 from .._conventions.declaration import Convention
 from .._conventions.families import PLAIN, find_convention
 from .._conventions.fms import FV3
-from .._conventions.land import Masks, mask_names
+from .._conventions.land import Masks
 from .._conventions.recipes import dates
 from .._conventions.source import Absent
-from .._conventions.standardize import standardize
+from .._conventions.standardize import choose_state, standardize
 from .._grid.description import Description, describe
 from .._labels.labels import Labels
 from .._metadata.attributes import member_labels
+from .._metadata.quantities import entries_for_twins, renamed_like
 from .._metadata.roles import Roles
 from .._metadata.variables import MARKED_AUXILIARY, Variables
 from .._state.align import align
+from .choosing import Choice, Wishes, links_of, plain_state
 from .links import shared_paths, source_files
 from .reading import group_names, read_netcdf
 from .streaming import open_in_slabs, stacked
 
-# Without a convention, these words in a name or in units keep a variable out of the default state.
-_POSITION = re.compile(
-    r"(.*_)?[cevx]?(lat|lon|long|latitude|longitude)s?(_.*|cell|edge|vertex)?", re.I
-)
-_TIME = re.compile(r"(.*_)?x?(time|date|datesec)s?(_.*)?", re.I)
 # The first line of coupler.res gives the calendar by one of these numbers.
 _COUPLER_CALENDARS = {1: "360_day", 2: "julian", 3: "standard", 4: "noleap"}
 
@@ -54,22 +52,6 @@ def _coupler_time(path: Path) -> xr.Variable | None:
         raise ValueError(f"{coupler} has no valid time in its third line.") from None
 
 
-def _plain_state(data: xr.Dataset, masks: Masks) -> list[str]:
-    """All floating variables with the time dimension, but for positions, times and masks."""
-    along = Roles.of(data).dim("time")
-    return [
-        name
-        for name in Variables.of(data, along=along).state
-        if name not in mask_names(masks)
-        and not (_POSITION.fullmatch(name) and _may_be_angle(data.variables[name]))
-        and not (_TIME.fullmatch(name) and set(data.variables[name].dims) <= {along})
-    ]
-
-
-def _may_be_angle(variable: xr.Variable) -> bool:
-    return bool(re.match("deg|rad|$", str(variable.attrs.get("units", "")), re.I))
-
-
 @dataclass(frozen=True, kw_only=True)
 class Reading:
     """How files are to be read: the arguments of `standardize`, the group, and whether lazily."""
@@ -88,6 +70,12 @@ class Reading:
             return open_in_slabs(path, self.group, numbers)
         return read_netcdf(path, self.group, numbers=numbers)
 
+    def stacked(self, parts: Sequence[tuple[Path, xr.Variable]], *, together: bool = False) -> Any:
+        """The values of variables, each given with its file, along a new first axis."""
+        if self.in_slabs:
+            return stacked(parts, together=together)
+        return np.stack([part.values for _, part in parts])
+
     def path_of(self, name: str) -> str:
         """Where a variable is within a file."""
         return f"{(self.group or '').strip('/')}/{name}".lstrip("/")
@@ -97,23 +85,25 @@ class Reading:
         if find_convention(data, self.convention):
             return None
         named = standardize(data, PLAIN, standard_names=self.standard_names)
-        return _plain_state(named, self.masks)
+        return plain_state(named, self.masks)
 
     def standardized(self, data: xr.Dataset, path: Path) -> xr.Dataset:
         """The content of a file as plain CF."""
+        convention, masks = find_convention(data, self.convention), self.masks
+        if convention and isinstance(masks, Mapping):
+            masks = entries_for_twins(links_of(data, convention.value), masks)
         try:
             result = standardize(
                 data,
                 self.convention,
                 variables=self.variables or self.default_state(data) or None,
                 grid=self.grids,
-                mask=self.masks,
+                mask=masks,
                 standard_names=self.standard_names,
             )
         except ValueError as error:
             add_context(error, f"{path}: ")
             raise
-        convention = find_convention(data, self.convention)
         if convention and convention.value is FV3 and (time := _coupler_time(path)) is not None:
             attrs = {"standard_name": "time", "comment": "from coupler.res"}
             along = [dim for dim in ("Time",) if result.sizes.get(dim) == 1]
@@ -175,6 +165,7 @@ class AnalysisFile:
     stored : All variables, as they are in the file.
     description : Its state as plain CF, without the variables that play no part.
     sources : The other files that hold some of its values.
+    choice : Which variables of the description are companions, and which were left out.
     """
 
     path: Path
@@ -183,26 +174,41 @@ class AnalysisFile:
     stored: xr.Dataset
     description: Description
     sources: Sequence[Path]
+    choice: Choice
 
     @classmethod
-    def read(cls, path: Path, reading: Reading) -> "AnalysisFile":
-        """Read it, and find its state."""
+    def read(cls, path: Path, reading: Reading, wishes: Wishes) -> "AnalysisFile":
+        """Read it, and find its state and the companions."""
         sources = source_files(path)
         stored = reading.file(path, reading.variables or ())
         data, convention = _one_state(stored, path), find_convention(stored, reading.convention)
         family = convention.value if convention else None
-        if not reading.variables and not (
-            family.state_of(data) if family else reading.default_state(data)
-        ):
+        named = reading.variables or reading.default_state(data)
+        if not named and not (family and family.state_of(data)):
             raise _no_state(path, data, family)
-        state = reading.standardized(data, path)
+        try:
+            chosen = choose_state(data, family, named, reading.masks)
+        except ValueError as error:
+            add_context(error, f"{path}: ")
+            raise
+        choice = Choice.of(data, family, named, chosen, reading.masks, wishes)
+        moved = [*choice.state, *choice.companions]
+        state = replace(reading, variables=moved).standardized(data, path)
         unused = [
             name
             for name, reason in Variables.of(state).auxiliary.items()
             if reason == MARKED_AUXILIARY or _has_user_defined_type(state.variables[name])
         ]
-        description = describe(state.drop_vars(unused))
-        return cls(path, reading, family, stored, description, sources)
+        state = state.drop_vars([*unused, *choice.left_out], errors="ignore")
+        # The energy norm finds its terms by standard name, and must not take a companion for one.
+        for name in choice.companions:
+            attrs = state.variables[name].attrs
+            if any(
+                state.variables[other].attrs.get("standard_name") == attrs.get("standard_name")
+                for other in choice.state
+            ):
+                attrs.pop("standard_name", None)
+        return cls(path, reading, family, stored, describe(state), sources, choice)
 
     @property
     def state(self) -> xr.Dataset:
@@ -211,7 +217,7 @@ class AnalysisFile:
 
     @property
     def names(self) -> list[str]:
-        """The state variables."""
+        """The variables that move: the state and its companions."""
         return self.description.layout.names
 
     @cached_property
@@ -224,9 +230,10 @@ class AnalysisFile:
         names = [*self.names, *map(str, self.state.coords)]
         return source_files(forecast, [self.reading.path_of(name) for name in names])
 
-    def _read_like(self, path: Path, member_dim: str | None) -> xr.Dataset:
-        """A file's state along ``member``, checked against the analysis and with its land."""
-        layout, raw = self.description.layout, self.reading.file(path, self.names)
+    def read_like(self, path: Path) -> Labels:
+        """Another file as plain CF, with the variables under the names that the analysis has."""
+        layout = self.description.layout
+        raw = renamed_like(self.reading.file(path, self.names), layout.attrs_by_name)
         if missing := [name for name in self.names if name not in raw.data_vars]:
             raise ValueError(
                 f"{path} lacks the variables {listing(missing)}; it has {listing(raw.data_vars)}."
@@ -237,20 +244,29 @@ class AnalysisFile:
         convention = self.family.names[0] if self.family else PLAIN
         like = Reading(convention=convention, variables=self.names, standard_names=names)
         labels = Labels.of(like.standardized(raw, path))
-        if labels.time is None or layout.labels.time is None:
-            warn("Some files have no time coordinate, so their valid times were not checked.")
-        member = labels.roles.dim("member", member_dim if member_dim in raw.dims else None)
+        # What standardize has worked out, such as the layers, differs from state to state.
         commented = [
             str(name)
             for name in labels.data.coords
             if "comment" in labels.data[name].attrs and name not in labels.time_names
         ]
-        aligned = align(
-            labels.data.drop_vars(commented),
-            layout,
-            str(path),
-            unmatched=[member] if member else [],
-        )
+        data = labels.data.drop_vars(commented)
+        # A history file has one time level, which stands for all those of a restart.
+        time_levels = set(self.family.time_levels if self.family else ())
+        for item in layout.fields:
+            variable = data.variables[item.name]
+            if absent := (time_levels & set(item.sizes)) - set(variable.dims):
+                levels = {dim: item.sizes[dim] for dim in absent}
+                data[item.name] = variable.set_dims({**levels, **variable.sizes})
+        return Labels.of(data)
+
+    def _members_in(self, path: Path, member_dim: str | None) -> xr.Dataset:
+        """A file's state along ``member``, checked against the analysis and with its land."""
+        layout, labels = self.description.layout, self.read_like(path)
+        if labels.time is None or layout.labels.time is None:
+            warn("Some files have no time coordinate, so their valid times were not checked.")
+        member = labels.roles.dim("member", member_dim if member_dim in labels.data.dims else None)
+        aligned = align(labels.data, layout, str(path), unmatched=[member] if member else [])
         fields = xr.Dataset(
             {
                 name: aligned.variables[name].where(self.state.variables[name].notnull())
@@ -268,7 +284,7 @@ class AnalysisFile:
         """
         if len({path.resolve() for path in paths}) < len(paths):
             raise ValueError(f"A file is given twice among {listing(paths)}.")
-        files = {path: self._read_like(path, member_dim) for path in paths}
+        files = {path: self._members_in(path, member_dim) for path in paths}
         count = sum(file.sizes["member"] for file in files.values())
         data = self.state.assign_coords(member=member_labels(count))
         for name in self.names:
@@ -278,10 +294,7 @@ class AnalysisFile:
                 for path, file in files.items()
                 for number in range(file.sizes["member"])
             ]
-            if self.reading.in_slabs:
-                values = stacked(parts, together=together)
-            else:
-                values = np.stack([part.values for _, part in parts])
+            values = self.reading.stacked(parts, together=together)
             data[name] = xr.Variable(("member", *template.dims), values, template.attrs)
         return data
 

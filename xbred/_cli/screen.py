@@ -1,0 +1,24 @@
+"""Keep what a command prints within the width of a screen."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import TextIO
+
+_WRAPPER = textwrap.TextWrapper(
+    100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+)
+
+
+def say(text: str, *, file: TextIO | None = None) -> None:
+    """Print a text, on several lines if it is long."""
+    print(_WRAPPER.fill(text), file=file)
+
+
+def say_names(before: str, names: Sequence[str], after: str = ".", *, lines: int = 1) -> None:
+    """Print a sentence with as many of the names as fit on so many lines, and count the others."""
+    for count in range(min(len(names), lines * _WRAPPER.width), 0, -1):
+        rest = f" and {len(names) - count} more" * (count < len(names))
+        text = f"{before}{', '.join(names[:count])}{rest}{after}"
+        if count == 1 or len(_WRAPPER.wrap(text)) <= lines:
+            say(text)
+            return
