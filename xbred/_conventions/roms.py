@@ -11,7 +11,7 @@ import xarray as xr
 from .._kernels.arrays import Array
 from .declaration import DEPTH, Convention, Mark, Stagger
 from .levels import Selection, within_layers
-from .recipes import differences, elapsed, not_zero
+from .recipes import ZerosIfAny, differences, elapsed, not_zero
 from .source import Absent, Source
 from .staggering import Misfit
 
@@ -112,6 +112,13 @@ def _periods(source: Source) -> dict[str, float] | None:
     return {"x": 0, "y": 0} if flat else None
 
 
+def _unmasked(source: Source) -> xr.Variable:
+    """The sea of a model that was built without MASKING, and so is known to need no mask."""
+    if "MASKING" in str(source.attr("CPP_options")):
+        raise Absent("mask_rho")
+    return not_zero("temp|salt")(source)
+
+
 def _faces(name: str, *dims: tuple[str, str]) -> Stagger:
     """A staggered grid, whose dimensions are spelt as in ROMS and then as in CROCO."""
     return Stagger(
@@ -141,7 +148,7 @@ ROMS = Convention(
             y=["y_rho"],
             # pm and pn are the inverse widths of a cell.
             area=[lambda source: 1 / (source["pm"] * source["pn"])],
-            sea=["mask_rho", not_zero("temp|salt")],
+            sea=["mask_rho", _unmasked, ZerosIfAny("temp|salt")],
             thickness=[_thickness],
         ),
         _faces("u", ("eta_u", "xi_u"), ("eta_rho", "xi_u")),
