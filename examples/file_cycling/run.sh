@@ -4,8 +4,14 @@ set -eu
 model="$(cd "$(dirname "$0")" && pwd)/model.py"
 mkdir -p "$1" && cd "$1"
 
-python "$model" start analysis_0.nc
-xbred cycle --analysis analysis_0.nc --cold-start 3 --delta 0.5 --seed 0 --out start_0
+# The first vectors come from the model's own changes over three cycles before the first analysis.
+mkdir -p past_0 && python "$model" start past_0/state.nc
+for step in 1 2 3; do
+    python "$model" forecast "past_$step" "past_$((step - 1))/state.nc"
+done
+cp past_3/state.nc analysis_0.nc
+xbred cycle --analysis analysis_0.nc --cold-start 3 --from past_*/state.nc --delta 0.5 --seed 0 \
+    --out start_0
 
 for now in $(seq "${2:-10}"); do
     before=$((now - 1))
