@@ -86,7 +86,7 @@ def test_inputs_and_restarts_line_up(analysis, runs, name, other):
 
 def test_a_mask_reaches_the_twins_of_any_name():
     data = families.wrf_restart(0, 6).data
-    data.assign(wet=(data.MU_2 > data.MU_2.median()).astype("i1")).to_netcdf("0.nc")
+    data.assign(wet=(data.MU_2.median() < data.MU_2).astype("i1")).to_netcdf("0.nc")
     vectors = cycle(f"{COLD} --mask MU=wet")
     for name in ("MU_1", "MU_2"):
         assert_array_equal(vectors[name].isel(member=0).notnull(), stored("0.nc").wet)
