@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import xarray as xr
 from dinosaur import (
     coordinate_systems,
@@ -129,23 +130,35 @@ def spun_up():
     return seeded.bred.integrate(MODEL, "120D")
 
 
-def main(out):
-    out.mkdir(parents=True, exist_ok=True)
-    model, energy = MODEL, ENERGY
-    control = spun_up().bred.integrate(model, "40D", every="12h")
-    bred = control.bred.breed(
-        model, delta=0.5, members=6, at=control.time[40::4], norm=energy, rng=1
-    )
-    perturbed = bred.bred.spbv(
-        fast=xbred.ScaleSeparation(5000), correlation=1000, norm=energy, rng=2
-    )
-    vectors = xr.concat([bred, perturbed], "scheme").assign_coords(scheme=["BV", "SPBV"])
-    vectors.to_netcdf(out / "vectors.nc")
+def spbvs(bred, control):
+    """Three kinds of SPBV. The last is the recipe for an atmosphere: shared, then filtered."""
+    white = bred.bred.spbv(fast=list(VARIABLES), norm=ENERGY, rng=2)
+    shared = bred.bred.spbv(correlation=2000, shared=True, norm=ENERGY, rng=2)
+    filtered = shared.bred.balance(control, MODEL, span="12h", norm=ENERGY)
+    return {"white": white, "shared": shared, "filtered": filtered}
 
-    for scheme, value in vectors.bred.dimension(energy).mean("time").to_series().items():
-        print(f"Ensemble dimension of 6 {scheme}s: {value:.2f}")
-    amplitude = (bred.u**2 + bred.v**2).mean(["time", "member", "sigma"]) ** 0.5
-    amplitude.attrs = {"long_name": "RMS wind of the bred vectors", "units": "m s-1"}
+
+def fate(vectors, control):
+    """How noisy vectors are at first, and how large and how diverse they become."""
+    states = vectors.bred.ensemble(control, center=None, include_control=True)
+    runs = states.bred.forecast(MODEL, np.array([*range(13), 72], "m8[h]"))
+    with xr.set_options(keep_attrs=True):
+        differences = runs.isel(member=slice(1, None)) - runs.isel(member=0, drop=True)
+    # The second difference in time hardly sees the weather, but it does see gravity waves.
+    curvature = differences.ps.isel(lead=slice(13)).diff("lead", 2)
+    noise = (curvature**2).weighted(np.cos(np.deg2rad(control.lat))).mean() ** 0.5
+    sizes = differences.bred.norm(ENERGY)
+    growth = sizes / sizes.isel(lead=0, drop=True)
+    return {
+        "noise, Pa": float(noise),
+        "growth in 12 h": float(growth.sel(lead="12h").mean()),
+        "in 3 days": float(growth.sel(lead="3D").mean()),
+        "dimension then": float(differences.sel(lead="3D").bred.dimension(ENERGY).mean()),
+    }
+
+
+def print_structure(bred):
+    print(f"Ensemble dimension of 6 BVs: {bred.bred.dimension(ENERGY).mean():.2f}")
     for name in VARIABLES:
         zonal = (bred[name] ** 2).mean([dim for dim in bred[name].dims if dim != "lat"])
         south, north = (zonal.sel(lat=half).idxmax() for half in (slice(-90, 0), slice(0, 90)))
@@ -154,10 +167,39 @@ def main(out):
         size = bred.bred.norm(xbred.Norm.total_energy(region={"lat": band})).mean()
         print(f"Size between latitudes {band}: {size:.2f} m/s")
 
-    figure, axes = plt.subplots(1, 3, figsize=(13, 3.2), sharey=True, layout="constrained")
-    amplitude.bred.plot.snapshot(ax=axes[0]).set_title("Mean of days 20 to 40")
-    vectors.v.isel(time=-1, member=0, sigma=2).bred.plot.snapshot(ax=axes[1:])
-    figure.savefig(out / "held_suarez.png", dpi=80)
+
+def draw(bred, children, path):
+    """Map where the bred vectors lie, and the surface pressure of one and of two of its SPBVs."""
+    amplitude = (bred.u**2 + bred.v**2).mean(["time", "member", "sigma"]) ** 0.5
+    amplitude.attrs = {"long_name": "RMS wind of the bred vectors", "units": "m s-1"}
+    examples = [vectors.ps.isel(time=-1, member=0) for vectors in (bred, *children.values())]
+    pressure = xr.concat(examples, "scheme").assign_coords(scheme=["bred", *children])
+    pressure.attrs["long_name"] = "surface pressure"
+
+    figure, axes = plt.subplots(2, 2, figsize=(10, 6), sharey=True, layout="constrained")
+    amplitude.bred.plot.snapshot(ax=axes[0, 0]).set_title("Six bred vectors, days 20 to 40")
+    titles = {"bred": "One of them, on day 40", "shared": "Its SPBV, shared", "filtered": "Then filtered"}
+    pressure.sel(scheme=list(titles)).bred.plot.snapshot(ax=axes.ravel()[1:])
+    for ax, title in zip(axes.flat[1:], titles.values(), strict=True):
+        ax.set_title(title)
+    figure.savefig(path, dpi=80)
+
+
+def main(out):
+    out.mkdir(parents=True, exist_ok=True)
+    control = spun_up().bred.integrate(MODEL, "40D", every="12h")
+    bred = control.bred.breed(
+        MODEL, delta=0.5, members=6, at=control.time[40::4], norm=ENERGY, rng=1
+    )
+    bred.to_netcdf(out / "vectors.nc")
+    print_structure(bred)
+
+    # Five copies of one parent, at each of its dates, stand for an ensemble that has collapsed.
+    parent = bred.isel(member=[0])
+    children = spbvs(parent.isel(member=[0] * 5).assign_coords(member=range(5)), control)
+    fates = {name: fate(vectors, control) for name, vectors in {"bred": parent, **children}.items()}
+    print(pd.DataFrame(fates).T.round(2))
+    draw(bred, children, out / "held_suarez.png")
 
 
 if __name__ == "__main__":
