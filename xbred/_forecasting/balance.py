@@ -9,7 +9,7 @@ import xarray as xr
 from .._common.progress import progress_bar
 from .._grid.description import Description, describe
 from .._kernels.arrays import Array
-from .._labels.labels import Labels
+from .._labels.labels import Labels, read_argument
 from .._labels.trees import by_node
 from .._metadata.arguments import Data, Labelled, as_dataset
 from .._metadata.attributes import finish
@@ -26,7 +26,7 @@ from .._time.clock import Duration
 from ..models._bound_model import BoundModel, bind_states, name_case
 from ..models._protocol import Model, naming_rows
 from .digital_filter import dolph_chebyshev, sampling
-from .ensemble import ensemble
+from .ensemble import ensemble, lone_time
 
 # The dimension of the states that run together: first a control, and then that plus each vector.
 _RUN = "_run"
@@ -45,6 +45,9 @@ def _bind_runs(
     They have the control's units and precision, and any variables that only the control has.
     """
     layout, data = vectors.layout, vectors.data
+    control_labels = read_argument(control, layout.names, "The control")
+    if time := lone_time(layout, control_labels):
+        control = control_labels.data.squeeze(time)  # The result, like the vectors, has no time.
     if member:
         # Without their labels, `ensemble` leaves the members in their order.
         data = data.drop_vars([name for name in data.coords if member in data[name].dims])

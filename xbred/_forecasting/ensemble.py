@@ -11,7 +11,7 @@ import xarray as xr
 from .._common import checks
 from .._grid.description import Description
 from .._kernels.arrays import Array
-from .._labels.labels import Labels, read
+from .._labels.labels import Labels, read, read_argument
 from .._labels.trees import by_node
 from .._metadata.arguments import Data, Labelled
 from .._metadata.attributes import finish, member_labels
@@ -147,6 +147,32 @@ def _in_label_order(vectors: object, dim: Dims, member_dim: str | None, least: i
     return Description.of(replace(labels, data=data), dim=dim, member=member)
 
 
+def lone_time(layout: Layout, control: Labels) -> str | None:
+    """The control's time dimension, if it has the length 1 and the vectors have no time at all.
+
+    A restart file has such a dimension, and vectors without a time suit its one state.
+    """
+    if layout.labels.valid_times.times is not None:
+        return None
+    time = (control.time.dim if control.time else None) or control.roles.dim("time")
+    is_new = time not in (*layout.batch, *layout.state_sizes, *layout.frame.dims)
+    return time if time and is_new and control.data.sizes[time] == 1 else None
+
+
+def _along(vectors: Description, control: xr.Dataset, time: str) -> Description:
+    """The vectors with the control's dimension ``time``, of the length 1, before the state's."""
+    # Coordinates that change in time, such as the thickness of layers, are to be the control's.
+    # They are compared first, since a nest may have moved.
+    align(control.squeeze(time), vectors.layout, "The control", difference=None)
+    changing = [name for name in control.coords if time in control[name].dims]
+    layout, data = vectors.layout, vectors.data.drop_vars(changing, errors="ignore")
+    for field in layout.fields:
+        first_state_axis = min(map(field.order.index, field.sizes), default=len(field.order))
+        data[field.name] = data[field.name].expand_dims(time, first_state_axis).variable
+    state_dims = list(layout.state_sizes)
+    return Description.of(Labels.of(data), dim=state_dims, member=vectors.member, along=time)
+
+
 def _in_units_of(control: xr.Dataset, vectors: Description) -> Fields:
     """The vectors in the control's units, which are those of the result."""
     layout, fields = vectors.layout, {}
@@ -204,7 +230,8 @@ def ensemble(
         Perturbations along the member dimension, or Lyapunov or singular vectors.
     control : Dataset or DataArray
         A state, or a trajectory from which the vectors' times are taken. Variables that the
-        vectors lack go to every member unperturbed.
+        vectors lack go to every member unperturbed. Vectors without a time get the control's time
+        dimension if it has the length 1, as in a restart file.
     center : {"pairs", "mean", "simplex", None}
         - ``"pairs"``: 2N members, in the order :math:`+b_1, -b_1, +b_2, \ldots`
         - ``"mean"``: N members, with the vectors' mean taken away.
@@ -237,10 +264,13 @@ def ensemble(
     else:
         named = vectors  # type: ignore[assignment]
     description = _in_label_order(named, dim, member_dim, least=2 if center == "mean" else 1)
+    control_labels = read_argument(control, description.layout.names, "The control")
+    if time := lone_time(description.layout, control_labels):
+        description = _along(description, control_labels.data, time)
     layout, member = description.layout, description.member
     limits = entries_for_twins(layout.attrs_by_name, bounds or {})
     layout.check_names(limits, "bounds")
-    base = align(control, layout, "The control", difference=None)
+    base = align(control_labels, layout, "The control", difference=None)
     if any(member in base[name].dims for name in layout.names) and (center or include_control):
         raise ValueError(
             f"The control has members along {member!r}. Pass one control, or center=None to add "
