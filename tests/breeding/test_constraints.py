@@ -173,3 +173,24 @@ def test_a_scale_separation_stays_bounded_in_cells_of_tiny_weight(tiny):
     # A gain of 1 + 5 xi, normalised, can reach about four.
     assert abs(spbvs).max() < 6 * abs(vectors).max()
     np.testing.assert_allclose(spbvs.bred.norm(norm), vectors.bred.norm(norm))
+
+
+@pytest.mark.parametrize("fast", ["u", xbred.ScaleSeparation(24, variables=["u", "ubar"])])
+def test_an_spbv_in_roms_keeps_ubar_the_mean_of_u(real_files, fast):
+    state = restart(real_files, "roms_perfect")[["u", "ubar"]].isel(ocean_time=-1)
+    parents = state.bred.random_vectors(0.1, 2, norm=SCALE, rng=0)
+    spbvs = parents.bred.spbv([0, 5], fast=fast, norm=SCALE, rng=0)
+    mean = spbvs.u.isel(two=0).weighted(state.thickness_u_s_rho).mean("s_rho")
+    assert abs(spbvs.ubar - mean).max() < 1e-12
+    change = abs(spbvs.ubar - parents.ubar)
+    assert change.sel(noise_sigma=0).max() < 1e-12 < change.sel(noise_sigma=5).median()
+    np.testing.assert_allclose(spbvs.bred.norm(SCALE), 0.1)
+
+
+@pytest.mark.parametrize("chunks", [None, {"member": 1}])
+def test_without_noise_a_vector_with_zeros_is_its_own_spbv(chunks):
+    rain = np.random.default_rng(0).normal(size=(2, 48)).clip(min=0)
+    parents = xr.DataArray(rain, dims=("member", "sector"))
+    vectors = parents.chunk(chunks) if chunks else parents
+    spbvs = vectors.bred.spbv(0, fast=xbred.ScaleSeparation(12), rng=0)
+    np.testing.assert_allclose(spbvs, parents, atol=1e-14)

@@ -16,7 +16,7 @@ from .._grid.description import describe
 from .._kernels.arrays import Array
 from .._metadata.arguments import Data
 from .._metadata.attributes import finish
-from .._metadata.quantities import with_twins
+from .._metadata.quantities import with_depth_means, with_twins
 from .._metadata.roles import Dims
 from .._norms.bound_norm import BoundNorm
 from .._norms.norm import Norm
@@ -117,6 +117,19 @@ def _zero_where_parent_is(out: Array, values: Array, parent: Array) -> None:
     out[...] = np.where(parent == 0, 0, values)
 
 
+def _confined_scales(
+    scales: SmallScales, constraints: Constraints, parents: Fields, fields: Fields
+) -> dict[str, xr.Variable]:
+    """Return the small scales of ``fields``, made to keep the constraints of ``parents``."""
+    layout, fast = constraints.layout, scales(fields)
+    if constraints:
+        fast = constraints.tied(fast, parents)
+    for item in layout.only(fast).fields:
+        operands = constraints.outside_empty_layers(item, fast[item.name]), parents[item.name]
+        fast[item.name] = layout.tiling(item).map(_zero_where_parent_is, *operands, overwrite=True)
+    return fast
+
+
 def _ratio(error: ValueError, rounding: float, parent: Array, old: Array, new: Array) -> Array:
     """Return the ratio of the sizes ``old`` and ``new``, or raise if a fast part is zero."""
     if not ((old > rounding * parent).all() and new.all()):
@@ -172,6 +185,7 @@ class FastPart:
             layout.attrs_by_name, [requested] if isinstance(requested, str) else requested
         )
         layout.check_names(names, "fast")
+        names = with_depth_means(layout.attrs_by_name, names)
         if separation is None:
             return cls(names, bound_norm)
         if bound_norm.norm.kind == "geometric":
@@ -200,19 +214,28 @@ class FastPart:
 
     def project(self, fields: Fields) -> dict[str, xr.Variable]:
         """Return the fast part of the variables that `select` gives."""
-        fast = self.scales(fields) if self.scales else dict(fields)
+        if self.scales is None or self.parents is None:
+            return self.scales(fields) if self.scales else dict(fields)
+        constraints = Constraints.of(self.bound_norm.grid.layout)
+        confined = partial(_confined_scales, self.scales, constraints, self.parents)
+        return constraints.keeping_depth_means(confined, fields)
+
+    def project_again(self, changed: Fields, fast: Fields) -> dict[str, xr.Variable]:
+        """Return the fast part of ``changed``, which was made from the fast part ``fast``.
+
+        Confined scales are no exact projection, and a second pass would alter ``fast`` even if
+        nothing had changed. So there only the change is projected.
+        """
         if self.parents is None:
-            return fast
-        layout = self.bound_norm.grid.layout
-        if constraints := Constraints.of(layout):
-            fast = constraints.tied(fast, self.parents)
-        for item in layout.only(fast).fields:
-            values = constraints.outside_empty_layers(item, fast[item.name])
-            operands = values, self.parents[item.name]
-            fast[item.name] = layout.tiling(item).map(
-                _zero_where_parent_is, *operands, overwrite=True
-            )
-        return fast
+            return self.project(changed)
+        layout, kept = self.bound_norm.grid.layout, dict(fast)
+        if not Constraints.of(layout):
+            # Lazy vectors may turn out to have no zeros, and then get the bits of those in memory.
+            for item in layout.only(fast).fields:
+                has_zeros = (self.parents[item.name] == 0).any(list(item.sizes))
+                kept[item.name] = fast[item.name] * has_zeros
+        change = self.project({name: changed[name] - kept[name] for name in changed})
+        return {name: change[name] + kept[name] for name in change}
 
     def size_keeping_factor(self, parents: Fields, old: Fields, new: Fields) -> xr.Variable:
         """Return the factor c for which ``parents - old + c new`` has the size of ``parents``.

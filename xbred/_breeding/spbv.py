@@ -45,8 +45,9 @@ def _stochastically_perturbed(
     layout = part.bound_norm.grid.layout
     fast = part.project(part.select(vectors))  # f
     noise = _tied(layout, noise_on(fast), vectors)  # xi
-    noisy = _times_gain(layout, fast, sigma, noise)  # (1 + sigma xi) f
-    noisy = part.project(noisy)  # g = P((1 + sigma xi) f)
+    times_gain = partial(_times_gain, layout, sigma, noise)
+    noisy = Constraints.of(layout).keeping_depth_means(times_gain, fast)  # (1 + sigma xi) f
+    noisy = part.project_again(noisy, fast)  # g = P((1 + sigma xi) f)
     factor = part.size_keeping_factor(vectors, fast, noisy)  # c, which as a rule is |f| / |g|
     return part.replaced(vectors, fast, noisy, factor)  # b - f + c g
 
@@ -84,7 +85,7 @@ def _tile_times_gain(
 
 
 def _times_gain(
-    layout: Layout, fields: Fields, sigmas: xr.Variable, noise: Mapping[str, Noise]
+    layout: Layout, sigmas: xr.Variable, noise: Mapping[str, Noise], fields: Fields
 ) -> dict[str, xr.Variable]:
     """Multiply each variable by ``1 + sigma xi``. The noise xi is drawn a tile at a time."""
     result = {}

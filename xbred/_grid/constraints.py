@@ -6,7 +6,7 @@ face, and is zero in an empty layer. Noise that xbred invents knows none of that
 is a state or a bred vector, show whether it does. So no file needs to state its boundaries.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -168,21 +168,51 @@ class Constraints:
                 noise = noise * (has_flow | (position != end))
         return noise
 
+    def _knows_layers(self, name: str) -> bool:
+        """Whether the thickness of a field's layers is known in each of its columns."""
+        return name in self.thicknesses and self.thicknesses[name].ndim > 1
+
     def _depth_mean(self, field: Field, layered: str, noise: Fields) -> xr.Variable:
         """The mean over the layers of the noise of ``layered``, on the dimensions of ``field``."""
-        if (thickness := self.thicknesses.get(layered)) is None or thickness.ndim == 1:
+        if not self._knows_layers(layered):
             warn(
                 f"The layers of {layered!r} are unknown, so the noise in {field.name!r} is not "
                 "its mean over the depth. Give the grid file, or leave one of the two out."
+                + AFTER_ARITHMETIC
             )
             return noise[field.name]
-        values, first_level = noise[layered], dict.fromkeys(self.time_levels, 0)
+        values, thickness = noise[layered], self.thicknesses[layered]
+        first_level = dict.fromkeys(self.time_levels, 0)
         layers = set(values.dims) - set(noise[field.name].dims) - set(self.time_levels)
         thickness = thickness.isel(first_level, missing_dims="ignore")
         transport = (values.isel(first_level, missing_dims="ignore") * thickness).sum(layers)
         depth = thickness.sum(layers)
         # Adding to zero times the field's noise gives the mean that field's time levels and land.
         return 0 * noise[field.name] + transport / depth.where(depth > 0, 1)
+
+    def keeping_depth_means(
+        self, operation: Callable[[Fields], dict[str, xr.Variable]], fields: Fields
+    ) -> dict[str, xr.Variable]:
+        """Apply a linear operation so that a depth mean, such as ``ubar``, follows its layers.
+
+        Of such a field, the operation gets only what the layers do not account for. That is
+        little in a model's own vectors, and the mean of the new layers is added to it afterwards.
+        """
+        means = [
+            (field, layered)
+            for field in self.layout.only(fields).fields
+            if (layered := field.attrs.get(DEPTH_MEAN)) in fields and self._knows_layers(layered)
+        ]
+
+        def plus_means(sign: int, values: Fields) -> dict[str, xr.Variable]:
+            result = dict(values)
+            for field, layered in means:
+                # Where the field is exactly zero it does not follow the layers, and stays zero.
+                mean = self._depth_mean(field, layered, values) * (fields[field.name] != 0)
+                result[field.name] = (values[field.name] + sign * mean).astype(field.dtype)
+            return result
+
+        return plus_means(1, operation(plus_means(-1, fields)))
 
     def obeyed(
         self,

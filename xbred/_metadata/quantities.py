@@ -5,7 +5,7 @@ as WRF's ``T`` and ``THM``. We call those variables *twins*. `standardize` write
 below, and `_grid.constraints` acts on them.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import xarray as xr
@@ -49,6 +49,12 @@ def with_twins(variables: AttrsByName, names: Iterable[str]) -> list[str]:
     meant = [called(variables, name) for name in names]
     groups = ([name, *twins_of(variables, name)] if name in variables else [name] for name in meant)
     return list(dict.fromkeys(name for group in groups for name in group))
+
+
+def with_depth_means(variables: AttrsByName, names: Sequence[str]) -> list[str]:
+    """These names, followed by those of their means over the layers."""
+    means = [name for name, attrs in variables.items() if attrs.get(DEPTH_MEAN) in names]
+    return list(dict.fromkeys([*names, *means]))
 
 
 def entries_for_twins(variables: AttrsByName, entries: Mapping[str, Any]) -> dict[str, Any]:
