@@ -122,6 +122,14 @@ def test_members_may_have_controls_of_their_own():
     assert_close(balanced.sel(member=1), alone)
 
 
+def test_members_may_have_times_of_their_own():
+    model = xbred.models.from_step(lambda states, start, _: states + np.sin(states + start), dt=1)
+    vectors = globe(step=45, member=2).assign_coords(time=("member", [2.0, 1.0]))
+    control = globe(1, step=45, time=3)
+    alone = vectors.sel(member=1).bred.balance(control, model, 2)
+    assert_close(vectors.bred.balance(control, model, 2).sel(member=1), alone)
+
+
 def test_sizes_attributes_land_and_precision_stay():
     vectors = globe(step=45, land=True, member=2).astype(np.float32).assign_attrs(title="mine")
     norm = xbred.Norm("rms", weights="area", region={"lat": (0, 90)})

@@ -33,8 +33,10 @@ _RUN = "_run"
 
 
 def _sharing_a_control(layout: Layout, control: xr.Dataset) -> str | None:
-    """The member dimension, unless there is none or each member has a control of its own."""
-    return None if layout.member in control.dims else layout.member
+    """The member dimension, unless there is none, or each member has its own control or time."""
+    times = layout.labels.time
+    runs_alone = layout.member in control.dims or (times is not None and times.dim == layout.member)
+    return None if runs_alone else layout.member
 
 
 def _bind_runs(
