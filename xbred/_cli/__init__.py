@@ -2,7 +2,6 @@
 
 import argparse
 import logging
-import sys
 import warnings
 from collections.abc import Sequence
 
@@ -10,6 +9,7 @@ from .._common.messages import message_of
 from .._common.progress import is_watched
 from .._version import __version__
 from . import cycle, inspect, studies
+from .screen import complain
 from .wording import Wording
 
 
@@ -40,8 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
 
     def say(kind: str, message: object) -> None:
-        one_line = " ".join(options.wording(message_of(message)).split())
-        print(f"xbred: {kind}: {one_line}", file=sys.stderr)
+        complain(kind, options.wording(message_of(message)))
 
     log, handler = logging.getLogger("xbred"), logging.StreamHandler()
     # Where no progress bar is shown, a line is logged for each finished piece.

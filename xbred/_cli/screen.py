@@ -1,17 +1,31 @@
 """Keep what a command prints within the width of a screen."""
 
+import shutil
+import sys
 import textwrap
 from collections.abc import Sequence
-from typing import TextIO
+from typing import Any, TextIO
 
-_WRAPPER = textwrap.TextWrapper(
-    100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
-)
+# Paths and flags stay whole, so that they can be copied.
+_STYLE: dict[str, Any] = {
+    "subsequent_indent": "  ",
+    "break_long_words": False,
+    "break_on_hyphens": False,
+}
+_WRAPPER = textwrap.TextWrapper(100, **_STYLE)
 
 
 def say(text: str, *, file: TextIO | None = None) -> None:
     """Print a text, on several lines if it is long."""
     print(_WRAPPER.fill(text), file=file)
+
+
+def complain(kind: str, message: str) -> None:
+    """Print a warning or an error. A terminal gets it wrapped, and a log gets one line."""
+    text = f"xbred: {kind}: {' '.join(message.split())}"
+    if sys.stderr.isatty():
+        text = textwrap.fill(text, shutil.get_terminal_size().columns, **_STYLE)
+    print(text, file=sys.stderr)
 
 
 def say_names(before: str, names: Sequence[str], after: str = ".", *, lines: int = 1) -> None:
