@@ -2,7 +2,8 @@
 
 Checked against github.com/NOAA-GFDL: GFDL_atmos_cubed_sphere's tools/fv_io.F90,
 tools/fv_diagnostics.F90 and model/fv_arrays.F90; MOM6's src/core/MOM.F90,
-src/framework/MOM_io.F90 and MOM_restart.F90; and FMS's fms2_io/fms_netcdf_domain_io.F90.
+MOM_dynamics_split_RK2.F90, src/framework/MOM_io.F90 and MOM_restart.F90; and FMS's
+fms2_io/fms_netcdf_domain_io.F90.
 """
 
 import numpy as np
@@ -122,7 +123,7 @@ def _point(name: str, y: str, x: str, shift: int, area: Recipe) -> Stagger:
 
 
 # What the split time step carries from one step to the next, and the state of the mixing schemes.
-_STEPPING = "sfc|ave_ssh|[uvh]2|[uv]h|CA[uv]|diff[uv]|[uv]btav|[uv]h?bt_IC"
+_STEPPING = "sfc|p_bot|ave_ssh|[uvh]2|[uv]h|CA[uv]|diff[uv]|[uv]btav|[uv]h?bt_IC"
 _MIXING = "MEKE_K[hu]|K[dv]_shear(_Bu)?"
 
 MOM6 = Convention(
@@ -156,7 +157,7 @@ MOM6 = Convention(
         "v|vo": ("sea_water_y_velocity", "m s-1"),
     },
     thicknesses="h",
-    not_negative=f"h|h2|{_MIXING}",
+    not_negative=f"h|h2|age|{_MIXING}",
     has_land=True,
     periods=lambda source: {"x": 0, "y": 0} if _is_cartesian(source.data) else None,
 )

@@ -1,7 +1,7 @@
 """NEMO 3.6 and 4: restart files and XIOS output, with mesh_mask.nc or domain_cfg.nc.
 
-Checked against NEMO's IOM/restart.F90, IOM/iom_nf90.F90, DOM/domwri.F90, DOM/dommsk.F90 and
-DOM/daymod.F90, in the copies github.com/pmlmodelling/NEMO4.0-FABM and
+Checked against NEMO's IOM/restart.F90, IOM/iom_nf90.F90, DOM/domwri.F90, DOM/dommsk.F90,
+DOM/daymod.F90 and ZDF/zdftke.F90, in the copies github.com/pmlmodelling/NEMO4.0-FABM and
 github.com/antoine-182/staircaseNEMO.
 """
 

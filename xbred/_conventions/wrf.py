@@ -1,7 +1,8 @@
 """WRF-ARW: wrfinput, wrfout and wrfrst.
 
 Checked against github.com/wrf-model/WRF: Registry/Registry.EM_COMMON for the state,
-dyn_em/start_em.F and Registry/registry.hyb_coord for the layers and for what a start reads, and
+Registry/Registry.EM and registry.new3d_wif for tracers and aerosols, dyn_em/start_em.F and
+Registry/registry.hyb_coord for the layers and for what a start reads, and
 share/module_model_constants.F.
 """
 
@@ -20,13 +21,13 @@ _WATER = (
     "Q(VAPOR|CLOUD|RAIN|ICE[23]?|SNOW|GRAUP|HAIL)"
     "|QN(DROP|ICE[23]?|SNOW|RAIN|GRAUPEL|HAIL|CCN|CLOUD)"
 )
-# The further amounts that WRF advects: the volumes, rime and reflectivity of ice, aerosols, and the
-# turbulent energy of the MYNN scheme. Files spell some of these in lower case.
+# The further amounts that WRF carries on: the volumes and rime of ice, reflectivities, aerosols,
+# and the turbulent energy of the boundary layer. Files spell some of these in lower case.
 _SCALARS = (
-    "(?i:QV(GRAUPEL|HAIL|OLI[23]?)|QAOLI[23]?|QI[RB]2?|QZ(ICE|RAIN|GRAUPEL|HAIL)|QN([WI]FA|BCA|IN)"
+    "(?i:QV(GRAUPEL|HAIL|OLI[23]?)|QAOLI[23]?|QI[RB]2?|QZ(I|RAIN|GRAUPEL|HAIL)|QN([WI]FA|BCA|IN)"
     "|CWM|QRIMEF|QKE(_ADV)?|TKE_PBL)"
 )
-_TRACERS = r"(?i:TR17_\d|TRACER_\d+|SMOKE)"
+_TRACERS = r"(?i:TR1[78]_\d|SMOKE)"
 
 
 def _area(point: str) -> Recipe:
