@@ -16,6 +16,7 @@ from .._breeding.rescaling import warn_if_lost
 from .._breeding.schemes import How
 from .._breeding.spbv import spbv
 from .._common.checks import listing
+from .._conventions.declaration import matching
 from .._conventions.land import valid_range
 from .._files import streaming
 from .._files.choosing import Wishes
@@ -89,9 +90,25 @@ def _asked_bounds(options: Namespace, analysis: AnalysisFile) -> dict[str, Any]:
     return entries_for_twins(analysis.description.layout.attrs_by_name, dict(options.bounds or ()))
 
 
-def _bounds(options: Namespace, analysis: AnalysisFile) -> Bounds:
-    """The user's bounds, within the valid range beyond which readers would see a gap."""
-    bounds = _asked_bounds(options, analysis)
+def _floored(options: Namespace, analysis: AnalysisFile) -> list[str]:
+    """The companions that are clipped at zero unasked, since the user did not ask to move them.
+
+    One that is negative in the analysis is not among them. The model evidently bears that, and
+    clipping would change it even where the vectors are zero.
+    """
+    if not analysis.family or options.variables or options.all_fields:
+        return []
+    asked = _asked_bounds(options, analysis)
+    return [
+        name
+        for name in matching(analysis.family.not_negative, analysis.choice.companions)
+        if name not in asked and not (analysis.state.variables[name] < 0).any()
+    ]
+
+
+def _bounds(options: Namespace, analysis: AnalysisFile, floored: Sequence[str]) -> Bounds:
+    """The bounds of the states, within the valid range beyond which readers would see a gap."""
+    bounds = _asked_bounds(options, analysis) | dict.fromkeys(floored, (0.0, None))
     for name in analysis.names:
         stored = analysis.stored.variables[name]
         least, most = valid_range(stored)
@@ -196,7 +213,8 @@ def _cycle(options: Namespace, how_to_read: Reading) -> None:
         step = Step(analysis, outputs, options.delta, norm, _how(options), rng)
         bred = _bred_vectors(options, step)
         _warn_if_lost(analysis.description, norm, options.delta)
-        bounds, vectors = _bounds(options, analysis), {VECTORS: bred}
+        floored = _floored(options, analysis)
+        bounds, vectors = _bounds(options, analysis, floored), {VECTORS: bred}
         states = {"member": ensemble(bred, analysis.state, center=None, bounds=bounds)}
         if options.spbv is not None:
             spbvs = _spbvs(options, analysis, bred, norm, rng)
@@ -204,7 +222,7 @@ def _cycle(options: Namespace, how_to_read: Reading) -> None:
         if options.pairs or options.spbv is not None:
             center: Center = "pairs" if options.pairs else None
             states["ensemble"] = ensemble(bred, analysis.state, center=center, bounds=bounds)
-        summary.of_limits(analysis, states, asked=_asked_bounds(options, analysis))
+        summary.of_limits(analysis, states, asked=_asked_bounds(options, analysis), floored=floored)
         changed = write_cycle(outputs, inputs, analysis, states, vectors)
     summary.of_reading(analysis)
     if options.cold_start is None:

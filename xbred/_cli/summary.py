@@ -7,6 +7,7 @@ import xarray as xr
 from .._common.checks import listing
 from .._common.errors import warn
 from .._conventions.declaration import matching
+from .._conventions.land import is_valid
 from .._files.inputs import AnalysisFile
 from .._metadata.quantities import NOISE_SPARES
 from .._norms.bound_norm import BoundNorm
@@ -17,9 +18,15 @@ _MOST_CLIPPED = 2  # So many variables of each set of states get a line on their
 
 
 def of_limits(
-    analysis: AnalysisFile, states: Mapping[str, xr.Dataset], asked: Collection[str]
+    analysis: AnalysisFile,
+    states: Mapping[str, xr.Dataset],
+    asked: Collection[str],
+    floored: Collection[str],
 ) -> None:
-    """Say what was clipped, and what left the values that the model can take."""
+    """Say what was clipped, and what left the values that the model can take.
+
+    The user gave bounds for the variables ``asked``, and xbred keeps ``floored`` at zero or more.
+    """
     for prefix, members in states.items():
         shares = {
             name: float(members[f"{name}_clipped_share"].mean())
@@ -28,7 +35,8 @@ def of_limits(
         }
         ranked = sorted(shares, key=lambda name: -shares[name])
         bounded = [name for name in ranked if name in asked]
-        out_of_range = [name for name in ranked if name not in asked and shares[name]]
+        unasked = [name for name in ranked if name not in asked and shares[name]]
+        out_of_range = [name for name in unasked if name not in floored]
         for name in (*bounded[:_MOST_CLIPPED], *out_of_range[:_MOST_CLIPPED]):
             most = float(members[f"{name}_clipped_max"].max())
             text = f"Clipped {shares[name]:.2%} of {name} in {prefix}_*.nc, by at most {most:.3g}"
@@ -38,6 +46,11 @@ def of_limits(
                 warn(f"{text}, to keep it within its valid range.")
         others = [*bounded[_MOST_CLIPPED:], *out_of_range[_MOST_CLIPPED:]]
         say_names("Clipped ", [f"{shares[name]:.2%} of {name}" for name in others], " there too.")
+        say_names(
+            f"Clipped at zero in {prefix}_*.nc what cannot be negative: ",
+            [f"{shares[name]:.2%} of {name}" for name in unasked if name in floored],
+            lines=2,
+        )
     positive = matching(analysis.family.not_negative, analysis.names) if analysis.family else []
     if negative := [
         name
@@ -52,6 +65,13 @@ def of_limits(
         )
 
 
+def _has_zeros_as_land(analysis: AnalysisFile, name: str) -> bool:
+    """Whether a variable has more land than missing values. Without a mask, the rest is zeros."""
+    stored = analysis.stored.variables[name]
+    missing = stored.isnull() | ~is_valid(stored)
+    return bool(analysis.state.variables[name].isnull().sum() > missing.sum())
+
+
 def of_reading(analysis: AnalysisFile) -> None:
     """Say how the file was read, what land was kept, and which companions some input lacks."""
     state, family = analysis.state, analysis.family
@@ -59,7 +79,11 @@ def of_reading(analysis: AnalysisFile) -> None:
         say(f"Read {analysis.path.name} as {state.attrs['standardize_convention']}.")
     land = {name: float(state[name].isnull().mean()) for name in analysis.choice.state}
     if any(land.values()):
-        masks = state.attrs.get("standardize_land", "missing values")
+        masks = state.attrs.get("standardize_land") or (
+            "exact zeros"
+            if any(_has_zeros_as_land(analysis, name) for name in land)
+            else "missing values"
+        )
         shares = [f"{share:.0%} of {name}" for name, share in land.items() if share]
         say_names(f"Kept the land, known from {masks}: it covers ", shares, lines=2)
     elif family and family.has_land and "standardize_land" not in state.attrs:
