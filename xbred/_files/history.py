@@ -37,8 +37,8 @@ class _Record:
 
 
 def _records(analysis: AnalysisFile, path: Path, labels: Labels) -> Iterator[_Record]:
-    """Each state that lies along the batch dimensions of a file."""
-    layout, data = analysis.description.layout, labels.data
+    """Each state that lies along the batch dimensions of a file, with the analysis's land."""
+    layout, data, last = analysis.description.layout, labels.data, last_state(analysis)
     batch = {
         str(dim): size
         for field in layout.fields
@@ -51,6 +51,7 @@ def _records(analysis: AnalysisFile, path: Path, labels: Labels) -> Iterator[_Re
         fields = {
             field.name: data.variables[field.name]
             .isel(index, missing_dims="ignore")
+            .where(last.variables[field.name].notnull())
             .transpose(*field.sizes)
             for field in layout.fields
         }
@@ -88,9 +89,8 @@ def states_with_analysis(analysis: AnalysisFile, paths: Sequence[Path]) -> xr.Da
     last = last_state(analysis)
     data = last.assign_coords(time=np.arange(len(records), dtype=float))
     for field in layout.fields:
-        template = last.variables[field.name].transpose(*field.sizes)
-        parts = [(r.path, r.fields[field.name].where(template.notnull())) for r in records]
+        parts = [(record.path, record.fields[field.name]) for record in records]
         data[field.name] = xr.Variable(
-            ("time", *field.sizes), analysis.reading.stacked(parts), template.attrs
+            ("time", *field.sizes), analysis.reading.stacked(parts), last[field.name].attrs
         )
     return data
