@@ -152,10 +152,22 @@ class Step:
             self.outputs, self.analysis, file, vectors.assign(ordered), together=together
         )
 
+    def _rescaled(self, first: xr.Dataset) -> xr.Dataset:
+        """The first vectors of a cold start, rescaled by the scheme.
+
+        Rescaling by variable refuses one that is all zero, such as a thickness that white noise
+        has spared. Ones stand in for it meanwhile, which does not affect the other variables.
+        """
+        names = self.analysis.names if self.how == "variable" else []
+        zeros = {name: first[name] for name in names if not (abs(first[name]) > 0).any()}
+        ones = {name: zero.copy(data=zero.data + 1) for name, zero in zeros.items()}
+        vectors = rescale(first.assign(ones), self.delta, norm=self.norm, how=self.how)
+        return vectors.assign({name: zero.variable for name, zero in zeros.items()})
+
     def _started(self, first: xr.Dataset, store: Callable[[xr.Dataset], xr.Dataset]) -> xr.Dataset:
         """Put the first vectors of a cold start through the scheme, and then through ``store``."""
         first = self._staged(_FIRST, first, together=self._mixes_members)
-        vectors = store(rescale(first, self.delta, norm=self.norm, how=self.how))
+        vectors = store(self._rescaled(first))
         self.outputs.discard(_FIRST)
         return vectors
 
