@@ -31,8 +31,8 @@ _TIME = re.compile(r"(.*_)?x?(time|date|datesec)s?(_.*)?", re.I)
 # A map may differ between two runs and still be no field of the flow. Its name or its description
 # then has one of these words.
 _BOOKKEEPING = re.compile(
-    r"(?<![a-z])(\w*mask|counter|count|number of \w* ?steps|index|category|flag|accumulated"
-    r"|time: sum)(?![a-z])",
+    r"(?<![a-z])(\w*mask|counter|count|number of \w* ?(steps|calls|samples)|n_?steps?|index"
+    r"|category|flag|accumulated|time: sum)(?![a-z])",
     re.I,
 )
 _DESCRIPTIONS = ("standard_name", "long_name", "description", "cell_methods")
@@ -72,14 +72,19 @@ def _is_bookkeeping(name: str, variable: xr.Variable) -> bool:
 def _fields(data: xr.Dataset, family: Convention | None, state: Sequence[str]) -> list[str]:
     """The variables that lie on the grid of the model's state, and are no bookkeeping."""
     on_grid = [*state, *(family.state_of(data) if family else ())]
-    dims = {dim for name in on_grid for dim in data.variables[name].dims} - Roles.of(data).batch()
+    dims = {dim for name in on_grid for dim in data.variables[name].dims}
+    # Each record gets a perturbation of its own, for which a timeless map has no room.
+    records = {dim for dim in dims & Roles.of(data).batch() if data.sizes[dim] > 1}
+    dims -= Roles.of(data).batch()
     if family:  # A mere profile, or a number for each record or time level, is no field.
         dims -= {*matching(family.levels, dims), *family.time_levels}
     dims = {dim for dim in dims if data.sizes[dim] > 1}
     return [
         name
         for name in Variables.of(data).state
-        if dims & set(data.variables[name].dims) and not _is_bookkeeping(name, data.variables[name])
+        if dims & set(data.variables[name].dims)
+        and records <= set(data.variables[name].dims)
+        and not _is_bookkeeping(name, data.variables[name])
     ]
 
 

@@ -50,6 +50,18 @@ def _warn_of_lookalikes(out: Path, written: Sequence[str]) -> None:
         )
 
 
+def _as_in_analysis(analysis: AnalysisFile, state: xr.Dataset, name: str) -> xr.Variable:
+    """A variable on the analysis's dimensions. One that had no time got it from the others."""
+    values, dims = state.variables[name], analysis.state[name].dims
+    gained = [dim for dim in values.dims if dim not in dims]
+    if any(values.sizes[dim] > 1 for dim in gained):
+        raise ValueError(
+            f"{name!r} has no dimension {listing(gained)}, so it cannot hold a perturbation for "
+            "each record. Leave it out of --variables, or give an analysis of one record."
+        )
+    return values.squeeze(gained).transpose(*dims)
+
+
 def write_cycle(
     outputs: Outputs,
     inputs: Sequence[Path],
@@ -84,10 +96,7 @@ def write_cycle(
     changed = set()
     with progress_bar("states", len(files), None) as tick:
         for file, state in files.items():
-            values = {
-                name: state.variables[name].transpose(*analysis.state[name].dims)
-                for name in analysis.names
-            }
+            values = {name: _as_in_analysis(analysis, state, name) for name in analysis.names}
             with atomic.writing(outputs.folder / file, analysis.stored.nbytes):
                 changed.update(write_like(analysis, outputs.stage(file), values, unpack))
             tick(1)
