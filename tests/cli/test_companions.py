@@ -105,6 +105,87 @@ def test_rescaling_by_variable_moves_no_companions():
     assert "P" not in cycle(f"{WARM} --how variable")
 
 
+@pytest.mark.parametrize(
+    ("flags", "least", "is_clipped"),
+    [
+        ("", 0, True),
+        ("", -1e-9, False),
+        ("--all-fields", 0, False),
+        ("--variables U QZI", 0, False),
+        ("--bounds QZI=-9:", 0, False),
+    ],
+)
+def test_a_companion_that_was_moved_unasked_stays_positive(flags, least, is_clipped, capsys):
+    for seed, amount in enumerate([least, 2, 1]):
+        data = families.wrf(seed, 6).data
+        data.assign(QZI=xr.full_like(data.QVAPOR, amount)).to_netcdf(f"{seed}.nc")
+    vector = cycle(f"{WARM} {flags}").QZI.isel(member=0).values
+    assert (vector < 0).all()
+    assert_allclose(stored("out/member_000.nc").QZI, 0 if is_clipped else least + vector, 1e-6)
+    said = "Clipped at zero in member_*.nc what cannot be negative: 100.00% of QZI."
+    assert (said in capsys.readouterr().out) == is_clipped
+
+
+@pytest.mark.parametrize("in_slabs", [False, True])
+def test_a_cold_start_by_variable_passes_over_dry_air(in_slabs, monkeypatch):
+    data, flags = families.wrf(0, 6).data, f"{COLD} --how variable --variables U QVAPOR"
+    if in_slabs:
+        monkeypatch.setattr(streaming, "IN_MEMORY_BYTES", 0)
+    data.assign(QVAPOR=0 * data.QVAPOR).to_netcdf("0.nc")
+    vectors = cycle(flags)
+    assert not vectors.QVAPOR.any()
+    assert_allclose(np.sqrt(np.mean(vectors.U.isel(member=0).values ** 2)), 0.05, 1e-6)
+
+
+@pytest.mark.parametrize("records", [1, 2])
+def test_all_fields_moves_a_timeless_map_only_with_one_record(records, capsys):
+    time = ("time", np.arange(records), {"units": "days since 2000-01-01"})
+    for run in range(2):
+        fields = {name: ("x", np.full(4, 1.0 + run)) for name in ("soil", "nsteps")}
+        fields["t"] = ("time", "x"), np.full((records, 4), 2.0 * run)
+        xr.Dataset(fields, coords={"time": time}).to_netcdf(f"{run}.nc")
+    flags = "--analysis 0.nc --control 0.nc --forecasts 1.nc"
+    cycle(f"{flags} --all-fields")
+    member = stored("out/member_000.nc")
+    assert_allclose(member.soil, 1.025 if records == 1 else 1)
+    assert_array_equal(member.nsteps, 1)
+    status = main(f"cycle {flags} --variables t soil --delta 1 --out named".split())
+    assert status == (records > 1) == ("'soil' has no dimension 'time'" in capsys.readouterr().err)
+
+
+def save_sea(land):
+    """Write a ROMS file without a mask, which has the value ``land`` in one of its four cells."""
+    temp = ("eta_rho", "xi_rho"), [[land, 9.0], [8.0, 7.0]]
+    xr.Dataset({"temp": temp}).to_netcdf("0.nc")
+
+
+@pytest.mark.parametrize(("land", "words"), [(0.0, "exact zeros"), (np.nan, "missing values")])
+def test_the_summary_says_what_marks_the_land(land, words, capsys):
+    save_sea(land)
+    cycle(COLD)
+    assert f"known from {words}: it covers 25% of temp." in capsys.readouterr().out
+
+
+def test_the_analysis_counts_once_under_a_mask(capsys):
+    save_sea(6.0)
+    data = stored("0.nc")
+    data.assign(wet=(data.temp > 6).astype("i1")).to_netcdf("0.nc")
+    assert main(f"cycle {COLD} --from 0.nc --mask wet --delta 1 --out out".split()) == 1
+    assert "hold only the state of the analysis" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("default:No land mask")
+@pytest.mark.parametrize("on_terminal", [False, True])
+def test_a_warning_is_wrapped_only_on_a_terminal(on_terminal, capsys, monkeypatch):
+    save_sea(6.0)
+    monkeypatch.setenv("COLUMNS", "60")
+    monkeypatch.setattr("sys.stderr.isatty", lambda: on_terminal)
+    cycle(COLD)
+    lines = capsys.readouterr().err.splitlines()
+    first = next(line for line in lines if line.startswith("xbred: warning: No land mask"))
+    assert (len(first) <= 60) == on_terminal
+
+
 def test_a_negative_zero_is_not_perturbed(capsys):
     data = families.wrf(0, 6).data
     data.assign(W=-0.0 * abs(data.W)).to_netcdf("0.nc")
@@ -135,6 +216,8 @@ def test_the_documented_ocean_commands_keep_the_whole_bred_vector(run, flags, st
         # MOM6 stores accelerations on the coast too, where they move no water.
         is_land = vectors[name].isel(member=0).isnull().values
         expected = np.where(is_land, control[name], expected)
+        if "--all-fields" not in flags and name.startswith(("AK", "tke", "gls", "Kd", "age")):
+            expected = np.where(is_land, expected, expected.clip(min=0))
         size = np.nanmax(abs(expected))
         assert_allclose(member[name], expected, rtol=0, atol=1e-9 * size, err_msg=name)
     for name in still:
