@@ -92,6 +92,14 @@ def test_naming_one_form_of_a_quantity_names_all():
     assert clipped.THM_2.min() == clipped["T"].min() == 0
 
 
+def test_twins_stay_tied_when_they_are_renamed():
+    names = {"T": "theta", "U_1": "u_before", "U_2": "u"}
+    state = channel(0).bred.standardize().rename(names)
+    noise = state.bred.add_noise(1.0, rng=0) - state
+    np.testing.assert_allclose(noise.theta, noise.THM_2, atol=1e-14)
+    np.testing.assert_allclose(noise.u, noise.u_before, atol=1e-14)
+
+
 def test_an_input_file_lines_up_with_a_restart():
     names = {"U_2": "U", "V_2": "V", "THM_2": "THM"}
     restart, other = channel(0), channel(1)

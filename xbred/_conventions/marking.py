@@ -19,6 +19,8 @@ from .geometry import HorizontalGrid
 def twin_attrs(convention: Convention, names: Sequence[str]) -> dict[str, dict[str, str]]:
     """For each of these variables, the attributes that name its leader and its other name."""
     leaders, attrs = convention.leaders(names), {}
+    # A leader names itself too, so that its twins still find it if the user renames it.
+    leaders |= {leader: leader for leader in leaders.values()}
     for name in names:
         links = {SAME_QUANTITY: leaders.get(name), OTHER_NAME: convention.other_name(name)}
         attrs[name] = {key: value for key, value in links.items() if value}
