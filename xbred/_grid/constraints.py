@@ -8,6 +8,7 @@ is a state or a bred vector, show whether it does. So no file needs to state its
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -34,6 +35,11 @@ _THICKNESS = "cell_thickness"
 # A layered ocean keeps a vanished layer at a millimetre or less. A layer counts as empty if it is
 # thinner than both of these, which leaves the thin layers of a shallow tank alone.
 _EMPTY_KM, _EMPTY_SHARE = 1e-5, 1e-3  # a centimetre, and a share of the thickest layer
+
+
+def is_thickness(attrs: Mapping[Any, Any]) -> bool:
+    """Whether a state variable with these attributes is the thickness of layers."""
+    return attrs.get(NOISE_SPARES) == "all" or attrs.get("standard_name") == _THICKNESS
 
 
 def _thickness_of(
@@ -113,7 +119,7 @@ class Constraints:
     def __bool__(self) -> bool:
         fields = self.layout.fields
         is_marked = any(key in field.attrs for field in fields for key in _ATTRIBUTES)
-        has_thickness = any(field.attrs.get("standard_name") == _THICKNESS for field in fields)
+        has_thickness = any(is_thickness(field.attrs) for field in fields)
         return is_marked or has_thickness or bool(self.time_levels or self.thicknesses)
 
     def tied(
@@ -226,14 +232,16 @@ class Constraints:
 
         ``perturbed`` names the fields whose noise is not zero. Noise in a layer's thickness would
         fill empty layers and change the mass of the ocean, so it is removed unless asked for.
+        Whoever gives nothing but thicknesses has asked for it.
         """
+        if all(is_thickness(field.attrs) for field in self.layout.fields):
+            spare_thicknesses = False
         result = self.tied(noise, states, perturbed)
         for field in self.layout.fields:
             state, spares = states[field.name], field.attrs.get(NOISE_SPARES)
             values = self._outside_walls(field, result[field.name], state)
             values = self.outside_empty_layers(field, values)
-            is_thickness = spares == "all" or field.attrs.get("standard_name") == _THICKNESS
-            if is_thickness and spare_thicknesses:
+            if spare_thicknesses and is_thickness(field.attrs):
                 values = 0 * values
             result[field.name] = values * (state != 0) if spares == "zeros" else values
         for field in self.layout.fields:
