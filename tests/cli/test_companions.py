@@ -109,6 +109,7 @@ def test_rescaling_by_variable_moves_no_companions():
     ("flags", "least", "is_clipped"),
     [
         ("", 0, True),
+        ("", 1e-9, True),
         ("", -1e-9, False),
         ("--all-fields", 0, False),
         ("--variables U QZI", 0, False),
@@ -121,8 +122,9 @@ def test_a_companion_that_was_moved_unasked_stays_positive(flags, least, is_clip
         data.assign(QZI=xr.full_like(data.QVAPOR, amount)).to_netcdf(f"{seed}.nc")
     vector = cycle(f"{WARM} {flags}").QZI.isel(member=0).values
     assert (vector < 0).all()
-    assert_allclose(stored("out/member_000.nc").QZI, 0 if is_clipped else least + vector, 1e-6)
-    said = "Clipped at zero in member_*.nc what cannot be negative: 100.00% of QZI."
+    expected = least / 10 if is_clipped else least + vector
+    assert_allclose(stored("out/member_000.nc").QZI, expected, 1e-6)
+    said = "Clipped in member_*.nc what cannot be negative: 100.00% of QZI."
     assert (said in capsys.readouterr().out) == is_clipped
 
 
@@ -217,8 +219,16 @@ def test_the_documented_ocean_commands_keep_the_whole_bred_vector(run, flags, st
         is_land = vectors[name].isel(member=0).isnull().values
         expected = np.where(is_land, control[name], expected)
         if "--all-fields" not in flags and name.startswith(("AK", "tke", "gls", "Kd", "age")):
-            expected = np.where(is_land, expected, expected.clip(min=0))
+            floor = control[name].values[~is_land].min() / 10
+            expected = np.where(is_land, expected, expected.clip(min=floor))
         size = np.nanmax(abs(expected))
         assert_allclose(member[name], expected, rtol=0, atol=1e-9 * size, err_msg=name)
     for name in still:
         assert_array_equal(member[name], control[name])
+
+
+def test_a_thickness_that_is_chosen_alone_gets_white_noise():
+    families.mom6(0, 6).data.to_netcdf("0.nc")
+    vectors = cycle(f"{COLD} --variables h")
+    assert list(vectors.filter_by_attrs(noise_spares="all")) == ["h"]
+    assert_allclose(np.sqrt((vectors.h.isel(member=0) ** 2).mean()), 0.05, 1e-6)

@@ -1,7 +1,7 @@
 """``xbred cycle``."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -90,25 +90,25 @@ def _asked_bounds(options: Namespace, analysis: AnalysisFile) -> dict[str, Any]:
     return entries_for_twins(analysis.description.layout.attrs_by_name, dict(options.bounds or ()))
 
 
-def _floored(options: Namespace, analysis: AnalysisFile) -> list[str]:
-    """The companions that are clipped at zero unasked, since the user did not ask to move them.
+def _floors(options: Namespace, analysis: AnalysisFile) -> dict[str, float]:
+    """The least values of the amounts that move as companions, which the user did not ask for.
 
-    One that is negative in the analysis is not among them. The model evidently bears that, and
-    clipping would change it even where the vectors are zero.
+    A floor is a tenth of the analysis's least value, which is zero for rain. It is not zero for
+    all, since a turbulence scheme may divide by an amount that it keeps positive. A companion that
+    is negative in the analysis has no floor: the model evidently bears that, and clipping would
+    change it even where the vectors are zero.
     """
     if not analysis.family or options.variables or options.all_fields:
-        return []
+        return {}
     asked = _asked_bounds(options, analysis)
-    return [
-        name
-        for name in matching(analysis.family.not_negative, analysis.choice.companions)
-        if name not in asked and not (analysis.state.variables[name] < 0).any()
-    ]
+    amounts = matching(analysis.family.not_negative, analysis.choice.companions)
+    least = {name: float(analysis.state[name].min()) for name in amounts if name not in asked}
+    return {name: value / 10 for name, value in least.items() if value >= 0}
 
 
-def _bounds(options: Namespace, analysis: AnalysisFile, floored: Sequence[str]) -> Bounds:
+def _bounds(options: Namespace, analysis: AnalysisFile, floors: Mapping[str, float]) -> Bounds:
     """The bounds of the states, within the valid range beyond which readers would see a gap."""
-    bounds = _asked_bounds(options, analysis) | dict.fromkeys(floored, (0.0, None))
+    bounds = _asked_bounds(options, analysis) | {n: (low, None) for n, low in floors.items()}
     for name in analysis.names:
         stored = analysis.stored.variables[name]
         least, most = valid_range(stored)
@@ -213,8 +213,8 @@ def _cycle(options: Namespace, how_to_read: Reading) -> None:
         step = Step(analysis, outputs, options.delta, norm, _how(options), rng)
         bred = _bred_vectors(options, step)
         _warn_if_lost(analysis.description, norm, options.delta)
-        floored = _floored(options, analysis)
-        bounds, vectors = _bounds(options, analysis, floored), {VECTORS: bred}
+        floors = _floors(options, analysis)
+        bounds, vectors = _bounds(options, analysis, floors), {VECTORS: bred}
         states = {"member": ensemble(bred, analysis.state, center=None, bounds=bounds)}
         if options.spbv is not None:
             spbvs = _spbvs(options, analysis, bred, norm, rng)
@@ -222,7 +222,7 @@ def _cycle(options: Namespace, how_to_read: Reading) -> None:
         if options.pairs or options.spbv is not None:
             center: Center = "pairs" if options.pairs else None
             states["ensemble"] = ensemble(bred, analysis.state, center=center, bounds=bounds)
-        summary.of_limits(analysis, states, asked=_asked_bounds(options, analysis), floored=floored)
+        summary.of_limits(analysis, states, asked=_asked_bounds(options, analysis), floored=floors)
         changed = write_cycle(outputs, inputs, analysis, states, vectors)
     summary.of_reading(analysis)
     if options.cold_start is None:

@@ -9,6 +9,7 @@ from .._common.errors import warn
 from .._conventions.declaration import matching
 from .._conventions.land import is_valid
 from .._files.inputs import AnalysisFile
+from .._grid.constraints import is_thickness
 from .._metadata.quantities import NOISE_SPARES
 from .._norms.bound_norm import BoundNorm
 from .._norms.norm import Norm
@@ -25,7 +26,7 @@ def of_limits(
 ) -> None:
     """Say what was clipped, and what left the values that the model can take.
 
-    The user gave bounds for the variables ``asked``, and xbred keeps ``floored`` at zero or more.
+    The user gave bounds for the variables ``asked``, and xbred itself for those ``floored``.
     """
     for prefix, members in states.items():
         shares = {
@@ -47,7 +48,7 @@ def of_limits(
         others = [*bounded[_MOST_CLIPPED:], *out_of_range[_MOST_CLIPPED:]]
         say_names("Clipped ", [f"{shares[name]:.2%} of {name}" for name in others], " there too.")
         say_names(
-            f"Clipped at zero in {prefix}_*.nc what cannot be negative: ",
+            f"Clipped in {prefix}_*.nc what cannot be negative: ",
             [f"{shares[name]:.2%} of {name}" for name in unasked if name in floored],
             lines=2,
         )
@@ -99,7 +100,7 @@ def _why_zero(analysis: AnalysisFile, name: str, is_measured: bool) -> str:
     """Why white noise has not changed a variable, as the end of a sentence."""
     variable = analysis.state.variables[name]
     spares = variable.attrs.get(NOISE_SPARES)
-    if spares == "all" or variable.attrs.get("standard_name") == "cell_thickness":
+    if is_thickness(variable.attrs):
         return "since white noise spares the thickness of layers"
     if not is_measured:
         return "which the norm does not measure"
