@@ -130,6 +130,23 @@ def test_members_may_have_times_of_their_own():
     assert_close(vectors.bred.balance(control, model, 2).sel(member=1), alone)
 
 
+@pytest.mark.parametrize("times", [{"time": [2.0, 2.0]}, {"init": [0.0, 1.0], "lead": [2.0, 1.0]}])
+@pytest.mark.parametrize("is_trajectory", [False, True])
+def test_members_that_each_state_the_same_time_run_from_it(times, is_trajectory):
+    model = xbred.models.from_step(lambda states, start, _: states + np.sin(states + start), dt=1)
+    vectors, run = globe(step=45, member=2), globe(1, step=45, time=3)
+    labelled = vectors.assign_coords({name: ("member", values) for name, values in times.items()})
+    balanced = labelled.bred.balance(run if is_trajectory else run.sel(time=2, drop=True), model, 2)
+    expected = vectors.assign_coords(time=2.0).bred.balance(run, model, 2)
+    np.testing.assert_allclose(balanced.u, expected.u)
+
+
+def test_times_along_two_dimensions_are_refused():
+    vectors = globe(step=45, member=2).expand_dims(init=[0.0, 1.0])
+    with pytest.raises(ValueError, match="vary along 'init', 'member'"):
+        vectors.assign_coords(lead=("member", [1.0, 2.0])).bred.balance(globe(step=45), MODEL, 2)
+
+
 def test_sizes_attributes_land_and_precision_stay():
     vectors = globe(step=45, land=True, member=2).astype(np.float32).assign_attrs(title="mine")
     norm = xbred.Norm("rms", weights="area", region={"lat": (0, 90)})

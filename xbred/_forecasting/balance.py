@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from .._common.checks import listing
 from .._common.progress import progress_bar
 from .._grid.description import Description, describe
 from .._kernels.arrays import Array
@@ -33,10 +34,14 @@ _RUN = "_run"
 
 
 def _sharing_a_control(layout: Layout, control: xr.Dataset) -> str | None:
-    """The member dimension, unless there is none, or each member has its own control or time."""
-    times = layout.labels.time
-    runs_alone = layout.member in control.dims or (times is not None and times.dim == layout.member)
-    return None if runs_alone else layout.member
+    """The member dimension, unless there is none, or each member has its own control or time.
+
+    Times along the members count even if they are all equal, since `_bind_runs` drops the
+    coordinates of members that share a control.
+    """
+    times = layout.labels.valid_times.times
+    time_dims = times.value.dims if times else ()
+    return None if layout.member in (*control.dims, *time_dims) else layout.member
 
 
 def _bind_runs(
@@ -62,7 +67,14 @@ def _bind_runs(
     )
     # A variable that only the control has may bring further state dimensions.
     state_dims = [str(dim) for dim in states.dims if dim not in (*layout.batch, _RUN)]
-    return bind_states(Labels.of(states), model, state_dims, _RUN)
+    labels = Labels.of(states)
+    bound = bind_states(labels, model, state_dims, _RUN)
+    if labels.time is None and (times := labels.valid_times.times):
+        raise ValueError(
+            f"The vectors' times, from {times.evidence}, vary along {listing(times.value.dims)}. "
+            "Filter one label of the first of those at a time."
+        )
+    return bound
 
 
 def _name_of_run(layout: Layout, member: str | None, runs: Layout, number: int) -> str:
