@@ -174,6 +174,38 @@ def test_the_model_gets_the_controls_units_and_further_variables():
     assert list(in_pa) == ["p"]
 
 
+@pytest.mark.parametrize(
+    "reorder",
+    [
+        lambda vector: vector.transpose("lon", "lat"),
+        lambda vector: vector.isel(lat=[1, 0]),
+        lambda vector: vector.assign_coords(lon=(vector.lon + 180) % 360 - 180).sortby("lon"),
+        lambda vector: vector[["b", "a"]],
+    ],
+)
+def test_a_step_that_goes_by_position_gets_the_controls_order_and_attributes(reorder):
+    def advance(values, rate):
+        return values + rate * np.cumsum(values, axis=-1).cumsum(axis=-2).cumsum(axis=0) ** 2
+
+    def step(states, start, duration):
+        stacked = states.to_dataarray()
+        later = advance(stacked.values, states.attrs.get("rate", 0))
+        return stacked.copy(data=later).to_dataset("variable")
+
+    def labelled(values):
+        grid = {"lat": [0.0, 30.0], "lon": [0.0, 90.0, 270.0]}
+        return xr.Dataset({"a": (list(grid), values[0]), "b": (list(grid), values[1])}, grid)
+
+    start, base = np.random.default_rng(0).normal(size=(2, 2, 2, 3))
+    control, model = labelled(base).assign_attrs(rate=0.01), xbred.models.from_step(step, dt=1)
+    perturbed, total = base + start, 0
+    for weight in dolph_chebyshev(2):
+        total = total + weight * (perturbed - base)
+        perturbed, base = advance(perturbed, 0.01), advance(base, 0.01)
+    expected = reorder(labelled(total * np.linalg.norm(start) / np.linalg.norm(total)))
+    xr.testing.assert_allclose(reorder(labelled(start)).bred.balance(control, model, 2), expected)
+
+
 def test_a_built_in_model_and_lyapunov_vectors_in_another_order():
     model = xbred.models.Lorenz96()
     state = model.initial_state(rng=0)

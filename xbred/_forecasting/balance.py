@@ -10,6 +10,7 @@ from .._common.checks import listing
 from .._common.progress import progress_bar
 from .._grid.description import Description, describe
 from .._kernels.arrays import Array
+from .._labels.grid_matching import match_grid
 from .._labels.labels import Labels, read_argument
 from .._labels.trees import by_node
 from .._metadata.arguments import Data, Labelled, as_dataset
@@ -44,12 +45,26 @@ def _sharing_a_control(layout: Layout, control: xr.Dataset) -> str | None:
     return None if layout.member in (*control.dims, *time_dims) else layout.member
 
 
+def _laid_out_like(control: xr.Dataset, states: xr.Dataset, state_dims: list[str]) -> xr.Dataset:
+    """The states with the control's attributes, and its order of variables, dimensions and labels.
+
+    `ensemble` leaves them in the vectors' order, but a model's step may go by position.
+    """
+    states = match_grid(states, control, state_dims, "The control")
+    variables = {
+        name: states.variables[name].transpose(..., *(d for d in like.dims if d in state_dims))
+        for name, like in control.data_vars.items()
+        if name in states.data_vars
+    }
+    return states.drop_vars(variables).assign(variables).assign_attrs(control.attrs)
+
+
 def _bind_runs(
     vectors: Description, control: Labelled, model: Model, member: str | None
 ) -> BoundModel:
     """Bind the model to the states along `_RUN`, which takes the place of ``member``.
 
-    They have the control's units and precision, and any variables that only the control has.
+    They have the control's units, precision and order, and any variables that only it has.
     """
     layout, data = vectors.layout, vectors.data
     control_labels = read_argument(control, layout.names, "The control")
@@ -67,7 +82,7 @@ def _bind_runs(
     )
     # A variable that only the control has may bring further state dimensions.
     state_dims = [str(dim) for dim in states.dims if dim not in (*layout.batch, _RUN)]
-    labels = Labels.of(states)
+    labels = Labels.of(_laid_out_like(control_labels.data, states, state_dims))
     bound = bind_states(labels, model, state_dims, _RUN)
     if labels.time is None and (times := labels.valid_times.times):
         raise ValueError(
