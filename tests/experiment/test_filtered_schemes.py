@@ -48,6 +48,12 @@ def test_every_source_can_be_filtered():
     np.testing.assert_allclose(scores["size"].sel(scheme=sources[:-1]), 0.5)
 
 
+def test_a_filtered_analysis_ensemble_starts_around_the_analysis():
+    schemes = {"pairs": Scheme(source="random"), "mine": Scheme(source="analysis", balance=0.1)}
+    error = experiment(schemes=schemes, forecasts=2, lead=[0, 0.5]).rmse.sel(lead=0)
+    np.testing.assert_allclose(error.sel(scheme="mine"), error.sel(scheme="pairs"))
+
+
 def test_a_scheme_without_them_is_recorded_as_older_folders_have_it():
     assert recorded(Scheme(perturb="spbv")) == {"type": "Scheme", "perturb": "spbv"}
     assert recorded(Scheme(balance="6h")) == {"type": "Scheme", "balance": "6h"}

@@ -29,6 +29,12 @@ from ._scoring import Scoring
 _INCREMENTS = 20  # `ForecastBatch.increment` averages over at most this many of the last analyses.
 
 
+def _centred(members: xr.Dataset) -> xr.Dataset:
+    """The members minus their mean."""
+    names = state_names(members, "member")
+    return members.assign({name: members[name] - members[name].mean("member") for name in names})
+
+
 class ForecastBatch:
     """Makes and scores the forecasts of one piece.
 
@@ -113,11 +119,7 @@ class ForecastBatch:
         if scheme.source != "analysis":
             return rescale(self._linear_vectors(scheme)[0], deltas, norm=metric)
         assert cases.members is not None
-        members = cases.members.isel(member=slice(2 * design.vectors))
-        names = state_names(members, "member")
-        return members.assign(
-            {name: members[name] - members[name].mean("member") for name in names}
-        )
+        return _centred(cases.members.isel(member=slice(2 * design.vectors)))
 
     def _library(self, scheme: Scheme) -> xr.Dataset:
         """The bred vectors that RDBVs draw from, which are bred on free runs of the model."""
@@ -145,9 +147,11 @@ class ForecastBatch:
         vectors, control, model = self._perturbed(scheme), self.cases.control, self.design.model
         if scheme.balance is None:
             return vectors
-        return balance(
+        filtered = balance(
             vectors, control, model, scheme.balance, norm=self._norm(scheme), progress=False
         )
+        # The filter moves the vectors' mean, and only the other sources are added in pairs.
+        return _centred(filtered) if scheme.source == "analysis" else filtered
 
     def forget_vectors(self) -> None:
         """Drop the vectors of the sizes tried so far."""

@@ -53,7 +53,8 @@ class Scheme:
     duration : float or duration, optional
         As for `xbred.singular_vectors`. By default a third of the longest lead.
     balance : float or duration, optional
-        The span over which `xbred.balance` filters the vectors, last of all.
+        The span over which `xbred.balance` filters the vectors, last of all. Those of the analysis
+        ensemble are then centred again.
 
     Examples
     --------
