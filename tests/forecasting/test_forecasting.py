@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
+import xbred
 from tests.reference.models import flat
 from tests.samples import assert_close, globe, ring
 
@@ -124,3 +125,11 @@ def test_a_bar_shows_in_a_log_only_on_request(model, run, capsys, progress):
 def test_clear_errors(model, call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(ring(), model)
+
+
+def test_times_that_the_model_cannot_start_from_are_not_dropped_in_silence():
+    model = xbred.models.from_step(lambda states, start, duration: states, dt=1)
+    times = ("case", "member"), [[1.0, 2.0], [3.0, 4.0]]
+    states = xr.Dataset({"u": (("case", "member", "x"), np.ones((2, 2, 3)))}, {"time": times})
+    with pytest.warns(xbred.XbredWarning, match="vary along 'case', 'member'.*at time 0"):
+        states.bred.forecast(model, lead=[1.0], dim="x")

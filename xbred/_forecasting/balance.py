@@ -83,13 +83,12 @@ def _bind_runs(
     # A variable that only the control has may bring further state dimensions.
     state_dims = [str(dim) for dim in states.dims if dim not in (*layout.batch, _RUN)]
     labels = Labels.of(_laid_out_like(control_labels.data, states, state_dims))
-    bound = bind_states(labels, model, state_dims, _RUN)
     if labels.time is None and (times := labels.valid_times.times):
         raise ValueError(
             f"The vectors' times, from {times.evidence}, vary along {listing(times.value.dims)}. "
             "Filter one label of the first of those at a time."
         )
-    return bound
+    return bind_states(labels, model, state_dims, _RUN)
 
 
 def _name_of_run(layout: Layout, member: str | None, runs: Layout, number: int) -> str:

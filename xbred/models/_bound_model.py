@@ -8,6 +8,8 @@ from functools import cached_property, partial
 import numpy as np
 import xarray as xr
 
+from .._common.checks import listing
+from .._common.errors import warn
 from .._common.snapshot import AsCalled, HoldsUserCode
 from .._grid.description import Description
 from .._kernels.arrays import Array
@@ -147,6 +149,12 @@ def bind_states(labels: Labels, model: object, dim: Dims, member_dim: str | None
     if axis is None:
         if unlabelled := roles.dim("time"):
             raise ValueError(f"The dimension {unlabelled!r} has no labels. Assign the times.")
+        if times := labels.valid_times.times:
+            warn(
+                f"The states' times, from {times.evidence}, vary along "
+                f"{listing(times.value.dims)}, so the model starts at time 0 instead. To start "
+                "from them, select one label of the first of those dimensions at a time."
+            )
         axis = Instants("time", (), np.array(0.0))
     axis.check_unique("The input")
     description = describe_states(checked, labels, dim=dim, member=member, along=member or axis.dim)
