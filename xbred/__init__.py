@@ -11,8 +11,8 @@ from ._assimilation.interpolation import Interpolate
 from ._assimilation.localization import GaspariCohn
 from ._breeding.breed import breed
 from ._breeding.by_parts import Separately
-from ._breeding.fast import ScaleSeparation
 from ._breeding.difference_vectors import difference_vectors
+from ._breeding.fast import ScaleSeparation
 from ._breeding.local_dimension import local_dimension
 from ._breeding.measures import dimension, norm
 from ._breeding.random_vectors import random_vectors

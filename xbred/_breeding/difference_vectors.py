@@ -225,12 +225,11 @@ def difference_vectors(
     (array([0.5, 0.5, 0.5, 0.5]), False)
     """
     labels, time = _in_order_of_time(read(states))
-    description, differences = (
-        Description.of(labels, dim=dim, along=time),
-        labels.data.sizes[time] - 1,
-    )
+    description = Description.of(labels, dim=dim, along=time)
+    differences = labels.data.sizes[time] - 1
     members = differences if members is None else count("members", members)
-    last, streams = _at_last_time(description.layout, time), streams_of(rng)
+    last: Layout = _at_last_time(description.layout, time)
+    streams = streams_of(rng)
     fits_in_memory([members, differences, *last.batch.values()], float, "Ask for fewer members.")
     frame = last.frame.assign_coords(member=member_labels(members))
     times = labels.time.labels if labels.time and labels.time.dim else np.arange(differences + 1)

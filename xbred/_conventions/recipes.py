@@ -28,7 +28,7 @@ def product(*names: str, times: float = 1.0) -> Recipe:
     )
 
 
-def not_zero(pattern: str) -> Recipe:
+def not_zero(pattern: str) -> Callable[[Source], xr.Variable]:
     """A recipe for a sea mask: water is where any of the matching variables is not exactly zero.
 
     It is the last resort for a file that has no mask.

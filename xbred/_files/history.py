@@ -71,7 +71,8 @@ def states_with_analysis(analysis: AnalysisFile, paths: Sequence[Path]) -> xr.Da
 
     They are in the order of their valid times if all have one, and else in the order given.
     """
-    layout, records = analysis.description.layout, []
+    layout = analysis.description.layout
+    records: list[_Record] = []
     for path in paths:
         labels = on_grid(analysis.read_like(path), layout, str(path), difference=False)
         check_same_place(labels.data, layout.frame, str(path))

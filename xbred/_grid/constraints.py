@@ -207,7 +207,8 @@ class Constraints:
         means = [
             (field, layered)
             for field in self.layout.only(fields).fields
-            if (layered := field.attrs.get(DEPTH_MEAN)) in fields and self._knows_layers(layered)
+            if (layered := field.attrs.get(DEPTH_MEAN, "")) in fields
+            and self._knows_layers(layered)
         ]
 
         def plus_means(sign: int, values: Fields) -> dict[str, xr.Variable]:
@@ -245,7 +246,7 @@ class Constraints:
                 values = 0 * values
             result[field.name] = values * (state != 0) if spares == "zeros" else values
         for field in self.layout.fields:
-            if (layered := field.attrs.get(DEPTH_MEAN)) in perturbed:
+            if (layered := field.attrs.get(DEPTH_MEAN, "")) in perturbed:
                 result[field.name] = self._depth_mean(field, layered, result)
         return {
             name: values.transpose(*noise[name].dims).astype(noise[name].dtype)

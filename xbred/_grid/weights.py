@@ -182,7 +182,7 @@ def for_twins(layout: Layout, values: ByVariable) -> ByVariable:
     """
     if not isinstance(values, Mapping):
         return values
-    return entries_for_twins(layout.attrs_by_name, {str(name): values[name] for name in values})
+    return entries_for_twins(layout.attrs_by_name, {str(k): v for k, v in values.items()})
 
 
 def _user_weights(layout: Layout, weights: ByVariable, measured: Layout) -> list[xr.Variable]:

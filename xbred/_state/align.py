@@ -133,7 +133,7 @@ def by_variable(
         values = {str(name): values[name] for name in values.data_vars}
     elif not isinstance(values, Mapping):
         values = dict.fromkeys(layout.names, values)
-    values = entries_for_twins(layout.attrs_by_name, values)
+    values = entries_for_twins(layout.attrs_by_name, {str(k): v for k, v in values.items()})
     stacked = {
         field.name: entries
         for field in layout.fields
