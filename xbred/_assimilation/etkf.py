@@ -91,11 +91,9 @@ def etkf(
     description = Description.of(
         labels, dim=dim, member=labels.roles.require_members(member_dim, least=2)
     )
-    layout, member, streams = (
-        description.layout,
-        description.member,
-        streams_of(rng if rotate else 0),
-    )
+    layout = description.layout
+    member = description.member
+    streams = streams_of(rng if rotate else 0)
     settings = Settings.of(inflation, localization, reject, relaxation)
     observations = line_up(read_observations(obs, error_std, description, operator), layout)
     if stencil := observations.stencil(description.grid, operator):

@@ -85,10 +85,8 @@ def _rows(variable: xr.Variable, observed: Field) -> Array:
 def _horizontal(grid: Grid, field: Field, obs_coords: GridCoordinates, observed: Field) -> Corners:
     """The sites of ``field`` that surround each observation, and their weights."""
     surface = grid.surface
-    sites, obs_sites = (
-        surface.field_sites(grid.grid_coords, field, _PURPOSE),
-        surface.field_sites(obs_coords, observed, _PURPOSE),
-    )
+    sites = surface.field_sites(grid.grid_coords, field, _PURPOSE)
+    obs_sites = surface.field_sites(obs_coords, observed, _PURPOSE)
     points = obs_sites.points[observed.spread(flat_index(obs_sites.sizes))]
     dims = [grid.grid_coords.dims(name) for name in sites.names]
     # A grid is regular if each of its position coordinates runs along a dimension of its own.

@@ -108,10 +108,8 @@ class Neighbourhoods:
         cls, settings: GaspariCohn, surface: Surface, state: Locations, observed: Locations
     ) -> "Neighbourhoods":
         """Prepare the search for a state and observations at these locations."""
-        patches, width = (
-            Patches.of(state.points, surface.period, _PATCH),
-            float(settings.half_width),
-        )
+        patches = Patches.of(state.points, surface.period, _PATCH)
+        width = float(settings.half_width)
         # Invert the permutation by which the patches have ordered the locations.
         new_number = np.empty_like(patches.order)
         new_number[patches.order] = np.arange(new_number.size)

@@ -160,10 +160,8 @@ def at_times_of(table: Labels, times: Instants, state: Layout) -> Labels:
     row_times, valid_times = times.comparable(axis, "obs")
     valid_times, is_dates = np.atleast_1d(valid_times), kind_of(row_times) != "numbers"
     if is_dates:
-        row_times, valid_times = (
-            seconds_since(valid_times[0], row_times),
-            seconds_since(valid_times[0], valid_times),
-        )
+        row_times = seconds_since(valid_times[0], row_times)
+        valid_times = seconds_since(valid_times[0], valid_times)
     # The distances are (valid time, row). A row without a time is near to none.
     apart = np.nan_to_num(np.abs(row_times - valid_times[:, None]), nan=np.inf)
     near = apart.min(axis=0) <= (_SAME_TIME if is_dates else rounding(row_times, valid_times))

@@ -109,10 +109,8 @@ def local_dimension(
     >>> vectors.bred.local_dimension(radius=1).values.round(1)
     array([1. , 1. , 1.6, 1.9, 2. , 1.7])
     """
-    description, radius = (
-        describe_ensemble(vectors, dim, member_dim),
-        checks.positive("radius", radius),
-    )
+    description = describe_ensemble(vectors, dim, member_dim)
+    radius = checks.positive("radius", radius)
     layout, grid, member = description.layout, description.grid, description.member
     bound_norm, first_sites = bind_norm(norm, grid), grid.sites(_PURPOSE)
     # The map lies on the variable with the fewest sites. Sorting breaks a tie by the name.

@@ -88,11 +88,9 @@ def dimension(
     4.0
     """
     description = describe_ensemble(vectors, dim, member_dim)
-    layout, member, bound_norm = (
-        description.layout,
-        description.member,
-        bind_norm(norm, description.grid),
-    )
+    layout = description.layout
+    member = description.member
+    bound_norm = bind_norm(norm, description.grid)
     result = finalize(_spanned, bound_norm.tiled_norm.gram(description.fields)).astype(layout.dtype)
     result.attrs = {"long_name": "ensemble dimension", "units": "1"}
     frame = layout.without_state(member)

@@ -51,11 +51,9 @@ def random_vectors(
     array([0.5, 0.5])
     """
     description, frame = describe_for_members(states, dim, members)
-    layout, bound_norm, streams = (
-        description.layout,
-        BoundNorm(norm, description.grid),
-        streams_of(rng),
-    )
+    layout = description.layout
+    bound_norm = BoundNorm(norm, description.grid)
+    streams = streams_of(rng)
     sizing = Sizing.of(delta, "each", bound_norm)
     numbers = streams.of_new_members(layout, frame.variables["member"])
     result = random_fields(bound_norm, description.fields, streams, numbers, sizing.deltas)

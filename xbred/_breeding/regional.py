@@ -214,10 +214,8 @@ def _capped_in_chunks(
     by_grid: dict[int, Any] = {}
     shares = tiled_norm.sums(vectors).shares
     for variable in layout.fields:
-        site_numbers, values = (
-            sites.of_field[variable.name],
-            tiled_norm.read(vectors[variable.name]),
-        )
+        site_numbers = sites.of_field[variable.name]
+        values = tiled_norm.read(vectors[variable.name])
         levels = {dim: size for dim, size in variable.sizes.items() if dim not in site_numbers.dims}
         sums = Tiling(levels).sum(
             partial(_column_sums, variable.name, len(levels)),

@@ -168,11 +168,9 @@ def spbv(
             + Argument("correlation", text="correlation=")
             + "."
         )
-    layout, bound_norm, streams = (
-        description.layout,
-        BoundNorm(norm, description.grid),
-        streams_of(rng),
-    )
+    layout = description.layout
+    bound_norm = BoundNorm(norm, description.grid)
+    streams = streams_of(rng)
     part = FastPart.of(layout.names if shared and fast is None else fast, bound_norm)
     part = part.confined_to(description.fields)
     bound_norm.warn_if_mixed(part.names)

@@ -70,10 +70,8 @@ def _as_sea(mask: Mask, source: Source) -> Fact[xr.Variable]:
     if isinstance(mask, xr.DataArray):
         shared = [str(dim) for dim in mask.dims if dim in source.data.dims]
         dataset = read_argument(mask, ["_"], "mask").data
-        name, values = (
-            str(mask.name or "mask"),
-            match_grid(dataset, source.data, shared, "mask").variables["_"],
-        )
+        name = str(mask.name or "mask")
+        values = match_grid(dataset, source.data, shared, "mask").variables["_"]
     elif isinstance(mask, str) and mask in source:
         name, values = mask, source[mask]
     else:

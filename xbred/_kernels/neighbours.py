@@ -35,11 +35,9 @@ def squared_distances(axes: Array, first: int, point: Array, period: Array, out:
     for index in range(out.size):
         out[index] = 0
     for axis in range(3):
-        coordinates, origin, wrap = (
-            axes[axis, first : first + out.size],
-            point[axis],
-            period[axis] or np.inf,
-        )
+        coordinates = axes[axis, first : first + out.size]
+        origin = point[axis]
+        wrap = period[axis] or np.inf
         for index in range(out.size):
             apart = abs(coordinates[index] - origin)
             out[index] += min(apart, wrap - apart) ** 2

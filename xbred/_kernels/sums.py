@@ -84,10 +84,8 @@ def row_sums(rows: Array, factors: Array, weights: Array, salt: int, sums: Array
         # The quick sums assume that there is no land. A NaN among them shows that there is.
         if np.isnan(out[PLAIN]):
             if factors.shape[1] < size:
-                factors, weights = (
-                    np.full((1, size), factors[0, 0]),
-                    np.full((1, size), weights[0, 0]),
-                )
+                factors = np.full((1, size), factors[0, 0])
+                weights = np.full((1, size), weights[0, 0])
             _at_valid_points(
                 row, factors[number % len(factors)], weights[number % len(factors)], salt, out
             )

@@ -142,11 +142,9 @@ def advance(parameters: Array, states: Array, starts: Array, first: int, steps: 
     (rows, size), dt, descriptor = states.shape, parameters[0], parameters[1:]
     work, largest = _work_space(descriptor, size), np.finfo(states.dtype).max
     lanes, times = work.shape[1], work[-1]
-    begins, code, whole_steps = (
-        np.empty(lanes),
-        np.int64(descriptor[_CODE]),
-        np.int64(descriptor[_WHOLE_STEPS]),
-    )
+    begins = np.empty(lanes)
+    code = np.int64(descriptor[_CODE])
+    whole_steps = np.int64(descriptor[_WHOLE_STEPS])
     addresses = (
         _addresses(descriptor, work, size, 0, 0),
         _addresses(descriptor, work, size, 1, 0),

@@ -138,11 +138,9 @@ def mvl(
     (3.0, 4.0)
     """
     description = describe(vectors, dim, member_dim)
-    layout, member, bound_norm = (
-        description.layout,
-        description.layout.member,
-        bind_norm(norm, description.grid),
-    )
+    layout = description.layout
+    member = description.layout.member
+    bound_norm = bind_norm(norm, description.grid)
 
     def moments(valid: ValidPoints, rows: Array) -> Array:
         metric = bound_norm.on(valid)

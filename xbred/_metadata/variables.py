@@ -17,11 +17,9 @@ Position: TypeAlias = Literal["latitude", "longitude"]
 
 POSITIONS: tuple[Position, ...] = ("latitude", "longitude")
 # How `standardize` says what is state, in the words of the Attribute Convention for Data Discovery.
-CONTENT, STATE_CONTENT, OTHER_CONTENT = (
-    "coverage_content_type",
-    "modelResult",
-    "auxiliaryInformation",
-)
+CONTENT = "coverage_content_type"
+STATE_CONTENT = "modelResult"
+OTHER_CONTENT = "auxiliaryInformation"
 # Two of the reasons why a variable is auxiliary, which other modules ask about.
 MARKED_AUXILIARY, WHOLE_NUMBERS = "marked as auxiliary", "whole numbers"
 TIME_LEVEL = "time level"  # the long name of a dimension that holds the levels of a time scheme

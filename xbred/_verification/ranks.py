@@ -33,10 +33,8 @@ def _untied(streams: Streams, members: Array, truth: Array, *point_terms: Array)
     if (needs_draw := (ties > 0) | ((count > 0) & (count < size))).any():
         numbers = np.atleast_1d(sum(term[needs_draw].astype(np.uint64) for term in point_terms))
         draws = streams.uniform(numbers) * (ties[needs_draw] + 1)
-        below, stretch = (
-            (offsets[needs_draw] < 0).sum(axis=-1),
-            (size + 1) / (count[needs_draw] + 1),
-        )
+        below = (offsets[needs_draw] < 0).sum(axis=-1)
+        stretch = (size + 1) / (count[needs_draw] + 1)
         ranks = np.where(stretch == 1, below + np.floor(draws), np.floor((below + draws) * stretch))
         offsets[needs_draw] = np.where(np.arange(size) < ranks[:, None], -1.0, 1.0)
     return offsets

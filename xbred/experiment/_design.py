@@ -193,10 +193,8 @@ class Design(ABC):
 
         It is an estimate, which orders the tasks and drives the progress bar.
         """
-        spinup, interval = (
-            self.cycles("spinup", self.spinup),
-            self.cycles("interval", self.interval),
-        )
+        spinup = self.cycles("spinup", self.spinup)
+        interval = self.cycles("interval", self.interval)
         lead, deltas = max(self.cycles("lead", self.lead)), len(self.deltas)
         breeding_cycles, states = spinup + (self.forecasts - 1) * interval, 0
         # Schemes that share their unperturbed vectors pay for them once.

@@ -78,10 +78,8 @@ class Differences:
                     raise
                 break
             if previous is not None:
-                (last_derivatives, last_bend), size = (
-                    previous,
-                    np.linalg.norm(derivatives) or np.nan,
-                )
+                last_derivatives, last_bend = previous
+                size = np.linalg.norm(derivatives) or np.nan
                 # The error of the step before is its change to this one, plus its rounding, plus
                 # its curvature.
                 error = (

@@ -52,11 +52,9 @@ def leaderboard(scores: xr.Dataset, choosing: int) -> list[tuple[object, ...]]:
     means = means.sortby(means["crps"].isel(resample=0, drop=True))
     rows: list[tuple[object, ...]] = []
     for scheme in means["scheme"].values.tolist():
-        of_scheme, delta, rival = (
-            means.sel(scheme=scheme),
-            float(best.sel(scheme=scheme)),
-            RIVALS[scheme],
-        )
+        of_scheme = means.sel(scheme=scheme)
+        delta = float(best.sel(scheme=scheme))
+        rival = RIVALS[scheme]
         plain, at_edge = of_scheme.isel(resample=0), delta in scores["delta"].values[[0, -1]]
         rows.append(
             (
