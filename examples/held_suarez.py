@@ -178,7 +178,11 @@ def draw(bred, children, path):
 
     figure, axes = plt.subplots(2, 2, figsize=(10, 6), sharey=True, layout="constrained")
     amplitude.bred.plot.snapshot(ax=axes[0, 0]).set_title("Six bred vectors, days 20 to 40")
-    titles = {"bred": "One of them, on day 40", "shared": "Its SPBV, shared", "filtered": "Then filtered"}
+    titles = {
+        "bred": "One of them, on day 40",
+        "shared": "Its SPBV, shared",
+        "filtered": "Then filtered",
+    }
     pressure.sel(scheme=list(titles)).bred.plot.snapshot(ax=axes.ravel()[1:])
     for ax, title in zip(axes.flat[1:], titles.values(), strict=True):
         ax.set_title(title)
