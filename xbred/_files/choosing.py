@@ -69,7 +69,7 @@ def _is_bookkeeping(name: str, variable: xr.Variable) -> bool:
     return bool(is_clock or _BOOKKEEPING.search(words) or _is_position(name, variable))
 
 
-def _fields(data: xr.Dataset, family: Convention | None, state: Sequence[str]) -> list[str]:
+def _gridded_fields(data: xr.Dataset, family: Convention | None, state: Sequence[str]) -> list[str]:
     """The variables that lie on the grid of the model's state, and are no bookkeeping."""
     on_grid = [*state, *(family.state_of(data) if family else ())]
     dims = {dim for name in on_grid for dim in data.variables[name].dims}
@@ -206,7 +206,7 @@ class Choice:
             wanted += [mean for mean, of in family.depth_means.items() if of in state]
         if wishes.all_fields:
             fields = [
-                *_fields(data, family, state),
+                *_gridded_fields(data, family, state),
                 *(family.companions_in(data) if family else ()),
             ]
             wanted += [name for name in with_twins(links, wishes.measured) if name in fields]
