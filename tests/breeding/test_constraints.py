@@ -156,7 +156,9 @@ def test_white_noise_in_mom6_spares_thicknesses_and_empty_layers(real_files):
     assert not noise.Temp.where(state.h < 0.002, 0).any()
     assert noise.Temp.where(state.h > 1, 1).all()
     with pytest.raises(ValueError, match="start from difference_vectors"):
-        state[["h"]].bred.random_vectors(0.1, 2, rng=0)
+        state.bred.random_vectors(0.1, 2, norm=xbred.Norm(variables="h"), rng=0)
+    alone = state[["h"]].bred.random_vectors(0.1, 2, rng=0)
+    np.testing.assert_allclose(alone.bred.norm(), 0.1)
 
 
 def test_shared_noise_wraps_round_a_sector_of_the_sphere(real_files):
