@@ -51,6 +51,7 @@ def test_the_truth_may_have_further_variables_whether_or_not_the_state_has(tmp_p
         experiment(state=state, **settings)
 
 
+@pytest.mark.slow
 def test_the_truth_may_have_a_finer_grid():
     truth = TwoLayerQG(16, length=12)
     scores = experiment(

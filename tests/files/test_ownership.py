@@ -298,7 +298,14 @@ def is_part(found, cycle):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-@pytest.mark.parametrize("before", ["nothing", "a cycle", "a cycle of the release"])
+@pytest.mark.parametrize(
+    "before",
+    [
+        "a cycle",
+        pytest.param("nothing", marks=pytest.mark.slow),
+        pytest.param("a cycle of the release", marks=pytest.mark.slow),
+    ],
+)
 def test_a_kill_at_every_step_of_publishing(before):
     flags = [] if before == "nothing" else ["--overwrite"]
     cycle(2, seed=2)
@@ -338,6 +345,7 @@ def test_two_commands_do_not_share_a_folder(capsys):
     assert cycle(1) == 0
 
 
+@pytest.mark.slow
 def test_the_demo_replaces_only_its_own_files(capsys):
     demo = ["demo", "--out", str(OUT), "--forecasts", "1"]
     mine = plant("scores.nc")

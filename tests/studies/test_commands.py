@@ -39,6 +39,7 @@ def test_a_tiny_reproduction_has_its_report_and_keeps_the_users(reproduced, tmp_
 WITHOUT_RANKING = TINY.replace("--leaderboard-forecasts 2", "").split()
 
 
+@pytest.mark.slow
 def test_a_folder_with_a_ranking_keeps_it_without_the_flag(reproduced, tmp_path, capsys):
     folder = shutil.copytree(reproduced, tmp_path / "paper")
     assert main(["reproduce", "--out", str(folder), *WITHOUT_RANKING]) == 0
