@@ -16,6 +16,7 @@ DEPTH_MEAN = "depth_mean_of"  # The variable whose mean over the layers it is.
 BOUNDARY_FACES = "boundary_faces"  # Dimensions that begin and end on the edge of the domain.
 HALO = "halo_dimensions"  # Dimensions that have one ghost cell at each end.
 NOISE_SPARES = "noise_spares"  # "zeros" for an amount such as rain, "all" for a thickness.
+COMPANION = "companion"  # Marks a variable that is rescaled with the state, but not measured.
 
 AttrsByName: TypeAlias = Mapping[str, Mapping[Any, Any]]
 
@@ -49,6 +50,11 @@ def with_twins(variables: AttrsByName, names: Iterable[str]) -> list[str]:
     meant = [called(variables, name) for name in names]
     groups = ([name, *twins_of(variables, name)] if name in variables else [name] for name in meant)
     return list(dict.fromkeys(name for group in groups for name in group))
+
+
+def without_companions(variables: AttrsByName) -> list[str]:
+    """The variables that count by default: all but the companions, unless those are all."""
+    return [name for name, attrs in variables.items() if COMPANION not in attrs] or list(variables)
 
 
 def with_depth_means(variables: AttrsByName, names: Sequence[str]) -> list[str]:

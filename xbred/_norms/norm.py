@@ -11,7 +11,7 @@ from .._grid.grid import Grid
 from .._grid.regions import Region
 from .._grid.weights import WEIGHT_NAMES, Weights, for_twins, weights_by_field, within_region
 from .._metadata.attributes import as_attribute
-from .._metadata.quantities import called
+from .._metadata.quantities import called, without_companions
 from .._state.align import ByVariable, fixed_by_variable
 from .._state.layout import Layout
 from .energy import Energy
@@ -134,7 +134,8 @@ class Norm:
     def _measured(self, layout: Layout) -> Layout:
         """The layout of the variables that are measured."""
         if self.variables is None:
-            return layout
+            names = without_companions(layout.attrs_by_name)
+            return layout if names == layout.names else layout.only(names)
         names = [called(layout.attrs_by_name, name) for name in self.variables]
         layout.check_names(names, Argument("measure", text="The norm's variables="))
         return layout.only(names)
