@@ -22,6 +22,8 @@ from ._breeding.rescaling import cycle, rescale
 from ._breeding.spbv import spbv
 from ._common.errors import BlowUpError, XbredWarning
 from ._conventions.standardize import standardize
+from ._files.open_states import open_states
+from ._files.to_restarts import to_restarts
 from ._forecasting.balance import balance
 from ._forecasting.ensemble import ensemble
 from ._forecasting.noise import add_noise
@@ -80,6 +82,7 @@ __all__ = [
     "models",
     "mvl",
     "norm",
+    "open_states",
     "plot",
     "project",
     "random_vectors",
@@ -94,5 +97,6 @@ __all__ = [
     "spread_error",
     "standardize",
     "threads",
+    "to_restarts",
     "variogram_score",
 ]

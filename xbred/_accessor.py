@@ -18,6 +18,7 @@ from ._breeding.rdbv import rdbv
 from ._breeding.rescaling import cycle, rescale
 from ._breeding.spbv import spbv
 from ._conventions.standardize import standardize
+from ._files.to_restarts import to_restarts
 from ._forecasting.balance import balance
 from ._forecasting.ensemble import ensemble
 from ._forecasting.noise import add_noise
@@ -79,6 +80,7 @@ class BredAccessor(_Holder):
     """Breed, perturb, assimilate and verify. ``ds.bred.spbv(...)`` is ``xbred.spbv(ds, ...)``."""
 
     standardize = _method(standardize)
+    to_restarts = _method(to_restarts)
 
     integrate = _method(integrate)
     add_noise = _method(add_noise)

@@ -1,7 +1,7 @@
 """``xbred cycle``."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -16,16 +16,14 @@ from .._breeding.rescaling import warn_if_lost
 from .._breeding.schemes import How
 from .._breeding.spbv import spbv
 from .._common.checks import listing
-from .._conventions.declaration import matching
-from .._conventions.land import valid_range
-from .._files import streaming
+from .._files import limits, streaming
 from .._files.choosing import Wishes
 from .._files.inputs import AnalysisFile, Reading
 from .._files.links import source_files
-from .._files.outputs import VECTORS, stage_vectors, write_cycle
+from .._files.outputs import VECTORS, stage_vectors, write_states
 from .._files.reading import open_netcdf, read_netcdf
 from .._files.record import Outputs, claim_outputs
-from .._forecasting.ensemble import Bounds, Center, ensemble
+from .._forecasting.ensemble import Center, ensemble
 from .._grid.description import Description
 from .._metadata.quantities import called, entries_for_twins
 from .._metadata.variables import state_names
@@ -91,32 +89,11 @@ def _asked_bounds(options: Namespace, analysis: AnalysisFile) -> dict[str, Any]:
 
 
 def _floors(options: Namespace, analysis: AnalysisFile) -> dict[str, float]:
-    """The least values of the amounts that move as companions, which the user did not ask for.
-
-    A floor is a tenth of the analysis's least value, which is zero for rain. It is not zero for
-    all, since a turbulence scheme may divide by an amount that it keeps positive. A companion that
-    is negative in the analysis has no floor: the model evidently bears that, and clipping would
-    change it even where the vectors are zero.
-    """
-    if not analysis.family or options.variables or options.all_fields:
+    """The floors of the companions that the user has neither asked for nor bounded."""
+    if options.variables or options.all_fields:
         return {}
     asked = _asked_bounds(options, analysis)
-    amounts = matching(analysis.family.not_negative, analysis.choice.companions)
-    least = {name: float(analysis.state[name].min()) for name in amounts if name not in asked}
-    return {name: value / 10 for name, value in least.items() if value >= 0}
-
-
-def _bounds(options: Namespace, analysis: AnalysisFile, floors: Mapping[str, float]) -> Bounds:
-    """The bounds of the states, within the valid range beyond which readers would see a gap."""
-    bounds = _asked_bounds(options, analysis) | {n: (low, None) for n, low in floors.items()}
-    for name in analysis.names:
-        stored = analysis.stored.variables[name]
-        least, most = valid_range(stored)
-        if stored.encoding["dtype"].kind == "f" and (least, most) != (-np.inf, np.inf):
-            low, high = bounds.get(name, (None, None))
-            low = least if low is None else max(low, least)
-            bounds[name] = low, most if high is None else min(high, most)
-    return bounds
+    return limits.floors(analysis, [n for n in analysis.choice.companions if n not in asked])
 
 
 def _bred_vectors(options: Namespace, step: Step) -> xr.Dataset:
@@ -214,7 +191,8 @@ def _cycle(options: Namespace, how_to_read: Reading) -> None:
         bred = _bred_vectors(options, step)
         _warn_if_lost(analysis.description, norm, options.delta)
         floors = _floors(options, analysis)
-        bounds, vectors = _bounds(options, analysis, floors), {VECTORS: bred}
+        bounds = limits.bounds(analysis, _asked_bounds(options, analysis), floors)
+        vectors = {VECTORS: bred}
         states = {"member": ensemble(bred, analysis.state, center=None, bounds=bounds)}
         if options.spbv is not None:
             spbvs = _spbvs(options, analysis, bred, norm, rng)
@@ -223,7 +201,7 @@ def _cycle(options: Namespace, how_to_read: Reading) -> None:
             center: Center = "pairs" if options.pairs else None
             states["ensemble"] = ensemble(bred, analysis.state, center=center, bounds=bounds)
         summary.of_limits(analysis, states, asked=_asked_bounds(options, analysis), floored=floors)
-        changed = write_cycle(outputs, inputs, analysis, states, vectors)
+        changed = write_states(outputs, inputs, analysis, states, vectors)
     summary.of_reading(analysis)
     if options.cold_start is None:
         growth.report(vectors[VECTORS], options.delta, step.how)

@@ -69,6 +69,11 @@ def _with_time(data: xr.Dataset, fact: Fact[xr.Variable] | None) -> xr.Dataset:
     )
 
 
+def with_valid_time(data: xr.Dataset, convention: Convention, source: Source) -> xr.Dataset:
+    """``data`` with the time that the convention finds in ``source`` as a coordinate."""
+    return _with_time(_without_counters(data, convention), source.first(convention.time))
+
+
 def _with_positions(
     data: xr.Dataset, positions: dict[str, xr.Variable], on_plane: bool
 ) -> xr.Dataset:
@@ -101,7 +106,7 @@ def translated(
     """The data of ``source`` with CF names, times, positions, areas and layers."""
     data = _with_meanings(source.data, convention, state)
     data = with_constraints(data, convention, grids, state)
-    data = _with_time(_without_counters(data, convention), source.first(convention.time))
+    data = with_valid_time(data, convention, source)
     periods = convention.periods(source)
     positions: dict[str, xr.Variable] = {}
     measures: dict[str, xr.Variable] = {}

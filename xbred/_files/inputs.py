@@ -4,33 +4,39 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
 from .._common.errors import warn
-from .._common.messages import add_context
+from .._common.messages import Argument, add_context
 from .._conventions.declaration import Convention
 from .._conventions.families import PLAIN, find_convention
 from .._conventions.fms import FV3
 from .._conventions.land import Masks
 from .._conventions.recipes import dates
-from .._conventions.source import Absent
+from .._conventions.source import Absent, Source
 from .._conventions.standardize import choose_state, standardize
+from .._conventions.translation import with_valid_time
 from .._grid.description import Description, describe
 from .._labels.labels import Labels
 from .._metadata.attributes import member_labels
-from .._metadata.quantities import entries_for_twins, renamed_like
+from .._metadata.quantities import COMPANION, entries_for_twins, renamed_like
 from .._metadata.roles import Roles
 from .._metadata.variables import MARKED_AUXILIARY, Variables
 from .._state.align import align
+from .._time.instants import Instants
 from .choosing import Choice, Wishes, links_of, plain_state
 from .links import shared_paths, source_files
 from .reading import group_names, read_netcdf
 from .streaming import open_in_slabs, stacked
+
+GridFile: TypeAlias = xr.Dataset | str | PathLike[str]
+GridFiles: TypeAlias = GridFile | Sequence[GridFile] | None
 
 # The first line of coupler.res gives the calendar by one of these numbers.
 _COUPLER_CALENDARS = {1: "360_day", 2: "julian", 3: "standard", 4: "noleap"}
@@ -52,6 +58,15 @@ def _coupler_time(path: Path) -> xr.Variable | None:
         raise ValueError(f"{coupler} has no valid time in its third line.") from None
 
 
+def _with_coupler_time(data: xr.Dataset, family: Convention | None, path: Path) -> xr.Dataset:
+    """The data with the time from ``coupler.res``, if they are FV3's and have that beside them."""
+    if family is not FV3 or (time := _coupler_time(path)) is None:
+        return data
+    attrs = {"standard_name": "time", "comment": "from coupler.res"}
+    along = [dim for dim in ("Time",) if data.sizes.get(dim) == 1]
+    return data.assign_coords(valid_time=(along, time.values.reshape([1] * len(along)), attrs))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Reading:
     """How files are to be read: the arguments of `standardize`, the group, and whether lazily."""
@@ -61,8 +76,32 @@ class Reading:
     grids: Sequence[xr.Dataset] = ()
     masks: Masks = None
     standard_names: Mapping[str, str] = field(default_factory=dict)
+    periodic: Mapping[str, float] | None = None
     group: str | None = None
     in_slabs: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        convention: str | None,
+        variables: str | Sequence[str] | None,
+        grid: GridFiles,
+        mask: Masks,
+        standard_names: Mapping[str, str] | None,
+        periodic: Mapping[str, float] | None,
+        group: str | None,
+    ) -> "Reading":
+        """From the arguments of a public function, whose ``grid`` may name files."""
+        grids = [] if grid is None else grid if isinstance(grid, list | tuple) else [grid]
+        return cls(
+            convention=convention,
+            variables=[variables] if isinstance(variables, str) else variables,
+            grids=[read_netcdf(Path(g)) if isinstance(g, str | PathLike) else g for g in grids],
+            masks=mask,
+            standard_names=dict(standard_names or {}),
+            periodic=periodic,
+            group=group,
+        )
 
     def file(self, path: Path, numbers: Collection[str]) -> xr.Dataset:
         """The content of a file. The variables ``numbers`` do not become durations."""
@@ -100,15 +139,61 @@ class Reading:
                 grid=self.grids,
                 mask=masks,
                 standard_names=self.standard_names,
+                periodic=self.periodic,
             )
         except ValueError as error:
             add_context(error, f"{path}: ")
             raise
-        if convention and convention.value is FV3 and (time := _coupler_time(path)) is not None:
-            attrs = {"standard_name": "time", "comment": "from coupler.res"}
-            along = [dim for dim in ("Time",) if result.sizes.get(dim) == 1]
-            result.coords["valid_time"] = along, time.values.reshape([1] * len(along)), attrs
-        return result
+        return _with_coupler_time(result, convention.value if convention else None, path)
+
+    def times(self, data: xr.Dataset, path: Path) -> Instants | None:
+        """The valid times in a file, as `standardized` would give them, from little of its data."""
+        convention = find_convention(data, self.convention)
+        family = convention.value if convention else None
+        data = data.assign_coords(
+            {
+                name: xr.Variable(clock.dims, clock.data, clock.attrs | {"standard_name": "time"})
+                for name, clock in data.variables.items()
+                if self.standard_names.get(str(name)) == "time"
+            }
+        )
+        dated = with_valid_time(data, family, Source(data, self.grids)) if family else data
+        return Labels.of(_with_coupler_time(dated, family, path)).time
+
+    def choice(self, data: xr.Dataset, path: Path, wishes: Wishes) -> Choice:
+        """Which variables of a file are its state, and which are companions."""
+        convention = find_convention(data, self.convention)
+        family = convention.value if convention else None
+        named = self.variables or self.default_state(data)
+        if not named and not (family and family.state_of(data)):
+            raise _no_state(path, data, family)
+        try:
+            chosen = choose_state(data, family, named, self.masks)
+        except ValueError as error:
+            add_context(error, f"{path}: ")
+            raise
+        return Choice.of(data, family, named, chosen, self.masks, wishes)
+
+    def state(self, data: xr.Dataset, path: Path, choice: Choice) -> xr.Dataset:
+        """The chosen variables as plain CF, with their grid, and without what plays no part."""
+        moved = [*choice.state, *choice.companions]
+        state = replace(self, variables=moved).standardized(data, path)
+        unused = [
+            name
+            for name, reason in Variables.of(state).auxiliary.items()
+            if reason == MARKED_AUXILIARY or _has_user_defined_type(state.variables[name])
+        ]
+        state = state.drop_vars([*unused, *choice.left_out], errors="ignore")
+        for name in choice.companions:
+            attrs = state.variables[name].attrs
+            attrs[COMPANION] = "rescaled with the state, and not measured"
+            # The energy norm finds its terms by standard name, and must not take a companion.
+            if any(
+                state.variables[other].attrs.get("standard_name") == attrs.get("standard_name")
+                for other in choice.state
+            ):
+                attrs.pop("standard_name", None)
+        return state
 
 
 def _one_state(data: xr.Dataset, path: Path) -> xr.Dataset:
@@ -146,12 +231,16 @@ def _no_state(path: Path, data: xr.Dataset, family: Convention | None) -> ValueE
     """The error for a file in which nothing is found to perturb, with the flag that helps."""
     if not data.data_vars and (groups := group_names(path)):
         return ValueError(
-            f"{path} has its variables in groups. Pass --group, one of {listing(groups)}."
+            f"{path} has its variables in groups. Pass "
+            + Argument("group", text="group=")
+            + f", one of {listing(groups)}."
         )
     floating = [name for name in data.data_vars if data[name].dtype.kind == "f"]
     kind = f"prognostic variable of {family.names[0]}" if family else "state variable"
     return ValueError(
-        f"{path} holds no {kind}. Name some with --variables, of {listing(floating)}."
+        f"{path} holds no {kind}. Name some with "
+        + Argument("variables", text="variables=")
+        + f", of {listing(floating)}."
     )
 
 
@@ -183,31 +272,8 @@ class AnalysisFile:
         stored = reading.file(path, reading.variables or ())
         data, convention = _one_state(stored, path), find_convention(stored, reading.convention)
         family = convention.value if convention else None
-        named = reading.variables or reading.default_state(data)
-        if not named and not (family and family.state_of(data)):
-            raise _no_state(path, data, family)
-        try:
-            chosen = choose_state(data, family, named, reading.masks)
-        except ValueError as error:
-            add_context(error, f"{path}: ")
-            raise
-        choice = Choice.of(data, family, named, chosen, reading.masks, wishes)
-        moved = [*choice.state, *choice.companions]
-        state = replace(reading, variables=moved).standardized(data, path)
-        unused = [
-            name
-            for name, reason in Variables.of(state).auxiliary.items()
-            if reason == MARKED_AUXILIARY or _has_user_defined_type(state.variables[name])
-        ]
-        state = state.drop_vars([*unused, *choice.left_out], errors="ignore")
-        # The energy norm finds its terms by standard name, and must not take a companion for one.
-        for name in choice.companions:
-            attrs = state.variables[name].attrs
-            if any(
-                state.variables[other].attrs.get("standard_name") == attrs.get("standard_name")
-                for other in choice.state
-            ):
-                attrs.pop("standard_name", None)
+        choice = reading.choice(data, path, wishes)
+        state = reading.state(data, path, choice)
         return cls(path, reading, family, stored, describe(state), sources, choice)
 
     @property

@@ -1,7 +1,7 @@
-"""Write the files of one breeding cycle: each whole, and none before all are ready."""
+"""Write states and vectors into a folder: each file whole, and none before all are ready."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import xarray as xr
@@ -62,7 +62,35 @@ def _as_in_analysis(analysis: AnalysisFile, state: xr.Dataset, name: str) -> xr.
     return values.squeeze(gained).transpose(*dims)
 
 
-def write_cycle(
+def unpacked_for(analysis: AnalysisFile, states: Iterable[xr.Dataset]) -> list[str]:
+    """The variables whose packing cannot hold these states, and which must become floats."""
+    states = list(states)
+    unpack = [
+        name
+        for name in analysis.names
+        if not all(
+            storage_holds(
+                analysis.stored.variables[name],
+                analysis.state.variables[name],
+                members.variables[name],
+            )
+            for members in states
+        )
+    ]
+    if unpack:
+        warn(f"The packing of {listing(unpack)} cannot hold the perturbations; writing floats.")
+    return unpack
+
+
+def write_state(
+    analysis: AnalysisFile, state: xr.Dataset, target: Path, unpack: Collection[str]
+) -> list[str]:
+    """Write one state as a copy of the analysis, and return the variables that changed."""
+    values = {name: _as_in_analysis(analysis, state, name) for name in analysis.names}
+    return write_like(analysis, target, values, unpack)
+
+
+def write_states(
     outputs: Outputs,
     inputs: Sequence[Path],
     analysis: AnalysisFile,
@@ -79,30 +107,16 @@ def write_cycle(
         for number in range(members.sizes["member"])
     }
     outputs.check([*files, *vectors], inputs)
-    unpack = [
-        name
-        for name in analysis.names
-        if not all(
-            storage_holds(
-                analysis.stored.variables[name],
-                analysis.state.variables[name],
-                members.variables[name],
-            )
-            for members in states.values()
-        )
-    ]
-    if unpack:
-        warn(f"The packing of {listing(unpack)} cannot hold the perturbations; writing floats.")
-    changed = set()
+    unpack, changed = unpacked_for(analysis, states.values()), set()
     with progress_bar("states", len(files), None) as tick:
         for file, state in files.items():
-            values = {name: _as_in_analysis(analysis, state, name) for name in analysis.names}
             with atomic.writing(outputs.folder / file, analysis.stored.nbytes):
-                changed.update(write_like(analysis, outputs.stage(file), values, unpack))
+                changed.update(write_state(analysis, state, outputs.stage(file), unpack))
             tick(1)
     for file in () if analysis.reading.in_slabs else vectors:
         outputs.stage_netcdf(file, vectors[file])
-    outputs.put_last(VECTORS)
+    if vectors:
+        outputs.put_last(VECTORS)
     outputs.publish()
     outputs.hide_record()  # Scripts open every file in the folder as NetCDF.
     _warn_of_lookalikes(outputs.folder, list(files))

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import threading
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -16,6 +17,10 @@ from .._metadata.durations import duration_fields
 from .._metadata.variables import linked_names
 from .classic import needed_length
 from .links import source_files
+
+# The NetCDF library must not be entered by two threads at once, and xarray guards only the reading
+# of values. So all that may run in a dask task holds this lock while it has a file open.
+NETCDF_LOCK = threading.RLock()
 
 
 def is_grib(path: Path) -> bool:

@@ -1,4 +1,4 @@
-"""Copy a NetCDF file variable by variable, for when some variables must become plain floats."""
+"""Copy a NetCDF file variable by variable, to make some plain floats or to keep one record."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,7 +15,7 @@ from .packing import QUANTIZERS
 _PACKING = ("scale_factor", "add_offset", "_Unsigned", "valid_range", "valid_min", "valid_max")
 
 
-def _storage(variable: Any) -> dict[str, Any]:
+def _storage(variable: Any, cuts: Mapping[str, slice]) -> dict[str, Any]:
     """The arguments of ``createVariable`` that keep chunks, compression and checksums."""
     filters, chunks = variable.filters() or {}, variable.chunking()
     options = {
@@ -27,7 +27,10 @@ def _storage(variable: Any) -> dict[str, Any]:
         options["szip_pixels_per_block"] = szip["pixels_per_block"]
     if blosc := filters.get("blosc"):
         options |= {"compression": blosc["compressor"], "blosc_shuffle": blosc["shuffle"]}
-    return options | {"chunksizes": chunks if isinstance(chunks, list) else None}
+    if not isinstance(chunks, list):
+        return options
+    by_dim = zip(variable.dimensions, chunks, strict=True)
+    return options | {"chunksizes": [1 if dim in cuts else size for dim, size in by_dim]}
 
 
 def _copy_types(source: Any, target: Any) -> dict[str, Any]:
@@ -53,10 +56,15 @@ def _as_floats(data: Array, attrs: dict[str, Any], decoded: xr.Variable) -> Arra
 
 
 def _copy_variable(
-    source: Any, target: Any, types: Mapping[str, Any], decoded: xr.Variable | None
+    source: Any,
+    target: Any,
+    types: Mapping[str, Any],
+    decoded: xr.Variable | None,
+    cuts: Mapping[str, slice],
 ) -> None:
     """Copy a variable into the group ``target``: as stored, or as floats if it is ``decoded``."""
-    attrs, data = {key: source.getncattr(key) for key in source.ncattrs()}, source[...]
+    attrs = {key: source.getncattr(key) for key in source.ncattrs()}
+    data = source[tuple(cuts.get(dim, slice(None)) for dim in source.dimensions) or ...]
     kind = (
         str
         if source.dtype is str
@@ -73,7 +81,7 @@ def _copy_variable(
         source.dimensions,
         fill_value=None if misfit else fill,
         endian=source.endian() if decoded is None else "native",
-        **_storage(source),
+        **_storage(source, cuts),
     )
     if misfit:  # the library lets only a renaming give a fill value another type
         copy.setncattr("xFillValue", fill)
@@ -91,23 +99,38 @@ def _copy_variable(
 
 
 def _copy_group(
-    source: Any, target: Any, types: Mapping[str, Any], floats: Mapping[str, xr.Variable]
+    source: Any,
+    target: Any,
+    types: Mapping[str, Any],
+    floats: Mapping[str, xr.Variable],
+    cuts: Mapping[str, slice],
 ) -> None:
     target.setncatts({key: source.getncattr(key) for key in source.ncattrs()})
     for name, dimension in source.dimensions.items():
-        target.createDimension(name, None if dimension.isunlimited() else dimension.size)
+        size = 1 if name in cuts else dimension.size
+        target.createDimension(name, None if dimension.isunlimited() else size)
     types = {**types, **_copy_types(source, target)}
     for name, variable in source.variables.items():
-        _copy_variable(variable, target, types, floats.get(f"{source.path}/{name}".strip("/")))
+        decoded = floats.get(f"{source.path}/{name}".strip("/"))
+        _copy_variable(variable, target, types, decoded, cuts)
     for name, group in source.groups.items():
-        _copy_group(group, target.createGroup(name), types, floats)
+        _copy_group(group, target.createGroup(name), types, floats, cuts)
 
 
-def rebuild(template: Path, target: Path, floats: Mapping[str, xr.Variable]) -> None:
-    """Copy ``template``, with the decoded variables ``floats``, by their paths, as plain floats."""
+def rebuild(
+    template: Path,
+    target: Path,
+    floats: Mapping[str, xr.Variable],
+    record: Mapping[str, int] | None = None,
+) -> None:
+    """Copy ``template``, with the decoded variables ``floats``, by their paths, as plain floats.
+
+    ``record`` maps a dimension to the only index that is kept of it.
+    """
     from netCDF4 import Dataset
 
     with Dataset(template) as source, Dataset(target, "w", format=source.data_model) as copy:
         source.set_auto_maskandscale(False)
         source.set_auto_chartostring(False)
-        _copy_group(source, copy, {}, floats)
+        cuts = {dim: slice(index, index + 1) for dim, index in (record or {}).items()}
+        _copy_group(source, copy, {}, floats, cuts)

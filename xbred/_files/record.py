@@ -16,12 +16,17 @@ from pathlib import Path
 import xarray as xr
 
 from .._common.checks import listing
+from .._common.messages import Argument
 from .._kernels.hashing import digest, file_blocks
 from . import atomic
 from .lock import locked
 from .seal import SEAL_NOTICE, append_seal, read_seal
 
 RECORD, _ATTRIBUTE = ".xbred-files.json", "user.xbred.files"
+
+_OUT, _OVERWRITE = Argument("out", text="folder"), Argument("overwrite", text="overwrite=True")
+_ELSEWHERE = "another " + _OUT + "."
+ELSEWHERE_OR_OVERWRITE = "Use another " + _OUT + ", or pass " + _OVERWRITE + "."
 
 Digests = dict[str, list[str]]
 
@@ -81,6 +86,11 @@ class Outputs:
         """The files that the command wrote earlier, and that nobody has changed since."""
         return list(self._proven)
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether all files of an earlier call are there, as they are not after a kill."""
+        return bool(self._proven) and self._recorded == set(self._proven)
+
     def adopt(self, names: Iterable[str]) -> None:
         """Count as ours these files, whose content proves that xbred wrote them.
 
@@ -96,16 +106,14 @@ class Outputs:
         """Make sure that publishing files of these names will destroy nothing of the user's."""
         for path in (self.folder / name for name in [*names, *self._proven]):
             if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
-                raise ValueError(
-                    f"{path} is an input, and would be overwritten. Use another --out."
-                )
+                raise ValueError(f"{path} is an input, and would be overwritten. Use " + _ELSEWHERE)
             if path.is_dir():
-                raise ValueError(f"{path} is a folder. Move it, or use another --out.")
+                raise ValueError(f"{path} is a folder. Move it, or use " + _ELSEWHERE)
         taken = [n for n in names if os.path.lexists(self.folder / n) and n not in self._proven]
         if taken and not self.overwrite:
             raise ValueError(
                 f"{self.folder} already holds {listing(taken)}, which xbred {self._command} did "
-                "not write or which changed since. Use another --out, or pass --overwrite."
+                "not write or which changed since. " + ELSEWHERE_OR_OVERWRITE
             )
 
     def stage(self, name: str) -> Path:
