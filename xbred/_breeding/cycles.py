@@ -125,7 +125,7 @@ class Cycles:
                     kept_growth[:, rows],
                 )
             except RowFailure as error:
-                raise RowFailure(run_rows[error.row], error.time, error.variable) from None
+                raise error.at_row(run_rows[error.row]) from None
             if code == breeding.BLOWN_UP:
                 raise RowFailure(run_rows[row], self.times[cycles[cycle] + 1])
             if code != status.DONE:

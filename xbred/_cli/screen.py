@@ -6,6 +6,8 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any, TextIO
 
+from .._common.messages import QUOTED
+
 # Paths and flags stay whole, so that they can be copied.
 _STYLE: dict[str, Any] = {
     "subsequent_indent": "  ",
@@ -21,11 +23,15 @@ def say(text: str, *, file: TextIO | None = None) -> None:
 
 
 def complain(kind: str, message: str) -> None:
-    """Print a warning or an error. A terminal gets it wrapped, and a log gets one line."""
+    """Print a warning or an error. A terminal gets it wrapped, and a log gets one line.
+
+    The lines of a program's output that it quotes stay as they are.
+    """
+    message, mark, quoted = message.partition(f"\n{QUOTED}")
     text = f"xbred: {kind}: {' '.join(message.split())}"
     if sys.stderr.isatty():
         text = textwrap.fill(text, shutil.get_terminal_size().columns, **_STYLE)
-    print(text, file=sys.stderr)
+    print(text + mark + quoted, file=sys.stderr)
 
 
 def say_names(before: str, names: Sequence[str], after: str = ".", *, lines: int = 1) -> None:

@@ -11,6 +11,8 @@ warning. Join them with ``+``: an f-string keeps the text, but loses the marks.
 
 from typing import Any, Self
 
+QUOTED = "  | "  # This begins each line of another program's output within a message.
+
 
 class Message(str):
     """A text, and the ``parts`` that it was joined from."""

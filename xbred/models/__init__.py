@@ -1,5 +1,6 @@
-"""Dynamical models: four built in, and three ways to bring your own."""
+"""Dynamical models: four built in, and four ways to bring your own."""
 
+from ._from_command import from_command
 from ._from_jax import from_jax
 from ._from_rhs import from_rhs
 from ._from_step import from_step
@@ -15,6 +16,7 @@ __all__ = [
     "Model",
     "TwoLayerQG",
     "TwoScaleLorenz96",
+    "from_command",
     "from_jax",
     "from_rhs",
     "from_step",

@@ -57,7 +57,7 @@ class Differences:
             self._stepper.advance(states, *interval)
         except RowFailure as failure:
             # The rows are the steps up and then the steps down, so name the direction.
-            raise RowFailure(failure.row % len(steps), failure.time, failure.variable) from None
+            raise failure.at_row(failure.row % len(steps)) from None
         above, below = np.split((states[:-1] - states[-1]) / self._scales, 2)
         with np.errstate(all="ignore"):
             bend = np.linalg.norm(above + below) / np.linalg.norm(above - below)

@@ -17,11 +17,25 @@ from .._time.clock import Clock
 
 
 class RowFailure(Exception):
-    """A row of states left the finite numbers. `naming_rows` turns it into the user's error."""
+    """The model failed on a row of states. `naming_rows` turns it into the user's error.
 
-    def __init__(self, row: int, time: float, variable: str | None = None) -> None:
-        super().__init__(row, time, variable)
-        self.row, self.time, self.variable = int(row), time, variable
+    Unless ``error`` is given, the row has left the finite numbers. Otherwise ``error`` makes the
+    user's error from the name of the row.
+    """
+
+    def __init__(
+        self,
+        row: int,
+        time: float,
+        variable: str | None = None,
+        error: Callable[[str], Exception] | None = None,
+    ) -> None:
+        super().__init__(row, time, variable, error)
+        self.row, self.time, self.variable, self.error = int(row), time, variable, error
+
+    def at_row(self, row: int) -> "RowFailure":
+        """The same failure, for a caller that numbers the rows otherwise."""
+        return RowFailure(row, self.time, self.variable, self.error)
 
 
 @dataclass(frozen=True)
@@ -79,7 +93,7 @@ class Stepper(Protocol):
 
 @runtime_checkable
 class Model(Protocol):
-    """The type of every model. Make one with `from_rhs`, `from_step` or `from_jax`.
+    """The type of every model. Make one with `from_rhs`, `from_step` or the like.
 
     Examples
     --------
@@ -113,6 +127,8 @@ def naming_rows(clock: Clock, name_of: Callable[[int], str]) -> Iterator[None]:
     try:
         yield
     except RowFailure as failure:
+        if failure.error:
+            raise failure.error(name_of(failure.row) or "the state") from None
         where = f" in {failure.variable!r}" if failure.variable else ""
         raise BlowUpError(
             f"The model blew up: {name_of(failure.row) or 'the state'} has NaN or infinite "
