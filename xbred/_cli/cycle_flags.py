@@ -9,6 +9,7 @@ from .._grid.weights import WEIGHT_NAMES
 from . import reading
 
 _NORMS = ("euclidean", "rms", "geometric", "dry-energy", "moist-energy")
+MANY: dict[str, Any] = {"nargs": "+", "action": "extend"}  # The options of a flag with a list.
 
 
 def _named_number(text: str) -> tuple[str, float]:
@@ -30,7 +31,6 @@ def _named_limits(text: str) -> tuple[str, tuple[float | None, float | None]]:
 
 def define(parser: ArgumentParser) -> None:
     """Add the arguments of ``xbred cycle``."""
-    many: dict[str, Any] = {"nargs": "+", "action": "extend"}
     add = parser.add_argument_group("files").add_argument
     add("--analysis", type=Path, required=True, metavar="FILE", help="the new analysis")
     add("--control", type=Path, metavar="FILE", help="the control forecast, valid at the same time")
@@ -39,17 +39,9 @@ def define(parser: ArgumentParser) -> None:
         type=Path,
         metavar="FILE",
         help="the perturbed forecasts: one file, or one a member",
-        **many,
+        **MANY,
     )
     add("--cold-start", type=int, metavar="N", help="make N first vectors; needs no forecasts")
-    add(
-        "--from",
-        dest="earlier",
-        type=Path,
-        metavar="FILE",
-        help="states of other times, whose differences make the cold start (default: white noise)",
-        **many,
-    )
     add(
         "--out",
         type=Path,
@@ -62,31 +54,45 @@ def define(parser: ArgumentParser) -> None:
         action="store_true",
         help="replace a finished cycle there, and any files of the names that it writes",
     )
+    add("--member-dim", metavar="NAME", help="the forecasts' member dimension, if it is not found")
+    define_step(parser)
+
+
+def define_step(parser: ArgumentParser) -> None:
+    """Add the arguments that ``xbred breed`` has too."""
+    add = parser.add_argument_group("the vectors").add_argument
+    add(
+        "--from",
+        dest="earlier",
+        type=Path,
+        metavar="FILE",
+        help="states of other times, whose differences make the cold start (default: white noise)",
+        **MANY,
+    )
     add(
         "--variables",
         metavar="NAME",
         help="what to perturb (default: the prognostic variables, or all with the time dimension)",
-        **many,
+        **MANY,
     )
     add(
         "--all-fields",
         action="store_true",
         help="also rescale every other field that differs between the runs",
     )
-    add("--member-dim", metavar="NAME", help="the forecasts' member dimension, if it is not found")
     reading.define(parser)
     add = parser.add_argument_group("size").add_argument
     add("--delta", type=float, required=True, help="size of the vectors")
     add("--norm", choices=_NORMS, default="euclidean", help="default: %(default)s")
-    add("--measure", metavar="NAME", help="what the norm measures; the rest is rescaled", **many)
+    add("--measure", metavar="NAME", help="what the norm measures; the rest is rescaled", **MANY)
     add("--weights", choices=WEIGHT_NAMES, help="weights of the norm")
-    add("--scale", type=_named_number, metavar="NAME=NUMBER", help="divides each variable", **many)
+    add("--scale", type=_named_number, metavar="NAME=NUMBER", help="divides each variable", **MANY)
     add(
         "--region",
         type=_named_limits,
         metavar="NAME=LOW:HIGH",
         help="where the size is measured",
-        **many,
+        **MANY,
     )
     add("--how", choices=RESCALING_SCHEMES, help="the rescaling scheme (default: each)")
     add(
@@ -109,14 +115,14 @@ def define(parser: ArgumentParser) -> None:
         type=_named_limits,
         metavar="NAME=LOW:HIGH",
         help="clip the states, as in q=0:",
-        **many,
+        **MANY,
     )
     add = parser.add_argument_group(
         "a forecast ensemble as well, in ensemble_000.nc ..."
     ).add_argument
     add("--pairs", action="store_true", help="add and subtract each vector")
     add("--spbv", type=float, metavar="SIGMA", help="from SPBVs, which go to spbv.nc")
-    add("--fast", metavar="NAME", help="their fast variables", **many)
+    add("--fast", metavar="NAME", help="their fast variables", **MANY)
     add("--fast-length", type=float, metavar="KM", help="their fast part is the scales below this")
     add("--correlation", type=float, metavar="KM", help="correlation length of their noise")
     add("--shared", action="store_true", help="one field of noise for all variables")
@@ -129,6 +135,11 @@ def check(options: Namespace) -> None:
         raise ValueError("--from goes with --cold-start N, in place of --control and --forecasts.")
     if not (all(warm) if options.cold_start is None else not any(warm)):
         raise ValueError("Give --control and --forecasts, or else --cold-start.")
+    check_step(options)
+
+
+def check_step(options: Namespace) -> None:
+    """Refuse those of the flags of `define_step` that do not go together."""
     if (options.error_map is None) != (options.smoothing is None) or (
         options.error_map and options.how
     ):

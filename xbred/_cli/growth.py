@@ -79,7 +79,7 @@ def _print_table(sizes: Array, factors: Array) -> None:
         print(" ", " ".join(cells[first : first + _COLUMNS]).rstrip())
 
 
-def _warn_of_extremes(factors: Array) -> None:
+def warn_of_extremes(factors: Array) -> None:
     """Name the members that exploded or died.
 
     This is news about the model's runs and no fault of the call. So it is no Python warning, which
@@ -105,10 +105,19 @@ def report(vectors: xr.Dataset, delta: float, how: How) -> None:
     earlier = f"the size --delta {delta:g}" if is_delta else "the size that it has now"
     say(f"Size before rescaling, and growth, assuming that each member began at {earlier}:")
     _print_table(_last(vectors, _SIZE), _last(vectors, _GROWTH))
-    _warn_of_extremes(_last(vectors, _GROWTH))
+    warn_of_extremes(_last(vectors, _GROWTH))
+
+
+def sizes_of(vectors: xr.Dataset) -> tuple[Array, Array]:
+    """Each member's size before and after it was rescaled."""
+    return _last(vectors, _SIZE), _last(vectors, _SIZE) / _last(vectors, _GROWTH)
+
+
+def dimension_of(vectors: xr.Dataset) -> float | None:
+    """The ensemble dimension, if it is recorded."""
+    return float(_last(vectors, _DIMENSION)) if _DIMENSION in vectors.coords else None
 
 
 def report_dimension(vectors: xr.Dataset) -> None:
     """Say how many directions the vectors span."""
-    dimension = float(_last(vectors, _DIMENSION))
-    say(f"The ensemble dimension is {dimension:.2f} of {vectors.sizes['member']}.")
+    say(f"The ensemble dimension is {dimension_of(vectors):.2f} of {vectors.sizes['member']}.")

@@ -79,6 +79,7 @@ class Reading:
     periodic: Mapping[str, float] | None = None
     group: str | None = None
     in_slabs: bool = False
+    times_are_checked: bool = False  # The caller knows that all files are of one time.
 
     @classmethod
     def of(
@@ -329,7 +330,8 @@ class AnalysisFile:
     def _members_in(self, path: Path, member_dim: str | None) -> xr.Dataset:
         """A file's state along ``member``, checked against the analysis and with its land."""
         layout, labels = self.description.layout, self.read_like(path)
-        if labels.time is None or layout.labels.time is None:
+        has_times = labels.time is not None and layout.labels.time is not None
+        if not has_times and not self.reading.times_are_checked:
             warn("Some files have no time coordinate, so their valid times were not checked.")
         member = labels.roles.dim("member", member_dim if member_dim in labels.data.dims else None)
         aligned = align(labels.data, layout, str(path), unmatched=[member] if member else [])

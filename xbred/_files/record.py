@@ -87,6 +87,11 @@ class Outputs:
         return list(self._proven)
 
     @property
+    def digests(self) -> dict[str, str]:
+        """The digest of each of those files."""
+        return dict(self._proven)
+
+    @property
     def is_whole(self) -> bool:
         """Whether all files of an earlier call are there, as they are not after a kill."""
         return bool(self._proven) and self._recorded == set(self._proven)
@@ -176,6 +181,7 @@ class Outputs:
         for name, partial in self._staged.items():
             partial.replace(self.folder / name)
         self._record(new)
+        self._proven = {name: digests[0] for name, digests in new.items()}
 
     def _seal_and_digest(self) -> Digests:
         """Append the seal to the file that carries it, and return all staged files' digests."""
