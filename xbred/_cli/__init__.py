@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from .._common.messages import message_of
 from .._common.progress import is_watched
 from .._version import __version__
-from . import cycle, inspect, studies
+from . import breed, cycle, inspect, studies
 from .screen import complain
 from .wording import Wording
 
@@ -25,6 +25,7 @@ def _parser() -> argparse.ArgumentParser:
         ("demo", "run a small twin experiment of BV, SPBV and RDBV", studies.define_demo),
         ("reproduce", "reproduce the paper, and judge its claims", studies.define_reproduce),
         ("leaderboard", "rank every scheme on four systems", studies.define_leaderboard),
+        ("breed", "breed a model that runs as a program, for many cycles", breed.define),
         ("cycle", "do one breeding step through NetCDF files", cycle.define),
         ("inspect", "say what xbred finds in a file, why, and what is missing", inspect.define),
     ):
