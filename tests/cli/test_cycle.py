@@ -216,11 +216,29 @@ module.{function} = dying
     )
 
 
-@posix
-def test_cycling_an_external_program_equals_breeding_in_memory():
+def run_example(script, cycles):
+    """Run a script of the example in the folder ``work``, and return the analyses that it made."""
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    command = ["sh", ROOT / "examples/file_cycling/run.sh", "work", "2"]
+    command = ["sh", ROOT / "examples/file_cycling" / script, "work", str(cycles)]
     subprocess.run(command, check=True, env=os.environ | {"PATH": path})
-    analyses = xr.concat([xr.load_dataset(f"work/analysis_{n}.nc") for n in range(3)], "time")
+    return xr.concat([xr.load_dataset(f"work/analysis_{n}.nc") for n in range(cycles + 1)], "time")
+
+
+@posix
+def test_breeding_an_external_program_equals_breeding_in_memory():
+    analyses, earlier = run_example("breed.sh", 2), sorted(map(str, Path("work").glob("earlier_*")))
+    cold = "cycle --analysis work/analysis_0.nc --cold-start 3 --delta 0.5 --seed 0 --out cold"
+    assert main([*cold.split(), "--from", *earlier]) == 0
+    start, last = (
+        xr.load_dataset(f"{folder}/vectors.nc").isel(time=0)
+        for folder in ("cold", "work/bred/latest")
+    )
+    assert_close(last, analyses.bred.breed(xbred.models.Lorenz96(), 0.5, start=start))
+
+
+@posix
+@pytest.mark.slow
+def test_cycling_an_external_program_equals_breeding_in_memory():
+    analyses = run_example("run.sh", 2)
     start, last = (xr.load_dataset(f"work/start_{n}/vectors.nc").isel(time=0) for n in (0, 2))
     assert_close(last, analyses.bred.breed(xbred.models.Lorenz96(), 0.5, start=start))
