@@ -72,6 +72,8 @@ class Timeline:
 
     def length(self, name: str, duration: Duration) -> float:
         """A duration that a user typed. Where the files' numbers have no unit, it is the second."""
+        if isinstance(duration, float | int) and self.clock.dates:
+            raise ValueError(f"The times are dates, so {name} needs a unit, as in {duration:g}h.")
         if isinstance(duration, float | int):
             return self.clock.offset(name, duration)
         return Clock(np.datetime64(0, "s")).offset(name, duration) / (self._unit or 1.0)
