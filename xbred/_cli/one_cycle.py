@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -21,7 +21,7 @@ from .._files.choosing import Wishes
 from .._files.inputs import AnalysisFile, Reading
 from .._files.links import source_files
 from .._files.outputs import VECTORS, stage_vectors, write_states
-from .._files.reading import open_netcdf, read_netcdf
+from .._files.reading import read_netcdf
 from .._files.record import Outputs
 from .._forecasting.ensemble import Center, ensemble
 from .._grid.description import Description
@@ -142,14 +142,9 @@ def _bred_vectors(files: CycleFiles, step: Step, noise: float) -> xr.Dataset:
     return step.from_white_noise(files.cold_start)
 
 
-def _spbvs(
-    options: Namespace, analysis: AnalysisFile, bred: xr.Dataset, norm: Norm, rng: Seed
-) -> xr.Dataset:
+def _spbvs(options: Namespace, bred: xr.Dataset, norm: Norm, rng: Seed) -> xr.Dataset:
     fast = options.fast
     if options.fast_length is not None:
-        # Noise of their own would tear the companions from the state that they belong to.
-        if not fast and analysis.choice.companions and not options.shared:
-            fast = analysis.choice.state
         fast = ScaleSeparation(options.fast_length, variables=fast)
     return spbv(
         growth.without_diagnostics(bred),
@@ -172,21 +167,6 @@ def _warn_if_lost(description: Description, norm: Norm, delta: float) -> None:
     warn_if_lost(float(spacing.values.flat[0]), description.layout.dtype, delta)
 
 
-def _is_large(files: CycleFiles, group: str | None) -> bool:
-    """Whether the states, as their files hold them unpacked, are too many for memory."""
-    copies = {files.analysis: 1 + (files.cold_start or 0)}
-    copies |= dict.fromkeys(files.forecasts, 1)
-    for path in files.earlier:
-        copies.setdefault(path, 1)
-    total = 0
-    for path, count in copies.items():
-        with open_netcdf(path, group) as data:
-            total += count * data.nbytes
-        if total > streaming.IN_MEMORY_BYTES:
-            return True
-    return False
-
-
 def _wishes(options: Namespace, files: CycleFiles) -> Wishes:
     """What the flags ask to be moved beyond the state."""
     return Wishes(
@@ -196,6 +176,7 @@ def _wishes(options: Namespace, files: CycleFiles) -> Wishes:
         measured=options.measure or (),
         energy=options.norm.endswith("energy"),
         by_variable=options.how == "variable",
+        new_states=files.cold_start or 0,
     )
 
 
@@ -213,7 +194,7 @@ def _cycle(
         bounds, vectors = limits.bounds(analysis, asked, floors), {VECTORS: bred}
         states = {"member": ensemble(bred, analysis.state, center=None, bounds=bounds)}
         if options.spbv is not None:
-            spbvs = _spbvs(options, analysis, bred, norm, rng)
+            spbvs = _spbvs(options, bred, norm, rng)
             bred = vectors["spbv.nc"] = stage_vectors(outputs, analysis, "spbv.nc", spbvs)
         if options.pairs or options.spbv is not None:
             center: Center = "pairs" if options.pairs else None
@@ -231,6 +212,5 @@ def do_cycle(
     options: Namespace, reading: Reading, files: CycleFiles, folder: Folder, seed: Seed
 ) -> Iterator[Cycle]:
     """Take a step as the flags ask. Large files are read in slabs, also within the context."""
-    is_large = _is_large(files, reading.group)
-    with streaming.streaming() if is_large else nullcontext():
-        yield _cycle(options, replace(reading, in_slabs=is_large), files, folder, seed)
+    with streaming.streaming():
+        yield _cycle(options, reading, files, folder, seed)

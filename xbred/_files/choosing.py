@@ -21,7 +21,7 @@ from .._metadata.quantities import OTHER_NAME, AttrsByName, called, renamed_like
 from .._metadata.roles import Roles
 from .._metadata.units import in_seconds
 from .._metadata.variables import Variables
-from .reading import loaded, open_netcdf, open_undecoded
+from .reading import loaded, open_netcdf, value_counts
 
 # Without a convention, these words in a name or in units keep a variable out of the default state.
 _POSITION = re.compile(
@@ -131,10 +131,9 @@ def _differing(links: AttrsByName, paths: Sequence[Path], group: str | None) -> 
 
 def _lacking(links: AttrsByName, paths: Sequence[Path], group: str | None) -> list[str]:
     """Those of the variables in ``links`` that some file has under none of their names."""
-    lacking = set()
+    lacking, other_names = set(), [a[OTHER_NAME] for a in links.values() if OTHER_NAME in a]
     for path in paths if links else ():
-        with open_undecoded(path, group) as data:
-            present = set(data.variables)
+        present = set(value_counts(path, group, [*links, *other_names]))
         lacking |= {
             name for name, attrs in links.items() if not present & {name, attrs.get(OTHER_NAME)}
         }
@@ -153,6 +152,7 @@ class Wishes:
     measured : The variables that the user names for the norm.
     energy : Whether the norm is an energy, which measures only some of the state.
     by_variable : Whether each variable gets its own factor, so that none serves for companions.
+    new_states : How many states are to be made without being read, as at a cold start.
     """
 
     compared: Sequence[Path] = ()
@@ -161,6 +161,7 @@ class Wishes:
     measured: Collection[str] = ()
     energy: bool = False
     by_variable: bool = False
+    new_states: int = 0
 
 
 def _can_be_spared(data: xr.Dataset, family: Convention, name: str, wishes: Wishes) -> bool:

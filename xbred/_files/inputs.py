@@ -1,7 +1,8 @@
 """Read the files of one breeding cycle onto the analysis's grid and time."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
@@ -17,7 +18,7 @@ from .._common.messages import Argument, add_context
 from .._conventions.declaration import Convention
 from .._conventions.families import PLAIN, find_convention
 from .._conventions.fms import FV3
-from .._conventions.land import Masks
+from .._conventions.land import Masks, is_valid
 from .._conventions.recipes import dates
 from .._conventions.source import Absent, Source
 from .._conventions.standardize import choose_state, standardize
@@ -30,10 +31,11 @@ from .._metadata.roles import Roles
 from .._metadata.variables import MARKED_AUXILIARY, Variables
 from .._state.align import align
 from .._time.instants import Instants
+from . import streaming
 from .choosing import Choice, Wishes, links_of, plain_state
 from .links import shared_paths, source_files
-from .reading import group_names, read_netcdf
-from .streaming import open_in_slabs, stacked
+from .reading import group_names, open_netcdf, read_netcdf, reading_values, value_counts
+from .streaming import at_hand
 
 GridFile: TypeAlias = xr.Dataset | str | PathLike[str]
 GridFiles: TypeAlias = GridFile | Sequence[GridFile] | None
@@ -104,16 +106,18 @@ class Reading:
             group=group,
         )
 
-    def file(self, path: Path, numbers: Collection[str]) -> xr.Dataset:
-        """The content of a file. The variables ``numbers`` do not become durations."""
-        if self.in_slabs:
-            return open_in_slabs(path, self.group, numbers)
-        return read_netcdf(path, self.group, numbers=numbers)
+    @contextmanager
+    def opened(
+        self, path: Path, numbers: Collection[str], omitted: Collection[str] = ()
+    ) -> Iterator[xr.Dataset]:
+        """A file, of which nothing is read yet. The arguments are as for `open_netcdf`."""
+        with open_netcdf(path, self.group, numbers=numbers, omitted=omitted) as data:
+            yield streaming.in_slabs(data) if self.in_slabs else data
 
     def stacked(self, parts: Sequence[tuple[Path, xr.Variable]], *, together: bool = False) -> Any:
         """The values of variables, each given with its file, along a new first axis."""
         if self.in_slabs:
-            return stacked(parts, together=together)
+            return streaming.stacked(parts, together=together)
         return np.stack([part.values for _, part in parts])
 
     def path_of(self, name: str) -> str:
@@ -178,13 +182,14 @@ class Reading:
     def state(self, data: xr.Dataset, path: Path, choice: Choice) -> xr.Dataset:
         """The chosen variables as plain CF, with their grid, and without what plays no part."""
         moved = [*choice.state, *choice.companions]
-        state = replace(self, variables=moved).standardized(data, path)
-        unused = [
-            name
-            for name, reason in Variables.of(state).auxiliary.items()
-            if reason == MARKED_AUXILIARY or _has_user_defined_type(state.variables[name])
-        ]
-        state = state.drop_vars([*unused, *choice.left_out], errors="ignore")
+        with reading_values(path):
+            state = replace(self, variables=moved).standardized(at_hand(data, path, moved), path)
+        auxiliary = Variables.of(state).auxiliary
+        unused = [name for name, reason in auxiliary.items() if reason == MARKED_AUXILIARY]
+        state = at_hand(state.drop_vars([*unused, *choice.left_out], errors="ignore"), path)
+        state = state.drop_vars(
+            [n for n in auxiliary if n in state and _has_user_defined_type(state.variables[n])]
+        )
         for name in choice.companions:
             attrs = state.variables[name].attrs
             attrs[COMPANION] = "rescaled with the state, and not measured"
@@ -228,6 +233,38 @@ def _only_member(variable: xr.Variable) -> xr.Variable:
     return xr.Variable(variable.dims[1:], values if variable.chunks else values[0], variable.attrs)
 
 
+def _is_large(state: xr.Dataset, path: Path, wishes: Wishes) -> bool:
+    """Whether this state, and all that are read or made beside it, are too many for memory."""
+    variables = state.data_vars.variables
+    one_state = sum(variable.nbytes for variable in variables.values())
+    total = one_state * (1 + wishes.new_states)
+    for other in set(wishes.compared) - {path}:
+        counts = value_counts(other, wishes.group, list(map(str, variables)))
+        # A file with many members or records has more values, and one with other names has none.
+        total += max(
+            one_state, sum(n * variables[name].dtype.itemsize for name, n in counts.items())
+        )
+    return bool(total > streaming.IN_MEMORY_BYTES)
+
+
+def _telling(
+    stored: xr.Dataset, description: Description, family: Convention | None, reading: Reading
+) -> list[str] | None:
+    """The variables that tell a file's times, its labels and its land.
+
+    It is None if one of those rests on more: on an attribute, another file or the state itself.
+    """
+    moved, time = set(description.layout.names), description.layout.labels.time
+    land = description.data.attrs.get("standardize_land", "")
+    if family and family.has_land and not land:
+        return None
+    names = {*map(str, stored.coords), *(set(reading.standard_names) - moved)}
+    names.update(land.split(", ") if land else ())
+    if time is not None and (comment := str(time.attrs.get("comment"))).startswith("from "):
+        names.update(comment.removeprefix("from ").split(", "))
+    return sorted(names) if names <= set(stored.variables) - moved else None
+
+
 def _no_state(path: Path, data: xr.Dataset, family: Convention | None) -> ValueError:
     """The error for a file in which nothing is found to perturb, with the flag that helps."""
     if not data.data_vars and (groups := group_names(path)):
@@ -252,10 +289,11 @@ class AnalysisFile:
     Attributes
     ----------
     family : The convention of the model that wrote it, if one is recognised.
-    stored : All variables, as they are in the file.
+    stored : All variables, as they are in the file. Only those that move or tell are read.
     description : Its state as plain CF, without the variables that play no part.
     sources : The other files that hold some of its values.
     choice : Which variables of the description are companions, and which were left out.
+    telling : The variables that tell its times, labels and land, if no more is needed for that.
     """
 
     path: Path
@@ -265,17 +303,28 @@ class AnalysisFile:
     description: Description
     sources: Sequence[Path]
     choice: Choice
+    telling: Sequence[str] | None
 
     @classmethod
     def read(cls, path: Path, reading: Reading, wishes: Wishes) -> "AnalysisFile":
-        """Read it, and find its state and the companions."""
+        """Find its state and the companions, and read those.
+
+        They are read in slabs if ``reading`` says so, or if all states together are too large.
+        """
         sources = source_files(path)
-        stored = reading.file(path, reading.variables or ())
-        data, convention = _one_state(stored, path), find_convention(stored, reading.convention)
-        family = convention.value if convention else None
-        choice = reading.choice(data, path, wishes)
-        state = reading.state(data, path, choice)
-        return cls(path, reading, family, stored, describe(state), sources, choice)
+        with open_netcdf(path, reading.group, numbers=reading.variables or ()) as stored:
+            convention = find_convention(stored, reading.convention)
+            family = convention.value if convention else None
+            with reading_values(path):
+                choice = reading.choice(_one_state(stored, path), path, wishes)
+            moved = [*choice.state, *choice.companions]
+            if reading.in_slabs or _is_large(stored[moved], path, wishes):
+                reading, stored = replace(reading, in_slabs=True), streaming.in_slabs(stored)
+            stored = at_hand(stored, path, [*moved, *stored.coords])
+            description = describe(reading.state(_one_state(stored, path), path, choice))
+            telling = _telling(stored, description, family, reading)
+            stored = at_hand(stored, path, telling or ())
+        return cls(path, reading, family, stored, description, sources, choice, telling)
 
     @property
     def state(self) -> xr.Dataset:
@@ -300,17 +349,20 @@ class AnalysisFile:
     def read_like(self, path: Path) -> Labels:
         """Another file as plain CF, with the variables under the names that the analysis has."""
         layout = self.description.layout
-        raw = renamed_like(self.reading.file(path, self.names), layout.attrs_by_name)
-        if missing := [name for name in self.names if name not in raw.data_vars]:
-            raise ValueError(
-                f"{path} lacks the variables {listing(missing)}; it has {listing(raw.data_vars)}."
-            )
-        names = {
-            key: name for key, name in self.reading.standard_names.items() if key in raw.variables
-        }
-        convention = self.family.names[0] if self.family else PLAIN
-        like = Reading(convention=convention, variables=self.names, standard_names=names)
-        labels = Labels.of(like.standardized(raw, path))
+        with self.reading.opened(path, self.names) as stored, reading_values(path):
+            raw = renamed_like(stored, layout.attrs_by_name)
+            if missing := [name for name in self.names if name not in raw.data_vars]:
+                raise ValueError(
+                    f"{path} lacks the variables {listing(missing)}; it has "
+                    f"{listing(raw.data_vars)}."
+                )
+            names = {
+                k: name for k, name in self.reading.standard_names.items() if k in raw.variables
+            }
+            convention = self.family.names[0] if self.family else PLAIN
+            like = Reading(convention=convention, variables=self.names, standard_names=names)
+            standardized = like.standardized(at_hand(raw, path, self.names), path)
+            labels = Labels.of(at_hand(standardized[self.names], path))
         # What standardize has worked out, such as the layers, differs from state to state.
         commented = [
             str(name)
@@ -327,19 +379,49 @@ class AnalysisFile:
                 data[item.name] = variable.set_dims({**levels, **variable.sizes})
         return Labels.of(data)
 
+    def _read_if_alike(self, path: Path) -> Mapping[Any, xr.Variable] | None:
+        """The state in a file that has the analysis's labels, land and units; else None.
+
+        Most forecasts do, and standardizing and aligning them would only confirm it. So this
+        neither describes their grid again, nor looks at the hundreds of variables that stay.
+        """
+        if self.telling is None:
+            return None
+        needed = {*self.names, *self.telling}
+        with self.reading.opened(path, self.names, set(self.stored.variables) - needed) as data:
+            if set(data.variables) != needed:
+                return None
+            data, fields = at_hand(data, path), {}
+        if not all(data.variables[n].identical(self.stored.variables[n]) for n in self.telling):
+            return None
+        for name in self.names:
+            variable, stored = data.variables[name], self.stored.variables[name]
+            is_alike = (variable.dims, variable.shape) == (stored.dims, stored.shape) and (
+                str(variable.attrs.get("units")) == str(stored.attrs.get("units"))
+            )
+            # The analysis may have a member dimension of length one, which its state has lost.
+            if not is_alike or variable.shape != self.state.variables[name].shape:
+                return None
+            values = variable.where(is_valid(variable)).data
+            fields[name] = xr.Variable(self.state.variables[name].dims, values)
+        return fields
+
     def _members_in(self, path: Path, member_dim: str | None) -> xr.Dataset:
         """A file's state along ``member``, checked against the analysis and with its land."""
-        layout, labels = self.description.layout, self.read_like(path)
-        has_times = labels.time is not None and layout.labels.time is not None
+        layout, member = self.description.layout, None
+        has_times = layout.labels.time is not None
+        if (aligned := self._read_if_alike(path)) is None:
+            labels = self.read_like(path)
+            has_times &= labels.time is not None
+            member = labels.roles.dim(
+                "member", member_dim if member_dim in labels.data.dims else None
+            )
+            unmatched = [member] if member else []
+            aligned = align(labels.data, layout, str(path), unmatched=unmatched).variables
         if not has_times and not self.reading.times_are_checked:
             warn("Some files have no time coordinate, so their valid times were not checked.")
-        member = labels.roles.dim("member", member_dim if member_dim in labels.data.dims else None)
-        aligned = align(labels.data, layout, str(path), unmatched=[member] if member else [])
         fields = xr.Dataset(
-            {
-                name: aligned.variables[name].where(self.state.variables[name].notnull())
-                for name in self.names
-            }
+            {name: aligned[name].where(self.state.variables[name].notnull()) for name in self.names}
         )
         return fields.rename({member: "member"}) if member else fields.expand_dims("member")
 

@@ -8,6 +8,7 @@ import os
 from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ class BrokenLinkError(ValueError):
     """A file points to values that cannot be read."""
 
 
-def _is_hdf5(path: Path) -> bool:
+def is_hdf5(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
@@ -67,6 +68,39 @@ def borrows_values(item: Any) -> bool:
     return isinstance(item, h5py.Dataset) and bool(item.is_virtual or item.external)
 
 
+def _is_plain(path: Path) -> bool:
+    """Whether a file holds all its values itself, each under one name, as nearly all files do.
+
+    This asks HDF5 directly, which is several times quicker than `contents` on a restart with
+    hundreds of variables. The answer is kept while the file stays the same.
+    """
+    if not is_hdf5(path):
+        return True
+    status = path.stat()
+    return _is_plain_at(path, status.st_ino, status.st_size, status.st_ctime_ns)
+
+
+@lru_cache(maxsize=256)
+def _is_plain_at(path: Path, *stamp: int) -> bool:
+    from h5py import h5d, h5l, h5o
+
+    with _opened(path) as root:
+        links: dict[bytes, Any] = {}
+        root.id.links.visit(lambda name, link: links.update({name: (link.type, link.u)}), info=True)
+        # The second item of a hard link is the address of its object.
+        kinds, addresses = zip(*links.values(), strict=True) if links else ((), ())
+        if set(kinds) - {h5l.TYPE_HARD} or len(set(addresses)) < len(links):
+            return False
+        for item in (h5o.open(root.id, name) for name in links):
+            if isinstance(item, h5d.DatasetID):
+                storage = item.get_create_plist()
+                if storage.get_layout() == h5d.VIRTUAL or storage.get_external_count():
+                    return False
+            elif h5o.get_info(item).rc > 1:  # This may be a link to the root.
+                return False
+    return True
+
+
 def _prefixes(variable: str, holder: Path) -> list[Path]:
     """The folders that an environment variable tells HDF5 to search for the file ``holder``."""
     listed = os.environ.get(variable, "").replace("${ORIGIN}", str(holder.absolute().parent))
@@ -81,7 +115,7 @@ def _linked_file(name: str, holder: Path, variable: str) -> Path | None:
     relative = Path(named.name) if named.is_absolute() else named
     folders = [*_prefixes(variable, holder), holder.parent, Path(), holder.resolve().parent]
     candidates = [named] * named.is_absolute() + [folder / relative for folder in folders]
-    return next(filter(_is_hdf5, candidates), None)
+    return next(filter(is_hdf5, candidates), None)
 
 
 def _raw_files(dataset: Any) -> Iterator[Path]:
@@ -181,7 +215,7 @@ def source_files(path: Path, needed: Collection[str] | None = None) -> list[Path
     It is an error if the variables at the paths ``needed``, by default all, lack some values.
     """
     try:
-        if not _is_hdf5(path):
+        if _is_plain(path):
             return []
         with _opened(path) as root:
             return list(dict.fromkeys(_source_files(root, needed)))
@@ -206,7 +240,7 @@ def shared_paths(path: Path, edited: Collection[str]) -> list[str]:
     Several names for one object matter only on the way to the variables at the paths ``edited``.
     The list names no object inside a group that it names.
     """
-    if not _is_hdf5(path):
+    if _is_plain(path):
         return []
     import h5py
 

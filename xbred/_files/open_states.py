@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -26,7 +27,7 @@ from .._tiles.chunks import unique_name
 from .choosing import Choice, Wishes
 from .inputs import GridFiles, Reading
 from .links import source_files
-from .reading import NETCDF_LOCK, loaded, open_netcdf
+from .reading import NETCDF_LOCK, open_netcdf
 from .series import Files, Record, expanded, in_time_order, joined_times, records_of
 from .streaming import IN_MEMORY_BYTES
 
@@ -34,12 +35,15 @@ from .streaming import IN_MEMORY_BYTES
 _FOLLOWS_STATE = (*THICKNESSES, "air_pressure")
 
 
-def _read(records: Sequence[Record], reading: Reading, numbers: Sequence[str]) -> xr.Dataset:
+@contextmanager
+def _opened(
+    records: Sequence[Record], reading: Reading, numbers: Sequence[str]
+) -> Iterator[xr.Dataset]:
     """Some records of one file, as they are stored."""
     path, dim = records[0].path, records[0].dim
     with NETCDF_LOCK, open_netcdf(path, reading.group, numbers=numbers) as data:
         source_files(path)  # HDF5 would read a missing source as fill values.
-        return loaded(data.isel({dim: [r.index for r in records]}) if dim else data, path)
+        yield data.isel({dim: [r.index for r in records]}) if dim and records[0].count > 1 else data
 
 
 def _along_time(state: xr.Dataset, dim: str | None) -> xr.Dataset:
@@ -73,10 +77,11 @@ class _Series:
     def values(self, records: Sequence[Record]) -> dict[str, Array]:
         """The changing variables at some records of one file, with the time first."""
         path, names = records[0].path, self.layout.names
-        stored = renamed_like(_read(records, self.reading, names), self.layout.attrs_by_name)
-        if missing := [name for name in names if name not in stored.data_vars]:
-            raise ValueError(f"{path} lacks the variables {listing(missing)} of the first file.")
-        state = _along_time(self.reading.state(stored, path, self.choice), records[0].dim)
+        with _opened(records, self.reading, names) as stored:
+            stored = renamed_like(stored, self.layout.attrs_by_name)
+            if missing := [name for name in names if name not in stored.data_vars]:
+                raise ValueError(f"{path} lacks {listing(missing)}, which the first file has.")
+            state = _along_time(self.reading.state(stored, path, self.choice), records[0].dim)
         for field in self.layout.fields:
             # A history file has one time level, which stands for all those of a restart.
             absent = {dim: n for dim, n in field.sizes.items() if dim not in state.dims}
@@ -136,12 +141,11 @@ def _first_state(
     record: Record, reading: Reading, paths: Sequence[Path]
 ) -> tuple[Choice, xr.Dataset]:
     """The variables of the series, and its first state without a time."""
-    stored = _read([record], reading, reading.variables or ())
-    with NETCDF_LOCK:
+    with _opened([record], reading, reading.variables or ()) as stored:
         choice = reading.choice(stored, record.path, Wishes(compared=paths, group=reading.group))
+        state = _along_time(reading.state(stored, record.path, choice), record.dim)
     if choice.left_out:
         warn(f"{listing(choice.left_out)} are left out, since some of the files lack them.")
-    state = _along_time(reading.state(stored, record.path, choice), record.dim)
     return choice, state.isel(time=0, missing_dims="ignore")
 
 

@@ -5,7 +5,7 @@ import os
 import threading
 import warnings
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import xarray as xr
@@ -14,9 +14,10 @@ from .._common.checks import listing
 from .._metadata.arguments import Data
 from .._metadata.decoding import FILL_ATTRS, fill_values, is_packed
 from .._metadata.durations import duration_fields
+from .._metadata.units import in_seconds
 from .._metadata.variables import linked_names
 from .classic import needed_length
-from .links import source_files
+from .links import is_hdf5, source_files
 
 # The NetCDF library must not be entered by two threads at once, and xarray guards only the reading
 # of values. So all that may run in a dask task holds this lock while it has a file open.
@@ -66,11 +67,52 @@ def group_names(path: Path) -> list[str]:
     return names
 
 
-def _open_raw(path: Path, group: str | None) -> xr.Dataset:
+def value_counts(path: Path, group: str | None, names: Collection[str]) -> dict[str, int]:
+    """How many values those of the variables have that a file holds.
+
+    The NetCDF library reads the description of every variable when it opens an HDF5 file, which
+    takes longer than reading a small state. h5py reads only those that it is asked for.
+    """
+    _check(path)
+    if is_hdf5(path):
+        import h5py
+
+        # If h5py fails, the NetCDF library is tried, whose errors are put in the user's terms.
+        with suppress(OSError, KeyError, RuntimeError), h5py.File(path, "r") as file:
+            holder = file[group or "/"]
+            return {name: getattr(holder[name], "size", 0) for name in names if name in holder}
+    with open_undecoded(path, group) as data:
+        return {name: data.variables[name].size for name in names if name in data.variables}
+
+
+class _Store(xr.backends.NetCDF4DataStore):
+    """xarray's view of a file, without the variables ``omitted``.
+
+    xarray's own ``drop_variables`` first describes each of them, at half a millisecond apiece.
+    """
+
+    omitted: Collection[str] = ()
+
+    def get_variables(self) -> dict[str, xr.Variable]:
+        """The variables that remain."""
+        return {
+            name: self.open_store_variable(name, variable)
+            for name, variable in self.ds.variables.items()
+            if name not in self.omitted
+        }
+
+
+def _open_raw(path: Path, group: str | None, omitted: Collection[str] = ()) -> xr.Dataset:
     try:
         if group and group.strip("/") and group.strip("/") not in (groups := group_names(path)):
             raise ValueError(f"{path} has no group {group!r}; its groups are {listing(groups)}.")
-        return xr.open_dataset(path, engine="netcdf4", group=group, decode_cf=False, cache=False)
+        store = _Store.open(str(path.absolute()), group=group)
+        store.omitted = omitted
+        try:
+            return xr.open_dataset(store, engine="store", decode_cf=False, cache=False)
+        except BaseException:
+            store.close()
+            raise
     except PermissionError:
         raise
     # netCDF4 raises AttributeError for a linked variable whose dimensions it cannot find.
@@ -106,6 +148,13 @@ def _holds_dates(variable: xr.Variable) -> bool:
     return True
 
 
+def _is_too_long(variable: xr.Variable) -> bool:
+    """Whether a clock counts beyond the 292 years that xarray's durations hold, as MOM6's does."""
+    unit = in_seconds(variable.attrs.get("units"))
+    is_clock = unit and variable.ndim < 2 and variable.dtype.kind in "fiu"
+    return bool(unit and is_clock and (abs(variable.values * float(unit)) > 9e9).any())
+
+
 def _decoded(raw: xr.Dataset, numbers: Collection[str]) -> xr.Dataset:
     """Decode a file by CF, but leave as numbers the times that xarray could not decode."""
     # xarray cannot work with a variable that has one dimension twice.
@@ -118,7 +167,8 @@ def _decoded(raw: xr.Dataset, numbers: Collection[str]) -> xr.Dataset:
             del variable.attrs["coordinates"]
         if "since" in str(variable.attrs.get("units", "")) and not _holds_dates(variable):
             dates |= dict.fromkeys([str(name), *linked_names(variable, "bounds")], False)
-    numbers = {*numbers, *duration_fields(raw)}
+    too_long = [name for name, variable in raw.variables.items() if _is_too_long(variable)]
+    numbers = {*numbers, *duration_fields(raw), *map(str, too_long)}
     durations = {str(name): name not in numbers for name in raw.variables}
     data = xr.decode_cf(raw, decode_times=dates or True, decode_timedelta=durations)
     # Dates are decoded now and once. Left lazy, those of a model that counts from the year 1 would
@@ -140,12 +190,19 @@ def _without_remarks() -> Iterator[None]:
 
 @contextmanager
 def open_netcdf(
-    path: Path, group: str | None = None, *, numbers: Collection[str] = ()
+    path: Path,
+    group: str | None = None,
+    *,
+    numbers: Collection[str] = (),
+    omitted: Collection[str] = (),
 ) -> Iterator[xr.Dataset]:
-    """A file whose values are read on demand. The variables ``numbers`` do not become durations."""
+    """A file whose values are read on demand, without the variables ``omitted``.
+
+    The variables ``numbers`` do not become durations.
+    """
     _check(path)
     with _without_remarks():
-        raw = _open_raw(path, group)
+        raw = _open_raw(path, group, omitted)
         data = _decoded(raw, numbers)
     with raw:
         yield data
@@ -158,12 +215,19 @@ def open_undecoded(path: Path, group: str | None = None) -> xr.Dataset:
         return _open_raw(path, group)
 
 
+@contextmanager
+def reading_values(path: Path) -> Iterator[None]:
+    """Report a damaged chunk, which shows only when its values are read."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        raise _damaged(path, error) from None
+
+
 def loaded(data: Data, path: Path) -> Data:
     """Values from `open_netcdf`, in memory."""
-    try:
+    with reading_values(path):
         return data.compute()
-    except (OSError, RuntimeError) as error:  # a damaged chunk shows only now
-        raise _damaged(path, error) from None
 
 
 def read_netcdf(

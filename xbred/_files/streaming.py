@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ import xarray as xr
 from .._common.progress import progress_bar
 from .._kernels.arrays import Array
 from .._tiles.chunks import unique_name
-from .reading import loaded, open_netcdf
+from .reading import loaded, reading_values
 
 IN_MEMORY_BYTES = 2**27  # The states of a cycle are simply loaded if together they are no larger.
 SLAB_BYTES = 2**24
@@ -68,16 +68,25 @@ def slab_sizes(
     return sizes
 
 
-def open_in_slabs(path: Path, group: str | None, numbers: Collection[str]) -> xr.Dataset:
-    """A file with its large variables on dask, and all else in memory."""
-    with open_netcdf(path, group, numbers=numbers) as data:
-        large = {
-            name: data.variables[name].chunk(slab_sizes(data.variables[name], SLAB_BYTES))
-            for name in data.data_vars
-            if data[name].size > _SMALL_VARIABLE and data[name].dtype.kind in "fiu"
+def in_slabs(data: xr.Dataset) -> xr.Dataset:
+    """A file from `open_netcdf`, with its large variables on dask."""
+    return data.assign(
+        {
+            name: variable.chunk(slab_sizes(variable, SLAB_BYTES))
+            for name, variable in data.data_vars.variables.items()
+            if variable.size > _SMALL_VARIABLE and variable.dtype.kind in "fiu"
         }
-        small = loaded(data.drop_vars(large), path)
-        return small.assign(large)[list(data.data_vars)].assign_coords(small.coords)
+    )
+
+
+def at_hand(data: xr.Dataset, path: Path, names: Iterable[Hashable] | None = None) -> xr.Dataset:
+    """``data`` with these variables, by default all, in memory unless they are on dask."""
+    data = data.copy()
+    with reading_values(path):
+        for name in data.variables if names is None else names:
+            if not data.variables[name].chunks:
+                data.variables[name].load()
+    return data
 
 
 def _read(parts: Sequence[tuple[Path, xr.Variable]], dtype: Any, block_info: Any) -> Array:

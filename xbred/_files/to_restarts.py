@@ -22,7 +22,7 @@ from . import limits
 from .choosing import Wishes
 from .inputs import AnalysisFile, Reading
 from .outputs import write_states
-from .reading import group_names, open_undecoded
+from .reading import group_names, value_counts
 from .record import ELSEWHERE_OR_OVERWRITE, claim_outputs
 from .streaming import IN_MEMORY_BYTES
 
@@ -92,13 +92,9 @@ def _along_member(ensemble: Labelled, member_dim: str | None) -> Description:
 
 def _group_with(path: Path, names: Sequence[str]) -> str | None:
     """The group that holds these variables, if the root has none of them."""
-    with open_undecoded(path) as root:
-        if set(names) & set(root.variables):
-            return None
-    holders = []
-    for group in group_names(path):
-        with open_undecoded(path, group) as data:
-            holders += [group] * (set(names) <= set(data.variables))
+    if value_counts(path, None, names) or not (groups := group_names(path)):
+        return None
+    holders = [group for group in groups if len(value_counts(path, group, names)) == len(names)]
     if len(holders) > 1:
         raise ValueError(
             f"{path} has these variables in the groups {listing(holders)}. Choose one with "
@@ -174,8 +170,7 @@ def to_restarts(
     _check_values(states)
     names = states.layout.names
     group = group or _group_with(path, names)
-    reading = Reading(variables=names, group=group, in_slabs=path.stat().st_size > IN_MEMORY_BYTES)
-    analysis = AnalysisFile.read(path, reading, Wishes())
+    analysis = AnalysisFile.read(path, Reading(variables=names, group=group), Wishes())
     members = _at_their_record(states.data, analysis)
     with claim_outputs(folder, "to_restarts", overwrite=overwrite) as outputs:
         paths = [folder / f"member_{n:03}.nc" for n in range(members.sizes["member"])]

@@ -169,10 +169,15 @@ class Variables:
         which is by default ``member``.
         """
         along, links = along or member, _links(data)
+        # Other producers set this attribute too. It is trusted only if it divides the variables
+        # into both kinds, as `standardize` does.
+        contents = {name: data.variables[name].attrs.get(CONTENT) for name in data.data_vars}
+        if not {STATE_CONTENT, OTHER_CONTENT} <= set(contents.values()):
+            contents = {}
         state, auxiliary = [], {}
         for name in map(str, data.data_vars):
             try:
-                reason = _why_no_state(name, data, links, member, along)
+                reason = _why_no_state(name, data, links, contents.get(name), member, along)
             except NotRead:
                 reason = "grid, unless it varies (not read)"
             if reason:
@@ -208,12 +213,14 @@ def _why_no_state(
     name: str,
     data: xr.Dataset,
     links: dict[str, tuple[str, str]],
+    content: str | None,
     member: str | None,
     along: str | None,
 ) -> str | None:
     """The reason why a variable is auxiliary, or None if it is state.
 
-    The first rule that applies decides. ``links`` is the result of `_links`.
+    The first rule that applies decides. ``links`` is the result of `_links`, and ``content`` what
+    `standardize` has marked the variable as.
     """
     variable = data.variables[name]
     link, owner = links.get(name, (None, None))
@@ -233,10 +240,6 @@ def _why_no_state(
         return "a time, by its name and units"
     if link and not _differs_along(name, variable, member):
         return f"a cell measure of {owner!r}"
-    # Other producers set this attribute too. It is trusted only if it divides the variables into
-    # both kinds, as `standardize` does.
-    contents = {data.variables[other].attrs.get(CONTENT) for other in data.data_vars}
-    content = variable.attrs.get(CONTENT) if {STATE_CONTENT, OTHER_CONTENT} <= contents else None
     if content != STATE_CONTENT and (reason := _as_grid(name, data, member, along)):
         return reason
     if content == OTHER_CONTENT:
