@@ -96,7 +96,7 @@ class Clock:
 
     Dates become seconds after ``origin``. If the times are plain numbers, ``origin`` is None and
     they stay as they are. ``scale`` holds the attributes that say what the times mean: a time zone,
-    or the units and the calendar of numbers since an epoch.
+    or the units of numbers, and their calendar if they count from an epoch.
     """
 
     origin: Any = None
@@ -111,7 +111,7 @@ class Clock:
             return cls(labels.flat[0], {"time_zone": "UTC"} if zoned else {})
         if kind_of(labels) != "numbers":
             raise TypeError(f"Times must be numbers or dates, not {kind_of(labels)}.")
-        if " since " not in str(attrs.get("units")):
+        if " since " not in str(attrs.get("units")) and not in_seconds(attrs.get("units")):
             return cls()
         return cls(None, {key: attrs[key] for key in ("units", "calendar") if key in attrs})
 
@@ -148,13 +148,15 @@ class Clock:
     def offsets(self, name: str, durations: Any) -> Array:
         """Durations that a user typed, as floats that are not negative."""
         array = np.asarray(durations)
-        if self.dates:
+        unit = in_seconds(self.scale.get("units", "").partition(" since ")[0])
+        if self.dates or (unit and array.dtype.kind not in "fiu" and not _lacks_unit(array)):
             if _lacks_unit(array):
                 raise TypeError(
                     f"The times are dates, so {name} must be a duration such as '6h' or "
                     f"np.timedelta64(6, 'h'), not {durations!r}."
                 )
             array = np.reshape([_seconds(duration) for duration in array.ravel()], array.shape)
+            array = array / (unit or 1)
         elif array.dtype.kind not in "fiu":
             raise TypeError(
                 f"The time is a plain number, so {name} must be one too, not {durations!r}. "
