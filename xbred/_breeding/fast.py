@@ -16,7 +16,7 @@ from .._grid.description import describe
 from .._kernels.arrays import Array
 from .._metadata.arguments import Data
 from .._metadata.attributes import finish
-from .._metadata.quantities import with_depth_means, with_twins
+from .._metadata.quantities import with_depth_means, with_twins, without_companions
 from .._metadata.roles import Dims
 from .._norms.bound_norm import BoundNorm
 from .._norms.norm import Norm
@@ -165,7 +165,10 @@ class FastPart:
         """Check the argument and find the fast variables."""
         layout = bound_norm.grid.layout
         separation = fast if isinstance(fast, ScaleSeparation) else None
-        requested: Any = (separation.variables or layout.names) if separation else fast
+        requested: Any = fast
+        if separation:
+            # Noise of their own would tear the companions from the state that they belong to.
+            requested = separation.variables or without_companions(layout.attrs_by_name)
         if requested is None:
             requested = layout.fast_names
         if isinstance(requested, Real):

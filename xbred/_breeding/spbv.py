@@ -97,6 +97,13 @@ def _times_gain(
     return result
 
 
+def _all_by_default(fast: Fast, names: list[str]) -> Fast:
+    """The argument ``fast`` with all variables, companions too, where it names none."""
+    if isinstance(fast, ScaleSeparation):
+        return replace(fast, variables=fast.variables or names)
+    return names if fast is None else fast
+
+
 @by_node
 def spbv(
     vectors: Data,
@@ -171,7 +178,7 @@ def spbv(
     layout = description.layout
     bound_norm = BoundNorm(norm, description.grid)
     streams = streams_of(rng)
-    part = FastPart.of(layout.names if shared and fast is None else fast, bound_norm)
+    part = FastPart.of(_all_by_default(fast, layout.names) if shared else fast, bound_norm)
     part = part.confined_to(description.fields)
     bound_norm.warn_if_mixed(part.names)
     noise_on: _NoiseSource
