@@ -18,9 +18,12 @@ CommandLine: TypeAlias = str | Sequence[str | PathLike[str]]
 
 _PLACEHOLDERS = ("input", "output", "seconds", "start", "end")
 _PLACEHOLDER = re.compile(r"(?<!\$)\{(\w+)\}")  # ${name} belongs to a shell.
-_SHELL_SYNTAX = re.compile(r"\|\|?|&&?|;|\d?[<>].*")
+_SHELL_SYNTAX = re.compile(r"\|\|?|&&?|(.*\})?;|\d?[<>].*")
+_QUOTED = re.compile(r"""'[^']*'|"(?:\\.|[^"\\])*"|\\.""")
 _SHELLS = ("sh", "bash", "dash", "zsh", "ksh", "csh", "tcsh", "fish")
 _SCRIPT_SUFFIXES = (".sh", ".bash", ".csh", ".py", ".pl", ".jl", ".r", ".m")
+# A file with such a name or suffix is a log, perhaps xbred's own, and no input of the model.
+_LOG_NAMES = ("log", "out", "err", "output")
 _LONGEST_SCRIPT = 2**20  # A larger file is not searched for names.
 _EXAMPLE = '"./forecast.sh {input} {output} {seconds}"'
 
@@ -30,13 +33,13 @@ def _words(command: CommandLine) -> list[str]:
     if not isinstance(command, str | Sequence):
         raise TypeError(f"The command must be text such as {_EXAMPLE}, not {command!r}.")
     if not isinstance(command, str):
-        return [os.fspath(word) for word in command]
+        return [os.fspath(word) if isinstance(word, PathLike) else str(word) for word in command]
     try:
         words = shlex.split(command)
-        quoted = shlex.split(command, posix=False)
     except ValueError as error:
         raise ValueError(f"The command {command!r} cannot be split into words: {error}.") from None
-    if syntax := [word for word in quoted if _SHELL_SYNTAX.fullmatch(word) and word in words]:
+    unquoted = _QUOTED.sub("...", command).split()
+    if syntax := [word for word in unquoted if _SHELL_SYNTAX.fullmatch(word)]:
         raise ValueError(
             f"The command has {listing(syntax)}, but no shell runs it. Put that into a script."
         )
@@ -44,7 +47,10 @@ def _words(command: CommandLine) -> list[str]:
 
 
 def _check_placeholders(words: Sequence[str]) -> None:
-    named = {name for word in words for name in _PLACEHOLDER.findall(word)}
+    """Refuse unknown placeholders, missing ones, and file names that a shell would read as code."""
+    # Braces in the name of a file that exists are no placeholders.
+    templates = [word for word in words if not _located(word)[1]]
+    named = {name for word in templates for name in _PLACEHOLDER.findall(word)}
     if unknown := sorted(named - set(_PLACEHOLDERS)):
         raise ValueError(
             f"The command has {listing(f'{{{name}}}' for name in unknown)}, but xbred fills in "
@@ -101,7 +107,8 @@ def _named_beside(script: Path, text: str) -> Iterator[Path]:
     words = set(re.findall(r"[\w.+-]+", text))
     for path in sorted(script.parent.iterdir()):
         is_imported = path.suffix == script.suffix == ".py" and path.stem in words
-        if (path.name in words or is_imported) and path.is_file():
+        is_log = path.name.rpartition(".")[2] in _LOG_NAMES and not os.access(path, os.X_OK)
+        if (path.name in words or is_imported) and path.is_file() and not is_log:
             yield path
 
 
@@ -154,9 +161,9 @@ class Command:
 
     def filled(self, values: Mapping[str, str]) -> list[str]:
         """The words with the placeholders filled in. Each stays one word, whatever it gets."""
-        # Only the typed word is searched, since the folder that was put before it may have braces.
+        # The paths of files stay as they are, since they may have braces.
         return [
-            _PLACEHOLDER.sub(lambda match: values[match[1]], word) if word == typed else word
+            word if typed in self.files else _PLACEHOLDER.sub(lambda name: values[name[1]], word)
             for word, typed in zip(self.words, self.typed, strict=True)
         ]
 
@@ -170,7 +177,9 @@ class Command:
                 continue
             status, text = path.stat(), _script_text(path)
             stamp = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-            content = digest(file_blocks(path)) if text else _digest_at(path, stamp)
+            # A stamp can miss an edit within the clock's tick, so only large files rely on it.
+            is_small = status.st_size <= _LONGEST_SCRIPT
+            content = digest(file_blocks(path)) if is_small else _digest_at(path, stamp)
             dependencies[name] = Dependency(str(path), content, text is not None)
             for beside in _named_beside(path, text) if text else ():
                 pending.append((os.path.join(os.path.dirname(name), beside.name), beside))
