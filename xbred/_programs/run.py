@@ -23,6 +23,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
+from signal import SIGTERM
 from typing import Any
 
 from .command import Command, Dependency
@@ -144,6 +145,12 @@ class Run:
         except BlockingIOError:
             return True
         return False
+
+    @property
+    def was_told_to_stop(self) -> bool:
+        """Whether a signal ended it, as at the end of a batch job. A shell adds 128 to a signal."""
+        status = self.status
+        return status.get("outcome") == "stopped" or status.get("code") in (-SIGTERM, 128 + SIGTERM)
 
     @property
     def used(self) -> dict[str, str]:

@@ -5,8 +5,15 @@ import subprocess
 import sys
 import textwrap
 import time
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    CancelledError,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
 from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -26,6 +33,7 @@ from .timeline import Span
 _LOCK = ".xbred-runs.lock"
 _POLL_SECONDS = 0.05
 _HOPELESS = 3  # No further run is begun once so many have failed, and none has succeeded.
+_TRIES = 3  # On a cluster, a run is begun so often if the batch system keeps ending it.
 _STOP_SECONDS = 3.0  # So long at most is waited for runs that were called off.
 _SHARED_DISK_SECONDS = 60  # A network file system may take this long to show a new file.
 
@@ -58,6 +66,7 @@ class _Fault:
     run: Run
     clause: str
     kind: type[ValueError] = ValueError
+    is_from_outside: bool = False  # It was a signal to stop, and no fault of the program's.
 
 
 class RunFailure(Exception):
@@ -85,18 +94,28 @@ class RunFailure(Exception):
 def supervised(folder: str, *parent: str) -> None:
     """Make a prepared run, and wait for it. This is what an executor gets."""
     # Its own session keeps Ctrl-C from the supervisor, which must outlive it to end the program.
-    ended = subprocess.run(
+    # This is not subprocess.run, which would kill it when Ctrl-C reaches the worker of a pool.
+    process = subprocess.Popen(
         [sys.executable, "-P", supervisor.__file__, folder, *parent],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         start_new_session=True,
     )
-    if ended.returncode == supervisor.NO_FOLDER:
+    _, complaints = process.communicate()
+    if process.returncode == supervisor.NO_FOLDER:
         raise OSError("the worker does not see its folder, which must be on a shared file system")
-    if ended.returncode:
-        last_words = ended.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise OSError(f"the process that watched it died ({last_words or ended.returncode})")
+    if process.returncode < 0:
+        raise InterruptedError(f"the process that watched it got signal {-process.returncode}")
+    if process.returncode:
+        last_line = complaints.decode(errors="replace").strip().rpartition("\n")[2]
+        raise OSError(f"the process that watched it died ({last_line or process.returncode})")
+
+
+def _pause() -> None:
+    """Wait a moment, or raise if the work has been stopped from another thread."""
+    no_tick(0)
+    time.sleep(_POLL_SECONDS)
 
 
 @dataclass(frozen=True)
@@ -147,37 +166,46 @@ class Runs:
         """An accepted run for each request. If one fails, the others are still seen through."""
         keys = [self.key(request.source, request.span) for request in requests]
         wanted = dict(zip(keys, requests, strict=True))  # Equal members share a run.
-        dependencies, tries = self.command.dependencies(), dict[str, list[Run]]()
-        for folder in self.folders():
-            if (key := key_of(folder)) in wanted and Run(folder).is_ours:
-                tries.setdefault(str(key), []).append(Run(folder))
+        dependencies, tries = self.command.dependencies(), self._tries(wanted)
         done = {
             key: run
             for key, earlier in tries.items()
             if (run := _finished(earlier, wanted[key], dependencies))
         }
         tick(sum(key in done for key in keys))
-        missing, faults = [key for key in wanted if key not in done], dict[str, _Fault]()
+        faults: dict[str, _Fault] = {}
 
-        def prepared() -> Iterator[Run]:
+        def prepared(missing: Sequence[str]) -> Iterator[Run]:
             for key in missing:
                 if len(faults) >= _HOPELESS and not done:
                     return
                 yield self._prepared(key, wanted[key], dependencies)
 
-        # Closing the iterator calls off the runs that are under way when this is interrupted.
-        with closing(self._side_by_side(prepared(), len(missing))) as ended:
-            for run, trouble in ended:
-                key = run.job["key"]
-                if fault := _judged(run, wanted[key], trouble):
-                    faults[key] = fault
-                else:
-                    done[key] = run
-                    tick(keys.count(key))
+        for _ in range(_TRIES if self.executor else 1):
+            for key in [key for key, fault in faults.items() if fault.is_from_outside]:
+                faults.pop(key).run.remove()
+            missing = [key for key in wanted if key not in done and key not in faults]
+            # Closing the iterator calls off the runs that are under way when this is interrupted.
+            with closing(self._side_by_side(prepared(missing), len(missing))) as ended:
+                for run, trouble in ended:
+                    key = run.job["key"]
+                    if fault := _judged(run, wanted[key], trouble):
+                        faults[key] = fault
+                    else:
+                        done[key] = run
+                        tick(keys.count(key))
         for index, key in enumerate(keys):
             if key in faults:
                 raise RunFailure(index, faults[key], len(faults) - 1)
         return [done[key] for key in keys]
+
+    def _tries(self, keys: Collection[str]) -> dict[str, list[Run]]:
+        """The runs in the folder that have one of these keys, in whatever stage they are."""
+        tries: dict[str, list[Run]] = {}
+        for folder in self.folders():
+            if (key := key_of(folder)) and key in keys and Run(folder).is_ours:
+                tries.setdefault(key, []).append(Run(folder))
+        return tries
 
     def _prepared(self, key: str, request: Request, files: Mapping[str, Dependency]) -> Run:
         return Run.prepare(
@@ -209,9 +237,9 @@ class Runs:
                     started[executor.submit(supervised, str(run.folder), *parent)] = run
                 if not started:
                     return
-                no_tick(0)
+                no_tick(0)  # This raises if the work has been stopped.
                 for future in wait(started, _POLL_SECONDS, FIRST_COMPLETED).done:
-                    trouble = InterruptedError("it was cancelled") if future.cancelled() else None
+                    trouble = CancelledError("it was cancelled") if future.cancelled() else None
                     yield started.pop(future), trouble or future.exception()
         finally:
             _call_off(started)
@@ -233,18 +261,27 @@ def _judged(run: Run, request: Request, trouble: BaseException | None = None) ->
     """Accept a run that has ended, or say what is wrong with it."""
     if trouble and not run.status:
         run.call_off()
-        return _Fault(run, str(trouble) or type(trouble).__name__)
+        clause = str(trouble) or type(trouble).__name__
+        return _Fault(run, clause, is_from_outside=isinstance(trouble, InterruptedError))
     deadline = time.monotonic() + _SHARED_DISK_SECONDS
     while not run.status and run.folder.is_dir() and time.monotonic() < deadline:
-        time.sleep(_POLL_SECONDS)
-    if clause := run.fault():
-        return _Fault(run, clause)
+        _pause()
+    if fault := run.fault():
+        return _Fault(run, fault, is_from_outside=run.was_told_to_stop)
     try:
         run.accept(request.check(run))
     except ValueError as error:
         kind = BlowUpError if isinstance(error, BlowUpError) else ValueError
         return _Fault(run, message_of(error).rstrip("."), kind)
     return None
+
+
+def _serves(run: Run, request: Request, files: Mapping[str, Dependency]) -> bool:
+    """Whether a run has ended well, with the ``files`` that the command names as they are now."""
+    if not run.status or changed_files(run.used, files):
+        return False
+    # Without a result, its caller was killed before it had looked at the output.
+    return request.is_enough(run) if run.result else _judged(run, request) is None
 
 
 def _finished(
@@ -254,10 +291,8 @@ def _finished(
     chosen = None
     for run in tries:
         while run.is_running:  # It is on a cluster, and has outlived the call that began it.
-            no_tick(0)
-            time.sleep(_POLL_SECONDS)
-        is_current = not chosen and run.status and not changed_files(run.used, files)
-        if is_current and (request.is_enough(run) if run.result else not _judged(run, request)):
+            _pause()
+        if chosen is None and _serves(run, request, files):
             chosen = run
         else:
             run.remove()

@@ -112,7 +112,9 @@ def _watch(folder: Path, job: dict[str, Any], parent: int | None) -> dict[str, A
     while True:
         with suppress(subprocess.TimeoutExpired):
             code = program.wait(_POLL_SECONDS)
-            # A batch system signals all processes at once, and the program may be the quicker.
+            if code:
+                # A batch system signals the processes one by one, and this one may be the last.
+                time.sleep(_POLL_SECONDS)
             return {"outcome": "stopped" if code and signals else "exited", "code": code}
         is_orphan = parent is not None and os.getppid() != parent
         is_unwanted = bool(signals) or is_orphan or (folder / STOP).exists()
