@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from .._common.errors import warn
 from .._files.inputs import AnalysisFile
 from .._files.series import Record
 from .._kernels.arrays import Array
@@ -56,6 +57,8 @@ class Restarts:
     records: Sequence[Record]
     timeline: Timeline
     states: FlatStates
+    # What has been read so far: the user's files by number, the runs by folder with the digests of
+    # the files that they used (None if they do not fit this call), and the last restart opened.
     _of_files: dict[int, Restart] = field(default_factory=dict)
     _of_runs: dict[Path, tuple[Restart, Mapping[str, str]] | None] = field(default_factory=dict)
     _opened: tuple[str, AnalysisFile] | None = None
@@ -187,35 +190,48 @@ class Restarts:
     def _open(self, identity: str, record: Record) -> Iterator[AnalysisFile]:
         """A restart, ready to be written into. The members of one start share the reading of it."""
         with record.alone(self.runs.folder) as path:
-            is_open = self._opened and self._opened[0] == identity and self._opened[1].path == path
-            if not (self._opened and is_open):
+            if not self._opened or (self._opened[0], self._opened[1].path) != (identity, path):
                 self._opened = identity, self.states.open(path)
             yield self._opened[1]
 
     def _present(self, restart: Restart) -> Record:
-        """The file of a restart. If it has been removed, its run is made again."""
-        run = restart.source
-        if isinstance(run, Record):
-            return run
-        if run.has(run.output):
-            return Record(run.output)
-        earlier, notes = self.earlier(), run.job["notes"]
-        for again in (other.source for other in earlier if other.identity == restart.identity):
-            if isinstance(again, Run) and again.has(again.output):
-                return Record(again.output)
+        """The file of a restart. If it has been removed, the runs that led to it are made again."""
+        wanted, earlier, lost = restart, None, list[Run]()
+        while isinstance(run := restart.source, Run) and not run.has(run.output):
+            earlier = earlier or {other.identity: other for other in self.earlier()}
+            # The run may have been made again since this restart was noted.
+            if (current := earlier.get(restart.identity, restart)).source == run:
+                lost.append(run)
+                current = self._parent_of(run, earlier)
+            restart = current
+        for step, run in enumerate(reversed(lost)):
+            parent, restart = restart, self._made_again(run, restart)
+            if step and isinstance(parent.source, Run):  # It was made only on the way to this one.
+                parent.source.remove_output()
+        if restart.state != wanted.state:
+            warn(
+                "An old restart was made again, and differs from the first: the program does not "
+                "repeat itself exactly. The run goes on from the new one."
+            )
+        source = restart.source
+        return source if isinstance(source, Record) else Record(source.output)
+
+    def _parent_of(self, run: Run, earlier: Mapping[str, Restart]) -> Restart:
+        """The restart from which a run can be made again. ``earlier`` is by identity."""
+        notes = run.job["notes"]
         start, end = self.timeline.number(run.span.start), self.timeline.number(run.span.end)
         file = self.file_at(start, self.timeline.slack(start, end - start))
-        parents = [
-            other for other in (file, *earlier) if other and other.identity == notes["parent"]
-        ]
-        if not parents or (notes["is_perturbed"] and not run.has(run.folder / START_STATE)):
+        parent = file if file and file.identity == notes["parent"] else earlier.get(notes["parent"])
+        if not parent or (notes["is_perturbed"] and not run.has(run.folder / START_STATE)):
             raise ValueError(
                 f"The state continues the run in {run.folder}, whose restart is gone, as is what "
-                "it was made from. Remove that folder to go on with the hidden fields of the "
-                "control, or start again from one of the model's files."
+                f"it was made from. Start again from one of the model's files, or use another "
+                "folder= to go on with the hidden fields of the control."
             )
+        return parent
+
+    def _made_again(self, run: Run, parent: Restart) -> Restart:
         state = None
-        if notes["is_perturbed"]:
+        if run.job["notes"]["is_perturbed"]:
             state = self.states.restored(np.load(run.folder / START_STATE))
-        request = self.request(parents[0], state, run.span, for_restart=True)
-        return self._present(self._made(request, "an earlier leg"))
+        return self._made(self.request(parent, state, run.span, for_restart=True), "an earlier leg")
