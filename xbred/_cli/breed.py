@@ -5,7 +5,7 @@ import secrets
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import AbstractContextManager, ExitStack, contextmanager, redirect_stdout
+from contextlib import AbstractContextManager, ExitStack, contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from io import StringIO
@@ -57,6 +57,11 @@ class _Breeding:
     def out(self) -> Path:
         return Path(self.options.out)
 
+    @property
+    def now(self) -> str:
+        """The time of the last cycle that is done, in words."""
+        return self.control.timeline.with_unit(self.ledger.entries[-1].time)
+
     @contextmanager
     def _latest(self, analysis: Path, inputs: Sequence[Path]) -> Iterator[Outputs]:
         """Take ``latest`` for a new cycle, which begins with a copy of its analysis."""
@@ -82,7 +87,8 @@ class _Breeding:
 
     def cold_start(self) -> None:
         """Make the first vectors, and say how the files are read."""
-        record, earlier = self.control.records[0], self.options.earlier or ()
+        record = self.control.records[0]
+        earlier = expanded(self.options.earlier, "--from") if self.options.earlier else []
         time = self.control.timeline.text(self.control.time_of(record))
         with (
             record.alone(self.runs.folder) as analysis,
@@ -106,7 +112,7 @@ class _Breeding:
             cycle, Entry(time, record.digest(), sizes.tolist(), [0.0] * sizes.size, spanned)
         )
         source = "differences" if earlier else "white noise (--from gives one by differences)"
-        say(f"Cold start at {time} from {source}, dimension {spanned:.2f}.")
+        say(f"Cold start at {self.now} from {source}, dimension {spanned:.2f}.")
 
     def cycle(self, end: float, record: Record | None) -> None:
         """Run the model up to ``end``, and rescale. Without a record the control run goes on."""
@@ -129,7 +135,7 @@ class _Breeding:
         identity = record.digest() if record else None
         self._commit(cycle, Entry(span.end, identity, sizes.tolist(), _logs(factors), spanned))
         print(
-            f"Cycle {ledger.cycles} to {span.end}: growth {np.median(factors):.3g} "
+            f"Cycle {ledger.cycles} to {self.now}: growth {np.median(factors):.3g} "
             f"({factors.min():.3g} to {factors.max():.3g}), dimension {spanned:.2f} of "
             f"{factors.size}",
             flush=True,
@@ -143,24 +149,20 @@ class _Breeding:
             if run.is_ours and run.span.start != now and not run.is_running:
                 run.remove()
 
-    def note_changes(self, changes: Sequence[str]) -> None:
-        """Refuse to go on after these things have changed, unless the user accepts that."""
-        if not changes:
+    def note_changes(self, others: Sequence[str] = ()) -> None:
+        """Refuse to go on if the command's files or ``others`` have changed, unless accepted."""
+        files = changed_files(self.ledger.used, self.runs.command.dependencies())
+        if not (changes := [*others, *files]):
             return
         what = listing(changes, quoted=False)
         if not self.options.accept_changes:
             raise ValueError(
-                f"Since {self.out} was bred for {self.ledger.cycles} cycles, this has changed: "
+                f"Since cycle {self.ledger.cycles} of {self.out}, this has changed: "
                 f"{what}. Pass --accept-changes to go on from there, or --overwrite to begin anew."
             )
+        self.ledger.used = {}  # The next cycle records the files as they are now.
         self.ledger.changes.append(f"After cycle {self.ledger.cycles} this was changed: {what}.")
         say(self.ledger.changes[-1])
-
-    def changed_scripts(self) -> list[str]:
-        """The files that the command names, and that differ from those of the last cycle."""
-        changed = changed_files(self.ledger.used, self.runs.command.dependencies())
-        self.ledger.used = {k: v for k, v in self.ledger.used.items() if k not in changed}
-        return changed
 
     def _claim(self, name: str) -> AbstractContextManager[Outputs]:
         """Take the folder for one file. Each has its own record, so that the other stays."""
@@ -200,34 +202,51 @@ def _check_new(options: Namespace) -> None:
         )
 
 
-def _resumed(options: Namespace, how_to_read: Reading, runs: Runs) -> _Breeding:
-    """The breeding that the folder holds if it is that of these flags, or else a new one."""
-    settings, ledger = settings_of(options), None if options.overwrite else Ledger.read(options.out)
-    if ledger is None and not options.overwrite:
-        _check_new(options)
-    if ledger and ledger.entries:
-        control = Control.of(options, how_to_read, ledger if ledger.cycles else None)
-        breeding = _Breeding(options, how_to_read, control, runs, ledger)
-        changes = ledger.changed_flags(settings, options.out) + control.changed_analyses(ledger)
+def _present_earlier(options: Namespace) -> dict[str, str]:
+    """The digests of the files of --from. They may be deleted once the cold start is made."""
+    paths: list[Path] = []
+    for name in options.earlier or ():
+        with suppress(ValueError):
+            paths += expanded(name, "--from")
+    return _digests(paths)
+
+
+def _resumed(options: Namespace, reading: Reading, runs: Runs, ledger: Ledger) -> _Breeding | None:
+    """The breeding that a ledger describes, or None if its cold start is to be made anew."""
+    control = Control.of(options, reading, ledger if ledger.cycles else None)
+    settings, earlier = settings_of(options), _present_earlier(options)
+    analyses = control.changed_analyses(ledger)
+    changes = [
+        *ledger.changed_flags(settings, options.out),
+        *map(str, dict.fromkeys(analyses.values())),
         # More files may match the pattern of --from by now, but the cold start is long made.
-        earlier = _digests([path for path in options.earlier or () if path.exists()])
-        changes += [
-            path for path in earlier if ledger.earlier.get(path, earlier[path]) != earlier[path]
-        ]
-        if bool(earlier) != bool(ledger.earlier) and not ledger.cycles:
-            changes.append("--from")
-        # Before the first cycle is done, nothing is lost by a new cold start.
-        if ledger.cycles or not changes:
-            breeding.note_changes([*changes, *breeding.changed_scripts()])
-            ledger.settings = settings
-            ledger.earlier |= {path: earlier[path] for path in ledger.earlier if path in earlier}
-            return breeding
-    # A seed that was drawn stays, so that the runs which are finished stay of use.
-    drawn = ledger.seed if ledger else secrets.randbits(32)
-    ledger = Ledger(settings, drawn if options.seed is None else options.seed)
-    breeding = _Breeding(options, how_to_read, Control.of(options, how_to_read, None), runs, ledger)
-    ledger.save(options.out)
+        *(path for path in earlier if ledger.earlier.get(path, earlier[path]) != earlier[path]),
+    ]
+    # Before the first cycle is done, nothing is lost by a new cold start.
+    is_other_start = earlier != ledger.earlier and bool(earlier or not options.earlier)
+    if not ledger.cycles and (changes or is_other_start):
+        return None
+    breeding = _Breeding(options, reading, control, runs, ledger)
+    breeding.note_changes(changes)
+    ledger.settings = settings
+    ledger.accepted += analyses
+    ledger.earlier |= {path: earlier[path] for path in ledger.earlier if path in earlier}
     return breeding
+
+
+def _breeding(options: Namespace, reading: Reading, runs: Runs) -> _Breeding:
+    """The breeding that the folder holds if it is that of these flags, or else a new one."""
+    stored = None if options.overwrite else Ledger.read(options.out)
+    if stored is None and not options.overwrite:
+        _check_new(options)
+    if stored and stored.entries and (resumed := _resumed(options, reading, runs, stored)):
+        return resumed
+    control = Control.of(options, reading, None)
+    # A seed that was drawn stays, so that the runs which are finished stay of use.
+    drawn = stored.seed if stored else secrets.randbits(32)
+    ledger = Ledger(settings_of(options), drawn if options.seed is None else options.seed)
+    ledger.save(options.out)
+    return _Breeding(options, reading, control, runs, ledger)
 
 
 def _executor(address: str | None, stack: ExitStack) -> Executor | None:
@@ -241,7 +260,6 @@ def _executor(address: str | None, stack: ExitStack) -> Executor | None:
 
 def _run(options: Namespace) -> None:
     breed_flags.check(options)
-    options.earlier = options.earlier and expanded(options.earlier, "--from")
     command = Command.of(options.command, is_local=options.scheduler is None)
     how_to_read = replace(reading.reading_of(options), times_are_checked=True)
     atomic.make_folder(options.out)
@@ -250,10 +268,10 @@ def _run(options: Namespace) -> None:
         executor, folder = _executor(options.scheduler, stack), options.out.absolute() / _RUNS
         runs = Runs(command, folder, options.jobs, executor, options.timeout)
         stack.enter_context(runs.turn())
-        breeding = _resumed(options, how_to_read, runs)
+        breeding = _breeding(options, how_to_read, runs)
         ledger, control = breeding.ledger, breeding.control
         if ledger.entries:
-            say(f"Resuming at {ledger.entries[-1].time}, after {ledger.cycles} cycles.")
+            say(f"Resuming at {breeding.now}, after cycle {ledger.cycles}.")
         else:
             breeding.cold_start()
         breeding.remove_old_runs()
@@ -261,13 +279,13 @@ def _run(options: Namespace) -> None:
         ends = control.after(control.timeline.number(ledger.entries[-1].time))
         most = None if options.cycles is None else max(options.cycles - ledger.cycles, 0)
         for end, record in itertools.islice(ends, most):
-            breeding.note_changes(breeding.changed_scripts())
+            breeding.note_changes()
             breeding.cycle(end, record)
             breeding.remove_old_runs()
             breeding.write_history()
         ledger.save(options.out)
         breeding.write_figure()
     say(
-        f"{ledger.cycles} cycles are done. {options.out} has {_HISTORY}, {_FIGURE}, and in "
-        f"{_LATEST}/ the members at {ledger.entries[-1].time}."
+        f"Cycle {ledger.cycles} is done. {options.out} has {_HISTORY}, {_FIGURE}, and in "
+        f"{_LATEST}/ the members at {breeding.now}."
     )

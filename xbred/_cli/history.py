@@ -1,5 +1,7 @@
 """The growth and the dimension through the cycles of ``xbred breed``, as a file and a figure."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -64,10 +66,10 @@ def _telling_field(vectors: xr.Dataset, measured: list[str]) -> xr.DataArray:
     ]
     (field,) = layout.only([(preferred or names)[0]]).fields
     values = description.data[field.name].isel(dict.fromkeys(layout.batch, -1)).load()
-    try:
-        shown = description.grid.horizontal_dims(field) or list(field.sizes)[-2:]
-    except ValueError:
-        shown = list(field.sizes)[-2:]
+    # Without known positions, the two longest dimensions are the likeliest to make a map.
+    shown: Sequence[str] = sorted(field.sizes, key=field.sizes.__getitem__)[-2:]
+    with suppress(ValueError):
+        shown = description.grid.horizontal_dims(field) or shown
     for dim in (dim for dim in field.sizes if dim not in shown):
         strength = (values**2).sum([other for other in values.dims if other != dim])
         values = values.isel({dim: int(np.argmax(strength.values))})
@@ -79,6 +81,11 @@ def _draw_vector(latest: Path, measured: list[str], axes: Any) -> None:
         field = _telling_field(vectors, measured)
     if field.ndim:
         plot.snapshot(field, ax=axes)
+    # A vector has both signs, however unevenly, so its colours are centred on zero.
+    if largest := float(abs(field).max()):
+        for shading in (*axes.collections, *axes.images):
+            if shading.colorbar:
+                shading.set(cmap="RdBu_r", clim=(-largest, largest))
     axes.set_title(f"{field.name} of the latest vector of member 0")
 
 
@@ -96,6 +103,7 @@ def figure(data: xr.Dataset, latest: Path, measured: list[str]) -> bytes:
     axes["dimension"].plot(cycles, data["dimension"], "k.-", linewidth=1)
     axes["dimension"].set(xlabel="cycle", ylabel="ensemble dimension", ylim=(0.9, members + 0.1))
     axes["dimension"].sharex(axes["growth"])
+    axes["dimension"].set_xlim(-0.5, cycles[-1] + 0.5)
     axes["dimension"].xaxis.set_major_locator(MaxNLocator(integer=True))
     _draw_vector(latest, measured, axes["vector"])
     return as_png(canvas)

@@ -83,7 +83,9 @@ class Ledger:
     names : The variables that are bred.
     earlier : The digests of the files of the cold start, by path.
     used : The digests of the files that the command named in the last cycle.
-    seen : The size and time of change of each file of analyses that lies wholly in the past.
+    seen : The size and time of change of each file of analyses that lies wholly in the past, the
+        earliest first.
+    accepted : The digests of past analyses whose change the user has accepted.
     changes : What the user has changed on the way, in words.
     """
 
@@ -95,6 +97,7 @@ class Ledger:
     earlier: dict[str, str] = field(default_factory=dict)
     used: dict[str, str] = field(default_factory=dict)
     seen: dict[str, list[int]] = field(default_factory=dict)
+    accepted: list[str] = field(default_factory=list)
     changes: list[str] = field(default_factory=list)
 
     @classmethod

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,9 @@ import numpy as np
 from .._files import atomic
 from .._files.inputs import Reading
 from .._files.links import source_files
+from .._files.reading import NETCDF_LOCK
 from .._files.series import Record, joined_times, records_of
+from .._kernels.arrays import Array
 from .._metadata.units import in_seconds
 from .._metadata.values import kind_of
 from .._time.clock import Clock, Duration
@@ -19,6 +22,7 @@ from .._time.instants import Instants
 
 # An output may miss its time by this share of the run, as a clock that sums its steps does.
 _SLACK = 1e-4
+_ROUND_SECONDS = (3600, 60, 1)
 
 
 @dataclass(frozen=True)
@@ -30,39 +34,101 @@ class Span:
     seconds: str
 
 
-def _number_text(number: float) -> str:
+def _number_text(number: float, digits: int = 12) -> str:
     """A number without its last bits, and without a decimal point if it is whole."""
-    return np.format_float_positional(number + 0.0, 12, fractional=False, trim="-")
+    return np.format_float_positional(number + 0.0, digits, fractional=False, trim="-")
+
+
+def _as_stored(record: Record, reading: Reading) -> tuple[Array, str] | None:
+    """The number in which a file holds a record's time, and its unit without the epoch."""
+    from netCDF4 import Dataset
+
+    assert record.time
+    with NETCDF_LOCK, Dataset(record.path) as file:
+        group = file[reading.group] if (reading.group or "").strip("/") else file
+        variable = group.variables.get(record.time.name)
+        if variable is None or variable.size != record.count:  # A convention has worked it out.
+            return None
+        unit = str(getattr(variable, "units", "")).partition(" since ")[0]
+        return np.asarray(variable[...]).reshape(-1)[record.index], unit
 
 
 @dataclass(frozen=True)
 class Timeline:
     """Counts time as the files do: dates in seconds since the first, and numbers as they are.
 
-    ``axis`` holds the time of one file. It is None if the files state no time.
+    Attributes
+    ----------
+    axis : The times of the files. It is None if they state none.
+    float32_epoch : If the files hold their times as float32, the time that they would store as
+        zero. The further a time is from that, the more it is rounded.
     """
 
     axis: Instants | None
     clock: Clock
+    float32_epoch: float | None = None
 
     @classmethod
-    def of(cls, records: Sequence[Record], otherwise: Clock) -> "Timeline":
+    def of(cls, records: Sequence[Record], reading: Reading, otherwise: Clock) -> "Timeline":
         """The timeline of these records, or of the clock ``otherwise`` if one alone has no time."""
         if len(records) == 1 and records[0].time is None:
             return cls(None, otherwise)
         axis = joined_times(records)
+        number, unit = _as_stored(records[0], reading) or (np.array(0), "")
         if kind_of(axis.labels) == "durations":
-            seconds = axis.labels / np.timedelta64(1, "s")
-            axis = Instants(axis.name, axis.dims, seconds, {"units": "s"})
-        return cls(axis, axis.clock)
+            # A time without an epoch, such as MOM6's, goes back to the numbers in its file.
+            unit = unit if in_seconds(unit) else "seconds"
+            numbers = axis.labels / np.timedelta64(1, "s") / (in_seconds(unit) or 1.0)
+            axis = Instants(axis.name, axis.dims, numbers, {"units": unit})
+        timeline = cls(axis, axis.clock)
+        if number.dtype != np.float32:
+            return timeline
+        since_epoch = float(number) * ((in_seconds(unit) or 0.0) if axis.clock.dates else 1.0)
+        return replace(timeline, float32_epoch=timeline._first - since_epoch)
 
     @property
+    def _first(self) -> float:
+        """The time of the first file."""
+        return float(self.clock.numbers(self.axis.labels[:1])[0]) if self.axis else 0.0
+
+    @property
+    def _unit_name(self) -> str:
+        units = self.axis.attrs.get("units") if self.axis else self.clock.scale.get("units")
+        return str(units).partition(" since ")[0]
+
+    @cached_property
     def _unit(self) -> float | None:
         """The seconds in one unit of this timeline, if that is known."""
-        if self.clock.dates:
-            return 1.0
-        units = self.axis.attrs.get("units") if self.axis else self.clock.scale.get("units")
-        return in_seconds(str(units).partition(" since ")[0])
+        return 1.0 if self.clock.dates else in_seconds(self._unit_name)
+
+    @cached_property
+    def _origin_past_the_hour(self) -> float:
+        """The seconds by which this timeline's zero lies after a full hour."""
+        if not self.clock.dates:
+            return 0.0
+        if isinstance(origin := self.clock.origin, np.datetime64):
+            return float((origin - origin.astype("M8[h]")) / np.timedelta64(1, "s"))
+        return float(60 * origin.minute + origin.second + origin.microsecond / 1e6)
+
+    def _float32_spacing(self, time: float) -> float:
+        """How finely the files can tell this time, if they hold it as float32; else zero."""
+        if self.float32_epoch is None:
+            return 0.0
+        return float(np.finfo(np.float32).eps) * abs(time - self.float32_epoch)
+
+    def _seconds(self, time: float) -> float:
+        """A time in seconds, moved to a full hour, minute or second that it misses by rounding.
+
+        A file that counts in days cannot hold 01:00 exactly, and a model takes no 3599.9999 s.
+        """
+        unit = self._unit or 1.0
+        seconds = time * unit + self._origin_past_the_hour
+        # The last two terms allow for the float64 sums of a model's own clock.
+        rounding = unit * (self._float32_spacing(time) + 1e-13 * abs(time) + 1e-8)
+        for size in _ROUND_SECONDS:
+            if abs((nearest := size * round(seconds / size)) - seconds) <= rounding:
+                return nearest - self._origin_past_the_hour
+        return (round(seconds, 3) if self.clock.dates else seconds) - self._origin_past_the_hour
 
     def count(self, time: Instants, what: str = "The model's file") -> float:
         """One time as a float."""
@@ -80,13 +146,21 @@ class Timeline:
 
     def text(self, time: float) -> str:
         """A time in ISO 8601, or as a plain number."""
+        if not self._unit:
+            return _number_text(time)
         if not self.clock.dates:
-            # A time that was stored in days is not quite a whole number of seconds.
-            return _number_text(round(time, 3) if self._unit == 1 else time)
-        date = self.clock.labels(round(time, 3))[()]
+            # Days since the year 1 need 15 digits to tell the milliseconds.
+            return _number_text(self._seconds(time) / self._unit, 12 if self._unit == 1 else 15)
+        date = self.clock.labels(self._seconds(time))[()]
         if isinstance(date, np.datetime64):
+            # Half a millisecond is added, since the conversion cuts off the rest.
+            date = date.astype("M8[us]") + np.timedelta64(500, "us")
             return str(np.datetime_as_string(date, "ms")).removesuffix(".000")
         return str(date.isoformat())
+
+    def with_unit(self, text: str) -> str:
+        """The `text` of a time for a reader, to whom a bare number says little."""
+        return f"{text} {self._unit_name}" if self._unit and not self.clock.dates else text
 
     def number(self, text: str) -> float:
         """The time that `text` stands for."""
@@ -108,18 +182,21 @@ class Timeline:
 
     def span(self, start: float, end: float) -> Span:
         """The texts for a run between two times."""
-        # The texts are subtracted as decimals, so that a run from 0.1 to 0.3 lasts 0.2.
         first, last = self.text(start), self.text(end)
-        length = end - start if self.clock.dates else float(Decimal(last) - Decimal(first))
-        seconds = length * (self._unit or 1.0)
-        is_whole = self._unit and seconds > 0.5 and abs(seconds - round(seconds)) < 2e-3
-        return Span(first, last, _number_text(round(seconds) if is_whole else seconds))
+        if self.clock.dates:
+            seconds = round(self._seconds(end) - self._seconds(start), 3)
+        else:
+            ends = (self._seconds(time) if self._unit else time for time in (start, end))
+            # They are subtracted as decimals, so that a run from 0.1 to 0.3 lasts 0.2.
+            before, after = (Decimal(_number_text(time)) for time in ends)
+            seconds = float(after - before)
+        return Span(first, last, _number_text(seconds))
 
     def slack(self, time: float, length: float) -> float:
         """How far a time may be off after a run of this length, and still be the same."""
-        is_single = self.axis is not None and self.axis.labels.dtype == np.float32
-        rounding = 4 * float(np.spacing(np.float32(abs(time)))) if is_single else 0.0
-        return min(max(_SLACK * length, rounding), length / 4)
+        # A clock in float32 is rounded anew by every run since the first file.
+        roundings = 4 + abs(time - self._first) / length / 2
+        return min(max(_SLACK * length, roundings * self._float32_spacing(time)), length / 4)
 
     def check_output(self, output: Path, reading: Reading, span: Span) -> None:
         """Make sure that an output is valid at the end of its run, and leave it that one record."""
@@ -129,10 +206,14 @@ class Timeline:
                 raise ValueError("its output states no time")
             start, end = self.number(span.start), self.number(span.end)
             if abs((time := self.count(record.time)) - end) > self.slack(end, end - start):
-                raise ValueError(
-                    f"its output has the wrong time, {self.text(time)} (a model can stop only "
-                    "after a whole number of its steps)"
+                cause = (
+                    "the program must advance the time in the file"
+                    if abs(time - start) <= self.slack(start, end - start)
+                    else f"the run must last {span.seconds}, so that must be a multiple of the "
+                    "model's step, as must any cycle, lead or every="
                 )
+                shown = self.with_unit(self.text(time))
+                raise ValueError(f"its output has the wrong time, {shown} ({cause})")
         # A link would break once the scratch file that it leads to is removed.
         if record.count > 1 or output.is_symlink() or source_files(output):
             with atomic.partial_file(output) as partial:

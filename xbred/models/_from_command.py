@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ProcessPoolExecutor
 from os import PathLike
 from pathlib import Path
 
@@ -41,6 +41,7 @@ class _CommandStepper:
 
     def __init__(self, restarts: Restarts, clock: Clock, pruner: Pruner) -> None:
         self._restarts, self._clock, self._pruner = restarts, clock, pruner
+        # The outputs of this call's latest legs, and the folders of all its runs.
         self._legs: deque[list[Restart]] = deque([[]])
         self._folders: set[Path] = set()
 
@@ -86,10 +87,8 @@ class _CommandStepper:
         """
         restarts = self._restarts
         first, last = self._in_files_time(start), self._in_files_time(start + duration)
-        span, slack = (
-            restarts.timeline.span(first, last),
-            restarts.timeline.slack(first, last - first),
-        )
+        span = restarts.timeline.span(first, last)
+        slack = restarts.timeline.slack(first, last - first)
         file = restarts.file_at(first, slack)
         last_leg = [restart for restart in self._legs[-1] if abs(restart.time - first) <= slack]
         others = [restart for restart in restarts.earlier() if abs(restart.time - first) <= slack]
@@ -150,8 +149,8 @@ class _FromCommand:
         return Description.of(labels, dim=dim, member=member, along=along)
 
     def _stepper(self, valid: ValidPoints, clock: Clock) -> Stepper:
-        timeline, states = Timeline.of(self._records, clock), FlatStates(valid, self._reading)
-        restarts = Restarts(self._runs, self._records, timeline, states)
+        timeline = Timeline.of(self._records, self._reading, clock)
+        restarts = Restarts(self._runs, self._records, timeline, FlatStates(valid, self._reading))
         return _CommandStepper(restarts, clock, Pruner(self._runs, self._most_bytes))
 
 
@@ -231,6 +230,10 @@ def from_command(
         executor,
         None if timeout is None else checks.positive("timeout", timeout),
     )
+    if isinstance(executor, ProcessPoolExecutor):
+        # A pool forks its workers at its first task. Were that to happen within a verb, they would
+        # inherit the lock on the folder, and keep it after this process has been killed.
+        executor.submit(int)
     records = [record for path in expanded(files, "files") for record in records_of(path, reading)]
     if len(records) == 1 and records[0].time is None:
         warn(f"{records[0].path} states no time, so that of the program's output is not checked.")
