@@ -26,7 +26,7 @@ from .._randomness.noise import LONGEST_DRAW, Noise
 from .._randomness.seeds import Seed, streams_of
 from .._state.layout import Fields, Layout
 from .correlated import CorrelatedNoise
-from .fast import Fast, FastPart
+from .fast import Fast, FastPart, ScaleSeparation
 
 _SIGMA_ATTRS = {"long_name": "standard deviation of the multiplicative noise", "units": "1"}
 
