@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import xbred
 from tests.conftest import DATA
@@ -198,3 +198,24 @@ def test_a_forecast_that_is_like_the_analysis_is_read_to_the_same_values(name, m
     quick = analysis.members([Path("1.nc"), Path("2.nc")])
     monkeypatch.setattr(AnalysisFile, "_read_if_alike", lambda self, path: None)
     xr.testing.assert_identical(quick, analysis.members([Path("1.nc"), Path("2.nc")]))
+
+
+def test_a_layer_of_negative_thickness_is_filled_from_its_column():
+    families.mom6(0, 6).data.to_netcdf("an.nc")
+    state = xbred.open_states("an.nc").compute()
+    moved = xr.DataArray(np.r_[-1.0, 1.0, np.zeros(state.sizes["Layer"] - 2)], dims="Layer")
+    state["h"] = state.h + 2 * state.h.isel(Layer=0, drop=True) * moved
+    (path,) = state.bred.to_restarts("out", "an.nc")
+    assert stored(path).h.min() >= 0
+    assert_allclose(stored(path).h.sum("Layer"), stored("an.nc").h.sum("Layer"), rtol=1e-12)
+    assert not stored(path).h.equals(stored("an.nc").h)
+
+
+def test_a_result_from_the_year_one_fits_its_model_after_a_file():
+    sample = families.wrf(0, 6).data
+    sample["Times"] = sample.Times.copy(data=np.char.replace(sample.Times.values, b"2005", b"0001"))
+    sample.to_netcdf("an.nc")
+    states = xbred.open_states("an.nc").compute()
+    states.bred.random_vectors(1, 2, rng=0).to_netcdf("vectors.nc")
+    vectors = xr.load_dataset("vectors.nc", decode_times=xr.coders.CFDatetimeCoder(use_cftime=True))
+    assert vectors.bred.ensemble(states).time.item().year == 1

@@ -31,6 +31,7 @@ from .._norms.bound_norm import BoundNorm
 from .._norms.norm import Norm
 from .._randomness.seeds import Seed, generator
 from . import growth, summary
+from .screen import say_names
 from .vectors import Step
 
 
@@ -199,6 +200,13 @@ def _cycle(
         if options.pairs or options.spbv is not None:
             center: Center = "pairs" if options.pairs else None
             states["ensemble"] = ensemble(bred, analysis.state, center=center, bounds=bounds)
+        for prefix, members in states.items():
+            states[prefix], filled = limits.with_whole_columns(analysis, members, but=asked)
+            say_names(
+                f"Filled in {prefix}_*.nc the layers that were negative in ",
+                filled,
+                ", from the rest of their columns.",
+            )
         summary.of_limits(analysis, states, asked=asked, floored=floors)
         changed = write_states(outputs, inputs, analysis, states, vectors)
     written = [f"{members.sizes['member']} {prefix}_*.nc" for prefix, members in states.items()]

@@ -1,9 +1,10 @@
 """The values that a model's file can take, to which states are clipped before they are written."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import TypeAlias
 
 import numpy as np
+import xarray as xr
 
 from .._conventions.declaration import matching
 from .._conventions.land import valid_range
@@ -36,3 +37,28 @@ def bounds(analysis: AnalysisFile, asked: Limits, floors: Mapping[str, float]) -
             low = least if low is None else max(low, least)
             limits[name] = low, most if high is None else min(high, most)
     return limits
+
+
+def with_whole_columns(
+    analysis: AnalysisFile, states: xr.Dataset, but: Collection[str] = ()
+) -> tuple[xr.Dataset, list[str]]:
+    """States without layers of negative thickness, and the variables that had some.
+
+    A vector can take more from a layer than the analysis has, where that is nearly empty. The model
+    would fill the layer, and so gain water. It is filled here, to the analysis's least thickness,
+    and the rest of its column shrinks by as much. The variables ``but`` are left as they are.
+    """
+    layout, filled = analysis.description.layout, {}
+    names = matching(analysis.family.thicknesses, layout.names) if analysis.family else []
+    for field in (field for field in layout.fields if field.name in set(names) - set(but)):
+        values = states.variables[field.name]
+        levels = matching(analysis.family.levels, field.sizes) if analysis.family else []
+        least = float(analysis.state[field.name].min())
+        if least < 0 or not levels or not (values < 0).any():
+            continue
+        clipped, depth = values.clip(min=least), values.sum(levels)
+        # A column that is left no water at all cannot be mended, and gets a warning.
+        is_mended = (values < 0).any(levels) & (depth > 0)
+        whole = clipped * (depth / clipped.sum(levels).where(is_mended))
+        filled[field.name] = values.copy(data=values.where(~is_mended, whole).data)
+    return states.assign(filled), list(filled)

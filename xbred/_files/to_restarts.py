@@ -49,7 +49,7 @@ def fitted(states: xr.Dataset, like: AnalysisFile) -> xr.Dataset:
         in_file = like.state.variables[name]
         is_written = (stored.notnull() & is_valid(stored)).data.reshape(in_file.shape)
         fields[name] = values.where(xr.Variable(in_file.dims, is_written))
-    return xr.Dataset(fields)
+    return limits.with_whole_columns(like, xr.Dataset(fields))[0]
 
 
 def _check_values(states: Description) -> None:
