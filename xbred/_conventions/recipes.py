@@ -72,8 +72,11 @@ def dates(like: xr.Variable, parts: Sequence[Parts], calendar: str = "standard")
     """Dates shaped ``like`` a variable: datetime64 where that is true to the calendar."""
     import cftime
 
+    # Dates with and without a year zero cannot be subtracted, and xarray reads those of the real
+    # calendars without. So it is asked for only where a date needs it.
+    zero = any(part[0] < 1 for part in parts) or None
     try:
-        days = [cftime.datetime(*part[:3], calendar=calendar, has_year_zero=True) for part in parts]
+        days = [cftime.datetime(*part[:3], calendar=calendar, has_year_zero=zero) for part in parts]
     except ValueError:
         raise Absent("a valid date") from None
     times = [
