@@ -1,8 +1,11 @@
 """A real third-party model restarts from the members that xbred writes."""
 
 import importlib.util
+import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -12,8 +15,8 @@ from numpy.testing import assert_allclose
 
 from tests.samples import ROOT
 
-SPIN_UP, CYCLES, DAYS, MEMBERS, DELTA = 20, 10, 2, 2, 0.01
-MASKS = {"temp": "maskT", "u": "maskU", "v": "maskV"}
+SPIN_UP, CYCLES, DAYS, MEMBERS, DELTA = 18, 3, 3, 2, 0.01
+DAY = 86400
 
 
 def read(path):
@@ -25,52 +28,59 @@ def rms(values):
     return np.sqrt(np.mean(values**2))
 
 
+def breed(cycles):
+    """Run the example in the present folder, up to so many cycles."""
+    settings = {"SPIN_UP": str(SPIN_UP), "DAYS": str(DAYS), "MEMBERS": str(MEMBERS)}
+    settings["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    command = ["sh", ROOT / "examples/veros/run.sh", ".", str(cycles)]
+    subprocess.run(command, check=True, env=os.environ | settings)
+
+
+def forecast(source, days):
+    """The state that Veros reaches from this file, without xbred."""
+    Path("forecast.h5").unlink(missing_ok=True)
+    command = [sys.executable, "forecast.py", source, "forecast.h5", str(days * DAY)]
+    subprocess.run(command, check=True)
+    return read("forecast.h5")
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(not importlib.util.find_spec("veros"), reason="needs `pip install veros`")
-def test_veros_restarts_from_the_members_for_ten_cycles(tmp_path):
-    folder = tmp_path / "work"
-    options = f"--spin-up {SPIN_UP} --cycles {CYCLES} --days {DAYS} --members {MEMBERS}".split()
-    command = [sys.executable, ROOT / "examples/veros/breed.py", folder, *options]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert (folder / "veros.png").stat().st_size
-    grid = xr.load_dataset(folder / "grid.nc")
-    sea = {name: grid[mask].values == 1 for name, mask in MASKS.items()}
-    assert not any(mask.all() for mask in sea.values())
+def test_veros_restarts_from_the_members(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    breed(CYCLES - 1)
+    shutil.copytree("bred/latest", "before")
+    breed(CYCLES)
+    assert Path("bred/growth.png").stat().st_size
+    sea = xr.load_dataset("grid.nc").maskT.values == 1
+    assert not sea.all()
+    history = xr.load_dataset("bred/history.nc")
+    assert list(history.time) == [(SPIN_UP + (MEMBERS + n) * DAYS) * DAY for n in range(CYCLES + 1)]
 
-    for cycle in range(CYCLES + 1):
-        control = read(folder / f"forecast_{cycle}/control.h5")
-        assert control["time"] == (SPIN_UP + cycle * DAYS) * 86400
-        for member in range(MEMBERS):
-            start = read(folder / f"start_{cycle}/member_{member:03}.nc")
-            vector = {name: start[name] - control[name] for name in control}
-            assert not any(vector[name] for name in ("time", "tau", "taum1", "taup1"))
-            for name, wet in sea.items():
-                assert start[name][~wet].tobytes() == control[name][~wet].tobytes()
-            if cycle == 0:
-                noisy = grid.cold.values == 1
-                assert_allclose(rms(vector["temp"][noisy]), DELTA, rtol=1e-9)
-                assert not vector["temp"][~noisy].any()
-                continue
-            assert_allclose(rms(vector["temp"][sea["temp"]]), DELTA, rtol=1e-9)
+    # The control was run in legs, and has the bits of a run in one piece.
+    control, in_one_piece = read("bred/latest/control.nc"), forecast("start.h5", CYCLES * DAYS)
+    for name in control:
+        assert control[name].tobytes() == in_one_piece[name].tobytes(), name
 
-            forecast = read(folder / f"forecast_{cycle}/member_{member:03}.h5")
-            assert forecast["time"] == control["time"]
-            grown = {name: forecast[name] - control[name] for name in control}
-            growth = rms(grown["temp"][sea["temp"]]) / DELTA
-            assert 0.1 < growth < 10
-            for name in (*MASKS, "psi", "w", "rho"):
-                largest = abs(vector[name]).max()
-                assert largest > 0
-                assert_allclose(vector[name], grown[name] / growth, atol=1e-6 * largest)
-            for name in MASKS:  # the cyclic halo still repeats the interior
-                assert np.array_equal(start[name][:2], start[name][-4:-2])
-                assert np.array_equal(start[name][-2:], start[name][2:4])
+    for member in range(MEMBERS):
+        name_of_file = f"member_{member:03}.nc"
+        start = read(f"bred/latest/{name_of_file}")
+        vector = {name: start[name] - control[name] for name in control}
+        assert not any(vector[name] for name in ("time", "tau", "taum1", "taup1"))
+        assert_allclose(rms(vector["temp"][sea]), DELTA, rtol=1e-9)
+        for name in ("temp", "u", "v"):
+            assert start[name][~sea].tobytes() == control[name][~sea].tobytes()
+            # The cyclic halo still repeats the interior.
+            assert np.array_equal(start[name][:2], start[name][-4:-2])
+            assert np.array_equal(start[name][-2:], start[name][2:4])
 
-            # The forecast remembers this very member, so Veros has read its file.
-            earlier = read(folder / f"start_{cycle - 1}/member_{member:03}.nc")["temp"]
-            earlier -= read(folder / f"forecast_{cycle - 1}/control.h5")["temp"]
-            assert np.corrcoef(earlier.sum(-1).ravel(), grown["temp"].sum(-1).ravel())[0, 1] > 0.5
-
-    repeated = read(folder / "unperturbed.h5")
-    assert all(repeated[name].tobytes() == control[name].tobytes() for name in control)
+        # The last cycle is made again by hand: one factor rescales every field.
+        end = forecast(f"before/{name_of_file}", DAYS)
+        grown = {name: end[name] - control[name] for name in control}
+        growth = rms(grown["temp"][sea]) / DELTA
+        assert 0.1 < growth < 10
+        assert_allclose(np.exp(history.log_growth.diff("time")[-1, member]), growth, rtol=1e-9)
+        for name in ("temp", "u", "v", "w", "psi", "rho", "dtemp", "du", "tke"):
+            largest = abs(vector[name]).max()
+            assert largest > 0
+            assert_allclose(vector[name], grown[name] / growth, atol=1e-6 * largest)
