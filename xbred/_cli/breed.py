@@ -135,8 +135,8 @@ class _Breeding:
         identity = record.digest() if record else None
         self._commit(cycle, Entry(span.end, identity, sizes.tolist(), _logs(factors), spanned))
         print(
-            f"Cycle {ledger.cycles} to {self.now}: growth {np.median(factors):.3g} "
-            f"({factors.min():.3g} to {factors.max():.3g}), dimension {spanned:.2f} of "
+            f"Cycle {ledger.cycles} to {self.now}: median growth {np.median(factors):.2f} "
+            f"({factors.min():.2f} to {factors.max():.2f}), dimension {spanned:.2f} of "
             f"{factors.size}",
             flush=True,
         )
@@ -286,6 +286,6 @@ def _run(options: Namespace) -> None:
         ledger.save(options.out)
         breeding.write_figure()
     say(
-        f"Cycle {ledger.cycles} is done. {options.out} has {_HISTORY}, {_FIGURE}, and in "
+        f"Cycles done: {ledger.cycles}. {options.out} has {_HISTORY}, {_FIGURE}, and in "
         f"{_LATEST}/ the members at {breeding.now}."
     )

@@ -1,6 +1,6 @@
 """The growth and the dimension through the cycles of ``xbred breed``, as a file and a figure."""
 
-from collections.abc import Sequence
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -60,14 +60,16 @@ def _telling_field(vectors: xr.Dataset, measured: list[str]) -> xr.DataArray:
     description = describe(vectors.isel(member=0))
     layout, links = description.layout, description.layout.attrs_by_name
     names = [called(links, name) for name in measured] or without_companions(links)
-    names = [name for name in names if SAME_QUANTITY not in links[name]] or names
+    # One time level stands for its twins, and a field of zeros, such as dry air's water, for none.
+    names = [name for name in names if links[name].get(SAME_QUANTITY, name) == name] or names
+    names = [name for name in names if (abs(description.data[name]) > 0).any()] or names
     preferred = [
         name for word in _TELLING for name in names if word in links[name].get("standard_name", "")
     ]
     (field,) = layout.only([(preferred or names)[0]]).fields
     values = description.data[field.name].isel(dict.fromkeys(layout.batch, -1)).load()
     # Without known positions, the two longest dimensions are the likeliest to make a map.
-    shown: Sequence[str] = sorted(field.sizes, key=field.sizes.__getitem__)[-2:]
+    shown: Collection[str] = sorted(field.sizes, key=field.sizes.__getitem__)[-2:]
     with suppress(ValueError):
         shown = description.grid.horizontal_dims(field) or shown
     for dim in (dim for dim in field.sizes if dim not in shown):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def _as_stored(record: Record, reading: Reading) -> tuple[Array, str] | None:
 
     assert record.time
     with NETCDF_LOCK, Dataset(record.path) as file:
-        group = file[reading.group] if (reading.group or "").strip("/") else file
+        group = file[name] if (name := (reading.group or "").strip("/")) else file
         variable = group.variables.get(record.time.name)
         if variable is None or variable.size != record.count:  # A convention has worked it out.
             return None
@@ -60,12 +61,14 @@ class Timeline:
     Attributes
     ----------
     axis : The times of the files. It is None if they state none.
+    stored_unit : The unit of the time in the files, which a convention may turn into seconds.
     float32_epoch : If the files hold their times as float32, the time that they would store as
         zero. The further a time is from that, the more it is rounded.
     """
 
     axis: Instants | None
     clock: Clock
+    stored_unit: str = ""
     float32_epoch: float | None = None
 
     @classmethod
@@ -76,14 +79,14 @@ class Timeline:
         axis = joined_times(records)
         number, unit = _as_stored(records[0], reading) or (np.array(0), "")
         if kind_of(axis.labels) == "durations":
-            # A time without an epoch, such as MOM6's, goes back to the numbers in its file.
+            # A time without an epoch goes back to the numbers in its file.
             unit = unit if in_seconds(unit) else "seconds"
             numbers = axis.labels / np.timedelta64(1, "s") / (in_seconds(unit) or 1.0)
             axis = Instants(axis.name, axis.dims, numbers, {"units": unit})
-        timeline = cls(axis, axis.clock)
+        timeline = cls(axis, axis.clock, unit)
         if number.dtype != np.float32:
             return timeline
-        since_epoch = float(number) * ((in_seconds(unit) or 0.0) if axis.clock.dates else 1.0)
+        since_epoch = float(number) * (in_seconds(unit) or 1.0) / (timeline._unit or 1.0)
         return replace(timeline, float32_epoch=timeline._first - since_epoch)
 
     @property
@@ -151,7 +154,7 @@ class Timeline:
         if not self.clock.dates:
             # Days since the year 1 need 15 digits to tell the milliseconds.
             return _number_text(self._seconds(time) / self._unit, 12 if self._unit == 1 else 15)
-        date = self.clock.labels(self._seconds(time))[()]
+        date: Any = self.clock.labels(self._seconds(time))[()]
         if isinstance(date, np.datetime64):
             # Half a millisecond is added, since the conversion cuts off the rest.
             date = date.astype("M8[us]") + np.timedelta64(500, "us")
@@ -159,8 +162,12 @@ class Timeline:
         return str(date.isoformat())
 
     def with_unit(self, text: str) -> str:
-        """The `text` of a time for a reader, to whom a bare number says little."""
-        return f"{text} {self._unit_name}" if self._unit and not self.clock.dates else text
+        """The `text` of a time for a reader, in the unit that the files have."""
+        if self.clock.dates or not self._unit:
+            return text
+        if not (unit := in_seconds(self.stored_unit)):
+            return f"{text} {self._unit_name}"
+        return f"{_number_text(float(text) * self._unit / unit)} {self.stored_unit}"
 
     def number(self, text: str) -> float:
         """The time that `text` stands for."""
