@@ -82,7 +82,8 @@ class Restarts:
         """Which record is valid at this time. A file that states no time serves for any."""
         if self.timeline.axis is None:
             return 0
-        return next(iter(np.flatnonzero(abs(self._file_times - moment) <= slack)), None)
+        numbers = np.flatnonzero(abs(self._file_times - moment) <= slack)
+        return int(numbers[0]) if numbers.size else None
 
     def file_at(self, moment: float, slack: float) -> Restart | None:
         """The user's file of this time."""

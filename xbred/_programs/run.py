@@ -174,11 +174,10 @@ class Run:
             case "exited", 0:
                 is_written = self.output.is_file() and self.output.stat().st_size
                 return None if is_written else f"it wrote nothing to {self.output.name}"
+            case "exited", int(code) if code < 0:
+                return f"it was killed by signal {-code}"
             case "exited", code:
-                ended = (
-                    f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
-                )
-                return f"it {ended}"
+                return f"it exited with status {code}"
             case "timed out", _:
                 return f"it timed out after {self.job['timeout']:g} s"
             case "not started", _:

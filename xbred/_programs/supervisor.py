@@ -134,6 +134,7 @@ def supervise(folder: Path, parent: int | None) -> None:
             return
         files = {name: Path(item["path"]) for name, item in job["dependencies"].items()}
         before = {name: stamp(path, follow=True) for name, path in files.items()}
+        status: dict[str, Any]
         if (folder / LOG).exists() and stamp(folder / job["input"]) != job["files"][job["input"]]:
             status = {"outcome": "not started", "reason": "an earlier try has changed its input"}
         else:
