@@ -18,6 +18,7 @@ from distributed import Client, LocalCluster
 import xbred
 from tests.samples import ROOT
 from xbred._cli import main
+from xbred._programs.run import key_of
 
 pytestmark = [
     pytest.mark.slow,
@@ -168,13 +169,13 @@ def cancel_job(worker, supervisor, program):
 
 
 def strike_in_mid_run(mishap, notes, worker_ids):
-    """Let a mishap befall the processes of the run that waits, and return that run's name."""
+    """Let a mishap befall the processes of the run that waits, and return that run's key."""
     try:
         wait_until((notes / "waiting").is_symlink)
         program = psutil.Process(int(os.readlink(notes / "waiting")))
         supervisor, worker = program.parents()[:2]
         assert worker.pid in worker_ids
-        run = Path(program.cwd()).parent.name
+        run = key_of(Path(program.cwd()).parent)
         mishap(worker, supervisor, program)
         return run
     finally:
@@ -192,7 +193,10 @@ def test_a_lost_worker_costs_no_bits_and_no_finished_run(
 
     for result, expected in zip(results, local_results, strict=True):
         xr.testing.assert_equal(result, expected)
-    begun, ended = (Counter((tmp_path / name).read_text().split()) for name in ("begun", "ended"))
+    begun, ended = (
+        Counter(key_of(Path(folder)) for folder in (tmp_path / name).read_text().split())
+        for name in ("begun", "ended")
+    )
     assert list(ended.values()) == [1] * RUNS
     # A run outlives its worker. Only one whose program was killed is begun again.
     run = struck.result()
