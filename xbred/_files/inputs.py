@@ -250,7 +250,7 @@ def _is_large(state: xr.Dataset, path: Path, wishes: Wishes) -> bool:
 def _telling(
     stored: xr.Dataset, description: Description, family: Convention | None, reading: Reading
 ) -> list[str] | None:
-    """The variables that tell a file's times, its labels and its land.
+    """The variables that tell a file's times, its labels, its positions and its land.
 
     It is None if one of those rests on more: on an attribute, another file or the state itself.
     """
@@ -259,6 +259,8 @@ def _telling(
     if family and family.has_land and not land:
         return None
     names = {*map(str, stored.coords), *(set(reading.standard_names) - moved)}
+    # A model may store its positions as data variables, which only standardize makes coordinates.
+    names.update(map(str, set(description.data.coords) & set(stored.variables)))
     names.update(land.split(", ") if land else ())
     if time is not None and (comment := str(time.attrs.get("comment"))).startswith("from "):
         names.update(comment.removeprefix("from ").split(", "))
@@ -389,15 +391,17 @@ class AnalysisFile:
             return None
         needed = {*self.names, *self.telling}
         with self.reading.opened(path, self.names, set(self.stored.variables) - needed) as data:
-            if set(data.variables) != needed:
+            if set(data.variables) != needed or set(data.coords) != set(self.stored.coords):
                 return None
             data, fields = at_hand(data, path), {}
         if not all(data.variables[n].identical(self.stored.variables[n]) for n in self.telling):
             return None
         for name in self.names:
             variable, stored = data.variables[name], self.stored.variables[name]
-            is_alike = (variable.dims, variable.shape) == (stored.dims, stored.shape) and (
-                str(variable.attrs.get("units")) == str(stored.attrs.get("units"))
+            is_alike = (
+                (variable.dims, variable.shape) == (stored.dims, stored.shape)
+                and variable.dtype.kind == "f"
+                and str(variable.attrs.get("units")) == str(stored.attrs.get("units"))
             )
             # The analysis may have a member dimension of length one, which its state has lost.
             if not is_alike or variable.shape != self.state.variables[name].shape:
@@ -410,7 +414,8 @@ class AnalysisFile:
         """A file's state along ``member``, checked against the analysis and with its land."""
         layout, member = self.description.layout, None
         has_times = layout.labels.time is not None
-        if (aligned := self._read_if_alike(path)) is None:
+        aligned = None if member_dim in self.stored.dims else self._read_if_alike(path)
+        if aligned is None:
             labels = self.read_like(path)
             has_times &= labels.time is not None
             member = labels.roles.dim(
