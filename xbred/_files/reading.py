@@ -17,10 +17,11 @@ from .._metadata.durations import duration_fields
 from .._metadata.units import in_seconds
 from .._metadata.variables import linked_names
 from .classic import needed_length
+from .library_lock import LIBRARY_LOCK
 from .links import is_hdf5, source_files
 
-# The NetCDF library must not be entered by two threads at once, and xarray guards only the reading
-# of values. So all that may run in a dask task holds this lock while it has a file open.
+# All that may run in a dask task holds this lock while it has a file open, so that only one task's
+# file is in memory at a time. It is taken before `LIBRARY_LOCK`, which guards the single calls.
 NETCDF_LOCK = threading.RLock()
 
 
@@ -58,7 +59,7 @@ def group_names(path: Path) -> list[str]:
     """The groups of a file that hold variables."""
     from netCDF4 import Dataset
 
-    with Dataset(path) as file:
+    with LIBRARY_LOCK, Dataset(path) as file:
         pending, names = list(file.groups.values()), []
         while pending:
             group = pending.pop(0)
@@ -106,13 +107,14 @@ def _open_raw(path: Path, group: str | None, omitted: Collection[str] = ()) -> x
     try:
         if group and group.strip("/") and group.strip("/") not in (groups := group_names(path)):
             raise ValueError(f"{path} has no group {group!r}; its groups are {listing(groups)}.")
-        store = _Store.open(str(path.absolute()), group=group)
-        store.omitted = omitted
-        try:
-            return xr.open_dataset(store, engine="store", decode_cf=False, cache=False)
-        except BaseException:
-            store.close()
-            raise
+        with LIBRARY_LOCK:
+            store = _Store.open(str(path.absolute()), group=group, lock=LIBRARY_LOCK)
+            store.omitted = omitted
+            try:
+                return xr.open_dataset(store, engine="store", decode_cf=False, cache=False)
+            except BaseException:
+                store.close()
+                raise
     except PermissionError:
         raise
     # netCDF4 raises AttributeError for a linked variable whose dimensions it cannot find.
@@ -182,7 +184,8 @@ def _decoded(raw: xr.Dataset, numbers: Collection[str]) -> xr.Dataset:
 @contextmanager
 def _without_remarks() -> Iterator[None]:
     """Drop xarray's remarks on year zero, repeated dimensions and fill values: all are handled."""
-    with warnings.catch_warnings():
+    # Two threads that changed the filters at once could leave them changed.
+    with LIBRARY_LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         warnings.simplefilter("ignore", xr.SerializationWarning)
         yield
@@ -203,9 +206,13 @@ def open_netcdf(
     _check(path)
     with _without_remarks():
         raw = _open_raw(path, group, omitted)
-        data = _decoded(raw, numbers)
-    with raw:
+    try:
+        with _without_remarks():
+            data = _decoded(raw, numbers)
         yield data
+    finally:
+        with LIBRARY_LOCK:
+            raw.close()
 
 
 def open_undecoded(path: Path, group: str | None = None) -> xr.Dataset:

@@ -10,6 +10,7 @@ import xarray as xr
 from .._conventions.land import is_valid
 from .._kernels.arrays import Array
 from .._metadata.decoding import FILL_ATTRS
+from .library_lock import LIBRARY_LOCK
 from .packing import QUANTIZERS
 
 _PACKING = ("scale_factor", "add_offset", "_Unsigned", "valid_range", "valid_min", "valid_max")
@@ -46,6 +47,8 @@ def _as_floats(data: Array, attrs: dict[str, Any], decoded: xr.Variable) -> Arra
 
     dtype = decoded.dtype if decoded.dtype.kind == "f" else np.dtype(np.float64)
     fill = dtype.type(default_fillvals[dtype.str[1:]])
+    with LIBRARY_LOCK.released():  # A large variable is read by dask's threads.
+        decoded = decoded.compute()
     missing = (decoded.isnull() | ~is_valid(decoded)).values
     for key in (*_PACKING, *QUANTIZERS):
         attrs.pop(key, None)
@@ -129,7 +132,11 @@ def rebuild(
     """
     from netCDF4 import Dataset
 
-    with Dataset(template) as source, Dataset(target, "w", format=source.data_model) as copy:
+    with (
+        LIBRARY_LOCK,
+        Dataset(template) as source,
+        Dataset(target, "w", format=source.data_model) as copy,
+    ):
         source.set_auto_maskandscale(False)
         source.set_auto_chartostring(False)
         cuts = {dim: slice(index, index + 1) for dim, index in (record or {}).items()}

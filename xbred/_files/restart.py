@@ -6,19 +6,22 @@ The copy is of the file's bytes, so all else survives, whatever it is.
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from .._kernels.arrays import Array
 from .inputs import AnalysisFile
+from .library_lock import LIBRARY_LOCK
 from .packing import packed
 from .rebuilding import rebuild
 from .standalone import copy_standalone
 from .streaming import slabs_of
 
 _CHECKSUM = "checksum"  # FMS stops if it is stale, and reads the variable if it is absent
+
+_Slab: TypeAlias = tuple[tuple[slice, ...], Array]
 
 
 class _NetcdfVariable:
@@ -63,19 +66,29 @@ def _editing(
     if plain_hdf5:
         import h5py
 
-        with h5py.File(path, "r+") as file:
+        with LIBRARY_LOCK, h5py.File(path, "r+") as file:
             yield lambda name: _Hdf5Variable(file[name])
     else:
         from netCDF4 import Dataset
 
-        with Dataset(path, "r+") as file:
+        with LIBRARY_LOCK, Dataset(path, "r+") as file:
             yield lambda name: _NetcdfVariable(file[name])
+
+
+def _without_lock(slabs: Iterator[_Slab]) -> Iterator[_Slab]:
+    """The slabs, each computed with the library free, since dask's threads may read files."""
+    while True:
+        with LIBRARY_LOCK.released():
+            slab = next(slabs, None)
+        if slab is None:
+            return
+        yield slab
 
 
 def _replace(variable: _NetcdfVariable | _Hdf5Variable, values: xr.Variable) -> bool:
     """Store all values but the land's, and say whether that changed anything."""
     changed = False
-    for box, slab in slabs_of(values):
+    for box, slab in _without_lock(slabs_of(values)):
         # The file may have more dimensions of length one.
         cut = (at for at, size in zip(box, values.shape, strict=True) if size > 1)
         index = tuple(next(cut) if size > 1 else slice(None) for size in variable.values.shape)
