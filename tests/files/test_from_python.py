@@ -1,6 +1,8 @@
 """`open_states` and `to_restarts` do from Python what the command line does with files."""
 
+import os
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,7 @@ from tests.conventions import families
 from tests.conventions.families import FAMILIES
 from tests.samples import changed_variables, globe
 from xbred._cli import main
+from xbred._files import streaming
 from xbred._files.choosing import Wishes
 from xbred._files.inputs import AnalysisFile, Reading
 
@@ -198,6 +201,47 @@ def test_a_forecast_that_is_like_the_analysis_is_read_to_the_same_values(name, m
     quick = analysis.members([Path("1.nc"), Path("2.nc")])
     monkeypatch.setattr(AnalysisFile, "_read_if_alike", lambda self, path: None)
     xr.testing.assert_identical(quick, analysis.members([Path("1.nc"), Path("2.nc")]))
+
+
+@pytest.mark.parametrize(
+    ("name", "position"),
+    [("wrf_restart", "XLAT"), ("roms_perfect_restart", "lat_rho"), ("mpas_atmosphere", "latCell")],
+)
+def test_a_forecast_whose_positions_are_data_variables_must_be_in_the_same_place(name, position):
+    data = FAMILIES[name](0, 6).data
+    data.to_netcdf("an.nc")
+    data.assign({position: data[position].copy(data=data[position].values / 2)}).to_netcdf("fc.nc")
+    with pytest.raises(ValueError, match="another grid"):
+        AnalysisFile.read(Path("an.nc"), Reading(), Wishes()).members([Path("fc.nc")])
+
+
+def test_a_forecast_of_whole_numbers_is_refused():
+    analysis = write("an.nc", [6])
+    forecast = xr.load_dataset("an.nc").assign(u=analysis.u.astype("i4"))
+    forecast.drop_encoding().to_netcdf("fc.nc")
+    with pytest.raises(ValueError, match="floating"):
+        AnalysisFile.read(Path("an.nc"), Reading(), Wishes()).members([Path("fc.nc")])
+
+
+def test_threads_may_write_restarts_side_by_side():
+    ensemble = members(write("an.nc", [6]))
+    with ThreadPoolExecutor(4) as pool:
+        written = list(pool.map(lambda n: ensemble.bred.to_restarts(f"{n}", "an.nc"), range(4)))
+    for paths in written:
+        assert_array_equal(xr.load_dataset(paths[2]).u, ensemble.u.isel(member=2))
+
+
+@pytest.mark.filterwarnings("ignore:The packing")
+@pytest.mark.skipif(not Path("/proc/self/fd").is_dir(), reason="needs the list of open files")
+@pytest.mark.parametrize("packing", [{}, {"dtype": "i2", "scale_factor": 0.5, "_FillValue": -999}])
+def test_a_large_file_is_copied_in_slabs_and_closed(packing, monkeypatch, tmp_path):
+    monkeypatch.setattr(streaming, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(streaming, "_SMALL_VARIABLE", 8)
+    ensemble = members(write("an.nc", [6], encoding={"u": packing}))
+    paths = ensemble.bred.to_restarts("out", "an.nc")
+    still_open = [os.path.realpath(link) for link in Path("/proc/self/fd").iterdir()]
+    assert not [name for name in still_open if name.startswith(str(tmp_path))]
+    assert_allclose(xr.load_dataset(paths[1]).u, ensemble.u.isel(member=1), rtol=1e-6)
 
 
 def test_a_layer_of_negative_thickness_is_filled_from_its_column():

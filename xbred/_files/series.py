@@ -16,12 +16,14 @@ import xarray as xr
 from .._common.checks import listing
 from .._common.messages import Argument
 from .._kernels.hashing import Content, digest
+from .._labels.labels import Labels
 from .._metadata.roles import Roles
 from .._metadata.values import kind_of, show_labels
 from .._metadata.variables import is_named_clock
 from .._time.instants import Instants
 from . import atomic
 from .inputs import Reading
+from .library_lock import LIBRARY_LOCK
 from .links import shared_paths
 from .reading import NETCDF_LOCK, open_netcdf
 from .rebuilding import rebuild
@@ -96,7 +98,7 @@ class Record:
         """Stands for all that the file holds at this record, whatever is appended to it later."""
         from netCDF4 import Dataset
 
-        with NETCDF_LOCK, Dataset(self.path) as file:
+        with NETCDF_LOCK, LIBRARY_LOCK, Dataset(self.path) as file:
             # A model may read the global attributes, but not the history, which tools add to.
             attrs = {key: value for key, value in file.__dict__.items() if key != "history"}
             return digest([str(attrs), digest(_stored_values(file, self.selection))])
@@ -135,17 +137,29 @@ def _bare_clock(data: xr.Dataset) -> Instants | None:
     return None
 
 
+def times_in(data: xr.Dataset, path: Path, reading: Reading) -> Instants | None:
+    """The valid times in what a file stores, if they are one time or one series."""
+    return reading.times(data, path) or _bare_clock(data)
+
+
 def records_of(path: Path, reading: Reading) -> list[Record]:
     """The states in a file, in the order in which it holds them."""
     with NETCDF_LOCK, open_netcdf(path, reading.group) as data:
-        times = reading.times(data, path) or _bare_clock(data)
-        if times is None:
-            dim = Roles.of(data).dim("time")
-            if dim and data.sizes[dim] != 1:
-                raise ValueError(
-                    f"{path} has {data.sizes[dim]} records along {dim!r}, but not their times."
-                )
-            return [Record(path, dim=dim)]
+        return records_in(data, path, reading)
+
+
+def records_in(data: xr.Dataset, path: Path, reading: Reading) -> list[Record]:
+    """`records_of` a file that is open."""
+    times = times_in(data, path, reading)
+    if times is None:
+        if Labels.of(data).valid_times.times:  # It holds forecasts along starts and leads.
+            return [Record(path)]
+        dim = Roles.of(data).dim("time")
+        if dim and data.sizes[dim] != 1:
+            raise ValueError(
+                f"{path} has {data.sizes[dim]} records along {dim!r}, but not their times."
+            )
+        return [Record(path, dim=dim)]
     labels = np.atleast_1d(times.labels)
     if not labels.size or pd.isnull(labels).any():
         raise ValueError(f"{path} lacks a time in {times.name!r}. Was it written to the end?")
@@ -171,7 +185,7 @@ def joined_times(records: Sequence[Record]) -> Instants:
         raise ValueError(
             f"No valid time is found in {listing(untimed)}. Name the variable that holds it, with "
             + Argument("standard_names", "VAR=time", text="standard_names={name: 'time'}")
-            + "."
+            + ". Forecasts along both starts and leads are no series, and must be opened singly."
         )
     assert first is not None
     times = [record.time for record in records if record.time]

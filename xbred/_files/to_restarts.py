@@ -15,6 +15,7 @@ from .._grid.description import Description, describe
 from .._labels.labels import Labels
 from .._metadata.arguments import Labelled
 from .._metadata.quantities import COMPANION
+from .._metadata.values import kind_of
 from .._metadata.variables import PERTURBATION
 from .._state.align import align
 from .._state.valid_points import all_land_error, uneven_land_error
@@ -24,6 +25,7 @@ from .inputs import AnalysisFile, Reading
 from .outputs import write_states
 from .reading import group_names, value_counts
 from .record import ELSEWHERE_OR_OVERWRITE, claim_outputs
+from .series import records_of
 from .streaming import IN_MEMORY_BYTES
 
 _STATES = "The ensemble"  # How errors name the states.
@@ -104,6 +106,17 @@ def _group_with(path: Path, names: Sequence[str]) -> str | None:
     return next(iter(holders), None)
 
 
+def _check_bare_clock(states: xr.Dataset, like: AnalysisFile) -> None:
+    """Refuse states of another time than the number that a file has in place of a coordinate."""
+    time = Labels.of(states).time
+    if time is None or like.description.layout.labels.time is not None:
+        return
+    clock = records_of(like.path, like.reading)[0].time
+    # A plain number says nothing about a date.
+    if clock and kind_of(clock.decoded) == kind_of(time.decoded):
+        clock.locate(time, str(like.path))
+
+
 def _at_their_record(states: xr.Dataset, like: AnalysisFile) -> xr.Dataset:
     """`fitted` states. If they have one time and the file has more, the other records stay."""
     labels, records = Labels.of(states), like.description.layout.labels.time
@@ -166,11 +179,13 @@ def to_restarts(
     """
     if not isinstance(like, str | PathLike):
         raise TypeError(f"like must be the path of the model's file, not a {type(like).__name__}.")
-    states, folder, path = _along_member(ensemble, member_dim), Path(folder), Path(like)
+    folder, path = Path(folder).expanduser(), Path(like).expanduser()
+    states = _along_member(ensemble, member_dim)
     _check_values(states)
     names = states.layout.names
     group = group or _group_with(path, names)
     analysis = AnalysisFile.read(path, Reading(variables=names, group=group), Wishes())
+    _check_bare_clock(states.data, analysis)
     members = _at_their_record(states.data, analysis)
     with claim_outputs(folder, "to_restarts", overwrite=overwrite) as outputs:
         paths = [folder / f"member_{n:03}.nc" for n in range(members.sizes["member"])]
