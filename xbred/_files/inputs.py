@@ -95,11 +95,15 @@ class Reading:
         group: str | None,
     ) -> "Reading":
         """From the arguments of a public function, whose ``grid`` may name files."""
-        grids = [] if grid is None else grid if isinstance(grid, list | tuple) else [grid]
+        grids: Sequence[Any] = grid if isinstance(grid, list | tuple) else [grid]
         return cls(
             convention=convention,
             variables=[variables] if isinstance(variables, str) else variables,
-            grids=[read_netcdf(Path(g)) if isinstance(g, str | PathLike) else g for g in grids],
+            grids=[
+                read_netcdf(Path(g)) if isinstance(g, str | PathLike) else g
+                for g in grids
+                if g is not None
+            ],
             masks=mask,
             standard_names=dict(standard_names or {}),
             periodic=periodic,
@@ -390,7 +394,8 @@ class AnalysisFile:
         if self.telling is None:
             return None
         needed = {*self.names, *self.telling}
-        with self.reading.opened(path, self.names, set(self.stored.variables) - needed) as data:
+        omitted = set(map(str, self.stored.variables)) - needed
+        with self.reading.opened(path, self.names, omitted) as data:
             if set(data.variables) != needed or set(data.coords) != set(self.stored.coords):
                 return None
             data, fields = at_hand(data, path), {}

@@ -69,13 +69,15 @@ def _check_values(states: Description) -> None:
         faults[name] = xr.Variable.concat(
             [(abs(values) == np.inf).any(), is_uneven.any(), land.all()], "fault"
         )
-    for name, (is_infinite, is_uneven, is_all_land) in xr.Dataset(faults).compute().items():
+    computed = xr.Dataset(faults).compute()
+    for name in faults:
+        is_infinite, is_uneven, is_all_land = computed[name].values
         if is_infinite:
             raise ValueError(f"{_STATES} has infinite values in {name!r}.")
         if is_uneven:
-            raise uneven_land_error(_STATES, str(name))
+            raise uneven_land_error(_STATES, name)
         if is_all_land:
-            raise all_land_error([str(name)])
+            raise all_land_error([name])
 
 
 def _along_member(ensemble: Labelled, member_dim: str | None) -> Description:
