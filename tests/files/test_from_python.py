@@ -17,8 +17,9 @@ from tests.conventions.families import FAMILIES
 from tests.samples import changed_variables, globe
 from xbred._cli import main
 from xbred._files import streaming
+from xbred._files.analysis import AnalysisFile
 from xbred._files.choosing import Wishes
-from xbred._files.inputs import AnalysisFile, Reading
+from xbred._files.inputs import Reading
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The norm sums variables"),

@@ -14,8 +14,9 @@ from .._common.errors import BlowUpError
 from .._common.progress import progress_bar
 from .._conventions.land import is_valid
 from .._files import streaming
+from .._files.analysis import AnalysisFile
 from .._files.choosing import Wishes
-from .._files.inputs import AnalysisFile, Reading
+from .._files.inputs import Reading
 from .._files.reading import loaded, open_netcdf
 from .._files.record import file_digest
 from .._files.series import copy_whole

@@ -17,8 +17,9 @@ from .._breeding.schemes import How
 from .._breeding.spbv import spbv
 from .._common.checks import listing
 from .._files import limits, streaming
+from .._files.analysis import AnalysisFile
 from .._files.choosing import Wishes
-from .._files.inputs import AnalysisFile, Reading
+from .._files.inputs import Reading
 from .._files.links import source_files
 from .._files.outputs import VECTORS, stage_vectors, write_states
 from .._files.reading import read_netcdf

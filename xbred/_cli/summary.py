@@ -8,7 +8,7 @@ from .._common.checks import listing
 from .._common.errors import warn
 from .._conventions.declaration import matching
 from .._conventions.land import is_valid
-from .._files.inputs import AnalysisFile
+from .._files.analysis import AnalysisFile
 from .._grid.constraints import is_thickness
 from .._metadata.quantities import NOISE_SPARES
 from .._norms.bound_norm import BoundNorm

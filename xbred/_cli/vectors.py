@@ -12,8 +12,8 @@ from .._breeding.random_vectors import random_vectors
 from .._breeding.rescaling import cycle_with_sizes, rescale
 from .._breeding.schemes import How, needs_of
 from .._common import checks
+from .._files.analysis import AnalysisFile
 from .._files.history import states_with_analysis
-from .._files.inputs import AnalysisFile
 from .._files.outputs import VECTORS, stage_vectors
 from .._files.record import Outputs
 from .._grid.constraints import Constraints

@@ -14,7 +14,7 @@ import xarray as xr
 from .._labels.grid_matching import check_same_place
 from .._labels.labels import Labels
 from .._state.align import on_grid
-from .inputs import AnalysisFile
+from .analysis import AnalysisFile
 
 
 @dataclass(frozen=True)

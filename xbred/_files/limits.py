@@ -8,7 +8,7 @@ import xarray as xr
 
 from .._conventions.declaration import matching
 from .._conventions.land import valid_range
-from .inputs import AnalysisFile
+from .analysis import AnalysisFile
 
 Limits: TypeAlias = dict[str, tuple[float | None, float | None]]
 

@@ -10,7 +10,7 @@ from .._common.checks import listing
 from .._common.errors import warn
 from .._common.progress import progress_bar
 from . import atomic
-from .inputs import AnalysisFile
+from .analysis import AnalysisFile
 from .packing import storage_holds
 from .record import Outputs
 from .restart import write_like

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.arrays import Array
-from .inputs import AnalysisFile
+from .analysis import AnalysisFile
 from .library_lock import LIBRARY_LOCK
 from .packing import packed
 from .rebuilding import rebuild

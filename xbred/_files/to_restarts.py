@@ -20,8 +20,9 @@ from .._metadata.variables import PERTURBATION
 from .._state.align import align
 from .._state.valid_points import all_land_error, uneven_land_error
 from . import limits
+from .analysis import AnalysisFile
 from .choosing import Wishes
-from .inputs import AnalysisFile, Reading
+from .inputs import Reading
 from .outputs import write_states
 from .reading import group_names, value_counts
 from .record import ELSEWHERE_OR_OVERWRITE, claim_outputs

@@ -9,8 +9,9 @@ import xarray as xr
 
 from .._common.errors import BlowUpError
 from .._files import atomic
+from .._files.analysis import AnalysisFile
 from .._files.choosing import Wishes
-from .._files.inputs import AnalysisFile, Reading
+from .._files.inputs import Reading
 from .._files.outputs import unpacked_for, write_state
 from .._files.reading import NETCDF_LOCK
 from .._files.to_restarts import fitted

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from .._common.errors import warn
-from .._files.inputs import AnalysisFile
+from .._files.analysis import AnalysisFile
 from .._files.series import Record
 from .._kernels.arrays import Array
 from .._kernels.hashing import digest
