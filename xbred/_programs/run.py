@@ -26,6 +26,7 @@ from pathlib import Path
 from signal import SIGTERM
 from typing import Any
 
+from .._files import atomic
 from .command import Command, Dependency
 from .supervisor import JOB, LOG, STATUS, STOP, WORK, holding, inventory, save, stamp
 from .timeline import Span
@@ -89,7 +90,8 @@ class Run:
             "notes": dict(notes),
         }
         folder.mkdir()
-        save(job, folder / JOB)
+        # The mark is written at once: an unfinished file of another name would prove nothing.
+        (folder / JOB).write_text(json.dumps(job), encoding="utf-8")
         try:
             write_input(cls(folder))
         except BaseException:
@@ -225,6 +227,8 @@ class Run:
     def remove(self) -> None:
         """Remove all that is provably the run's, and then the folder if nothing else is in it."""
         records = [_RESULT, STATUS, JOB]
+        with suppress(OSError):
+            atomic.remove_partial_files(self.folder)
         self._remove(set(inventory(self.folder)) - set(records))
         # A kill may have kept these from being listed. Their names were given by xbred, in a
         # folder that it made for them.
