@@ -12,6 +12,7 @@ import numpy as np
 
 from .._files import atomic
 from .._files.inputs import Reading
+from .._files.library_lock import LIBRARY_LOCK
 from .._files.links import source_files
 from .._files.reading import NETCDF_LOCK
 from .._files.series import Record, joined_times, records_of
@@ -45,7 +46,7 @@ def _as_stored(record: Record, reading: Reading) -> tuple[Array, str] | None:
     from netCDF4 import Dataset
 
     assert record.time
-    with NETCDF_LOCK, Dataset(record.path) as file:
+    with NETCDF_LOCK, LIBRARY_LOCK, Dataset(record.path) as file:
         group = file[name] if (name := (reading.group or "").strip("/")) else file
         variable = group.variables.get(record.time.name)
         if variable is None or variable.size != record.count:  # A convention has worked it out.
