@@ -121,7 +121,7 @@ def test_a_file_on_another_grid_is_refused():
     shifted = write("b.nc", [6])
     shifted.assign_coords(lon=shifted.lon + 1).to_netcdf("b.nc")
     with pytest.raises(ValueError, match=r"b\.nc.*lon"):
-        xbred.open_states("*.nc").compute()
+        xbred.open_states("*.nc").compute(scheduler="synchronous")
 
 
 def test_a_clock_in_days_of_any_size_takes_durations():

@@ -27,7 +27,8 @@ def state(*hours, seed=0):
 def opened(*files, **options):
     for number, data in enumerate(files):
         data.to_netcdf(f"{number}.nc")
-    return xbred.open_states("*.nc", **options).compute()
+    # After an error, another thread would still be reading while the next test writes its files.
+    return xbred.open_states("*.nc", **options).compute(scheduler="synchronous")
 
 
 @pytest.mark.parametrize("hours", [(0, 6), (6, 0)])
