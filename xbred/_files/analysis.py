@@ -194,7 +194,7 @@ class AnalysisFile:
         needed = {*self.names, *self.telling}
         omitted = set(map(str, self.stored.variables)) - needed
         with self.reading.opened(path, self.names, omitted) as data:
-            if set(data.variables) != needed or set(data.coords) != set(self.stored.coords):
+            if set(data.variables) != needed or set(data.coords) - set(self.stored.coords):
                 return None
             data, fields = at_hand(data, path), {}
         if not all(data.variables[n].identical(self.stored.variables[n]) for n in self.telling):
