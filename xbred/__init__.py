@@ -7,7 +7,6 @@ a typed function here.
 from . import _accessor, experiment, models, plot  # noqa: F401  # importing _accessor registers .bred
 from ._assimilation.assimilate import Analysis, assimilate
 from ._assimilation.etkf import etkf
-from ._assimilation.interpolation import Interpolate
 from ._assimilation.localization import GaspariCohn
 from ._breeding.breed import breed
 from ._breeding.by_parts import Separately
@@ -34,6 +33,7 @@ from ._lyapunov.singular import SingularVectors, singular_vectors
 from ._lyapunov.spectrum import Lyapunov, kaplan_yorke, lyapunov
 from ._norms.metric import Metric
 from ._norms.norm import Norm
+from ._observing.interpolation import Interpolate
 from ._randomness.seeds import LabelSeed
 from ._verification.continuous import crps, rmse, spread, spread_error
 from ._verification.differences import compare

@@ -8,6 +8,7 @@ import xarray as xr
 
 from .._grid.description import Description
 from .._kernels.arrays import Array
+from .._observing.interpolation import Stencil
 from .._randomness.streams import Streams
 from .._state.algebra import renamed
 from .._state.layout import STATE, Field, Fields, Layout
@@ -16,7 +17,6 @@ from .._state.whole_states import CachedByValidPoints, map_states
 from .._tiles.chunks import reread
 from .._tiles.tiling import CORE, finalize
 from .filter import Filter, FilterMaker, Settings, check_predictions, warn_if_unpredicted
-from .interpolation import Stencil
 from .localization import Locations
 from .locating import PURPOSE
 from .observations import OBSERVED, Observations

@@ -14,11 +14,11 @@ from .._common.memory import fits_in_memory
 from .._common.progress import Tick, progress_bar
 from .._kernels.arrays import Array
 from .._kernels.threads import serial_blas
+from .._observing.interpolation import Interpolate, Stencil
 from .._randomness.streams import Streams
 from .._state.layout import Layout
 from ..models._bound_model import BoundModel, name_case
 from .filter import Filter, FilterMaker, Settings, check_predictions, warn_if_unpredicted
-from .interpolation import Interpolate, Stencil
 from .observations import OBSERVED, Observations, Operator
 from .schedule import Leg
 from .screening import MISSING, OUTSIDE, REJECTED, screened

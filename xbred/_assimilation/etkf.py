@@ -7,10 +7,10 @@ from .._labels.trees import by_node
 from .._metadata.arguments import Data, Labelled
 from .._metadata.attributes import finish
 from .._metadata.roles import Dims
+from .._observing.interpolation import Interpolate
 from .._randomness.seeds import Seed, streams_of
 from .analysis import AnalysisStep, findings_of, predictions
 from .filter import FilterMaker, Inflation, Settings
-from .interpolation import Interpolate
 from .localization import GaspariCohn
 from .observations import Errors, Operator, line_up, read_ensemble, read_observations
 from .screening import FINDING, REJECTED, beside_state, counted, report, warn_if_unused

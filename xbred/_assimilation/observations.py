@@ -19,12 +19,8 @@ from .._metadata.arguments import as_dataset, from_numbers
 from .._metadata.conversion import Conversion, conversion
 from .._metadata.decoding import checked_for_unwritten
 from .._metadata.variables import Variables, as_floats
-from .._state.align import ByVariable, by_variable
-from .._state.layout import STATE, Field, Layout
-from .._time.instants import Instants
-from .interpolation import Interpolate, Stencil, stencil_of
-from .screening import without_report
-from .tables import (
+from .._observing.interpolation import Interpolate, Stencil, stencil_of
+from .._observing.tables import (
     as_rows,
     at_times_of,
     error_columns,
@@ -33,6 +29,10 @@ from .tables import (
     tidy_table,
     with_columns,
 )
+from .._state.align import ByVariable, by_variable
+from .._state.layout import STATE, Field, Layout
+from .._time.instants import Instants
+from .screening import without_report
 
 Function: TypeAlias = Callable[[xr.Dataset], xr.Dataset]
 Operator: TypeAlias = Function | Interpolate

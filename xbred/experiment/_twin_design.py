@@ -10,7 +10,6 @@ import xarray as xr
 
 from .._assimilation.analysis import predictions
 from .._assimilation.assimilate import Analysis, assimilate
-from .._assimilation.interpolation import Interpolate, stencil_of
 from .._assimilation.observations import OBSERVED
 from .._breeding.measures import norm
 from .._common import checks
@@ -20,6 +19,7 @@ from .._grid.description import describe
 from .._kernels.arrays import Array
 from .._labels.labels import Labels
 from .._metadata.variables import state_names
+from .._observing.interpolation import Interpolate, stencil_of
 from .._state.algebra import renamed
 from .._state.layout import STATE
 from .._time.clock import Clock

@@ -10,7 +10,6 @@ from .._grid import corners
 from .._grid.corners import Corners
 from .._grid.grid import Grid
 from .._grid.grid_coordinates import GridCoordinates
-from .._grid.heights import heights_of
 from .._grid.plane import Plane
 from .._grid.sphere import Sphere, position
 from .._kernels.arrays import Array
@@ -18,6 +17,7 @@ from .._labels.grid_matching import find_labels
 from .._metadata.variables import POSITIONS
 from .._state.layout import Field, Layout
 from .._state.whole_states import flat_index
+from .vertical import surrounding_levels
 
 _PURPOSE = "Interpolate"
 
@@ -115,48 +115,6 @@ def _horizontal(grid: Grid, field: Field, obs_coords: GridCoordinates, observed:
     return Corners(surrounding.points, surrounding.weights * np.reshape(known, (-1, 1)))
 
 
-def _between_levels(levels: Array, wanted: Array) -> tuple[Array, Array]:
-    """For columns of (..., level), the two levels round ``wanted`` and their weights, or NaN."""
-    # An observation within float32 rounding of a level is on it, even at the top or the bottom.
-    slack = 1e-6 * np.nanmax(np.abs(levels), initial=0)
-    rise = np.where(np.abs(levels - wanted) <= slack, 0, levels - wanted)
-    # The levels need not be sorted: take the nearest one below, and the nearest one above. Each is
-    # weighted by the gap to the other.
-    gaps = np.stack([np.where(rise <= 0, -rise, np.inf), np.where(rise >= 0, rise, np.inf)], -2)
-    gap = gaps.min(axis=-1)
-    with np.errstate(invalid="ignore"):
-        total = gap.sum(axis=-1, keepdims=True)
-        weights = np.where(total == 0, 0.5, gap[..., ::-1] / total)
-    return gaps.argmin(axis=-1), np.where(np.isfinite(total), weights, np.nan)
-
-
-def _vertical(
-    grid: Grid, field: Field, obs_coords: GridCoordinates, observed: Field, at: dict[str, Array]
-) -> tuple[dict[str, Array], Array]:
-    """The two levels round each observation above each corner, and their weights.
-
-    ``at`` has the index of the corners along each horizontal dimension. The levels are returned in
-    the same form, and are empty for a field without a vertical dimension.
-    """
-    options = heights_of(grid, field)
-    for heights in options:
-        if (wanted := heights.among(obs_coords, observed)) is not None:
-            scaled, dim = heights.scaled(heights.levels), heights.dim
-            index = at | {str(dim): np.arange(field.sizes.get(str(dim), 1))}
-            levels = np.asarray(scaled.values[tuple(index[str(name)] for name in scaled.dims)])
-            rows = _rows(wanted, observed)[:, None, None]
-            if dim is None:  # a row without a level is of the surface, as the field may be
-                rows = np.where(np.isnan(rows), levels, rows)
-            level_index, weights = _between_levels(np.atleast_1d(levels), rows)
-            return ({dim: level_index} if dim else {}), weights
-    if options and field.sizes.get(str(options[0].dim), 1) > 1:
-        raise ValueError(
-            f"obs does not say at which level {field.name!r} is observed. Give it a column "
-            f"{options[0].name!r}, or select one level of the state."
-        )
-    return {}, np.full((1, 1, 2), 0.5)
-
-
 def _of_field(grid: Grid, field: Field, obs_coords: GridCoordinates, observed: Field) -> Stencil:
     """The stencil for the observations of one variable."""
     sizes = grid.site_sizes(field, _PURPOSE)
@@ -167,7 +125,7 @@ def _of_field(grid: Grid, field: Field, obs_coords: GridCoordinates, observed: F
         dim: along_dim.reshape(*index.shape, 1)
         for dim, along_dim in zip(sizes, site_index, strict=True)
     }
-    levels, up = _vertical(grid, field, obs_coords, observed, at)
+    levels, up = surrounding_levels(grid, field, obs_coords, observed, at)
     at |= levels
     # Along any further dimension nothing is interpolated: the labels must match.
     for dim in (dim for dim, size in field.sizes.items() if dim not in at and size > 1):
