@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -133,6 +134,24 @@ def tidy_table(
             )
         obs = obs.drop_vars(others)
     return obs, times
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table in the state's terms: ``data`` along ``dim``, and the ``times`` of its rows."""
+
+    data: xr.Dataset
+    dim: str
+    times: Instants | None
+
+
+def read_table(obs: xr.Dataset, state: Layout) -> Table | None:
+    """Read ``obs`` as a table, with the state's variables alone. None if it is no table."""
+    obs = as_rows(obs, obs)
+    if (dim := row_dim(obs, state)) is None:
+        return None
+    data, times = tidy_table(obs, dim, state, [], state.names)
+    return Table(data, str(next(iter(data.dims))), times)
 
 
 def error_columns(error_std: Any) -> list[str]:
