@@ -104,7 +104,7 @@ def test_the_program_gets_its_times(case, time, attrs, label, hour, end):
 
 
 @slow
-@pytest.mark.parametrize("units", ["hours since 0001-01-01"])
+@pytest.mark.parametrize("units", ["hours since 0001-01-01", "hours"])
 def test_states_from_the_files_fit_the_model(case, units):
     write("start.nc", time=5.0, attrs={"units": units})
     case.configure(unit=HOUR)

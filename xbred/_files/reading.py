@@ -150,11 +150,16 @@ def _holds_dates(variable: xr.Variable) -> bool:
     return True
 
 
-def _is_too_long(variable: xr.Variable) -> bool:
-    """Whether a clock counts beyond the 292 years that xarray's durations hold, as MOM6's does."""
+def _is_no_duration(variable: xr.Variable) -> bool:
+    """Whether a clock has values on which xarray's durations fail.
+
+    Those are a fraction of a second, and more than 292 years, as in MOM6's days since the year 1.
+    """
     unit = in_seconds(variable.attrs.get("units"))
-    is_clock = unit and variable.ndim < 2 and variable.dtype.kind in "fiu"
-    return bool(unit and is_clock and (abs(variable.values * float(unit)) > 9e9).any())
+    if not unit or variable.ndim > 1 or variable.dtype.kind not in "fiu":
+        return False
+    seconds = np.nan_to_num(variable.values * float(unit))
+    return bool(((abs(seconds) > 9e9) | (seconds % 1 > 0)).any())
 
 
 def _decoded(raw: xr.Dataset, numbers: Collection[str]) -> xr.Dataset:
@@ -169,8 +174,8 @@ def _decoded(raw: xr.Dataset, numbers: Collection[str]) -> xr.Dataset:
             del variable.attrs["coordinates"]
         if "since" in str(variable.attrs.get("units", "")) and not _holds_dates(variable):
             dates |= dict.fromkeys([str(name), *linked_names(variable, "bounds")], False)
-    too_long = [name for name, variable in raw.variables.items() if _is_too_long(variable)]
-    numbers = {*numbers, *duration_fields(raw), *map(str, too_long)}
+    clocks = [name for name, variable in raw.variables.items() if _is_no_duration(variable)]
+    numbers = {*numbers, *duration_fields(raw), *map(str, clocks)}
     durations = {str(name): name not in numbers for name in raw.variables}
     data = xr.decode_cf(raw, decode_times=dates or True, decode_timedelta=durations)
     # Dates are decoded now and once. Left lazy, those of a model that counts from the year 1 would

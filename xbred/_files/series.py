@@ -18,6 +18,7 @@ from .._common.messages import Argument
 from .._kernels.hashing import Content, digest
 from .._labels.labels import Labels
 from .._metadata.roles import Roles
+from .._metadata.units import in_seconds
 from .._metadata.values import kind_of, show_labels
 from .._metadata.variables import is_named_clock
 from .._time.instants import Instants
@@ -160,6 +161,11 @@ def records_in(data: xr.Dataset, path: Path, reading: Reading) -> list[Record]:
                 f"{path} has {data.sizes[dim]} records along {dim!r}, but not their times."
             )
         return [Record(path, dim=dim)]
+    if kind_of(times.labels) == "durations":  # A model's clock counts in the file's own unit.
+        stored = data.variables.get(times.name, xr.Variable((), 0))
+        units = str(stored.encoding.get("units", "s"))
+        numbers = times.labels / np.timedelta64(1, "s") / (in_seconds(units) or 1)
+        times = replace(times, labels=np.asarray(numbers), attrs={**times.attrs, "units": units})
     labels = np.atleast_1d(times.labels)
     if not labels.size or pd.isnull(labels).any():
         raise ValueError(f"{path} lacks a time in {times.name!r}. Was it written to the end?")
