@@ -8,38 +8,22 @@ import xarray as xr
 
 from .._grid.description import Description
 from .._kernels.arrays import Array
-from .._observing.interpolation import Stencil
+from .._observing.sampling import OBSERVED
 from .._randomness.streams import Streams
 from .._state.algebra import renamed
-from .._state.layout import STATE, Field, Fields, Layout
+from .._state.layout import STATE, Field, Fields
 from .._state.valid_points import ValidPoints, check_tile
 from .._state.whole_states import CachedByValidPoints, map_states
-from .._tiles.chunks import reread
 from .._tiles.tiling import CORE, finalize
 from .filter import Filter, FilterMaker, Settings, check_predictions, warn_if_unpredicted
 from .localization import Locations
 from .locating import PURPOSE
-from .observations import OBSERVED, Observations
+from .observations import Observations
 from .screening import FINDING, screened
 
 # `Tiling` and `finalize` never cut a dimension whose name starts with `CORE`. Here these are the
 # members, the observations, and a further axis such as the components of a position.
 _MEMBER, _ROW, _AXIS = f"{CORE}_member", f"{CORE}_row", f"{CORE}_axis"
-
-
-def _checked(name: str, member_axis: int, values: Array) -> Array:
-    """Check a chunk of the input and pass it on, so that the check can be a dask task."""
-    check_tile(values, name, "The input", member_axis=member_axis)
-    return values
-
-
-def predictions(description: Description, stencil: Stencil) -> xr.Variable:
-    """The value that each state predicts for each observation, along `OBSERVED`."""
-    values = _select_columns(description.layout, description.fields, stencil.columns.ravel())
-    result = finalize(
-        stencil.combine, renamed(values, OBSERVED, _AXIS), out={_ROW: len(stencil.columns)}
-    )
-    return renamed(result, _ROW, OBSERVED)
 
 
 def findings_of(
@@ -58,34 +42,6 @@ def _with_core_dims(predicted: xr.Variable, obs: Observations, member: str) -> l
     """The predictions, values and errors, with members and observations as core dimensions."""
     ordered = renamed(predicted, member, _MEMBER).transpose(..., _MEMBER, OBSERVED)
     return [renamed(item, OBSERVED, _ROW) for item in (ordered, obs.values, obs.std)]
-
-
-def _select_columns(layout: Layout, fields: Fields, columns: Array) -> xr.Variable:
-    """These columns of the flat state, along `OBSERVED`.
-
-    A state that is too large to flatten is indexed field by field, so that it stays in chunks.
-    """
-    if not layout.is_too_large_to_join(fields):
-        return renamed(layout.stack(fields).isel({STATE: columns}), STATE, OBSERVED)
-    parts, positions = [], []
-    for field in layout.fields:
-        in_field, index = field.locate(columns)
-        if in_field.size:
-            values = reread(fields[field.name]).data
-            batch = (slice(None),) * len(layout.batch)
-            points = (
-                values.vindex[(*batch, *index)] if index else np.stack([values] * in_field.size)
-            )
-            axis = list(layout.batch).index(str(layout.member))
-            with_all_members = np.moveaxis(points, 0, -1).rechunk({axis: -1})  # type: ignore[union-attr]
-            check = partial(_checked, field.name, axis)
-            parts.append(
-                with_all_members.map_blocks(check, meta=np.empty(0, with_all_members.dtype))
-            )
-            positions.append(in_field)
-    # The parts are grouped by field, so the sorting restores the order of ``columns``.
-    joined = xr.Variable((*layout.batch, OBSERVED), np.concatenate(parts, axis=-1))
-    return joined.chunk({OBSERVED: -1}).isel({OBSERVED: np.argsort(np.concatenate(positions))})
 
 
 @dataclass(frozen=True)

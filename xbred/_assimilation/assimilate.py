@@ -12,6 +12,7 @@ from .._labels.trees import by_node
 from .._metadata.arguments import Labelled
 from .._metadata.attributes import derived_attrs, stamp
 from .._metadata.roles import Dims
+from .._observing.sampling import OBSERVED
 from .._randomness.seeds import Seed, streams_of
 from .._time.clock import Duration, Times
 from .._time.instants import Instants, kept_times
@@ -21,7 +22,7 @@ from .cycling import Cycling, History
 from .filter import Inflation, Settings
 from .innovations import divergence, statistics
 from .localization import GaspariCohn
-from .observations import OBSERVED, Errors, Operator, line_up, read_ensemble, read_observations
+from .observations import Errors, Operator, line_up, read_ensemble, read_observations
 from .schedule import observation_times, plan
 from .screening import FINDING, report, warn_if_unused
 

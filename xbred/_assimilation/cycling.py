@@ -15,11 +15,12 @@ from .._common.progress import Tick, progress_bar
 from .._kernels.arrays import Array
 from .._kernels.threads import serial_blas
 from .._observing.interpolation import Interpolate, Stencil
+from .._observing.sampling import OBSERVED
 from .._randomness.streams import Streams
 from .._state.layout import Layout
 from ..models._bound_model import BoundModel, name_case
 from .filter import Filter, FilterMaker, Settings, check_predictions, warn_if_unpredicted
-from .observations import OBSERVED, Observations, Operator
+from .observations import Observations, Operator
 from .schedule import Leg
 from .screening import MISSING, OUTSIDE, REJECTED, screened
 

@@ -8,8 +8,9 @@ from .._metadata.arguments import Data, Labelled
 from .._metadata.attributes import finish
 from .._metadata.roles import Dims
 from .._observing.interpolation import Interpolate
+from .._observing.sampling import predictions
 from .._randomness.seeds import Seed, streams_of
-from .analysis import AnalysisStep, findings_of, predictions
+from .analysis import AnalysisStep, findings_of
 from .filter import FilterMaker, Inflation, Settings
 from .localization import GaspariCohn
 from .observations import Errors, Operator, line_up, read_ensemble, read_observations

@@ -20,6 +20,7 @@ from .._metadata.conversion import Conversion, conversion
 from .._metadata.decoding import checked_for_unwritten
 from .._metadata.variables import Variables, as_floats
 from .._observing.interpolation import Interpolate, Stencil, stencil_of
+from .._observing.sampling import OBSERVED
 from .._observing.tables import (
     as_rows,
     at_times_of,
@@ -38,7 +39,6 @@ Function: TypeAlias = Callable[[xr.Dataset], xr.Dataset]
 Operator: TypeAlias = Function | Interpolate
 Errors: TypeAlias = ByVariable | str | Mapping[str, float | str | xr.DataArray]
 
-OBSERVED = "_observed"  # the dimension of the flat vector of observations
 # What errors call the result of the user's operator, and the observations.
 _PREDICTED = "The operator's result"
 _WHAT = "obs"

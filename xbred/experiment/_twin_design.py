@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from .._assimilation.analysis import predictions
 from .._assimilation.assimilate import Analysis, assimilate
 from .._assimilation.observations import OBSERVED
 from .._breeding.measures import norm
@@ -20,6 +19,7 @@ from .._kernels.arrays import Array
 from .._labels.labels import Labels
 from .._metadata.variables import state_names
 from .._observing.interpolation import Interpolate, stencil_of
+from .._observing.sampling import predictions
 from .._state.algebra import renamed
 from .._state.layout import STATE
 from .._time.clock import Clock

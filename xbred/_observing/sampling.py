@@ -1,0 +1,62 @@
+"""Apply a stencil to labelled states, in memory or on dask."""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from .._grid.description import Description
+from .._kernels.arrays import Array
+from .._state.algebra import renamed
+from .._state.layout import STATE, Fields, Layout
+from .._state.valid_points import check_tile
+from .._tiles.chunks import reread
+from .._tiles.tiling import CORE, finalize
+from .interpolation import Stencil
+
+OBSERVED = "_observed"  # the dimension of the flat vector of observations
+# `finalize` never cuts a dimension whose name starts with `CORE`.
+_ROW, _AXIS = f"{CORE}_row", f"{CORE}_axis"
+
+
+def _checked(name: str, member_axis: int | None, values: Array) -> Array:
+    """Check a chunk of the input and pass it on, so that the check can be a dask task."""
+    check_tile(values, name, "The input", member_axis=member_axis)
+    return values
+
+
+def _select_columns(layout: Layout, fields: Fields, columns: Array) -> xr.Variable:
+    """These columns of the flat state, along `OBSERVED`.
+
+    A state that is too large to flatten is indexed field by field, so that it stays in chunks.
+    """
+    if not layout.is_too_large_to_join(fields):
+        return renamed(layout.stack(fields).isel({STATE: columns}), STATE, OBSERVED)
+    parts, positions = [], []
+    for field in layout.fields:
+        in_field, index = field.locate(columns)
+        if in_field.size:
+            values = reread(fields[field.name]).data
+            batch = (slice(None),) * len(layout.batch)
+            points = (
+                values.vindex[(*batch, *index)] if index else np.stack([values] * in_field.size)
+            )
+            axis = list(layout.batch).index(layout.member) if layout.member else None
+            with_all_members = np.moveaxis(points, 0, -1).rechunk({axis or 0: -1})  # type: ignore[union-attr]
+            check = partial(_checked, field.name, axis)
+            parts.append(
+                with_all_members.map_blocks(check, meta=np.empty(0, with_all_members.dtype))
+            )
+            positions.append(in_field)
+    # The parts are grouped by field, so the sorting restores the order of ``columns``.
+    joined = xr.Variable((*layout.batch, OBSERVED), np.concatenate(parts, axis=-1))
+    return joined.chunk({OBSERVED: -1}).isel({OBSERVED: np.argsort(np.concatenate(positions))})
+
+
+def predictions(description: Description, stencil: Stencil) -> xr.Variable:
+    """The value that each state predicts for each observation, along `OBSERVED`."""
+    values = _select_columns(description.layout, description.fields, stencil.columns.ravel())
+    result = finalize(
+        stencil.combine, renamed(values, OBSERVED, _AXIS), out={_ROW: len(stencil.columns)}
+    )
+    return renamed(result, _ROW, OBSERVED)
