@@ -38,6 +38,7 @@ from ._randomness.seeds import LabelSeed
 from ._verification.continuous import crps, rmse, spread, spread_error
 from ._verification.differences import compare
 from ._verification.events import brier, reliability
+from ._verification.match import match
 from ._verification.ranks import rank_histogram
 from ._verification.structure import energy_score, explained_error
 from ._verification.variogram import variogram_score
@@ -79,6 +80,7 @@ __all__ = [
     "kaplan_yorke",
     "local_dimension",
     "lyapunov",
+    "match",
     "models",
     "mvl",
     "norm",

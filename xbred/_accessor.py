@@ -32,6 +32,7 @@ from ._report.render import as_html, as_text
 from ._verification.continuous import crps, rmse, spread, spread_error
 from ._verification.differences import compare
 from ._verification.events import brier, reliability
+from ._verification.match import match
 from ._verification.ranks import rank_histogram
 from ._verification.structure import energy_score, explained_error
 from ._verification.variogram import variogram_score
@@ -109,6 +110,7 @@ class BredAccessor(_Holder):
     mvl = _method(mvl)
     growth_rate = _method(growth_rate)
 
+    match = _method(match)
     rmse = _method(rmse)
     spread = _method(spread)
     spread_error = _method(spread_error)

@@ -1,0 +1,144 @@
+"""`match` gives other libraries the pair that the scores use, on grids and at stations."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+import xskillscore as xs
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.interpolate import RegularGridInterpolator
+
+import xbred
+from tests.samples import assert_round_trip
+
+DAYS = pd.date_range("2020-01-01", periods=6)
+LAT, LON = np.array([40.0, 50, 60]), np.array([-10.0, 0, 10])
+INTERPOLATE = xbred.Interpolate()
+
+
+def plane(lat, lon, day, lead=0):
+    """A field that bilinear interpolation gets exactly, and in which every label shows."""
+    return 280 + lat / 10 + lon / 100 + day + lead / 1000
+
+
+def forecast_of(starts=3):
+    labels = {"init": DAYS[:starts], "lead": pd.to_timedelta([1, 2], "D"), "lat": LAT, "lon": LON}
+    start, lead, lat, lon = np.meshgrid(range(starts), [1, 2], LAT, LON, indexing="ij")
+    mean = xr.DataArray(plane(lat, lon, start + lead, lead), labels)
+    members = mean + xr.DataArray([-1.0, 1.0], {"member": [0, 1]})
+    return members.assign_attrs(units="K").to_dataset(name="t")
+
+
+def truth_of(days=6):
+    day, lat, lon = np.meshgrid(range(days), LAT, LON, indexing="ij")
+    values = xr.DataArray(
+        plane(lat, lon, day) - 273.15, {"time": DAYS[:days], "lat": LAT, "lon": LON}
+    )
+    return values.assign_attrs(units="degC").to_dataset(name="t")
+
+
+def table_of(days, lat=(45.0, 52.0, 58.0), lon=(355.0, 3.0, -1.0)):
+    east = (np.array(lon) + 180) % 360 - 180
+    values = plane(np.array(lat), east, np.array(days))
+    return pd.DataFrame({"lat": lat, "lon": lon, "time": DAYS[days], "t": values})
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_the_truth_gets_the_forecasts_labels_and_units(is_lazy, no_compute, tmp_path):
+    forecast, truth = forecast_of(), truth_of().sortby("lat", ascending=False)
+    if is_lazy:
+        forecast, truth = forecast.chunk(member=1, init=1), truth.chunk(time=2)
+    with no_compute():
+        members, observed = forecast.bred.match(truth)
+    assert observed.t.dims == ("init", "lead", "lat", "lon")
+    assert observed.t.attrs["units"] == "K"
+    assert_array_equal(observed.valid_time, forecast.init + forecast.lead)
+    bias = (members - observed).t.mean(["init", "member", "lat", "lon"])
+    assert_allclose(bias, [0.001, 0.002], atol=1e-9)
+    crps = xs.crps_ensemble(observed, members, dim=["init", "lat", "lon"])
+    assert_allclose(crps.t, forecast.bred.crps(truth).t)
+    assert_allclose(members.bred.crps(observed).t, crps.t)
+    assert_round_trip(observed.compute(), tmp_path / "truth.nc")
+
+
+def test_partial_drops_the_starts_whose_truth_has_not_all_arrived():
+    with pytest.raises(ValueError, match="has no time"):
+        forecast_of().bred.match(truth_of(4))
+    members, observed = forecast_of().bred.match(truth_of(4), partial=True)
+    assert_array_equal(members.init, DAYS[:2])
+    assert observed.t.notnull().all()
+    with pytest.raises(ValueError, match="No start has all"):
+        forecast_of().bred.match(truth_of(2), partial=True)
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_each_lead_comes_from_the_start_that_is_valid_at_the_row(is_lazy, no_compute):
+    forecast = forecast_of().chunk(init=1) if is_lazy else forecast_of()
+    table = pd.concat([table_of([1, 2, 4]), table_of([0, 5, 5])], ignore_index=True)
+    with no_compute():
+        members, observed = forecast.bred.match(table, operator=INTERPOLATE)
+    assert_array_equal(members["index"], [0, 1, 2])
+    assert_array_equal(observed.observation_time, DAYS[[1, 2, 4]])
+    error = (members.mean("member") - observed).t.transpose("lead", ...)
+    assert_allclose(error, [[0.001, 0.001, np.nan], [np.nan, 0.002, 0.002]], atol=1e-9)
+    assert_array_equal(observed.t.isnull(), error.isnull())
+    assert_allclose(members.bred.rmse(observed).t, [0.001, 0.002], atol=1e-9)
+
+
+def test_a_series_at_stations_keeps_the_starts():
+    lat, lon = xr.DataArray([45.0, 80], dims="station"), xr.DataArray([-5.0, 5], dims="station")
+    values = plane(lat, lon, xr.DataArray(range(6), {"time": DAYS}))
+    series = values.assign_coords(lat=lat, lon=lon).rename("t")
+    members, observed = forecast_of().t.bred.match(series, operator=INTERPOLATE)
+    assert observed.dims == ("init", "lead", "station")
+    error = (members.mean("member") - observed).mean("init")
+    assert_allclose(error, [[0.001, np.nan], [0.002, np.nan]], atol=1e-9)
+
+
+def test_a_grid_that_moves_is_interpolated_where_it_is_at_the_time():
+    shift = xr.DataArray([0.0, 3.0], {"time": DAYS[:2]})
+    lat, lon = xr.broadcast(xr.DataArray(LAT, dims="y") + shift, xr.DataArray(LON, dims="x"))
+    nest = plane(lat, 0, 0).assign_coords(lat=lat, lon=lon).rename("t")
+    table = table_of([0, 1, 1], lat=(50.0, 53.0, 41.0), lon=(0.0, 0.0, 0.0))
+    at_rows, _ = nest.bred.match(table, operator=INTERPOLATE)
+    assert_allclose(at_rows, [285, 285.3, np.nan])
+
+
+def test_rows_that_miss_the_valid_times_are_reported():
+    table = table_of([1, 2, 3])
+    early = table.assign(time=table.time - pd.to_timedelta([10, 0, 0], "min"))
+    with pytest.warns(xbred.XbredWarning, match="1 rows are left out"):
+        forecast_of().bred.match(early, operator=INTERPOLATE)
+    with pytest.raises(ValueError, match="No row"):
+        forecast_of().bred.match(early[:1], operator=INTERPOLATE)
+    with pytest.raises(ValueError, match="within the forecast's grid"):
+        forecast_of().bred.match(table.assign(lat=-table.lat), operator=INTERPOLATE)
+
+
+def test_era5_at_stations_on_both_sides_of_greenwich(era5):
+    places = {"lat": [51.5, 48.9, 38.7, 5.6], "lon": [-0.1, 2.3, -9.1, 359.8]}
+    table = pd.concat(
+        [pd.DataFrame(places | {"time": time, "pressure": 850.0}) for time in era5.time.values],
+        ignore_index=True,
+    )
+    table["t"] = np.random.default_rng(0).normal(278, 3, len(table))
+    members, observed = era5.bred.match(table.to_xarray(), operator=INTERPOLATE)
+
+    level = era5.t.sel(isobaricInhPa=850).transpose("time", "latitude", "longitude", "number")
+    closed = np.concatenate([level.values, level.values[:, :, :1]], axis=2).astype(float)
+    axes = era5.latitude.values, np.append(era5.longitude.values, 360)
+    points = np.transpose([places["lat"], np.mod(places["lon"], 360)])
+    values = np.concatenate([RegularGridInterpolator(axes, field)(points) for field in closed])
+    spread = abs(values[:, :, None] - values[:, None, :]).mean(axis=(1, 2))
+    right = (abs(values - table.t.values[:, None]).mean(axis=1) - spread / 2).mean()
+    assert_allclose(members.t.transpose("index", "number"), values, rtol=1e-6)
+    assert_allclose(members.bred.crps(observed).t, right, rtol=1e-5)
+    assert_allclose(xs.crps_ensemble(observed, members, member_dim="number").t, right, rtol=1e-5)
+
+
+def test_rmm1_through_xskillscore_has_its_known_crps(real_files):
+    forecast = xr.load_dataset(real_files / "GMAO-GEOS-V2p1.RMM1.nc", decode_timedelta=False)
+    forecast = forecast.assign_coords(L=forecast.L.copy(data=np.floor(forecast.L.values)))
+    truth = xr.load_dataset(real_files / "RMM1.observed.interannual.1974-06.2017-07.nc")
+    members, observed = forecast.bred.match(truth)
+    assert_allclose(xs.crps_ensemble(observed, members, member_dim="M").RMM1, 0.635333, atol=1e-6)
