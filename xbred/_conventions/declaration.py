@@ -94,6 +94,7 @@ class Convention:
     interfaces : The vertical dimensions that lie between the layers; None if only their size tells.
     find_levels : Says which levels a file holds that was cut to some of them.
     layers : The standard name and the units of a layer's thickness.
+    counts_upwards : Whether an ocean's first layer is the one at the bottom.
     radians : Whether positions without units are in radians.
     pressure, time : Recipes for the pressure at the centres, and for the valid time.
     counters : Coordinates that look like a time or a position, and are none.
@@ -121,6 +122,7 @@ class Convention:
     interfaces: str | None = None
     find_levels: LevelFinder = lambda source, level: None
     layers: tuple[str, str]
+    counts_upwards: bool = False
     radians: bool = False
     pressure: Sequence[Recipe] = ()
     time: Sequence[Recipe] = ()

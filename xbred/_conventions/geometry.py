@@ -13,8 +13,8 @@ from .._common.evidence import Fact
 from .._grid.plane import PERIOD
 from .._metadata.roles import Roles
 from .._metadata.units import in_kilometres
-from .._metadata.variables import UNKNOWN
-from .declaration import Convention, Stagger, matching
+from .._metadata.variables import UNKNOWN, WHOLE_COLUMN
+from .declaration import DEPTH, Convention, Stagger, matching
 from .recipes import ZerosIfAny
 from .source import Source
 from .staggering import Misfit, Rule, onto, renamed, resized
@@ -290,7 +290,7 @@ class HorizontalGrid:
     def _thickness(self, variable: xr.Variable) -> xr.Variable | None:
         """The thickness of a variable's layers; NaN, with the reason, if cutting has lost it."""
         standard_name, units = self.convention.layers
-        attrs = {"standard_name": standard_name, "units": units}
+        attrs: dict[str, Any] = {"standard_name": standard_name, "units": units}
         try:
             if not (layers := self._work_out("thickness")):
                 return None
@@ -302,7 +302,24 @@ class HorizontalGrid:
             return xr.Variable(level, unknown, attrs | {"comment": f"{UNKNOWN}{error}"})
         if self.sea:
             values = values.where(self.sea_at(variable), 0)
+        level = str(self.level_of(variable))
+        if self._starts_at_surface(level, layers.value):
+            attrs[WHOLE_COLUMN] = np.int32(variable.sizes[level])
         return _measure(values, _origin_attrs(layers) | attrs)
+
+    def _starts_at_surface(self, level: str, thickness: xr.Variable) -> bool:
+        """Whether the layers along ``level`` are an ocean's from the top down, with none cut out."""
+        convention, sizes = self.convention, self.source.data.sizes
+        if convention.layers != DEPTH or convention.counts_upwards:
+            return False
+        if selection := convention.find_levels(self.source, level):
+            return np.array_equal(selection.indices, np.arange(selection.indices.size))
+        # Interfaces are one more than the layers. Any other surplus shows that the file was cut.
+        layers = [size for dim, size in thickness.sizes.items() if dim not in self.sizes]
+        return (
+            sizes[level] in layers
+            and self.source.most_levels(convention.levels) <= sizes[level] + 1
+        )
 
 
 def _origin_attrs(fact: Fact[xr.Variable]) -> dict[str, Any]:

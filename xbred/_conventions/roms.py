@@ -159,6 +159,7 @@ ROMS = Convention(
     interfaces="s_w",
     find_levels=_find_levels,
     layers=DEPTH,
+    counts_upwards=True,
     time=[elapsed("scrum_time"), elapsed("ocean_time"), elapsed("time")],
     meanings={
         "zeta": ("sea_surface_height_above_geoid", "m"),

@@ -13,7 +13,9 @@ from .._metadata.attributes import member_labels
 from .._metadata.roles import Dims
 from .._metadata.variables import Variables
 from .._state.layout import Layout
+from .columns import state_terms
 from .grid import Grid
+from .grid_coordinates import GridCoordinates
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,8 @@ class Description:
     @cached_property
     def grid(self) -> Grid:
         """The positions, cell sizes and layers of the state."""
-        return Grid.of(self.layout)
+        terms = state_terms(self.data, self.layout.names)
+        return Grid(GridCoordinates(self.layout, state_terms=terms))
 
     @cached_property
     def fields(self) -> dict[str, xr.Variable]:

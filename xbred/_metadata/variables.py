@@ -25,6 +25,8 @@ MARKED_AUXILIARY, WHOLE_NUMBERS = "marked as auxiliary", "whole numbers"
 TIME_LEVEL = "time level"  # the long name of a dimension that holds the levels of a time scheme
 UNKNOWN = "unknown: "  # how the comment of a size begins that could not be worked out
 HAS_THICKNESS = "layer_thickness"  # marks the labels of levels whose thickness was worked out
+# Marks the thickness of layers that run down from the sea's surface, with their number.
+WHOLE_COLUMN = "layers_below_surface"
 NO_LABEL = "not_a_label"  # marks a coordinate that is one only so that arithmetic leaves it alone
 # The start of the long name that xbred gives to a perturbation, as in "bred vector of ...".
 PERTURBATION = re.compile(r"^[\w -]*(vector|perturbation) of ")
