@@ -19,7 +19,8 @@ class GaspariCohn:
 
     Each column is analysed on its own, with the inverse error variance of an observation at
     distance :math:`d` multiplied by :math:`\rho(d / c)`. That is the fifth-order taper of
-    Gaspari and Cohn: 1 at no distance, 5/24 at :math:`c`, and 0 from :math:`2c` on.
+    Gaspari and Cohn: 1 at no distance, 5/24 at :math:`c`, and 0 from :math:`2c` on. A
+    variable without a position, such as a parameter of the model, feels all observations in full.
 
     Parameters
     ----------
@@ -28,8 +29,9 @@ class GaspariCohn:
         on a plane kilometres or the coordinates' own units.
     vertical : float, optional
         The half-width of a second taper that multiplies the first: in the natural logarithm of
-        pressure on pressure levels, and else in the vertical coordinate's units. Each level is
-        then analysed on its own. It spares what has no level, such as a surface field.
+        pressure if the observations have one, and else in the vertical coordinate's units, which
+        are metres where it is worked out. Each level is then analysed on its own. It spares what
+        has no level: a surface field, and a row that states none.
 
     Examples
     --------
@@ -56,7 +58,8 @@ class Locations:
 
     Attributes
     ----------
-    points, heights : The position of each location, and its height or NaN.
+    points, heights : The position of each location, and its height or NaN. The position is NaN for
+        parameters, which lie nowhere and so feel every observation in full.
     of_column : For each column, the number of its location.
     """
 
@@ -92,12 +95,14 @@ class Neighbourhoods:
     ----------
     patches : The state's locations, grouped and reordered.
     columns : The columns at each location, in the order of the patches.
+    unlocated : The columns without a position.
     tree : A k-d tree of the observations.
     heights : Those of the locations, in the order of the patches, and those of the observations.
     """
 
     patches: Patches
     columns: RaggedArray
+    unlocated: Array
     tree: Any
     heights: tuple[Array, Array]
     taper: Taper
@@ -108,16 +113,24 @@ class Neighbourhoods:
         cls, settings: GaspariCohn, surface: Surface, state: Locations, observed: Locations
     ) -> "Neighbourhoods":
         """Prepare the search for a state and observations at these locations."""
-        patches = Patches.of(state.points, surface.period, _PATCH)
+        is_nowhere = np.isnan(state.points).all(axis=1)
+        # A tree needs some point. If all lie nowhere, it gets one that has no columns.
+        located = np.flatnonzero(~is_nowhere) if not is_nowhere.all() else np.zeros(1, np.intp)
+        patches = Patches.of(np.nan_to_num(state.points[located]), surface.period, _PATCH)
+        order = located[patches.order]
         width = float(settings.half_width)
         # Invert the permutation by which the patches have ordered the locations.
-        new_number = np.empty_like(patches.order)
-        new_number[patches.order] = np.arange(new_number.size)
+        new_number = np.empty(len(state.points), order.dtype)
+        new_number[order] = np.arange(order.size)
+        # The columns without a position are sorted last, and then split off.
+        new_number[is_nowhere] = order.size
+        starts, entries = columns_by_site(new_number[state.of_column], order.size + 1)
         return cls(
             patches,
-            columns_by_site(new_number[state.of_column], new_number.size),
+            RaggedArray(starts[:-1], entries[: starts[-2]]),
+            entries[starts[-2] :],
             tree_of(in_space(observed.points), patches.period),
-            (state.heights[patches.order], np.array(observed.heights)),
+            (state.heights[order], np.array(observed.heights)),
             Taper(
                 width, surface.straight(2 * width), surface.radius, float(settings.vertical or 0)
             ),
@@ -145,8 +158,10 @@ class Neighbourhoods:
     ) -> Array:
         """Update ``states`` in place, and return each location's adaptive inflation.
 
-        The result is empty unless the inflation is ``adaptive``.
+        The result is empty unless the inflation is ``adaptive``. If some columns have no position,
+        their inflation comes last.
         """
+        from .._kernels import etkf
         from .._kernels.letkf import local_analyses
 
         inflations = np.ones(self.patches.order.size if adaptive else 0)
@@ -163,10 +178,18 @@ class Neighbourhoods:
         if locations * (members // 8) ** 2 >= 64:  # worth a thread
             batches = max(batches, thread_count())
         for_each(work, split(self.patches.radii.size, batches))
+        if self.unlocated.size:
+            if adaptive:
+                matrix, inflation = etkf.adaptive_transform(anomalies, innovations)
+                inflations = np.append(inflations, inflation)
+            else:
+                matrix = etkf.transform(anomalies, innovations)
+            etkf.apply_transform(states, self.unlocated, matrix, stretch)
         return inflations
 
     def by_column(self, by_location: Array) -> Array:
         """For each column of the state, the value at its location."""
-        values = np.empty(self.columns.entries.size)
-        values[self.columns.entries] = np.repeat(by_location, np.diff(self.columns.starts))
+        values = np.full(self.columns.entries.size + self.unlocated.size, by_location[-1])
+        counts = np.diff(self.columns.starts)
+        values[self.columns.entries] = np.repeat(by_location[: counts.size], counts)
         return values
