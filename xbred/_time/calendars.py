@@ -18,6 +18,8 @@ from .clock import shifted
 _MONTHS = {"month": 1, "mon": 1, "season": 3, "year": 12, "yr": 12}
 # Names of calendars that files use and cftime does not know.
 _CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap", "no_leap": "noleap"}
+# The time zone that ends an epoch, such as -6:00, +0530 or -6. It follows a clock time or a space.
+_ZONE = re.compile(r"(.*(?::[\d.]+|\s))\s*(?:UTC|GMT)?([+-])(\d{1,2}):?(\d\d)?\s*")
 
 
 def in_months(units: object) -> int | None:
@@ -99,11 +101,20 @@ def months_later(dates: Array, months: Array) -> Array:
     return result.astype("M8[us]") if is_datetime64 else result
 
 
+def _without_zone(epoch: str) -> tuple[str, float]:
+    """An epoch without its time zone, and the seconds by which that zone is ahead of UTC."""
+    if not (parts := _ZONE.fullmatch(epoch)):
+        return epoch, 0.0
+    local, sign, hours, minutes = parts.groups("0")
+    return local.strip(), (3600.0 * int(hours) + 60 * int(minutes)) * (-1 if sign == "-" else 1)
+
+
 def since_epoch(numbers: Array, attrs: Mapping[Any, Any]) -> Array | None:
     """The dates of numbers in units such as ``months since 1960-01-01``; None if they name none."""
     import cftime
 
     unit, _, epoch = str(attrs["units"]).partition(" since ")
+    epoch, ahead = _without_zone(epoch)  # cftime would ignore a zone whose hour has one digit.
     calendar = str(attrs.get("calendar", "standard")).lower()
     calendar = _CALENDARS.get(calendar, calendar)
     # Climatologies count from the year 0, which cftime accepts in some calendars only if told.
@@ -114,7 +125,9 @@ def since_epoch(numbers: Array, attrs: Mapping[Any, Any]) -> Array | None:
     except (ValueError, TypeError):
         return None
     if months := in_months(unit):
-        return months_later(as_datetime64(origin), months * snap_to_decimal(numbers))
+        local = months_later(as_datetime64(origin), months * snap_to_decimal(numbers))
+        return shifted(local, np.array(-ahead)) if ahead else local
     if seconds := in_seconds(unit):
-        return as_datetime64(shifted(as_datetime64(origin), seconds * numbers.astype(np.float64)))
+        elapsed = seconds * numbers.astype(np.float64) - ahead
+        return as_datetime64(shifted(as_datetime64(origin), elapsed))
     return None
