@@ -17,11 +17,18 @@ import numpy as np
 import xarray as xr
 
 from .._common.errors import warn
+from .._kernels.arrays import Array
 from .attributes import fresh_attrs
 from .units import spelling
+from .values import snap_to_decimal
 from .variables import PERTURBATION
 
 _DIFFERENCE = re.compile(r"anomal|difference|increment|departure", re.I)
+# Files give these units to a true ratio, and also to whatever has no units that they can spell.
+_BARE = ("1", "", "unitless", "dimensionless")
+_RATIO = re.compile(r"humidity|mixing.ratio|fraction|^(q|qv|qvapor|hus|huss|sphum) ", re.I)
+_BEARING = re.compile(r"(deg(rees?)?|°)([ _]?(true|t))?", re.I)
+_BLOCK = 2**16  # So many values are converted at once, which keeps the temporary arrays small.
 
 
 @cache
@@ -37,6 +44,19 @@ def _registry() -> Any:
     return units
 
 
+def _as_written(values: Array) -> Array:
+    """Values in float64. A float32 that stands for a short decimal, such as 0.9, becomes that."""
+    exact = values.astype(np.float64)
+    if values.dtype.kind != "f" or values.dtype.itemsize != 4:
+        return exact
+    exponent = np.floor(np.log10(np.maximum(np.abs(exact), 1e-300)))
+    for digits in (7, 6):  # float32 holds six digits always, and seven mostly.
+        power = 10.0 ** np.clip(digits - 1 - exponent, 0, 22)
+        short = np.rint(values * power) / power
+        exact = np.where(short.astype(np.float32) == values, short, exact)
+    return exact
+
+
 @dataclass(frozen=True)
 class Conversion:
     """A change of units, which takes a value to ``factor * value + offset``."""
@@ -44,12 +64,24 @@ class Conversion:
     factor: float = 1.0
     offset: float = 0.0
 
+    def _of_array(self, values: Array) -> Array:
+        """Convert values so that short decimals stay such: 0.9 mm is 0.0009 m to the last bit."""
+        flat = np.ravel(values)
+        result = np.empty(flat.size, values.dtype if values.dtype.kind == "f" else np.float64)
+        with np.errstate(invalid="ignore"):  # Infinite values stay as they are.
+            for block in (slice(start, start + _BLOCK) for start in range(0, flat.size, _BLOCK)):
+                new = _as_written(flat[block]) * self.factor + self.offset
+                result[block] = snap_to_decimal(new, scale=np.maximum(abs(new), abs(self.offset)))
+        return result.reshape(values.shape)
+
     def __call__(self, values: xr.Variable, units: object) -> xr.Variable:
         """The values in the new ``units``."""
         data = values.data
-        if self != Conversion():
-            floating = values.dtype if values.dtype.kind == "f" else np.dtype(np.float64)
-            data = (data.astype(np.float64) * self.factor + self.offset).astype(floating)
+        if self != Conversion() and values.chunks is None:
+            data = self._of_array(values.values)
+        elif self != Conversion():
+            meta = self._of_array(np.empty((0,) * max(values.ndim, 1), values.dtype))
+            data = data.map_blocks(self._of_array, meta=meta)
         return xr.Variable(values.dims, data, fresh_attrs(values.attrs) | {"units": units})
 
 
@@ -60,19 +92,24 @@ def between_units(source: str, target: str) -> Conversion | None:
     # A mixing ratio is written as "kg kg-1" or as "1", and that needs no pint.
     if source.replace("kg kg-1", "1") == target.replace("kg kg-1", "1"):
         return Conversion()
+    # pint does not know the "degree true" of directions.
+    source, target = ("degree" if _BEARING.fullmatch(text) else text for text in (source, target))
+    if source == target:
+        return Conversion()
+    far = 2.0**40
     try:
         units = _registry()
-        # The images of 0 and 1 give the offset and the factor.
-        quantities = [units.Quantity(np.array([0.0, 1.0]), text) for text in (source, target)]
+        # The image of 0 gives the offset. That of a large number gives the factor, of which
+        # subtracting the offset then loses no digits.
+        quantities = [units.Quantity(np.array([0.0, far]), text) for text in (source, target)]
         # pint would convert an angle, or a practical salinity, to a plain number. Their root units
         # tell them apart.
         if len({str(quantity.to_root_units().units) for quantity in quantities}) > 1:
             return None
-        zero, one = quantities[0].to(quantities[1].units).magnitude
+        zero, image = quantities[0].to(quantities[1].units).magnitude
     except Exception:  # pint's parser raises all sorts
         return None
-    # Thirteen digits drop the rounding error that subtracting a large offset leaves.
-    return Conversion(float(f"{one - zero:.13g}"), float(zero))
+    return Conversion(*snap_to_decimal([(image - zero) / far, zero]).tolist())
 
 
 def is_difference(attrs: Mapping[Any, Any]) -> bool:
@@ -89,33 +126,53 @@ def is_difference(attrs: Mapping[Any, Any]) -> bool:
     )
 
 
+def _is_factor_in_doubt(name: str, *attrs: Mapping[Any, Any]) -> bool:
+    """Whether the units of two variables are no evidence that their numbers differ by a factor."""
+    # Salinities near 35 go by the units 1, 1e-3 and g/kg alike.
+    if any("salinity" in str(item.get("standard_name")) for item in attrs):
+        return True
+    units = {str(item["units"]).strip().lower() for item in attrs}
+    if not units.intersection(_BARE) or units & {"%", "percent"}:
+        return False
+    # A bare 1 counts only for what is known to be a ratio, such as a specific humidity.
+    names = (str(item.get(key, "")) for item in attrs for key in ("standard_name", "long_name"))
+    wording = " ".join([name, *names])
+    return "salin" in wording.lower() or not _RATIO.search(wording)
+
+
+def known_conversion(
+    name: str, source: Mapping[Any, Any], target: Mapping[Any, Any], *, difference: bool
+) -> Conversion | None:
+    """What `conversion` returns, without its warning."""
+    if "units" not in source or "units" not in target:
+        return None
+    change = between_units(
+        *(str(item["units"]).removeprefix("delta_") for item in (source, target))
+    )
+    if change is None or (change.factor != 1 and _is_factor_in_doubt(name, source, target)):
+        return None
+    without_offset = difference or is_difference(source) or is_difference(target)
+    return Conversion(change.factor) if without_offset else change
+
+
 def conversion(
     name: str, source: Mapping[Any, Any], target: Mapping[Any, Any], what: str, *, difference: bool
 ) -> Conversion | None:
     """The conversion of the variable ``name`` of the argument ``what`` to other units.
 
-    ``source`` and ``target`` are attributes; ``name`` and ``what`` serve only the warning. The
+    ``source`` and ``target`` are attributes; ``what`` serves only the warning. The
     result is None if either states no units, and None with a warning if the units cannot be
     converted. Differences get the factor but no offset. ``difference`` declares the values to be
     such, whatever the attributes say.
     """
-    if "units" not in source or "units" not in target:
-        return None
-    target_units, source_units = str(target["units"]), str(source["units"])
-    change = between_units(source_units.removeprefix("delta_"), target_units.removeprefix("delta_"))
-    # Salinities near 35 go by the units 1, 1e-3 and g/kg alike, so a factor cannot be trusted.
-    salinity = any("salinity" in str(attrs.get("standard_name")) for attrs in (source, target))
-    if change is None or (salinity and change.factor != 1):
+    change = known_conversion(name, source, target, difference=difference)
+    if change is None and "units" in source and "units" in target:
         warn(
-            f"{what} has {name!r} in {source_units}, where the data have {target_units}. xbred "
-            "cannot convert these: convert one of them, or give both the same units attribute."
+            f"{what} has {name!r} in {source['units']}, where the data have {target['units']}. "
+            "xbred cannot convert these: convert one of them, or give both the same units "
+            "attribute."
         )
-        return None
-    return (
-        Conversion(change.factor)
-        if difference or is_difference(source) or is_difference(target)
-        else change
-    )
+    return change
 
 
 def converted(

@@ -11,7 +11,7 @@ from .._common.checks import positive
 from .._kernels.arrays import Array
 
 
-def snap_to_decimal(values: Any, *, scale: float | None = None) -> Array:
+def snap_to_decimal(values: Any, *, scale: float | Array | None = None) -> Array:
     """Move floats to the short decimal that they miss only by rounding, as 0.1 * 3 misses 0.3.
 
     ``scale`` is the magnitude at which the rounding happened; by default each value's own.
