@@ -4,13 +4,15 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .._common.checks import listing
 from .._metadata.values import indices_of, show_labels
+from .._metadata.variables import position_evidence
 from .._time.instants import Instants
 from .._time.valid_times import common_to_members
-from .grid_matching import is_same, match_dim, match_scalars
+from .grid_matching import is_same, match_dim, match_grid, match_scalars
 from .labels import Labels
 
 
@@ -81,7 +83,8 @@ def _taken(other: Labels, have: Instants, positions: xr.Variable) -> xr.Dataset:
     data = other.data.drop_vars(other.time_names, errors="ignore")
     if have.dim not in data.dims:
         return data
-    if positions.ndim != 1:
+    # Along a dimension that the data have besides, such as rows, each point takes its own time.
+    if positions.ndim != 1 or positions.dims[0] in set(data.dims) - {have.dim}:
         return data.isel({have.dim: positions})
     # Indexing would copy the data, so it is skipped if the times agree already.
     if not np.array_equal(positions.values, np.arange(have.labels.size)):
@@ -108,6 +111,21 @@ def _check_same_times(other: xr.Dataset, reference: Labels, what: str) -> None:
         )
 
 
+def _shares_rows(other: xr.Dataset, have: Instants, reference: Labels) -> bool:
+    """Whether the times lie along the rows of a table, which ``reference`` has too.
+
+    Rows are not identified by their time, since several stations may report at once.
+    """
+    if have.dim in (None, have.name) or have.dim not in reference.data.dims:
+        return False
+    if have.dim in reference.time_names or have.dim in reference.roles.dims["member"]:
+        return False
+    return pd.Index(have.labels).dropna().has_duplicates or any(
+        variable.dims == have.dims and position_evidence(str(name), variable, "latitude")
+        for name, variable in other.coords.variables.items()
+    )
+
+
 def match_batch_but_gaps(
     other: Labels,
     reference: Labels,
@@ -123,6 +141,8 @@ def match_batch_but_gaps(
     ``unmatched`` belong to ``other`` alone, and are not matched even if ``reference`` has them too.
     """
     data, have, gaps = other.data, other.time, None
+    if have is not None and have.dim not in unmatched and _shares_rows(data, have, reference):
+        data, have = match_grid(data, reference.data, have.dims, what, superset=True), None
     if have is not None and (wanted := _wanted(reference, have, member, what)):
         _check_known(reference, data, what)
         positions = xr.Variable(wanted.dims, have.find(wanted, what))

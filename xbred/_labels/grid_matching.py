@@ -28,7 +28,7 @@ def _is_longitude(name: str, *versions: xr.Variable) -> bool:
     )
 
 
-def _on_one_scale(
+def on_one_scale(
     name: str, have: xr.Variable, wanted: xr.Variable, what: str
 ) -> tuple[Array, Array]:
     """Two versions of a coordinate in the same units."""
@@ -53,7 +53,7 @@ def _on_one_scale(
 
 def find_labels(have: xr.Variable, wanted: xr.Variable, dim: str, what: str) -> Array:
     """The positions in ``have``, the labels of ``what``, of every label ``wanted``."""
-    available, needed = _on_one_scale(dim, have, wanted, what)
+    available, needed = on_one_scale(dim, have, wanted, what)
     available = np.atleast_1d(available)
     # pandas cannot hash big-endian numbers, which some files hold.
     if pd.Index(available.astype(available.dtype.newbyteorder("="))).has_duplicates:
@@ -79,7 +79,7 @@ def is_same(name: str, first: xr.Variable, second: xr.Variable) -> bool:
     """Whether two versions of a coordinate agree, within rounding and whatever their units."""
     if first.sizes != second.sizes:
         return False
-    second_values, first_values = _on_one_scale(
+    second_values, first_values = on_one_scale(
         name, second.transpose(*first.dims), first, "The argument"
     )
     if kind_of(first_values) != kind_of(second_values):
@@ -89,7 +89,8 @@ def is_same(name: str, first: xr.Variable, second: xr.Variable) -> bool:
         and second_values.dtype.kind != "f"
         and not _is_longitude(name, first, second)
     ):
-        return bool((first_values == second_values).all())
+        both_missing = pd.isnull(first_values) & pd.isnull(second_values)
+        return bool(np.all((first_values == second_values) | both_missing))
     slack = rounding(first_values, second_values)
     if _is_longitude(name, first, second):
         # Move each longitude by the whole turns that bring it nearest to its counterpart.

@@ -9,8 +9,10 @@ import xarray as xr
 
 from .._common.checks import finite, listing
 from .._labels.batch_matching import match_batch
+from .._labels.covering import cut_to
 from .._labels.grid_matching import check_same_place, match_grid, refuse_extra_dims
 from .._labels.labels import Labels, read_argument
+from .._labels.synonyms import named_like
 from .._metadata.conversion import between_units, converted
 from .._metadata.decoding import checked_for_unwritten
 from .._metadata.quantities import entries_for_twins, renamed_like
@@ -19,12 +21,14 @@ from .layout import Field, Layout
 ByVariable: TypeAlias = float | xr.DataArray | xr.Dataset | Mapping[str, float | xr.DataArray]
 
 
-def on_grid(other: Labels, layout: Layout, what: str, *, difference: bool | None) -> Labels:
+def on_grid(
+    other: Labels, layout: Layout, what: str, *, difference: bool | None, superset: bool = False
+) -> Labels:
     """Check that ``other`` holds the layout's fields, and put its grid in the layout's order.
 
     ``what`` names it in errors. Its values are converted to the layout's units: as differences if
     ``difference`` is true, so that 1 degC is 1 K, and as absolute values if it is false. With None
-    they keep their units.
+    they keep their units. With ``superset``, it may have more labels than the layout.
     """
     other = replace(other, data=renamed_like(other.data, layout.attrs_by_name))
     if missing := [name for name in layout.names if name not in other.data.data_vars]:
@@ -32,14 +36,14 @@ def on_grid(other: Labels, layout: Layout, what: str, *, difference: bool | None
             f"{what} lacks the variables {listing(missing)}; it has "
             f"{listing(other.data.data_vars)}."
         )
-    data = match_grid(other.data, layout.frame, layout.state_sizes, what)
+    data = match_grid(other.data, layout.frame, layout.state_sizes, what, superset=superset)
     for field in layout.fields:
         variable = data.variables[field.name]
         if absent := [dim for dim in field.sizes if dim not in variable.dims]:
             raise ValueError(
                 f"{what} lacks the dimension {listing(absent)} in {field.name!r}, where it "
                 f"has {listing(variable.dims)}. If that is no dimension of the state, rename "
-                "it to a batch dimension such as 'lead' or 'scheme'."
+                "it to a batch dimension such as 'member', 'lead' or 'scheme'."
             )
         layout.check_sizes(variable, what, exempt=layout.batch)
         if difference is not None:
@@ -74,10 +78,15 @@ def align(
     return data
 
 
-def _map_on(values: xr.DataArray, layout: Layout, what: str) -> xr.Variable:
+def _map_on(values: xr.DataArray, layout: Layout, field: Field, what: str) -> xr.Variable:
     """A map, such as a scale or a threshold, at the layout's labels. It may cover more."""
     # Matching works on Datasets, so the map becomes a variable with the placeholder name "_".
     labels = read_argument(values, ["_"], what)
+    # A map serves any level or point, whichever it was taken from, so its scalars do not count.
+    scalars = [name for name, coordinate in labels.data.coords.items() if not coordinate.ndim]
+    data = labels.data.drop_vars(set(scalars) - labels.time_names)
+    data = named_like(replace(labels, data=data), "_", layout.labels, field.order, what)
+    labels = Labels.of(cut_to(Labels.of(data), layout.labels, layout.state_sizes, what))
     data = match_grid(labels.data, layout.frame, layout.state_sizes, what, superset=True)
     if labels.time is not None and labels.time.dim:  # It is a series, such as daily thresholds.
         data = match_batch(
@@ -88,7 +97,7 @@ def _map_on(values: xr.DataArray, layout: Layout, what: str) -> xr.Variable:
     return checked_for_unwritten(variable, what)
 
 
-def _in_units_of(field: Field, values: xr.Variable, what: str, difference: bool) -> xr.Variable:
+def in_units_of(field: Field, values: xr.Variable, what: str, difference: bool) -> xr.Variable:
     """A map converted to the units of its field."""
     # A map that was calculated from the latitude inherits "degrees_north", which means nothing.
     if str(values.attrs.get("units")).startswith("degree") and not between_units(
@@ -114,11 +123,12 @@ def _stacked(
         parts = []
         for name in names:
             if isinstance(value := values[name], xr.DataArray):
-                parts.append(_map_on(value.drop_vars(dim, errors="ignore"), layout, what))
+                parts.append(_map_on(value.drop_vars(dim, errors="ignore"), layout, field, what))
             else:
                 parts.append(xr.Variable((), finite(f"{what} of {name!r}", value)))
         sizes = {key: size for part in parts for key, size in part.sizes.items()}
-        return xr.Variable.concat([part.set_dims(sizes) for part in parts], dim)
+        parts = [part.set_dims(sizes) for part in parts]
+        return xr.Variable.concat(parts, dim, combine_attrs="drop")
     return None
 
 
@@ -153,9 +163,9 @@ def by_variable(
         if hasattr(value, "magnitude"):  # It is a quantity of pint.
             value = xr.DataArray(np.asarray(value.magnitude) * value.units)  # type: ignore[union-attr]
         if isinstance(value, xr.DataArray):
-            on_layout = _map_on(value, layout, what)
+            on_layout = _map_on(value, layout, field, what)
             if difference is not None:
-                on_layout = _in_units_of(field, on_layout, what, difference)
+                on_layout = in_units_of(field, on_layout, what, difference)
             result[field.name] = on_layout
         else:
             result[field.name] = xr.Variable((), finite(f"{what} of {field.name!r}", value))
