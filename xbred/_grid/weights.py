@@ -10,6 +10,7 @@ import xarray as xr
 from .._common.checks import choice, listing
 from .._common.errors import warn
 from .._common.messages import Argument
+from .._kernels.arrays import Array
 from .._labels.grid_matching import refuse_extra_dims
 from .._metadata.quantities import entries_for_twins
 from .._state.align import ByVariable, by_variable
@@ -185,6 +186,25 @@ def for_twins(layout: Layout, values: ByVariable) -> ByVariable:
     return entries_for_twins(layout.attrs_by_name, {str(k): v for k, v in values.items()})
 
 
+def _refuse_negative(weights: Array) -> Array:
+    """Return weights that are finite and not negative, and refuse others."""
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise ValueError("weights must be finite and not negative. Use .fillna(0) over land.")
+    return weights
+
+
+def _not_negative(weights: xr.Variable) -> xr.Variable:
+    """Checked weights, with zero where only rounding made them negative. Dask stays lazy."""
+    weights = weights.to_base_variable()
+    if weights.dtype.kind == "f":
+        # In float32, the cosine of 90 degrees is -4e-8.
+        weights = weights.where((weights >= 0) | ~(weights >= -1e-6 * weights.max(skipna=False)), 0)
+    if weights.chunks is None:
+        return weights.copy(data=_refuse_negative(weights.values), deep=False)
+    meta = np.empty((0,) * weights.ndim, weights.dtype)
+    return weights.copy(data=weights.data.map_blocks(_refuse_negative, meta=meta), deep=False)
+
+
 def _user_weights(layout: Layout, weights: ByVariable, measured: Layout) -> list[xr.Variable]:
     """The user's weights for each measured field: finite, not negative and on its grid."""
     checked = []
@@ -193,14 +213,12 @@ def _user_weights(layout: Layout, weights: ByVariable, measured: Layout) -> list
         by_variable(for_twins(layout, weights), measured, "weights", difference=None).values(),
         strict=True,
     ):
-        if not (np.isfinite(values.values) & (values.values >= 0)).all():
-            raise ValueError("weights must be finite and not negative. Use .fillna(0) over land.")
         if staggered := staggered_dims(layout, field, values.dims):
             raise ValueError(
                 f"weights lie along {listing(staggered)}, and {field.name!r} on another grid. Give "
                 "a mapping with weights for each variable."
             )
-        checked.append(values)
+        checked.append(_not_negative(values))
     return checked
 
 
