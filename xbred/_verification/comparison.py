@@ -1,6 +1,6 @@
 """Pair each forecast variable with its truth, or say why that cannot be done."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,49 +12,20 @@ from .._common.errors import warn
 from .._common.evidence import is_loaded
 from .._grid.description import Description
 from .._grid.weights import Weights, weights_everywhere
-from .._labels.batch_matching import Gaps, match_batch_but_gaps
-from .._labels.grid_matching import refuse_extra_dims
-from .._labels.labels import Labels, read, read_argument
-from .._metadata.arguments import Data, from_numbers
+from .._labels.batch_matching import Gaps
+from .._labels.labels import Labels, read
+from .._metadata.arguments import Data
 from .._metadata.attributes import derived_attrs, finish
-from .._metadata.conversion import Conversion, between_units, is_difference
+from .._metadata.conversion import Conversion, known_conversion
 from .._metadata.roles import Dims
 from .._metadata.variables import CONTENT, OTHER_CONTENT, WHOLE_NUMBERS, Variables, as_floats
-from .._state.align import on_grid
 from .._state.layout import Field, Layout
-from .pairs import TRUTH, Pair, guarded
+from .added_dims import added_coords
+from .directions import full_turn
+from .pairs import Pair, guarded
+from .truth import line_up_truth, read_truth, row_dims
 
-
-def _renamed_like(truth: xr.Dataset, names: Collection[str]) -> xr.Dataset:
-    """The truth with the forecast's letter case in the names of its variables."""
-    for name in names:
-        alike = [other for other in truth.data_vars if str(other).lower() == name.lower()]
-        if name not in truth.data_vars and len(alike) == 1 and alike[0] not in names:
-            truth = truth.rename_vars({alike[0]: name})
-    return truth
-
-
-def read_truth(truth: object, names: Sequence[str]) -> Labels:
-    """Read the truth of a forecast with these variables."""
-    labels = read_argument(from_numbers(truth, names), names, TRUTH)
-    return replace(labels, data=_renamed_like(labels.data, names))
-
-
-def line_up_truth(truth: Labels, layout: Layout) -> tuple[xr.Dataset, Gaps | None]:
-    """The truth in the forecast's units, at its variables, points and valid times.
-
-    It is NaN at the valid times that it lacks. The `Gaps` describe those, if there are any.
-    """
-    data = on_grid(truth, layout, TRUTH, difference=False).data
-    data = data.drop_vars(set(data.data_vars) - set(layout.names))
-    data, gaps = match_batch_but_gaps(
-        replace(truth, data=data), layout.labels, layout.batch, TRUTH, member=layout.member
-    )
-    for field in layout.fields:
-        variable = data.variables[field.name]
-        refuse_extra_dims(variable.dims, set(field.order) - {layout.member}, TRUTH)
-        layout.check_sizes(variable, TRUTH)
-    return data, gaps
+__all__ = ["Comparison", "line_up_truth", "read_truth"]
 
 
 def _spread_over(truth: Labels, layout: Layout) -> Labels:
@@ -138,20 +109,18 @@ def _guard_gaps(truth: xr.Variable, forecast: xr.Variable, gaps: Gaps) -> xr.Var
     return guarded(truth, fine, gaps.error(None if needed.chunks or fine else needed))
 
 
-def _offset(field: Field, truth: xr.Dataset) -> float:
-    """What the conversion of units adds to the truth, such as 273.15 from Celsius to kelvin.
+def _attrs_in(truth: Labels | None, field: Field) -> Mapping[Any, Any]:
+    """The attributes that a variable has in the truth, as that was given."""
+    return truth.data[field.name].attrs if truth and field.name in truth.data else {}
 
-    `Checks.truth` takes it back if the forecast and the truth turn out to be anomalies.
-    """
-    attrs = truth.variables[field.name].attrs
-    if (
-        "units" not in attrs
-        or "units" not in field.attrs
-        or is_difference(attrs)
-        or is_difference(field.attrs)
-    ):
-        return 0.0
-    return (between_units(str(attrs["units"]), str(field.attrs["units"])) or Conversion()).offset
+
+def _refuse_directions(pairs: Sequence[Pair]) -> None:
+    """Refuse directions, for a score that needs values to lie on a line."""
+    if names := [pair.field.name for pair in pairs if pair.turn]:
+        raise ValueError(
+            f"{listing(names)} is a direction, and this score has no meaning on a circle. Drop it, "
+            "score the eastward and northward components, or use crps, rmse or spread_error."
+        )
 
 
 @dataclass(frozen=True)
@@ -159,11 +128,13 @@ class Comparison:
     """A forecast that is lined up with its truth, and so ready to be scored.
 
     ``reduced`` are the dimensions to average over, and ``pairs`` has one entry for each field.
+    ``coords`` label the dimensions that weights or thresholds add.
     """
 
     layout: Layout
     reduced: list[str]
     pairs: list[Pair]
+    coords: Mapping[str, xr.Variable]
 
     @classmethod
     def of(
@@ -176,20 +147,25 @@ class Comparison:
         skipna: bool,
         *,
         least: int = 1,
+        directions: bool = False,
     ) -> "Comparison":
         """Read the arguments of a score, and line them up.
 
         ``truth`` is Ellipsis for a score that has none. ``least`` is the number of members needed,
-        and 0 allows a forecast without a member dimension.
+        and 0 allows a forecast without a member dimension. ``directions`` says whether the score
+        has a meaning on the circle.
         """
         description, truth_labels = _read_both(forecast, truth, member_dim, least)
         layout, reduced = description.layout, _reduced(description.layout, dim)
         observed, gaps = line_up_truth(truth_labels, layout) if truth_labels else (None, None)
         weighted = _weights(description, weights)
+        coords = added_coords(weights, weighted, layout, "weights", {})
         pairs = []
         for field in layout.fields:
             values = _floating(description.data.variables[field.name])
             field_truth = None if observed is None else _floating(observed.variables[field.name])
+            attrs = _attrs_in(truth_labels, field)
+            change = known_conversion(field.name, attrs, field.attrs, difference=False)
             pairs.append(
                 Pair(
                     field,
@@ -201,10 +177,13 @@ class Comparison:
                     weights=weighted.get(field.name),
                     dims=[name for name in field.order if name in reduced],
                     skipna=bool(skipna),
-                    offset=_offset(field, truth_labels.data) if truth_labels else 0.0,
+                    conversion=change or Conversion(),
+                    turn=full_turn(field.name, field.attrs, attrs),
                 )
             )
-        return cls(layout, reduced, pairs)
+        if not directions:
+            _refuse_directions(pairs)
+        return cls(layout, reduced, pairs, coords)
 
     def result(
         self,
@@ -228,7 +207,11 @@ class Comparison:
         frame = self.layout.frame.drop_dims(averaged, errors="ignore")
         # Of the auxiliary variables, only the cell bounds of the remaining coordinates are kept.
         bounds = {variable.attrs.get("bounds") for variable in frame.coords.values()}
-        frame = frame.drop_vars(set(frame.data_vars) - bounds).assign_coords(coords)
+        coords = {**self.coords, **(coords or {})}
+        # A scalar that is left from a selection gives way to a new dimension of its name.
+        replaced = {dim for score in scores for dim in score.dims if dim not in frame.dims}
+        frame = frame.drop_vars(set(frame.data_vars) - bounds | replaced, errors="ignore")
+        frame = frame.assign_coords(coords)
         variables = {}
         for field, score in zip(self.layout.fields, scores, strict=True):
             dtype = field.dtype if score.dtype.kind == "f" else score.dtype
@@ -282,7 +265,7 @@ def _read_both(
 
 
 def _reduced(layout: Layout, dim: Dims) -> list[str]:
-    """What is averaged: by default the state dimensions, the starts and the times."""
+    """What is averaged: by default the state dimensions, the starts, the times and the rows."""
     roles = layout.labels.roles
     if dim is not None:
         if layout.member in (named := roles.named(dim)):
@@ -291,22 +274,18 @@ def _reduced(layout: Layout, dim: Dims) -> list[str]:
             )
         return named
     cases = [*roles.dims["init"], *roles.dims["time"]]
-    return [
-        *layout.state_sizes,
-        *(name for name in cases if name not in (*roles.dims["lead"], layout.member)),
-    ]
+    cases = [name for name in cases if name not in (*roles.dims["lead"], layout.member)]
+    return list(dict.fromkeys([*layout.state_sizes, *cases, *row_dims(layout)]))
 
 
 def _weights(description: Description, weights: Weights) -> dict[str, xr.Variable]:
-    """The weights of each variable, summed along the dimensions that it lacks."""
+    """The weights of each variable, summed along the dimensions of the data that it lacks."""
     if weights is None:
         return {}
     layout, summed = description.layout, {}
     for field, weight in zip(
         layout.fields, weights_everywhere(description.grid, weights), strict=True
     ):
-        refuse_extra_dims(
-            weight.dims, {*layout.state_sizes, *layout.batch} - {layout.member}, "weights"
-        )
-        summed[field.name] = weight.sum([name for name in weight.dims if name not in field.order])
+        lacking = {*layout.state_sizes, *layout.batch} - set(field.order)
+        summed[field.name] = weight.sum([name for name in weight.dims if name in lacking])
     return summed

@@ -13,6 +13,7 @@ from .._metadata.arguments import Data, Labelled
 from .._metadata.roles import Dims
 from . import libraries
 from .comparison import Comparison
+from .directions import circular_crps
 from .pairs import Pair, present
 
 
@@ -39,8 +40,10 @@ def _variance(members: Array, truth: Array, ddof: int) -> Array:
     return np.where(np.isnan(truth), np.nan, variance)
 
 
-def _crps(members: Array, truth: Array, fair: bool) -> Array:
-    """The CRPS at each point."""
+def _crps(members: Array, truth: Array, fair: bool, turn: float | None) -> Array:
+    """The CRPS at each point; on the circle if that has a full ``turn``."""
+    if turn:
+        return circular_crps(members, truth, turn, fair)
     crps_ensemble = libraries.properscoring().crps_ensemble
     with np.errstate(invalid="ignore"):  # land and missing observations give NaN, as they should
         plain = crps_ensemble(truth, members)
@@ -68,14 +71,17 @@ def rmse(
     Parameters
     ----------
     forecast : Dataset or DataArray
-        An ensemble, or a single forecast without members.
+        An ensemble, or a single forecast without members. A direction, such as a
+        ``wind_from_direction``, is scored on the circle.
     truth : Dataset, DataArray or number
-        Along time, it is taken at the forecast's valid times. Its variables may differ in letter
-        case and in units. Points where it is NaN, or where all members are, count for nothing.
+        It is taken at the forecast's valid times and points, and may cover more. Its coordinates
+        may have other names, and its variables may differ in letter case and in units. Points
+        where it is NaN, or where all members are, count for nothing.
     dim : str or sequence of str, optional
         What to average over. By default the state dimensions, ``init`` and time.
     weights : DataArray or str, optional
-        Weights of that average, or a name as for `Norm`, such as ``"area"``.
+        Weights of that average, or a name as for `Norm`, such as ``"area"``. A dimension of their
+        own, such as ``region``, gives a score for each of its labels.
     member_dim : str, optional
         The member dimension, if it is not found.
     skipna : bool
@@ -93,7 +99,9 @@ def rmse(
     >>> float(forecast.bred.rmse(xr.Dataset({"t": 5.0})).t)
     3.0
     """
-    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, skipna, least=0)
+    comparison = Comparison.of(
+        forecast, truth, dim, weights, member_dim, skipna, least=0, directions=True
+    )
     libraries.xskillscore()  # Import it before any thread needs it.
     scores = [pair.mean(pair.pointwise(_squared_error)) ** 0.5 for pair in comparison.pairs]
     return comparison.result(forecast, "rmse", "RMS error", scores, weights=weights)
@@ -132,7 +140,9 @@ def spread(
     1.0
     """
     least = max(2, checks.count("ddof", ddof, least=0) + 1)
-    comparison = Comparison.of(forecast, ..., dim, weights, member_dim, skipna, least=least)
+    comparison = Comparison.of(
+        forecast, ..., dim, weights, member_dim, skipna, least=least, directions=True
+    )
     variance = partial(_variance, ddof=ddof)
     scores = [pair.mean(pair.pointwise(variance)) ** 0.5 for pair in comparison.pairs]
     return comparison.result(forecast, "spread", "RMS spread", scores, ddof=ddof, weights=weights)
@@ -156,7 +166,8 @@ def crps(
     Parameters
     ----------
     forecast : Dataset or DataArray
-        An ensemble.
+        An ensemble, or a single forecast, whose CRPS is its absolute error. The distance between
+        two directions is the shorter arc.
     truth, dim, weights, member_dim, skipna
         As for `rmse`.
     fair : bool
@@ -174,10 +185,13 @@ def crps(
     (0.5, 0.0)
     """
     comparison = Comparison.of(
-        forecast, truth, dim, weights, member_dim, skipna, least=2 if fair else 1
+        forecast, truth, dim, weights, member_dim, skipna, least=2 if fair else 0, directions=True
     )
     libraries.properscoring()  # Import it before any thread needs it.
-    scores = [pair.mean(pair.pointwise(partial(_crps, fair=fair))) for pair in comparison.pairs]
+    scores = [
+        pair.mean(pair.pointwise(partial(_crps, fair=bool(fair), turn=pair.turn)))
+        for pair in comparison.pairs
+    ]
     quantity = "fair CRPS" if fair else "CRPS"
     return comparison.result(forecast, "crps", quantity, scores, fair=fair, weights=weights)
 
@@ -267,7 +281,9 @@ def spread_error(
     {'error': 3.0, 'spread': 1.0}
     """
     least = max(2, checks.count("ddof", ddof, least=0) + 1)
-    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, skipna, least=least)
+    comparison = Comparison.of(
+        forecast, truth, dim, weights, member_dim, skipna, least=least, directions=True
+    )
     coords = {
         "statistic": xr.Variable("statistic", ["error", "spread"], {"long_name": "statistic"})
     }

@@ -1,6 +1,8 @@
 """Scores of the event that a value exceeds a threshold."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import TypeAlias
 
@@ -13,37 +15,64 @@ from .._kernels.arrays import Array
 from .._labels.grid_matching import refuse_extra_dims
 from .._labels.trees import by_node
 from .._metadata.arguments import Data, Labelled
+from .._metadata.conversion import Conversion, known_conversion
 from .._metadata.roles import Dims
 from .._metadata.values import snap_to_decimal
-from .._state.align import ByVariable, by_variable
+from .._state.align import ByVariable, by_variable, in_units_of
+from .._state.layout import Field
 from . import libraries
+from .added_dims import added_coords
 from .comparison import Comparison
-from .pairs import Pair, present
+from .pairs import Pair, conversion_error, present
 
 Threshold: TypeAlias = ByVariable | Sequence[float] | Array
 
 _BIN = "forecast_probability"
 
 
+def _raised(threshold: Array, change: Conversion) -> Array:
+    """A converted threshold, raised just so far that no value which it equalled exceeds it."""
+    return np.asarray(threshold + conversion_error(threshold, change, threshold.dtype), np.float64)
+
+
+def _in_units(field: Field, threshold: xr.Variable) -> xr.Variable:
+    """A threshold in the units of its variable."""
+    change = known_conversion(field.name, threshold.attrs, field.attrs, difference=False)
+    converted = in_units_of(field, threshold, "threshold", difference=False)
+    if converted is threshold:
+        return threshold
+    return xr.apply_ufunc(  # type: ignore[no-any-return]
+        partial(_raised, change=change), converted, dask="parallelized", output_dtypes=[np.float64]
+    )
+
+
 def _thresholds(
     comparison: Comparison, threshold: Threshold
-) -> tuple[list[xr.Variable], dict[str, xr.Variable]]:
-    """Each variable's threshold, and the coordinate of a sequence of them."""
+) -> tuple[list[xr.Variable], Comparison]:
+    """Each variable's threshold, and the comparison with the coordinates that they add."""
     layout = comparison.layout
-    if isinstance(threshold, Mapping | xr.DataArray) or not np.ndim(threshold):
-        by_name = by_variable(threshold, layout, "threshold", difference=False)  # type: ignore[arg-type]
-        for field in layout.fields:
-            refuse_extra_dims(
-                by_name[field.name].dims, set(field.order) - {comparison.layout.member}, "threshold"
-            )
-        return list(by_name.values()), {}
+    if not isinstance(threshold, Mapping | xr.DataArray) and np.ndim(threshold):
+        threshold = _along_threshold(threshold)
+    by_name = by_variable(threshold, layout, "threshold", difference=None)  # type: ignore[arg-type]
+    coords = added_coords(threshold, by_name, layout, "threshold", comparison.coords)
+    for field in layout.fields:
+        of_data = [
+            dim for dim in by_name[field.name].dims if dim in layout.state_sizes | layout.batch
+        ]
+        refuse_extra_dims(of_data, field.order, "threshold")
+    limits = [_in_units(field, by_name[field.name]) for field in layout.fields]
+    return limits, replace(comparison, coords=coords)
+
+
+def _along_threshold(threshold: object) -> xr.DataArray:
+    """A sequence of thresholds, along a dimension that they label."""
     values = snap_to_decimal(
         [checks.finite("threshold", value) for value in np.asarray(threshold).tolist()]
     )
     if not values.size:
         raise ValueError("threshold is empty; give at least one value.")
     labels = xr.Variable("threshold", values, {"long_name": "threshold"})
-    return [labels] * len(layout.fields), {"threshold": labels}
+    return xr.DataArray(values, {"threshold": labels}, "threshold")
 
 
 def _exceeds(values: Array, threshold: Array) -> Array:
@@ -58,10 +87,16 @@ def _probability(members: Array, truth: Array, threshold: Array) -> Array:
     return _exceeds(members, threshold[..., None]).sum(axis=-1) / np.where(count > 0, count, np.nan)
 
 
-def _brier(members: Array, truth: Array, threshold: Array) -> Array:
+def _happened(change: Conversion, members: Array, truth: Array, threshold: Array) -> Array:
+    """Whether the truth lies above the threshold, by more than the rounding of its conversion."""
+    return _exceeds(truth, threshold + conversion_error(threshold, change, truth.dtype))
+
+
+def _brier(change: Conversion, members: Array, truth: Array, threshold: Array) -> Array:
     """The Brier score at each point."""
     brier_score = libraries.properscoring().brier_score
-    return brier_score(_exceeds(truth, threshold), _probability(members, truth, threshold))
+    happened = _happened(change, members, truth, threshold)
+    return brier_score(happened, _probability(members, truth, threshold))
 
 
 @by_node
@@ -82,10 +117,11 @@ def brier(
     Parameters
     ----------
     forecast : Dataset or DataArray
-        An ensemble.
-    threshold : float, sequence, mapping or Dataset
+        An ensemble, or a single forecast, whose :math:`p` is 0 or 1.
+    threshold : float, sequence, DataArray, mapping or Dataset
         One number, or a number or a map for each variable. A sequence gives a dimension
-        ``threshold``.
+        ``threshold``, and maps may have a dimension of their own, such as ``quantile``. A value
+        that equals the threshold does not exceed it, in whatever units either is given.
     truth, dim, weights, member_dim, skipna
         As for `rmse`.
 
@@ -99,11 +135,11 @@ def brier(
     >>> float(forecast.bred.brier(xr.Dataset({"t": 5.0}), threshold=2).t)
     0.25
     """
-    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, skipna)
-    limits, coords = _thresholds(comparison, threshold)
+    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, skipna, least=0)
+    limits, comparison = _thresholds(comparison, threshold)
     libraries.properscoring()  # Import it before any thread needs it.
     scores = [
-        pair.mean(pair.pointwise(_brier, limit))
+        pair.mean(pair.pointwise(partial(_brier, pair.conversion), limit))
         for pair, limit in zip(comparison.pairs, limits, strict=True)
     ]
     return comparison.result(
@@ -112,7 +148,6 @@ def brier(
         "Brier score",
         scores,
         units="1",
-        coords=coords,
         threshold=threshold,
         weights=weights,
     )
@@ -123,7 +158,7 @@ def _by_bin(pair: Pair, threshold: xr.Variable, edges: Array) -> tuple[xr.Variab
     xskillscore = libraries.xskillscore()
     # A negative probability falls in no bin, which is how missing points are skipped.
     chance = pair.pointwise(_probability, threshold).fillna(-1.0)
-    event = pair.pointwise(lambda _, truth, limit: _exceeds(truth, limit), threshold) > 0
+    event = pair.pointwise(partial(_happened, pair.conversion), threshold) > 0
     # xskillscore needs a dimension to count over, and ``pair.dims`` may be empty.
     arrays = [xr.DataArray(array).expand_dims("_point") for array in (event, chance)]
     with np.errstate(invalid="ignore"):
@@ -170,11 +205,11 @@ def reliability(
     >>> forecast.bred.reliability(xr.Dataset({"t": ("x", [0.0, 9.0])}), 1, bins=2).t.values
     array([0., 1.])
     """
-    comparison = Comparison.of(forecast, truth, dim, None, member_dim, skipna)
-    limits, coords = _thresholds(comparison, threshold)
+    comparison = Comparison.of(forecast, truth, dim, None, member_dim, skipna, least=0)
+    limits, comparison = _thresholds(comparison, threshold)
     edges = np.arange(checks.count("bins", bins) + 1) / bins
     attrs, scores = {"long_name": "forecast probability", "units": "1"}, []
-    coords[_BIN] = xr.Variable(_BIN, snap_to_decimal((edges[1:] + edges[:-1]) / 2), attrs)
+    coords = {_BIN: xr.Variable(_BIN, snap_to_decimal((edges[1:] + edges[:-1]) / 2), attrs)}
     for pair, limit in zip(comparison.pairs, limits, strict=True):
         name, (frequency, samples, probability) = pair.field.name, _by_bin(pair, limit, edges)
         samples.attrs = {"long_name": f"number of cases of {name}", "units": "1"}

@@ -7,8 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.arrays import Array
-from .._state.algebra import renamed
-from .pairs import MEMBER, Checks, Pair
+from .pairs import Checks, Pair
 
 
 def field_sizes(pair: Pair) -> dict[str, int]:
@@ -20,7 +19,7 @@ def field_operands(pair: Pair) -> list[xr.Variable]:
     """The members, the truth and the weights, for `field_rows`."""
     assert pair.truth is not None
     weights = xr.Variable((), 1.0) if pair.weights is None else pair.weights
-    return [renamed(pair.forecast, str(pair.member), MEMBER), pair.truth, weights]
+    return [pair.members, pair.truth, weights]
 
 
 def field_rows(
@@ -46,6 +45,8 @@ def field_rows(
 
 def mean_of_cases(pair: Pair, scores: xr.Variable) -> xr.Variable:
     """The plain mean of the scores of whole fields."""
+    # The dimensions that the weights add come last, as in the other scores.
+    scores = scores.transpose(*(dim for dim in scores.dims if dim in pair.field.order), ...)
     return replace(pair, weights=None).mean(
         scores, [dim for dim in pair.dims if dim in scores.dims]
     )

@@ -3,16 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .._common.errors import warn
 from .._kernels.arrays import Array
+from .._metadata.conversion import Conversion
 from .._metadata.decoding import is_ordinary, refuse_unwritten
 from .._state.algebra import renamed
 from .._state.layout import Field
 from .._tiles.tiling import CORE, Tiling
+from .directions import unrolled
 
 TRUTH = "The truth"  # what messages call that argument
 MEMBER = f"{CORE}_member"  # Under this name the members stay whole in a tile, and come last.
@@ -39,6 +42,22 @@ def guarded(values: xr.Variable, fine: xr.Variable, error: ValueError) -> xr.Var
     # Adding the check's zero changes no value, but makes the check a part of the result's graph.
     zero = xr.Variable((), fine.data.map_blocks(check, meta=np.zeros((), bool)))
     return values + zero
+
+
+def conversion_error(values: Array, change: Conversion, *dtypes: np.dtype[Any]) -> Array:
+    """How far rounding may have moved values that were converted, and held in these ``dtypes``.
+
+    Whatever lies so near to a converted value may have been equal to it, and counts as equal.
+    """
+    if change == Conversion():
+        return np.zeros(())
+    # A conversion moves a float64 by up to 1e-14 of itself, to reach a short decimal.
+    precision = max(
+        2e-14, *(float(np.finfo(dtype).eps) for dtype in dtypes if dtype.kind == "f"), 0
+    )
+    finite = np.where(np.isfinite(values), values, np.float64(0))
+    # The value was rounded once in the old units, and once in the new.
+    return np.asarray(precision * (np.abs(finite - change.offset) + np.abs(finite)))
 
 
 @dataclass(frozen=True)
@@ -92,6 +111,7 @@ class Checks:
 def _score_tile(
     function: Callable[..., Array],
     checks: Checks,
+    turn: float | None,
     by_member: bool,
     out: Array,
     members: Array,
@@ -107,7 +127,10 @@ def _score_tile(
     members = np.broadcast_to(members, (*shape, members.shape[-1]))
     truth, *rest = (np.broadcast_to(array, shape) for array in others)
     checks.members(members)
-    out[...] = function(members, checks.truth(truth, members), *rest)
+    truth = checks.truth(truth, members)
+    if turn:
+        members, truth = unrolled(members, truth, turn)
+    out[...] = function(members, truth, *rest)
 
 
 @dataclass(frozen=True)
@@ -115,7 +138,8 @@ class Pair:
     """One variable's forecast and truth, and how its points are to be averaged.
 
     ``member`` is None for a single forecast, and ``truth`` for a score that needs none. ``dims``
-    are the dimensions to average over. ``offset`` is as in `Checks`.
+    are the dimensions to average over. ``conversion`` is what brought the truth to the
+    forecast's units. ``turn`` is a full circle if the variable is a direction, and else None.
     """
 
     field: Field
@@ -125,12 +149,20 @@ class Pair:
     weights: xr.Variable | None
     dims: list[str]
     skipna: bool
-    offset: float
+    conversion: Conversion
+    turn: float | None
+
+    @property
+    def members(self) -> xr.Variable:
+        """The forecast along `MEMBER`. A single forecast is an ensemble of one."""
+        if self.member:
+            return renamed(self.forecast, self.member, MEMBER)
+        return self.forecast.set_dims((*self.forecast.dims, MEMBER))
 
     @property
     def checks(self) -> Checks:
         """The checks that each tile of the values must pass."""
-        return Checks(self.field.name, self.skipna, self.offset)
+        return Checks(self.field.name, self.skipna, self.conversion.offset)
 
     def pointwise(
         self, function: Callable[..., Array], *others: xr.Variable, by_member: bool = False
@@ -140,12 +172,9 @@ class Pair:
         The function gets tiles that are checked and broadcast to one shape, after which
         ``members`` has one more axis. It returns one value for each point, or with ``by_member``
         one for each member there. Dimensions that the forecast lacks, such as ``threshold``,
-        follow the forecast's in the result, and the members come last.
+        follow the forecast's in the result, and the members come last. Directions come `unrolled`.
         """
-        if self.member:
-            members = renamed(self.forecast, self.member, MEMBER)
-        else:  # A single forecast is an ensemble of one.
-            members = self.forecast.set_dims((*self.forecast.dims, MEMBER))
+        members = self.members
         size = members.sizes[MEMBER]
         operands = [members, xr.Variable((), 0.0) if self.truth is None else self.truth, *others]
         # What a tiling calls its points are the last dimensions of its result.
@@ -160,7 +189,7 @@ class Pair:
             tiling = Tiling(last | {member: size}, whole=[member], most_values=_TILE_VALUES)
         else:  # A tiling counts the values of its result, each of which takes all the members.
             tiling = Tiling(last, most_values=_TILE_VALUES // size)
-        score = partial(_score_tile, function, self.checks, by_member)
+        score = partial(_score_tile, function, self.checks, self.turn, by_member)
         return tiling.map(score, *operands, dtype=np.float64)
 
     def mean(self, values: xr.Variable, dims: list[str] | None = None) -> xr.Variable:

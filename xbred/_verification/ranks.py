@@ -8,15 +8,18 @@ import xarray as xr
 from .._kernels.arrays import Array
 from .._labels.trees import by_node
 from .._metadata.arguments import Data, Labelled
+from .._metadata.conversion import Conversion
 from .._metadata.roles import Dims
 from .._randomness.seeds import Seed, streams_of
 from .._randomness.streams import Streams
 from . import libraries
 from .comparison import Comparison
-from .pairs import Pair, present
+from .pairs import Pair, conversion_error, present
 
 
-def _untied(streams: Streams, members: Array, truth: Array, *point_terms: Array) -> Array:
+def _untied(
+    streams: Streams, change: Conversion, members: Array, truth: Array, *point_terms: Array
+) -> Array:
     """The members less the truth, changed so that none is zero or NaN and the rank is plain.
 
     Where the truth ties with members, a random draw picks one of the tied ranks. Where some members
@@ -25,8 +28,12 @@ def _untied(streams: Streams, members: Array, truth: Array, *point_terms: Array)
     with nothing to score gets +1 throughout, and so the first rank.
 
     The sum of ``point_terms`` numbers each point, so that its draw does not depend on the tiles.
+    ``change`` is the conversion of the truth, whose rounding must not break a tie.
     """
     offsets = np.subtract(members, truth[..., None], dtype=np.float64)
+    if change != Conversion():
+        slack = conversion_error(truth, change, truth.dtype, members.dtype)
+        offsets[np.abs(offsets) <= slack[..., None]] = 0.0
     size, count = offsets.shape[-1], np.broadcast_to(present(offsets), truth.shape)
     ties = (offsets == 0).sum(axis=-1)
     offsets[count == 0] = 1.0
@@ -47,7 +54,7 @@ def _histogram(comparison: Comparison, pair: Pair, streams: Streams) -> xr.Varia
     point_terms = streams.of_points(comparison.layout, pair.field)
     # xskillscore needs a dimension to count over, and ``pair.dims`` may be empty.
     offsets = xr.DataArray(
-        pair.pointwise(partial(_untied, streams), *point_terms, by_member=True)
+        pair.pointwise(partial(_untied, streams, pair.conversion), *point_terms, by_member=True)
     ).expand_dims("_point")
     zero = xr.zeros_like(offsets.isel({pair.member: 0}))
     counts = xskillscore.rank_histogram(

@@ -14,7 +14,7 @@ from .._metadata.roles import Dims
 from .._tiles.tiling import CORE, Tiling, finalize
 from .comparison import Comparison
 from .fields import field_operands, field_rows, field_sizes, mean_of_cases
-from .pairs import Checks, Pair
+from .pairs import MEMBER, Checks, Pair
 
 # The two axes of a Gram matrix. The prefix makes them core dimensions for `Tiling`.
 _ROW, _COLUMN = f"{CORE}_row", f"{CORE}_column"
@@ -55,7 +55,7 @@ def _of_gram(pair: Pair, score: Callable[[Array, Array], Array]) -> xr.Variable:
         gram = gram * (count / np.where(total > 0, total, 1))[..., None]
         return np.where(total[..., 0] > 0, score(gram, gaps == 0), np.nan)
 
-    point_sizes, members = field_sizes(pair), pair.forecast.sizes[str(pair.member)]
+    point_sizes, members = field_sizes(pair), pair.members.sizes[MEMBER]
     # `Tiling` does not count the members, so the limit is divided by their number. A tile then has
     # at most 2**20 values, unless 2**13 points of a single case already have more.
     tiling = Tiling(point_sizes, most_points=2**13, most_values=2**20 // members)
@@ -137,7 +137,7 @@ def energy_score(
     >>> float(forecast.bred.energy_score(0.0))
     1.25
     """
-    least = 2 if fair else 1
+    least = 2 if fair else 0
     comparison = Comparison.of(forecast, truth, dim, weights, member_dim, skipna, least=least)
     scores = [_of_gram(pair, partial(_energy, fair=bool(fair))) for pair in comparison.pairs]
     return comparison.result(
