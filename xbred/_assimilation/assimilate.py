@@ -14,6 +14,7 @@ from .._metadata.attributes import derived_attrs, stamp
 from .._metadata.roles import Dims
 from .._observing.sampling import OBSERVED
 from .._randomness.seeds import Seed, streams_of
+from .._state.bounds import Bounds, clipping_report, limits_of
 from .._time.clock import Duration, Times
 from .._time.instants import Instants, kept_times
 from ..models._bound_model import describe_states
@@ -50,6 +51,8 @@ class Analysis(_Fields):
         rms ``expected`` from the forecast spread, and ``ratio``, which is ``(rms / expected)**2``
         and averages 1 in a healthy filter. With ``reject`` it has the number ``rejected``, and
         with adaptive inflation the ``inflation``, averaged over the grid if that is local.
+        With ``bounds`` it has ``<name>_clipped_share`` and ``<name>_clipped_max`` of each
+        analysis, which ``ensemble`` has as coordinates for each member.
     observations : Dataset or None
         With ``reject`` or `Interpolate`: the status and the innovation of each, as for `etkf`.
     diverged : DataArray
@@ -99,6 +102,18 @@ def _labelled_analysis(
     if isinstance(settings["inflation"], str):
         attrs = {"long_name": "inflation of the forecast covariance", "units": "1"}
         innovations["inflation"] = tuple(by_time), history.inflation, attrs
+    for field in (field for field in layout.fields if field.name in cycling.limits):
+        share, largest = (
+            xr.Variable((*by_time, *cycling.members), array)
+            for array in history.clipping[field.name]
+        )
+        largest, members = largest.astype(field.dtype), list(cycling.members)
+        innovations = innovations.assign(
+            clipping_report(field, share.mean(members), largest.max(members))
+        )
+        ensemble = ensemble.assign_coords(
+            clipping_report(field, share.isel({time: keep}), largest.isel({time: keep}))
+        )
     analysis = Analysis(
         *(stamp(part, "assimilate", **settings) for part in (mean, spread, ensemble))
     )
@@ -140,6 +155,7 @@ def assimilate(
     localization: GaspariCohn | None = None,
     reject: float | None = None,
     relaxation: float | None = None,
+    bounds: Bounds | None = None,
     window: Duration | None = None,
     rotate: bool = False,
     rng: Seed = None,
@@ -164,6 +180,9 @@ def assimilate(
         column of times, in any order.
     error_std, inflation, operator, localization, reject, relaxation, rotate, rng
         As for `etkf`.
+    bounds : mapping, optional
+        Limits such as ``{"q": (0, None)}``. Each analysis is clipped to them before its mean and
+        spread are taken, and before the model runs on.
     window : float or duration, optional
         Analyse at this spacing from the ensemble's time on, each time with all the observations
         since the last. Each is compared with the forecast at its own time (Hunt et al. 2004),
@@ -194,11 +213,13 @@ def assimilate(
     member = labels.roles.require_members(member_dim, least=2)
     description = describe_states(model, labels, dim=dim, member=member, along=member)
     options = Settings.of(inflation, localization, reject, relaxation)
+    limits = limits_of(bounds, description.layout)
     arguments = read_observations(obs, error_std, description, operator)
     time, _ = observation_times(arguments)
     observations = line_up(arguments, description.layout, cycling=True)
     bound, legs = plan(model, description, start, arguments, observations, window)
-    cycling = Cycling(bound, legs, time, kept_times(bound.axis, at), observations, operator)
+    keep = kept_times(bound.axis, at)
+    cycling = Cycling(bound, legs, time, keep, observations, operator, limits)
     history = cycling.run(
         cycling.make_filter(options), streams_of(rng) if rotate else None, progress
     )
@@ -213,6 +234,7 @@ def assimilate(
         "rotate": rotate,
         "reject": reject,
         "relaxation": relaxation,
+        "bounds": bounds,
         "window": window,
     }
     return _labelled_analysis(cycling, history, arguments.row_times, settings)

@@ -17,6 +17,7 @@ from .._kernels.threads import serial_blas
 from .._observing.interpolation import Interpolate, Stencil
 from .._observing.sampling import OBSERVED
 from .._randomness.streams import Streams
+from .._state.bounds import Limits, clip_in_place
 from .._state.layout import Layout
 from ..models._bound_model import BoundModel, name_case
 from .filter import Filter, FilterMaker, Settings, check_predictions, warn_if_unpredicted
@@ -39,6 +40,8 @@ class History:
     rejected : (time, observed variable).
     inflation : (time).
     findings : (time of the observations, finding, observation), if they are asked for.
+    clipping : For each bounded variable, the share clipped and the largest change, each as
+        (time, member).
     """
 
     mean: Array
@@ -48,6 +51,7 @@ class History:
     rejected: Array
     inflation: Array
     findings: Array | None
+    clipping: dict[str, tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,7 @@ class Cycling:
     keep: Array
     observations: Observations
     operator: Operator | None
+    limits: Limits
 
     @cached_property
     def members(self) -> dict[str, int]:
@@ -141,6 +146,17 @@ class Cycling:
         every_column = np.arange(self.bound.valid.size)
         return bool(self._stencil and np.array_equal(self._stencil.columns, every_column))
 
+    @cached_property
+    def _bounded_spans(self) -> dict[str, slice]:
+        """Where each bounded variable lies among the valid points."""
+        layout = self.bound.layout
+        valid = np.arange(layout.size)[self.bound.valid.index] if self.limits else []
+        return {
+            field.name: slice(*np.searchsorted(valid, [field.span.start, field.span.stop]))
+            for field in layout.fields
+            if field.name in self.limits
+        }
+
     def _predict(self, states: Array, case: Case, time: float, columns: Array | slice) -> Array:
         """What the members predict for the observations ``columns``, as (member, observation)."""
         if self._stencil is None:
@@ -208,6 +224,10 @@ class Cycling:
             rejected=np.zeros((*shape, cycles, variables), np.int32),
             inflation=np.empty((*shape, cycles)),
             findings=findings,
+            clipping={
+                name: (np.empty((*shape, cycles, members)), np.empty((*shape, cycles, members)))
+                for name in self.limits
+            },
         )
         with (
             progress_bar("assimilate", math.prod(shape) * cycles, progress) as tick,
@@ -260,6 +280,9 @@ class Cycling:
                 history.sums[now], history.inflation[now] = outcome
                 if generators:
                     filter_.rotate(states, next(generators))
+            for name, span in self._bounded_spans.items():
+                share, largest = history.clipping[name]
+                share[now], largest[now] = clip_in_place(states[:, span], *self.limits[name])
             moments(states, history.mean[now], history.spread[now])
             if cycle in slots:
                 history.kept[(*case, slots[cycle])] = states

@@ -10,6 +10,7 @@ from .._metadata.roles import Dims
 from .._observing.interpolation import Interpolate
 from .._observing.sampling import predictions
 from .._randomness.seeds import Seed, streams_of
+from .._state.bounds import Bounds, clipped, limits_of
 from .analysis import AnalysisStep, findings_of
 from .filter import FilterMaker, Inflation, Settings
 from .localization import GaspariCohn
@@ -28,6 +29,7 @@ def etkf(
     localization: GaspariCohn | None = None,
     reject: float | None = None,
     relaxation: float | None = None,
+    bounds: Bounds | None = None,
     rotate: bool = False,
     rng: Seed = None,
     dim: Dims = None,
@@ -67,6 +69,9 @@ def etkf(
         :math:`\alpha`: multiply the analysis anomalies by
         :math:`1 + \alpha (\sigma_f - \sigma_a) / \sigma_a` (Whitaker and Hamill 2012).
         Here :math:`\sigma_f` is the spread after inflation, be that fixed or adaptive.
+    bounds : mapping, optional
+        Limits such as ``{"q": (0, None)}``, to which the members are clipped last of all. The
+        coordinates ``q_clipped_share`` and ``q_clipped_max`` report it for each member.
     rotate : bool
         Mix the members at random afterwards, keeping mean and covariance.
     rng : int, Generator or LabelSeed, optional
@@ -96,6 +101,7 @@ def etkf(
     member = description.member
     streams = streams_of(rng if rotate else 0)
     settings = Settings.of(inflation, localization, reject, relaxation)
+    limits = limits_of(bounds, layout)
     observations = line_up(read_observations(obs, error_std, description, operator), layout)
     if stencil := observations.stencil(description.grid, operator):
         predicted, operator_layout = predictions(description, stencil), None
@@ -120,9 +126,10 @@ def etkf(
     analysis = AnalysisStep(
         maker, streams if rotate else None, by_operator=operator_layout is not None
     )
+    states = layout.label(analysis.of(description, predicted, observations), frame)
     return finish(
         ensemble,
-        layout.label(analysis.of(description, predicted, observations), frame),
+        clipped(states, layout, limits),
         "etkf",
         error_std=error_std,
         inflation=inflation,
@@ -130,6 +137,7 @@ def etkf(
         operator=operator,
         reject=reject,
         relaxation=relaxation,
+        bounds=bounds,
         rotate=rotate,
         rng=rng,
         **counts,

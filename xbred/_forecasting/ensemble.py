@@ -1,6 +1,5 @@
 """The verb `ensemble`."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Literal, TypeAlias
@@ -17,16 +16,16 @@ from .._metadata.arguments import Data, Labelled
 from .._metadata.attributes import finish, member_labels
 from .._metadata.conversion import conversion
 from .._metadata.decoding import is_ordinary
-from .._metadata.quantities import attrs_of, entries_for_twins, renamed_like
+from .._metadata.quantities import attrs_of, renamed_like
 from .._metadata.roles import VECTOR_INDICES, Dims, Roles
 from .._metadata.variables import Variables
 from .._state.algebra import renamed
 from .._state.align import align
+from .._state.bounds import Bounds, clipped, limits_of
 from .._state.layout import Field, Fields, Layout
 from .._state.valid_points import check_covers, check_tile, uneven_land_error
 from .._tiles.tiling import Tiling
 
-Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 Center: TypeAlias = Literal["pairs", "mean", "simplex"] | None
 
 
@@ -105,36 +104,6 @@ def _members(
             ]
     parts = [add(one, 0), *parts] if include_control else parts
     return xr.Variable.concat(parts, member) if len(parts) > 1 else parts[0]
-
-
-def _limits(name: str, limits: object) -> tuple[float, float]:
-    """The checked lower and upper bound of one field, with infinity for None."""
-    if not isinstance(limits, tuple | list) or len(limits) != 2:
-        raise TypeError(f"bounds of {name!r} must be a pair such as (0, None), not {limits!r}.")
-    if any(np.ndim(limit) for limit in limits):
-        raise TypeError(f"bounds of {name!r} must be numbers. For maps, call .clip on the result.")
-    low = -np.inf if limits[0] is None else float(limits[0])
-    high = np.inf if limits[1] is None else float(limits[1])
-    if not low < high:
-        raise ValueError(f"bounds of {name!r} must be (lower, upper), not {limits!r}.")
-    return low, high
-
-
-def _clipped(states: xr.Dataset, layout: Layout, bounds: Bounds) -> xr.Dataset:
-    """The states within their bounds, with coordinates that say how much was clipped."""
-    for field in (field for field in layout.fields if field.name in bounds):
-        values = states.variables[field.name]
-        inside = values.clip(*_limits(field.name, bounds[field.name]))
-        change, dims = abs(inside - values), list(field.sizes)
-        share = (change > 0).sum(dims) / values.notnull().sum(dims)
-        share.attrs = {"long_name": f"share of {field.name} clipped to its bounds", "units": "1"}
-        largest = change.max(dims)
-        largest.attrs = {"long_name": f"largest change of {field.name} by clipping"}
-        largest.attrs |= {key: field.attrs[key] for key in ("units",) if key in field.attrs}
-        states = states.assign({field.name: values.copy(data=inside.data)}).assign_coords(
-            {f"{field.name}_clipped_share": share, f"{field.name}_clipped_max": largest}
-        )
-    return states
 
 
 def _in_label_order(vectors: object, dim: Dims, member_dim: str | None, least: int) -> Description:
@@ -268,8 +237,7 @@ def ensemble(
     if time := lone_time(description.layout, control_labels):
         description = _along(description, control_labels.data, time)
     layout, member = description.layout, description.member
-    limits = entries_for_twins(layout.attrs_by_name, bounds or {})
-    layout.check_names(limits, "bounds")
+    limits = limits_of(bounds, layout)
     base = align(control_labels, layout, "The control", difference=None)
     if any(member in base[name].dims for name in layout.names) and (center or include_control):
         raise ValueError(
@@ -288,7 +256,7 @@ def ensemble(
     size = result[layout.names[0]].sizes[name]
     frame = _frame(description, base, member_labels(size, name))
     like_control = _like_control(layout, base)
-    states = _clipped(like_control.label(result, frame), like_control, limits)
+    states = clipped(like_control.label(result, frame), like_control, limits)
     return finish(
         vectors,
         states,
