@@ -7,21 +7,25 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
+from .._common.errors import warn
 from .._common.evidence import Fact
 from .._common.messages import OR_PASS_WEIGHTS, READ_GRID_FILE
 from .._kernels.arrays import Array
 from .._metadata.variables import Position, position_evidence
 from .._state.layout import Field
 from .grid_coordinates import GridCoordinates
+from .mappings import EARTH_RADIUS_KM, EQUAL_AREA, find_mapping
 from .plane import Plane
 from .sphere import (
-    EARTH_RADIUS_KM,
     cartesian,
     find_position,
     in_degrees,
     position,
     require_position,
+    rotated_angles,
+    rotated_axes,
 )
+from .tangents import Tangents, from_mapping, from_positions, is_projected
 
 # Steps that differ by less than this fraction count as even. Those of Gaussian latitudes do.
 _EVEN_TOLERANCE = 0.02
@@ -214,7 +218,7 @@ def vertices_of(
     return None
 
 
-def _as_axis(angles: xr.Variable) -> xr.Variable:
+def as_axis(angles: xr.Variable) -> xr.Variable:
     """A position without the dimensions along which it is merely repeated.
 
     Many files store the axes of a regular grid as two-dimensional arrays. The tolerance allows for
@@ -232,18 +236,19 @@ def _rotated(grid_coords: GridCoordinates, field: Field) -> Fact[Area] | None:
 
     A rotation keeps areas, so the rotated axes can be treated as those of a regular grid.
     """
-    axes = {
-        variable.attrs.get("standard_name"): name
-        for name, variable in grid_coords.on(field).items()
-        if len(grid_coords.dims(name)) == 1
-    }
-    if not {"grid_latitude", "grid_longitude"} <= set(axes):
+    if not (names := rotated_axes(grid_coords, field)):
         return None
-    latitude, longitude = axes["grid_latitude"], axes["grid_longitude"]
-    if grid_coords.dims(latitude) == grid_coords.dims(longitude):
+    latitude, longitude = map(as_axis, rotated_angles(grid_coords, field))
+    if max(latitude.ndim, longitude.ndim) > 1 or set(latitude.dims) & set(longitude.dims):
         return None
-    area = _rectilinear(grid_coords.read(latitude), grid_coords.read(longitude))
-    return Fact(area.value, f"{area.evidence} of the rotated {latitude!r}")
+    area = _rectilinear(latitude, longitude)
+    return Fact(area.value, f"{area.evidence} of the rotated {names[0]!r}")
+
+
+def _on_map(tangents: Tangents) -> xr.Variable:
+    """The square kilometres on the Earth of the cells of a map."""
+    x_widths, y_widths = (high - low for low, high, _ in map(_edges, tangents.labels))
+    return xr.Variable(tangents.dims, np.abs(tangents.areas) * np.outer(x_widths, y_widths))
 
 
 def _from_rows(latitude: xr.Variable, longitude: xr.Variable) -> Fact[Area] | None:
@@ -282,7 +287,7 @@ def area_on_sphere(grid_coords: GridCoordinates, field: Field, purpose: str) -> 
     """The areas that latitudes and longitudes imply.
 
     The kinds of grid are tried in turn: a rotated pole, cells with stated vertices, two axes, two
-    axes stored as full arrays, and a list of points along parallels.
+    axes stored as full arrays, a list of points along parallels, and a map projection.
     """
     if rotated := _rotated(grid_coords, field):
         return rotated
@@ -308,11 +313,16 @@ def area_on_sphere(grid_coords: GridCoordinates, field: Field, purpose: str) -> 
             for name in (latitude_name, longitude_name.value if longitude_name else None)
         ]
         return _rectilinear(latitude, longitude, bounds)
-    rows, columns = _as_axis(latitude), _as_axis(longitude)
+    rows, columns = as_axis(latitude), as_axis(longitude)
     if max(rows.ndim, columns.ndim) <= 1 and not set(rows.dims) & set(columns.dims):
         return _rectilinear(rows, columns)
     if latitude.ndim == longitude.ndim == 1 and (reduced := _from_rows(latitude, longitude)):
         return reduced
+    if is_projected(grid_coords, field) and (
+        tangents := from_positions(grid_coords, field, purpose) or from_mapping(grid_coords, field)
+    ):
+        steradians = _on_map(tangents.value) / EARTH_RADIUS_KM**2
+        return Fact(_like_cosine(steradians, latitude), f"{tangents.evidence}, on a map projection")
     raise ValueError(
         f"{purpose} needs the cell areas of {field.name!r}. Its grid is not regular, so the cosine "
         f"of {latitude_name!r} is not the area. Add a coordinate with the standard_name "
@@ -327,11 +337,11 @@ def area_on_sphere(grid_coords: GridCoordinates, field: Field, purpose: str) -> 
 def area_on_plane(
     plane: Plane, grid_coords: GridCoordinates, field: Field, purpose: str
 ) -> Fact[Area]:
-    """The areas that the spacing of x and y implies."""
+    """The areas that the spacing of x and y implies, on the Earth if they are a map's."""
     names, weights = plane.coordinates(grid_coords, field, purpose).value, xr.Variable((), 1.0)
     for (axis, period), name in zip(plane.periods.items(), names, strict=False):
         centres = (
-            _as_axis(grid_coords.read(name))
+            as_axis(grid_coords.read(name))
             if len(grid_coords.dims(name)) > 1
             else grid_coords.read(name)
         )
@@ -350,4 +360,14 @@ def area_on_plane(
         weights = weights * xr.Variable(centres.dims, (high - low).reshape(centres.shape))
     # With units of length, the weights are in square kilometres.
     unit = 1e6 if any(plane.kilometres.values()) else 1.0
-    return Fact(Area(weights, unit), f"the spacing of {listing(names)}")
+    evidence, mapping = f"the spacing of {listing(names)}", find_mapping(grid_coords, field)
+    if mapping and mapping.value["grid_mapping_name"] not in EQUAL_AREA:
+        if tangents := from_mapping(grid_coords, field):
+            scale = xr.Variable(tangents.value.dims, np.abs(tangents.value.areas)).fillna(0)
+            return Fact(Area(weights * scale, unit), f"{evidence}, and {mapping.evidence}")
+        warn(
+            f"{purpose} takes the areas of {field.name!r} on the map, since xbred cannot work out "
+            f"those on the Earth from {mapping.evidence}. Add two-dimensional latitudes and "
+            "longitudes, or a coordinate with the standard_name 'cell_area'."
+        )
+    return Fact(Area(weights, unit), evidence)

@@ -17,7 +17,7 @@ from .layers import AFTER_ARITHMETIC, find_vertical, layer_shares, pressure_of
 from .plane import AXES, PERIOD, Plane, axis_evidence
 from .ring import Ring
 from .sites import Sites
-from .sphere import Sphere, find_position, position
+from .sphere import Sphere, find_position, is_rotated, position
 from .surface import Surface
 
 
@@ -64,7 +64,10 @@ class Grid:
             for name, variable in grid_coords.variables.items()
         )
         on_sphere = any(grid_coords.dims(name) for name in latitudes) and not wraps
-        return Sphere() if on_sphere else Plane.of(grid_coords) or Sphere()
+        sphere = Sphere.of(grid_coords)
+        if on_sphere or sphere.is_adrift or sphere.pole:
+            return sphere
+        return Plane.of(grid_coords) or sphere
 
     def coordinates(self, field: Field, purpose: str) -> Fact[tuple[str, ...]]:
         """The names of a variable's horizontal positions."""
@@ -107,8 +110,8 @@ class Grid:
         dims = {dim for dim in field.sizes if dim.lower() in ("lon", "longitude", "sector", "fast")}
         for name, variable in self.grid_coords.on(field).items():
             if (
-                variable.attrs.get("standard_name")
-                in ("cell_area", "grid_latitude", "grid_longitude")
+                variable.attrs.get("standard_name") == "cell_area"
+                or any(is_rotated(name, variable, key) for key in POSITIONS)
                 or name == cell_measure(self.grid_coords, field, "area")
                 or any(position_evidence(name, variable, key) for key in POSITIONS)
                 or any(axis_evidence(name, variable, axis) for axis in AXES)

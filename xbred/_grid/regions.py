@@ -15,7 +15,7 @@ from .._state.align import by_variable
 from .._state.layout import Field, Layout
 from .grid import Grid
 from .plane import AXES, axis_evidence, find_axis
-from .sphere import find_position, position, require_position
+from .sphere import find_position, is_rotated, only_rotated_axes, position, rotated_axes
 
 Region: TypeAlias = xr.DataArray | xr.Dataset | Mapping[str, slice | Sequence[float] | float] | None
 
@@ -62,8 +62,12 @@ def _position_named(grid: Grid, name: str) -> Position | None:
     variable = grid.grid_coords.variables.get(name)
     for key in POSITIONS:
         if variable is not None and position_evidence(name, variable, key):
-            return key
-        has_one = any(find_position(grid.grid_coords, field, key) for field in grid.layout.fields)
+            return None if is_rotated(name, variable, key) else key
+        has_one = any(
+            find_position(grid.grid_coords, field, key)
+            or only_rotated_axes(grid.grid_coords, field)
+            for field in grid.layout.fields
+        )
         if variable is None and has_one and name.lower() in (key, key[:3]):
             return key
     return None
@@ -75,6 +79,9 @@ def _counterpart(grid: Grid, field: Field, name: str) -> str:
     candidates = [
         find_axis(grid_coords, field, axis) for axis in AXES if axis_evidence(name, variable, axis)
     ]
+    for number, key in enumerate(POSITIONS):
+        if is_rotated(name, variable, key) and (rotated := rotated_axes(grid_coords, field)):
+            return rotated[number]
     if any(name == fact.value for other in grid.layout.fields if (fact := grid.vertical(other))):
         candidates.append(grid.vertical(field))
     for candidate in (
@@ -105,8 +112,10 @@ def _inside(grid: Grid, field: Field, name: str, limits: tuple[float, float]) ->
             or staggered_dims(grid.layout, field, grid_coords.dims(name))
         ):
             degrees = position(grid_coords, field, key, "A region")
-            position_name = require_position(grid_coords, field, key, "A region").value
-            stored_type = grid_coords.variables[position_name].dtype
+            # Positions that were worked out from rotated ones are not stored at all.
+            stored_type = (
+                grid_coords.variables[field_position.value].dtype if field_position else float
+            )
             slack = rounding(degrees.values.astype(stored_type))
             return (_eastwards if key == "longitude" else _between)(degrees, limits, slack)
     if name not in grid_coords.variables:

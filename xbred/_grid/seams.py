@@ -11,9 +11,10 @@ import numpy as np
 from .._kernels.arrays import Array
 from .._state.layout import Fields, Layout
 from .constraints import overlaps, repeats
+from .mappings import EARTH_RADIUS_KM
 from .plane import Plane
 from .sites import Sites
-from .sphere import EARTH_RADIUS_KM, Sphere
+from .sphere import Sphere
 
 # A seam: a field's name, the dimension along which it wraps, and how many points it repeats.
 Seam = tuple[str, str, int]

@@ -1,5 +1,7 @@
 """Latitude, longitude and distances on the sphere."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import xarray as xr
 
@@ -10,9 +12,71 @@ from .._kernels.arrays import Array
 from .._metadata.variables import POSITIONS, Position, position_evidence
 from .._state.layout import Field
 from .grid_coordinates import GridCoordinates
+from .mappings import EARTH_RADIUS_KM, RotatedPole, angles_of
 from .surface import FieldSites, Surface
 
-EARTH_RADIUS_KM = 6371.0
+_ROTATED_NAMES = {"latitude": ("grid_latitude", "rlat"), "longitude": ("grid_longitude", "rlon")}
+
+
+def is_rotated(name: str, variable: xr.Variable, key: Position) -> bool:
+    """Whether a variable is the latitude or the longitude about a rotated pole."""
+    if "standard_name" in variable.attrs:
+        return bool(variable.attrs["standard_name"] == f"grid_{key}")
+    return name.lower() in _ROTATED_NAMES[key] and not position_evidence(name, variable, key)
+
+
+def rotated_axes(grid_coords: GridCoordinates, field: Field) -> tuple[str, str] | None:
+    """The names of a field's rotated latitude and longitude, if it has both."""
+    variables = grid_coords.on(field)
+    latitudes, longitudes = (
+        [name for name, variable in variables.items() if is_rotated(name, variable, key)]
+        for key in POSITIONS
+    )
+    if not latitudes or not longitudes:
+        return None
+    # A staggered field's own axis wins over a scalar that is left of another's.
+    latitude, longitude = (
+        max(names, key=lambda name: len(grid_coords.dims(name)))
+        for names in (latitudes, longitudes)
+    )
+    return latitude, longitude
+
+
+def rotated_angles(grid_coords: GridCoordinates, field: Field) -> list[xr.Variable]:
+    """The rotated latitude and longitude in degrees, of a field that is known to have them."""
+    names = rotated_axes(grid_coords, field)
+    assert names
+    units = [str(grid_coords.variables[name].attrs.get("units")).lower() for name in names]
+    return [
+        grid_coords.read(name) * (180 / np.pi if unit.startswith("rad") else 1)
+        for name, unit in zip(names, units, strict=True)
+    ]
+
+
+def only_rotated_axes(grid_coords: GridCoordinates, field: Field) -> tuple[str, str] | None:
+    """What `rotated_axes` returns, unless the field has true positions too."""
+    names = rotated_axes(grid_coords, field)
+    latitude = find_position(grid_coords, field, "latitude") if names else None
+    # A scalar beside rotated axes is no position of the cells.
+    is_placed = latitude and (
+        grid_coords.dims(latitude.value) or not any(map(grid_coords.dims, names or ()))
+    )
+    return None if is_placed else names
+
+
+def _unrotated(angles: list[xr.Variable], pole: RotatedPole) -> list[xr.Variable]:
+    """The true latitudes and longitudes of rotated ones."""
+    sizes = {dim: size for angle in angles for dim, size in angle.sizes.items()}
+    points = cartesian(*(angle.set_dims(sizes).values for angle in angles)) @ pole.matrix
+    return [xr.Variable(tuple(sizes), angle) for angle in angles_of(points)]
+
+
+def _unknown_pole(purpose: str) -> ValueError:
+    return ValueError(
+        f"{purpose} needs true latitudes and longitudes, and the state has only rotated ones. "
+        "Pass a Dataset that has its grid mapping, with grid_north_pole_latitude and "
+        "grid_north_pole_longitude, or add the true positions as coordinates."
+    )
 
 
 def find_position(grid_coords: GridCoordinates, field: Field, key: Position) -> Fact[str] | None:
@@ -21,6 +85,7 @@ def find_position(grid_coords: GridCoordinates, field: Field, key: Position) -> 
         name: evidence
         for name, variable in grid_coords.on(field).items()
         if (evidence := position_evidence(name, variable, key))
+        and not is_rotated(name, variable, key)
     }
     listed = str(field.attrs.get("coordinates", field.encoding.get("coordinates", ""))).split()
 
@@ -104,7 +169,11 @@ def in_degrees(
 def position(
     grid_coords: GridCoordinates, field: Field, key: Position, purpose: str
 ) -> xr.Variable:
-    """A field's latitude or longitude in degrees."""
+    """A field's true latitude or longitude in degrees."""
+    if only_rotated_axes(grid_coords, field):
+        if not (pole := RotatedPole.of(grid_coords, field)):
+            raise _unknown_pole(purpose)
+        return _unrotated(rotated_angles(grid_coords, field), pole)[POSITIONS.index(key)]
     name = require_position(grid_coords, field, key, purpose).value
     degrees = in_degrees(grid_coords, field, name)
     # The limit leaves room for a pole that was rounded, or converted from radians.
@@ -124,8 +193,32 @@ def cartesian(latitude: Array, longitude: Array) -> Array:
     return unit
 
 
+@dataclass(frozen=True)
 class Sphere(Surface):
-    """The Earth. Points are kilometres from its centre."""
+    """The Earth. Points are kilometres from its centre.
+
+    Attributes
+    ----------
+    pole : That of a state with only rotated axes. It also serves other data on such axes.
+    is_adrift : Whether the state has only rotated axes, and no pole. The points are then those of
+        the rotated sphere, which has the right distances, but no place for a true position.
+    """
+
+    pole: RotatedPole | None = None
+    is_adrift: bool = False
+
+    @classmethod
+    def of(cls, grid_coords: GridCoordinates) -> "Sphere":
+        """The sphere of a state."""
+        fields = grid_coords.layout.fields
+        # One look at the variables spares most states a search for each of their fields.
+        variables = grid_coords.variables.items()
+        if not any(is_rotated(name, variable, "latitude") for name, variable in variables):
+            return cls()
+        # Stated positions win over a pole, which in real files may contradict them.
+        fields = tuple(field for field in fields if only_rotated_axes(grid_coords, field))
+        pole = next(filter(None, (RotatedPole.of(grid_coords, field) for field in fields)), None)
+        return cls(pole, is_adrift=bool(fields) and not pole)
 
     def __str__(self) -> str:
         return "the sphere, with lengths in km"
@@ -144,6 +237,8 @@ class Sphere(Surface):
         self, grid_coords: GridCoordinates, field: Field, purpose: str
     ) -> Fact[tuple[str, ...]]:
         """The names of a field's latitude and longitude."""
+        if names := self._rotated_names(grid_coords, field):
+            return Fact(names, f"{names[0]} and {names[1]} about a rotated pole")
         latitude = require_position(grid_coords, field, "latitude", purpose)
         longitude = require_position(grid_coords, field, "longitude", purpose)
         return Fact(
@@ -151,9 +246,25 @@ class Sphere(Surface):
             f"{latitude.value} by {latitude.evidence}, {longitude.value} by {longitude.evidence}",
         )
 
+    def _rotated_names(self, grid_coords: GridCoordinates, field: Field) -> tuple[str, str] | None:
+        """The names of a field's rotated axes, if those are what places it on this sphere."""
+        if self.is_adrift:
+            return rotated_axes(grid_coords, field)
+        return only_rotated_axes(grid_coords, field) if self.pole else None
+
+    def angles(self, grid_coords: GridCoordinates, field: Field, purpose: str) -> list[xr.Variable]:
+        """A field's latitudes and longitudes in degrees, which are true unless `is_adrift`."""
+        if self._rotated_names(grid_coords, field):
+            angles = rotated_angles(grid_coords, field)
+            pole = None if self.is_adrift else RotatedPole.of(grid_coords, field) or self.pole
+            return _unrotated(angles, pole) if pole else angles
+        if self.is_adrift and find_position(grid_coords, field, "latitude"):
+            raise _unknown_pole(purpose)
+        return [position(grid_coords, field, key, purpose) for key in POSITIONS]
+
     def field_sites(self, grid_coords: GridCoordinates, field: Field, purpose: str) -> FieldSites:
         """The points of a field's latitudes and longitudes."""
-        angles = [position(grid_coords, field, key, purpose) for key in POSITIONS]
+        angles = self.angles(grid_coords, field, purpose)
         sizes = {str(dim): size for angle in angles for dim, size in angle.sizes.items()}
         points = cartesian(*(angle.set_dims(list(sizes)).values for angle in angles)).reshape(-1, 3)
         # Ocean models leave the positions of land blank. Those points are put at the origin.

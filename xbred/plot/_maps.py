@@ -11,9 +11,10 @@ import xarray as xr
 
 from .._grid.description import describe
 from .._grid.grid import Grid
+from .._grid.mappings import EARTH_RADIUS_KM
 from .._grid.plane import Plane
 from .._grid.ring import Ring
-from .._grid.sphere import EARTH_RADIUS_KM, cartesian, position
+from .._grid.sphere import cartesian, position
 from .._grid.surface import FieldSites, broadcast_flat
 from .._kernels.arrays import Array
 from .._metadata.variables import POSITIONS
