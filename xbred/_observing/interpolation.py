@@ -1,6 +1,7 @@
 """The observation operator that interpolates."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -10,16 +11,15 @@ from .._grid import corners
 from .._grid.corners import Corners
 from .._grid.grid import Grid
 from .._grid.grid_coordinates import GridCoordinates
+from .._grid.mappings import RotatedPole, angles_of
 from .._grid.plane import Plane
-from .._grid.sphere import Sphere, position
+from .._grid.sphere import Sphere, cartesian, only_rotated_axes, rotated_angles
 from .._kernels.arrays import Array
 from .._labels.grid_matching import find_labels
-from .._metadata.variables import POSITIONS
 from .._state.layout import Field, Layout
 from .._state.whole_states import flat_index
 from .vertical import surrounding_levels
-
-_PURPOSE = "Interpolate"
+from .winds import PURPOSE, turn_of
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,9 @@ class Interpolate:
     The sums are over the corners :math:`c` that are not land: four on a regular grid, and else the
     three of a Delaunay triangle. Each corner's column is first interpolated in the logarithm of
     pressure, in height or in depth. Nothing is extrapolated: rows outside the grid are skipped.
+
+    Winds and currents are vectors. Components along the axes of a turned grid are turned to east
+    and north, unless the observations are marked as along the grid too.
 
     Examples
     --------
@@ -50,16 +53,20 @@ class Stencil:
     ----------
     columns : (observation, corner, level).
     across, up : The weights of the corners and of their levels; None if there is just one column.
+    factors : If any observation sees both components of a vector, all arrays have an axis for the
+        two before that of the corners, and each corner's value counts with its factor.
     """
 
     columns: Array
     across: Array | None = None
     up: Array | None = None
+    factors: Array | None = None
 
     def part(self, selected: Array | slice) -> "Stencil":
         """The stencil of the ``selected`` observations."""
         arrays = (
-            None if weights is None else weights[selected] for weights in (self.across, self.up)
+            None if weights is None else weights[selected]
+            for weights in (self.across, self.up, self.factors)
         )
         return Stencil(self.columns[selected], *arrays)
 
@@ -73,8 +80,11 @@ class Stencil:
         # the observation lies on land or outside the grid, and the prediction is NaN.
         weights = self.across * ~np.isnan(at_corners)
         total = weights.sum(axis=-1)
-        weighted = (weights * np.nan_to_num(at_corners)).sum(axis=-1)
-        return weighted / np.where(total > 1e-6, total, np.nan)
+        total = np.where(total > 1e-6, total, np.nan)
+        weighted = weights * np.nan_to_num(at_corners)
+        if self.factors is None:
+            return weighted.sum(axis=-1) / total
+        return ((weighted * self.factors).sum(axis=-1) / total).sum(axis=-1)
 
 
 def _rows(variable: xr.Variable, observed: Field) -> Array:
@@ -82,20 +92,32 @@ def _rows(variable: xr.Variable, observed: Field) -> Array:
     return observed.spread(variable).astype(np.float64)
 
 
+def _on_meridians(
+    sphere: Sphere, grid: Grid, field: Field, obs_coords: GridCoordinates, observed: Field
+) -> Corners:
+    """The corners on a regular grid of the sphere, whose pole may be rotated."""
+    north, east = (_rows(angle, observed) for angle in sphere.angles(obs_coords, observed, PURPOSE))
+    if only_rotated_axes(grid.grid_coords, field):
+        latitudes, longitudes = rotated_angles(grid.grid_coords, field)
+        if pole := RotatedPole.of(grid.grid_coords, field) or sphere.pole:
+            north, east = angles_of(cartesian(north, east) @ pole.matrix.T)
+    else:
+        latitudes, longitudes = sphere.angles(grid.grid_coords, field, PURPOSE)
+    return corners.on_meridians(latitudes.values, longitudes.values, north, east)
+
+
 def _horizontal(grid: Grid, field: Field, obs_coords: GridCoordinates, observed: Field) -> Corners:
     """The sites of ``field`` that surround each observation, and their weights."""
     surface = grid.surface
-    sites = surface.field_sites(grid.grid_coords, field, _PURPOSE)
-    obs_sites = surface.field_sites(obs_coords, observed, _PURPOSE)
+    sites = surface.field_sites(grid.grid_coords, field, PURPOSE)
+    obs_sites = surface.field_sites(obs_coords, observed, PURPOSE)
     points = obs_sites.points[observed.spread(flat_index(obs_sites.sizes))]
     dims = [grid.grid_coords.dims(name) for name in sites.names]
     # A grid is regular if each of its position coordinates runs along a dimension of its own.
     is_regular = [(dim,) for dim in sites.sizes] == dims
     period = np.zeros(points.shape[1]) if surface.period is None else surface.period
     if isinstance(surface, Sphere) and is_regular:
-        axes = (position(grid.grid_coords, field, key, _PURPOSE).values for key in POSITIONS)
-        rows = (_rows(position(obs_coords, observed, key, _PURPOSE), observed) for key in POSITIONS)
-        surrounding = corners.on_meridians(*axes, *rows)
+        surrounding = _on_meridians(surface, grid, field, obs_coords, observed)
     elif isinstance(surface, Sphere):
         surrounding = corners.on_sphere(sites.points, points)
     elif points.shape[1] == 1:
@@ -115,10 +137,12 @@ def _horizontal(grid: Grid, field: Field, obs_coords: GridCoordinates, observed:
     return Corners(surrounding.points, surrounding.weights * np.reshape(known, (-1, 1)))
 
 
-def _of_field(grid: Grid, field: Field, obs_coords: GridCoordinates, observed: Field) -> Stencil:
-    """The stencil for the observations of one variable."""
-    sizes = grid.site_sizes(field, _PURPOSE)
-    index, across = _horizontal(grid, field, obs_coords, observed)
+def _of_scalar(
+    grid: Grid, field: Field, around: Corners, obs_coords: GridCoordinates, observed: Field
+) -> Stencil:
+    """The stencil that takes one variable from the sites ``around`` the observations."""
+    sizes = grid.site_sizes(field, PURPOSE)
+    index, across = around
     # NumPy 2.4 unravels an array with a last axis of length one wrongly beyond 8192 values.
     site_index = np.unravel_index(index.ravel(), tuple(sizes.values()))
     at = {
@@ -154,6 +178,40 @@ def _of_field(grid: Grid, field: Field, obs_coords: GridCoordinates, observed: F
     )
 
 
+def _paired(first: Stencil, second: Stencil, factors: Array) -> Stencil:
+    """The stencil of a weighted sum of two components."""
+    names = "columns", "across", "up"
+    columns, across, up = (
+        np.stack([getattr(first, name), getattr(second, name)], axis=1) for name in names
+    )
+    return Stencil(columns, across, up, factors)
+
+
+def _as_pair(stencil: Stencil) -> Stencil:
+    """A stencil in the form of a vector's. A scalar stands in for its own partner, times zero."""
+    if stencil.factors is not None:
+        return stencil
+    factors = np.zeros((len(stencil.columns), 2, 4))
+    factors[:, 0] = 1
+    return _paired(stencil, stencil, factors)
+
+
+def _of_field(grid: Grid, field: Field, obs_coords: GridCoordinates, observed: Field) -> Stencil:
+    """The stencil for the observations of one variable, which may be a component of a vector."""
+    corners_of = partial(_horizontal, grid, obs_coords=obs_coords, observed=observed)
+    around = corners_of(field)
+    stencil = _of_scalar(grid, field, around, obs_coords, observed)
+    if not (turn := turn_of(grid, field, around, obs_coords, observed, corners_of)):
+        return stencil
+    other = _of_scalar(grid, turn.partner, turn.corners, obs_coords, observed)
+    factors = [np.pad(item, ((0, 0), (0, 4 - item.shape[1]))) for item in turn.factors]
+    vector, scalar = _paired(stencil, other, np.stack(factors, axis=1)), _as_pair(stencil)
+    # The other rows must not depend on the partner, which may be land or out of reach there.
+    for name in ("columns", "across", "up", "factors"):
+        getattr(vector, name)[~turn.rows] = getattr(scalar, name)[~turn.rows]
+    return vector
+
+
 def stencil_of(grid: Grid, observed: Layout) -> Stencil:
     """The weights for a whole network of observations."""
     layout, obs_coords = grid.layout, GridCoordinates(observed)
@@ -168,5 +226,7 @@ def stencil_of(grid: Grid, observed: Layout) -> Stencil:
         _of_field(grid, fields[obs_field.name], obs_coords, obs_field)
         for obs_field in observed.fields
     ]
-    names = "columns", "across", "up"
+    names = ["columns", "across", "up"]
+    if any(part.factors is not None for part in parts):
+        parts, names = [_as_pair(part) for part in parts], [*names, "factors"]
     return Stencil(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
