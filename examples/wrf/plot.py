@@ -5,7 +5,6 @@ Use: python plot.py bred/latest/vectors.nc RESTART PICTURE
 
 import sys
 
-import matplotlib.pyplot as plt
 import netCDF4
 
 import xbred
