@@ -37,7 +37,10 @@ USUAL_NAMES: dict[Role, tuple[str, ...]] = {
         "member", "members", "member_id", "mem", "number", "realization", "realisation", "ens",
         "ensemble", "ensemble_member",
     ),
-    "time": ("time", "valid_time", "verifying_time", "time_counter", "ocean_time"),
+    "time": (
+        "time", "valid_time", "verifying_time", "time_counter", "ocean_time", "timestamp",
+        "date_time", "datetime",
+    ),
     "init": (
         "init", "init_time", "initial_time", "reftime", "reference_time", "forecast_reference_time",
         "indexing_time",

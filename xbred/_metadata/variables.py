@@ -43,7 +43,7 @@ _FIELD_DIMS = ("variables", "var", "vars", "channel", "channels", "field", "para
 _LINKS = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
 _POSITION_NAMES = {
     "latitude": ("lat", "lats", "latitude", "nav_lat", "xlat"),
-    "longitude": ("lon", "lons", "longitude", "nav_lon", "xlong"),
+    "longitude": ("lon", "lons", "longitude", "long", "lng", "nav_lon", "xlong"),
 }
 _POSITION_UNITS = {
     "latitude": re.compile(r"degrees?_?(north|N)"),
