@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import xarray as xr
@@ -21,19 +21,19 @@ from .._metadata.decoding import checked_for_unwritten
 from .._metadata.variables import Variables, as_floats
 from .._observing.interpolation import Interpolate, Stencil, stencil_of
 from .._observing.sampling import OBSERVED
-from .._observing.tables import (
-    as_rows,
-    at_times_of,
-    error_columns,
-    numbers_of,
-    row_dim,
-    tidy_table,
-    with_columns,
-)
+from .._observing.tables import Table, at_times_of, find_table, read_table, warn_if_times_differ
 from .._state.align import ByVariable, by_variable
 from .._state.layout import STATE, Field, Layout
 from .._time.instants import Instants
 from .screening import without_report
+from .table_arguments import (
+    error_columns,
+    errors_of_rows,
+    keeps_its_dimensions,
+    warn_of_dropped,
+    with_a_row,
+    with_columns,
+)
 
 Function: TypeAlias = Callable[[xr.Dataset], xr.Dataset]
 Operator: TypeAlias = Function | Interpolate
@@ -187,7 +187,14 @@ class ObservationArguments:
 
     labels: Labels
     error_std: ByVariable
-    row_times: Instants | None
+    table: Table | None
+
+    @property
+    def row_times(self) -> Instants | None:
+        """The time of each row, if ``obs`` is a table with times."""
+        if self.table and not self.table.rows.count:
+            raise ValueError("obs has no rows, so it has no times. Use forecast to run without.")
+        return self.table.times if self.table else None
 
 
 def read_observations(
@@ -212,44 +219,42 @@ def read_observations(
         predicted = operator(state.data.copy(deep=True)) if callable(operator) else state.data
         return list(as_dataset(predicted, _PREDICTED).data_vars)
 
-    layout, times = state.layout, None
+    layout = state.layout
     # A DataArray keeps its name if that may be predicted. Else it takes the state's name.
     named = isinstance(obs, xr.DataArray) and (callable(operator) or obs.name in layout.names)
     labels = read_argument(from_numbers(obs, layout.names), [] if named else layout.names, "obs")
     errors, data = with_columns(error_std, labels.data), labels.data
-    if isinstance(operator, Interpolate):
-        errors, data = as_rows(errors, data), as_rows(data, data)
-    dim = row_dim(data, layout)
-    if dim and not (callable(operator) and _is_track(labels, dim)):
-        columns = error_columns(error_std)
-        used = None if callable(operator) else columns
-        data, times = tidy_table(data, dim, layout, used, predicted_names())
+    table = None
+    if not callable(operator):
+        table = read_table(data, layout)
+    elif _has_rows(labels, layout):
+        table = read_table(data, layout, predicted=list(map(str, predicted_names())))
+    if table:
+        columns, is_flat = error_columns(errors), not keeps_its_dimensions(table, layout)
+        data = with_a_row(table, layout) if is_flat else cast(xr.Dataset, table.as_stored)
+        if not callable(operator):
+            warn_of_dropped(table, layout, columns)
         data = data.drop_vars(
             [name for name in columns if name in data.data_vars and name not in layout.names]
         )
-        errors = _errors_along_rows(errors, dim, str(next(iter(data.dims))))
+        errors, table = errors_of_rows(errors, table, is_flat), table if is_flat else None
     variables = Variables.of(data)
     integers = variables.whole_numbers
     if integers and variables.state:
         integers = [name for name in integers if name in predicted_names()]
     labels = Labels.of(as_floats(data, integers)).with_state(list(layout.state_sizes))
-    return ObservationArguments(labels, errors, times)
+    return ObservationArguments(labels, errors, table)
 
 
-def _is_track(labels: Labels, dim: str) -> bool:
-    """Whether the rows are the times of one platform, for which an operator gives one value."""
-    return dim in labels.roles.dims["time"]
+def _has_rows(labels: Labels, state: Layout) -> bool:
+    """Whether what a user's operator predicts is a table.
 
-
-def _errors_along_rows(errors: Any, old: str, new: str) -> Any:
-    """Move errors from the row dimension ``old`` to ``new``, as floats without other columns."""
-    if isinstance(errors, Mapping):
-        return {name: _errors_along_rows(item, old, new) for name, item in errors.items()}
-    if not isinstance(errors, xr.DataArray) or old not in errors.dims:
-        return errors
-    errors = errors.reset_coords(drop=True)
-    errors = errors.copy(data=numbers_of(errors.variable).data)
-    return errors if old == new else errors.drop_vars(old, errors="ignore").rename({old: new})
+    The times of one platform are none, since the operator gives one value for each time.
+    """
+    data = labels.data
+    if len(data.dims) != 1 or set(data.dims) & set(labels.roles.dims["time"]):
+        return False
+    return find_table(data, {name: {} for name in state.names}, (), state.state_sizes) is not None
 
 
 def read_ensemble(ensemble: object, obs: object) -> Labels:
@@ -271,9 +276,13 @@ def line_up(
     """
     obs, dims = arguments.labels, [dim for dim in state.batch if dim != state.member]
     time = obs.time.dim if cycling and obs.time else None
-    if arguments.row_times and not cycling:
-        obs = at_times_of(obs, arguments.row_times, state)
-    if cycling or arguments.row_times:
+    table = arguments.table
+    if table and table.has_times and table.rows.count and not cycling:
+        if state.labels.time is None:
+            warn_if_times_differ(table)
+        elif table.times:
+            obs = at_times_of(obs, table.times, state)
+    if cycling or (table and table.has_times):
         data = match_grid(obs.data, state.frame, dims, _WHAT, superset=True)
     else:
         data = match_batch(obs, state.labels, dims, _WHAT, member=state.member)

@@ -14,6 +14,7 @@ from .._tiles.tiling import CORE
 # The status of an observation. Results store these numbers, with the CF flags below.
 MISSING, USED, REJECTED, OUTSIDE = range(4)
 FINDING = f"{CORE}_finding"  # along which lie the status, the innovation and its expected size
+PADDING = "_padding"  # a coordinate that marks the row of gaps which stands for an empty table
 _FLAGS = {
     "flag_values": np.arange(4, dtype=np.int8),
     "flag_meanings": "missing used rejected outside",
@@ -69,7 +70,10 @@ def report(findings: xr.Variable, layout: Layout) -> xr.Dataset:
         for key, values in (("innovation", innovation), ("expected_innovation", expected)):
             described = derived_attrs(name, attrs, key.replace("_", " "))
             variables[f"{name}_{key}"] = values[name].dims, values[name].data, described
-    return xr.Dataset(variables, layout.frame.coords)
+    result = xr.Dataset(variables, layout.frame.coords)
+    if PADDING in result.coords:
+        return result.isel(dict.fromkeys(result[PADDING].dims, slice(0))).drop_vars(PADDING)
+    return result
 
 
 def beside_state(findings: xr.Dataset, state: Layout) -> dict[str, xr.Variable]:
