@@ -13,6 +13,7 @@ from .._grid.grid import Grid
 from .._kernels.arrays import Array
 from .._state.layout import Layout
 from .._state.valid_points import ValidPoints
+from .far_values import FarValues
 from .localization import GaspariCohn, Locations, Neighbourhoods
 from .locating import Locator
 from .observations import Observations
@@ -76,6 +77,7 @@ class Filter:
     columns: Array
     member_rank: Array
     local: Neighbourhoods | None
+    far_values: FarValues
 
     def analyse(
         self,
@@ -101,6 +103,7 @@ class Filter:
         # With nothing observed the forecast stands, and is not inflated either.
         if not sums[:, 0].any():
             return sums, 1.0
+        self.far_values.check(states, predicted, observed, std, self.groups[selected], sums[:, 2])
         # Inflation multiplies the covariance, so its root multiplies the anomalies.
         stretch = settings.inflation**0.5
         prior_spread = states.std(axis=0, dtype=np.float64) if settings.relaxation else None
@@ -167,6 +170,7 @@ class FilterMaker:
     settings: Settings
     groups: Array
     locator: Locator | None
+    far_values: FarValues
 
     @classmethod
     def of(
@@ -181,7 +185,9 @@ class FilterMaker:
             locator = Locator.of(grid, without_values, predicted, settings.localization)
             # This refuses observations without positions now, and not later in a dask task.
             locator.observed(grid)
-        return cls(grid, settings, observations.groups, locator)
+        return cls(
+            grid, settings, observations.groups, locator, FarValues(observations.layout.names)
+        )
 
     def for_columns(
         self, count: int, locations: Locations | None, observed: Locations | None
@@ -191,16 +197,19 @@ class FilterMaker:
         if taper and locations and observed:
             local = Neighbourhoods.of(taper, self.grid.surface, locations, observed)
         rank = layout.label_rank([str(layout.member)]).values
-        return Filter(self.settings, self.groups, np.arange(count), rank, local)
+        return Filter(self.settings, self.groups, np.arange(count), rank, local, self.far_values)
 
     def __call__(self, valid: ValidPoints) -> Filter:
         """The filter of the whole state."""
-        if not self.locator:
-            return self.for_columns(valid.size, None, None)
-        grid = self.grid.at(valid.grid_index)
-        return self.for_columns(
-            valid.size, self.locator.at_valid_points(grid, valid), self.locator.observed(grid)
-        )
+        locations = observed = None
+        if self.locator:
+            grid = self.grid.at(valid.grid_index)
+            locations, observed = (
+                self.locator.at_valid_points(grid, valid),
+                self.locator.observed(grid),
+            )
+        filter_ = self.for_columns(valid.size, locations, observed)
+        return replace(filter_, far_values=self.far_values.among(valid))
 
 
 def check_predictions(predicted: Array) -> None:
