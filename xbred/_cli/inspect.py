@@ -14,7 +14,8 @@ from .._conventions.families import find_convention
 from .._files.inputs import Reading
 from .._files.reading import group_names, is_grib, open_netcdf, open_undecoded
 from .._metadata.variables import Variables
-from .._report.findings import Section, report, unknown
+from .._report.findings import report
+from .._report.lines import Section, unknown
 from .._report.render import as_text
 from . import reading
 

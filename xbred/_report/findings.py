@@ -1,21 +1,17 @@
 """The findings of a report: every fact of a description, without loading anything large."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._common.checks import listing
-from .._common.errors import XbredWarning
 from .._common.evidence import Fact, NotRead, values_of, without_loading
-from .._common.messages import message_of
 from .._conventions.families import find_convention
 from .._grid.description import Description
 from .._grid.grid import Grid
@@ -30,71 +26,13 @@ from .._metadata.values import calendar_of, kind_of, show_labels
 from .._metadata.variables import Variables
 from .._state.layout import Field
 from .._time.calendars import has_epoch
-
-Status = Literal["found", "missing", "not read"]
+from .lines import Finding, Section, ask, names_text, sizes_text, unknown
+from .tables import sections_of, table_in
 
 # CF requires these attributes to be text.
 _TEXT_ATTRS = ("standard_name", "axis", "bounds", "calendar", "cell_measures", "grid_mapping")
-_MOST_NAMES = 12
 # At most this many states of a large variable are read to find its land.
 _MOST_STATES = 16
-
-
-@dataclass(frozen=True)
-class Finding:
-    """One line of a report. ``why`` is the evidence, or else what is lacking and the remedy."""
-
-    topic: str
-    text: str
-    why: str = ""
-    status: Status = "found"
-
-
-@dataclass(frozen=True)
-class Section:
-    """Findings under a title. The first section, a summary, has none."""
-
-    title: str
-    findings: list[Finding]
-
-
-def _names(names: Iterable[object]) -> str:
-    return listing(names, quoted=False, most=_MOST_NAMES)
-
-
-def _sizes(sizes: Mapping[str, int], besides: str | None = None) -> str:
-    """Dimensions with their sizes as text, without the dimension ``besides``."""
-    return _names(f"{dim} ({size})" for dim, size in sizes.items() if dim != besides)
-
-
-def _ask(topic: str, question: Callable[[], Fact[str]]) -> Finding:
-    """Call ``question``, and turn its answer, its warning or its error into a finding."""
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            fact = question()
-    except NotRead as error:
-        return Finding(topic, "not read", f"it needs the values of {error.args[0]!r}", "not read")
-    except Exception as error:
-        return unknown(topic, error)
-    if doubts := [message_of(item.message) for item in caught if item.category is XbredWarning]:
-        return Finding(topic, fact.value, doubts[0], "missing")
-    return Finding(topic, fact.value, fact.evidence)
-
-
-def unknown(topic: str, error: Exception) -> Finding:
-    """The line for a fact that could not be found.
-
-    Broken attributes and odd types make other libraries raise errors of any class. A report must
-    go on all the same, since it is what the user turns to when a file is strange.
-    """
-    is_worded = isinstance(error, ValueError | TypeError)
-    why = (
-        message_of(error)
-        if is_worded
-        else f"reading it failed with {type(error).__name__}: {error}"
-    )
-    return Finding(topic, "unknown", why, "missing")
 
 
 def _attempt(title: str, sections: Callable[[], Iterable[Section]]) -> list[Section]:
@@ -117,12 +55,12 @@ def _summary(description: Description) -> Section:
     """The untitled first section, which lists the variables and dimensions by their role."""
     layout, member = description.layout, description.layout.member
     lines = {
-        "members": _sizes({member: layout.batch[member]} if member else {}),
+        "members": sizes_text({member: layout.batch[member]} if member else {}),
         "state variables": ", ".join(layout.names),
-        "state dimensions": _sizes(layout.state_sizes),
-        "batch dimensions": _sizes(layout.batch, member),
-        "fast variables": _names(layout.fast_names),
-        "riding along": _names(description.variables.auxiliary),
+        "state dimensions": sizes_text(layout.state_sizes),
+        "batch dimensions": sizes_text(layout.batch, member),
+        "fast variables": names_text(layout.fast_names),
+        "riding along": names_text(description.variables.auxiliary),
     }
     return Section("", [Finding(topic, text) for topic, text in lines.items()])
 
@@ -157,7 +95,7 @@ def _dimensions(labels: Labels) -> Section:
         for role, dims in labels.roles.dims.items()
         for dim, evidence in dims.items()
     ]
-    return Section("Roles", [*findings, _ask("valid at", partial(_valid_times, labels))])
+    return Section("Roles", [*findings, ask("valid at", partial(_valid_times, labels))])
 
 
 def _variables(data: xr.Dataset, variables: Variables) -> Section:
@@ -165,16 +103,18 @@ def _variables(data: xr.Dataset, variables: Variables) -> Section:
     findings = []
     if variables.state:
         findings.append(
-            Finding("state", _names(variables.state), "floating, and no part of the grid")
+            Finding("state", names_text(variables.state), "floating, and no part of the grid")
         )
     for reason, names in _grouped(variables.auxiliary).items():
-        findings.append(Finding("left alone", _names(names), reason))
+        findings.append(Finding("left alone", names_text(names), reason))
     units = {name: str(data.variables[name].attrs.get("units", "")) for name in variables.state}
     for unit, names in _grouped(units).items():
         if unit:
-            findings.append(Finding("units", unit, f"stated by {_names(names)}"))
+            findings.append(Finding("units", unit, f"stated by {names_text(names)}"))
         else:
-            findings.append(Finding("units", "unknown", f"{_names(names)}: none stated", "missing"))
+            findings.append(
+                Finding("units", "unknown", f"{names_text(names)}: none stated", "missing")
+            )
     return Section("Variables", findings)
 
 
@@ -246,10 +186,10 @@ def _grids(description: Description) -> Iterator[Section]:
     grid, alike = description.grid, dict[tuple[Any, ...], list[str]]()
     for field in (field for field in description.layout.fields if field.sizes):
         findings = (
-            _ask("positions", partial(_positions, grid, field)),
-            _ask("cell areas", partial(_areas, grid, field)),
-            _ask("layers", partial(_layers, grid, field)),
-            _ask("land", partial(_land, description, field)),
+            ask("positions", partial(_positions, grid, field)),
+            ask("cell areas", partial(_areas, grid, field)),
+            ask("layers", partial(_layers, grid, field)),
+            ask("land", partial(_land, description, field)),
         )
         # The field's name is taken out of the reasons, so that those of two fields can be equal.
         anonymous = tuple(
@@ -258,10 +198,10 @@ def _grids(description: Description) -> Iterator[Section]:
         )
         alike.setdefault((tuple(field.sizes), anonymous), []).append(field.name)
     for (dims, findings), names in alike.items():
-        yield Section(f"Grid of {_names(names)} ({', '.join(dims)})", list(findings))
+        yield Section(f"Grid of {names_text(names)} ({', '.join(dims)})", list(findings))
     if moving := description.layout.moving_dims:
         why = "fields beside the state vary there; the above is for the first"
-        yield Section("All grids", [Finding("may change", f"along {_names(moving)}", why)])
+        yield Section("All grids", [Finding("may change", f"along {names_text(moving)}", why)])
 
 
 def _may_have_land(data: xr.Dataset, convention: str) -> bool:
@@ -290,7 +230,7 @@ def _model(data: xr.Dataset) -> list[Section]:
         recognised := find_convention(data)
     ):
         return []
-    name, prognostic = recognised.value.names[0], _names(recognised.value.state_of(data))
+    name, prognostic = recognised.value.names[0], names_text(recognised.value.state_of(data))
     why = (
         f"it looks like {name}, by {recognised.evidence}. Call .bred.standardize() for its "
         f"prognostic variables ({prognostic}), land, positions and weights; the rest of this "
@@ -313,7 +253,10 @@ def _of_tree(tree: xr.DataTree) -> list[Section]:
 def _contents(data: xr.Dataset) -> Section:
     """What can be said of data whose state is unknown."""
     sizes = {str(dim): size for dim, size in data.sizes.items()}
-    findings = [Finding("dimensions", _sizes(sizes)), Finding("variables", _names(data.data_vars))]
+    findings = [
+        Finding("dimensions", sizes_text(sizes)),
+        Finding("variables", names_text(data.data_vars)),
+    ]
     return Section("Contents", findings)
 
 
@@ -342,7 +285,7 @@ def _without_layout(labels: Labels, error: Exception) -> list[Section]:
     data, problem = labels.data, unknown("state variables", error)
     # If this fails too, the section on the variables says why.
     with suppress(Exception):
-        problem = replace(problem, text=_names(Variables.of(data).state))
+        problem = replace(problem, text=names_text(Variables.of(data).state))
     return [
         Section("", [problem]),
         _contents(data),
@@ -367,6 +310,10 @@ def _of_dataset(dataset: xr.Dataset) -> list[Section]:
             labels = Labels.of(decoded(with_numeric_durations(dequantified(dataset)), unpack=False))
         except Exception as error:
             return [Section("", [unknown("state variables", error)]), _contents(dataset)]
+        # What is no table, or too large to look at, gets the report of a grid.
+        with suppress(Exception):
+            if not find_convention(labels.data) and (table := table_in(labels.data)):
+                return _attempt("Table", lambda: sections_of(table))
         try:
             description = Description.of(labels, member=labels.roles.members())
         except Exception as error:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from html import escape
 
-from .findings import Finding, Section
+from .lines import Finding, Section
 
 _TITLE = "xbred accessor"
 # These are the column at which the text of a finding starts, and the width of a line.
