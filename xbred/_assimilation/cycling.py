@@ -14,6 +14,7 @@ from .._common.memory import fits_in_memory
 from .._common.progress import Tick, progress_bar
 from .._kernels.arrays import Array
 from .._kernels.threads import serial_blas
+from .._observing.following import MovingLevels
 from .._observing.interpolation import Interpolate, Stencil
 from .._observing.sampling import OBSERVED
 from .._randomness.streams import Streams
@@ -129,12 +130,24 @@ class Cycling:
         return predicted.values, operator_layout
 
     @cached_property
+    def _flat_stencil(self) -> Stencil | None:
+        """The stencil on the whole flat state, land included."""
+        return self.observations.stencil(self.bound.description.grid, self.operator)
+
+    @cached_property
+    def _moving_levels(self) -> MovingLevels | None:
+        """What follows the levels, if they differ between states or move with the model."""
+        stencil = self._flat_stencil
+        levels = MovingLevels.of(self.bound.description.grid, stencil) if stencil else None
+        return levels if levels and (levels.dims or levels.state_terms) else None
+
+    @cached_property
     def _stencil(self) -> Stencil | None:
         """The stencil, with columns counted among the valid points and -1 for land.
 
         It is None if the user's operator makes the predictions.
         """
-        if not (stencil := self.observations.stencil(self.bound.description.grid, self.operator)):
+        if not (stencil := self._flat_stencil):
             return None
         valid_column = np.full(self.bound.layout.size, -1)
         valid_column[self.bound.valid.index] = np.arange(self.bound.valid.size)
@@ -149,8 +162,10 @@ class Cycling:
     @cached_property
     def _bounded_spans(self) -> dict[str, slice]:
         """Where each bounded variable lies among the valid points."""
+        if not self.limits:
+            return {}
         layout = self.bound.layout
-        valid = np.arange(layout.size)[self.bound.valid.index] if self.limits else []
+        valid = np.arange(layout.size)[self.bound.valid.index]
         return {
             field.name: slice(*np.searchsorted(valid, [field.span.start, field.span.stop]))
             for field in layout.fields
@@ -161,6 +176,9 @@ class Cycling:
         """What the members predict for the observations ``columns``, as (member, observation)."""
         if self._stencil is None:
             return self._operate(states, case, time)[0][:, columns]
+        if self._moving_levels:
+            index = dict(zip(self.cases, case, strict=True))
+            return self._moving_levels.predict(states, self.bound.valid, index, columns)
         if self._observes_every_column:
             return states[:, columns]
         stencil = self._stencil.part(columns)

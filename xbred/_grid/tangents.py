@@ -106,7 +106,7 @@ def _derivative(points: Array, labels: Array, axis: int) -> Array:
     """The derivative along an axis whose labels may come in any order."""
     order = np.argsort(labels)
     ordered = points.take(order, axis)
-    slope = np.gradient(ordered, labels[order], axis=axis, edge_order=min(2, labels.size - 1))
+    slope = np.gradient(ordered, labels[order], axis=axis, edge_order=2 if labels.size > 2 else 1)
     # Beside a blank position, the difference to the other neighbour has to do.
     if np.isnan(slope).any():
         gaps = np.diff(labels[order]).reshape(-1, *[1] * (points.ndim - 1 - axis))

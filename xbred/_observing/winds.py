@@ -283,7 +283,7 @@ def turn_of(
         return None
     at_rows = _observed_frames(cells, obs_coords, observed)
     if axes is not None and cells.is_turned(axes):
-        rows, why = corners.weights.any(axis=1), "on a turned grid"
+        rows, why = np.count_nonzero(corners.weights, axis=1) > 0, "on a turned grid"
     else:
         rows, why = _near_a_pole(cells, at_rows), "near a pole"
     if not rows.any():
