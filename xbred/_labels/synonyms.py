@@ -106,7 +106,7 @@ def _on_scale_of(
         return have
     is_guessed = "units" not in have.attrs or "units" not in wanted.attrs
     # The guess knows only Pa and hPa, and not the decibars of the sea.
-    if is_guessed and (max(unit, wanted_unit) > 100 or have.ndim and have.equals(wanted)):
+    if is_guessed and (max(unit, wanted_unit) > 100 or (have.ndim and have.equals(wanted))):
         return have
     return xr.Variable(have.dims, have.values * unit / wanted_unit, wanted.attrs)
 
@@ -130,6 +130,16 @@ def _pairs(have: dict[str, xr.Variable], wanted: dict[str, xr.Variable]) -> dict
     return {a: b for a, b in pairs if sum(a == c or b == d for c, d in pairs) == 1}
 
 
+def _is_stray_axis(name: str, coordinates: dict[str, xr.Variable]) -> bool:
+    """Whether ``x`` or ``y`` stands without the other, beside an axis of the sphere.
+
+    Such a grid is named half as a plane, so its attributes may be left over from another one.
+    """
+    axes = [key for key, item in coordinates.items() if item.dims == (key,)]
+    on_sphere = [key for key in axes if meaning_of(key, coordinates[key]) in POSITIONS]
+    return name in ("x", "y") and len(on_sphere) == 2 and set(on_sphere) != {"x", "y"}
+
+
 def named_like(
     other: Labels, variable: str, reference: Labels, dims: Collection[str], what: str
 ) -> xr.Dataset:
@@ -142,7 +152,11 @@ def named_like(
     have = _coordinates(other, data.variables[variable].dims)
     wanted = _coordinates(reference, dims)
     synonyms = _pairs(
-        {name: item for name, item in have.items() if name not in reference.data.variables},
+        {
+            name: item
+            for name, item in have.items()
+            if name not in reference.data.variables and not _is_stray_axis(name, have)
+        },
         {name: item for name, item in wanted.items() if name not in data.variables},
     )
     for name, new_name in ({name: name for name in have if name in wanted} | synonyms).items():

@@ -147,7 +147,7 @@ class Comparison:
         skipna: bool,
         *,
         least: int = 1,
-        directions: bool = False,
+        directions: bool = True,
     ) -> "Comparison":
         """Read the arguments of a score, and line them up.
 

@@ -99,9 +99,7 @@ def rmse(
     >>> float(forecast.bred.rmse(xr.Dataset({"t": 5.0})).t)
     3.0
     """
-    comparison = Comparison.of(
-        forecast, truth, dim, weights, member_dim, skipna, least=0, directions=True
-    )
+    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, skipna, least=0)
     libraries.xskillscore()  # Import it before any thread needs it.
     scores = [pair.mean(pair.pointwise(_squared_error)) ** 0.5 for pair in comparison.pairs]
     return comparison.result(forecast, "rmse", "RMS error", scores, weights=weights)
@@ -140,9 +138,7 @@ def spread(
     1.0
     """
     least = max(2, checks.count("ddof", ddof, least=0) + 1)
-    comparison = Comparison.of(
-        forecast, ..., dim, weights, member_dim, skipna, least=least, directions=True
-    )
+    comparison = Comparison.of(forecast, ..., dim, weights, member_dim, skipna, least=least)
     variance = partial(_variance, ddof=ddof)
     scores = [pair.mean(pair.pointwise(variance)) ** 0.5 for pair in comparison.pairs]
     return comparison.result(forecast, "spread", "RMS spread", scores, ddof=ddof, weights=weights)
@@ -185,7 +181,7 @@ def crps(
     (0.5, 0.0)
     """
     comparison = Comparison.of(
-        forecast, truth, dim, weights, member_dim, skipna, least=2 if fair else 0, directions=True
+        forecast, truth, dim, weights, member_dim, skipna, least=2 if fair else 0
     )
     libraries.properscoring()  # Import it before any thread needs it.
     scores = [
@@ -281,9 +277,7 @@ def spread_error(
     {'error': 3.0, 'spread': 1.0}
     """
     least = max(2, checks.count("ddof", ddof, least=0) + 1)
-    comparison = Comparison.of(
-        forecast, truth, dim, weights, member_dim, skipna, least=least, directions=True
-    )
+    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, skipna, least=least)
     coords = {
         "statistic": xr.Variable("statistic", ["error", "spread"], {"long_name": "statistic"})
     }

@@ -135,7 +135,9 @@ def brier(
     >>> float(forecast.bred.brier(xr.Dataset({"t": 5.0}), threshold=2).t)
     0.25
     """
-    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, skipna, least=0)
+    comparison = Comparison.of(
+        forecast, truth, dim, weights, member_dim, skipna, least=0, directions=False
+    )
     limits, comparison = _thresholds(comparison, threshold)
     libraries.properscoring()  # Import it before any thread needs it.
     scores = [
@@ -205,7 +207,9 @@ def reliability(
     >>> forecast.bred.reliability(xr.Dataset({"t": ("x", [0.0, 9.0])}), 1, bins=2).t.values
     array([0., 1.])
     """
-    comparison = Comparison.of(forecast, truth, dim, None, member_dim, skipna, least=0)
+    comparison = Comparison.of(
+        forecast, truth, dim, None, member_dim, skipna, least=0, directions=False
+    )
     limits, comparison = _thresholds(comparison, threshold)
     edges = np.arange(checks.count("bins", bins) + 1) / bins
     attrs, scores = {"long_name": "forecast probability", "units": "1"}, []

@@ -160,9 +160,14 @@ class Pair:
         return self.forecast.set_dims((*self.forecast.dims, MEMBER))
 
     @property
+    def offset(self) -> float:
+        """What the conversion added to the truth, such as 273.15 from Celsius to kelvin."""
+        return self.conversion.offset
+
+    @property
     def checks(self) -> Checks:
         """The checks that each tile of the values must pass."""
-        return Checks(self.field.name, self.skipna, self.conversion.offset)
+        return Checks(self.field.name, self.skipna, self.offset)
 
     def pointwise(
         self, function: Callable[..., Array], *others: xr.Variable, by_member: bool = False

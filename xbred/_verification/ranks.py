@@ -103,7 +103,7 @@ def rank_histogram(
     >>> forecast.bred.rank_histogram(xr.Dataset({"t": 5.0})).t.values
     array([0, 0, 1])
     """
-    comparison = Comparison.of(forecast, truth, dim, None, member_dim, skipna)
+    comparison = Comparison.of(forecast, truth, dim, None, member_dim, skipna, directions=False)
     streams = streams_of(rng)
     counts = [_histogram(comparison, pair, streams) for pair in comparison.pairs]
     numbers = np.arange(1, counts[0].sizes["rank"] + 1, dtype=np.int32)

@@ -138,7 +138,9 @@ def energy_score(
     1.25
     """
     least = 2 if fair else 0
-    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, skipna, least=least)
+    comparison = Comparison.of(
+        forecast, truth, dim, weights, member_dim, skipna, least=least, directions=False
+    )
     scores = [_of_gram(pair, partial(_energy, fair=bool(fair))) for pair in comparison.pairs]
     return comparison.result(
         forecast, "energy_score", "energy score", scores, fair=fair, weights=weights
@@ -177,7 +179,9 @@ def explained_error(
     >>> round(float(forecast.bred.explained_error(0.0)), 6)
     0.6
     """
-    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, skipna, least=2)
+    comparison = Comparison.of(
+        forecast, truth, dim, weights, member_dim, skipna, least=2, directions=False
+    )
     scores = [_of_gram(pair, _explained) for pair in comparison.pairs]
     quantity = "explained share of the error"
     return comparison.result(

@@ -135,7 +135,9 @@ def variogram_score(
     """
     order = checks.positive("order", order)
     distance = None if distance is None else checks.positive("distance", distance)
-    comparison = Comparison.of(forecast, truth, dim, weights, member_dim, skipna, least=0)
+    comparison = Comparison.of(
+        forecast, truth, dim, weights, member_dim, skipna, least=0, directions=False
+    )
     scores = [
         _variogram(Grid.of(comparison.layout), pair, order, distance) for pair in comparison.pairs
     ]
