@@ -17,7 +17,6 @@ from .._state.whole_states import CachedByValidPoints, map_states
 from .._tiles.tiling import CORE, finalize
 from .filter import Filter, FilterMaker, Settings, check_predictions, warn_if_unpredicted
 from .localization import Locations
-from .locating import PURPOSE
 from .observations import Observations
 from .screening import FINDING, screened
 
@@ -122,7 +121,7 @@ class AnalysisStep:
         unused = xr.Variable(_AXIS, np.zeros(1))
         positions = [unused, unused[0], unused, unused]
         if locator := self.maker.locator:
-            sites, observed = grid.sites(PURPOSE), locator.observed(grid)
+            sites, observed = locator.sites(grid), locator.observed(grid)
             site_numbers = sites.of_field[field.name]
             positions = [
                 xr.Variable((*site_numbers.dims, _AXIS), sites.points[site_numbers.values]),

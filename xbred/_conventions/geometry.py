@@ -308,7 +308,7 @@ class HorizontalGrid:
         return _measure(values, _origin_attrs(layers) | attrs)
 
     def _starts_at_surface(self, level: str, thickness: xr.Variable) -> bool:
-        """Whether the layers along ``level`` are an ocean's from the top down, with none cut out."""
+        """Whether the layers along ``level`` are an ocean's from the top down, with no gap."""
         convention, sizes = self.convention, self.source.data.sizes
         if convention.layers != DEPTH or convention.counts_upwards:
             return False

@@ -340,9 +340,9 @@ def recipes_for(
     """The best recipe for each kind of position. ``level`` is a dimension, or a selected label."""
     recipes: list[Recipe] = []
     for name, variable in grid_coords.on(field).items():
-        if name == level or grid_coords.dims(name) == (level,):
-            if (formula := formula_of(variable)) and (names := formula_terms(variable)):
-                recipes += _by_formula(grid_coords, field, formula, names)
+        is_label = name == level or grid_coords.dims(name) == (level,)
+        if is_label and (formula := formula_of(variable)) and (names := formula_terms(variable)):
+            recipes += _by_formula(grid_coords, field, formula, names)
     if level in ("bottom_top", "bottom_top_stag"):
         recipes += _wrf(grid_coords, field)
     elif level in ("s_rho", "s_w") and not recipes:

@@ -130,6 +130,11 @@ class Heights:
         for name, variable in others.items():
             if _is_nominal(variable):
                 kinds |= dict.fromkeys([name, *formula_terms(variable).values()])
+        # Units of length alone do not make a height: x, y and a station's elevation have them too.
+        for name, variable in others.items():
+            is_marked = "positive" in variable.attrs or variable.attrs.get("axis") == "Z"
+            if kinds[name] == "upward" and not (is_marked or _named_kind(name, variable)):
+                kinds[name] = None
         stated = {name for name in others if _named_kind("", others[name])}
         same_name = [
             name
@@ -191,6 +196,13 @@ def _stated(grid_coords: GridCoordinates, name: str, dim: str | None) -> Heights
     return replace(heights, kind=None) if _is_nominal(variable) else heights
 
 
+def _formula_term_names(grid_coords: GridCoordinates) -> set[str]:
+    """The variables that some ``formula_terms`` name."""
+    return {
+        name for item in grid_coords.variables.values() for name in formula_terms(item).values()
+    }
+
+
 def _selected_levels(grid_coords: GridCoordinates, field: Field) -> list[str]:
     """The scalars that say at which level a field without a vertical dimension lies.
 
@@ -202,7 +214,7 @@ def _selected_levels(grid_coords: GridCoordinates, field: Field) -> list[str]:
         ("surface", "sea_surface")
     ):
         return []
-    terms = {n for item in grid_coords.variables.values() for n in formula_terms(item).values()}
+    terms = _formula_term_names(grid_coords)
     names = []
     for name, variable in grid_coords.on(field).items():
         if grid_coords.dims(name):
@@ -286,8 +298,14 @@ def heights_of(grid: Grid, field: Field) -> list[Heights]:
             and name in grid_coords.layout.frame.coords
             and _kind(name, variable)
         ]
+        # A coefficient of the levels may have the units of a pressure or a height, and is none.
+        others = {"hyam", "hyai", *_formula_term_names(grid_coords)} - {dim}
         if dim.startswith("bottom_top"):  # WRF's pressure is derived, also on the mass points.
-            names = [name for name in names if name != "air_pressure"]
+            profiles = (name for name in names if grid_coords.dims(name) == (dim,))
+            others |= {"air_pressure", *set(profiles).intersection(grid_coords.layout.frame)}
+        names = [
+            name for name in names if name not in others or _is_nominal(grid_coords.terms[name])
+        ]
     else:
         names = _selected_levels(grid_coords, field)
     options = [_stated(grid_coords, name, dim) for name in names]

@@ -13,6 +13,7 @@ from .._metadata.units import in_kilometres, in_pascals, spelling
 from .._metadata.variables import HAS_THICKNESS, THICKNESSES, UNKNOWN
 from .._state.layout import Field
 from .grid_coordinates import GridCoordinates
+from .parametric import formula_of
 
 # A dimension with one of these names is vertical even if no attribute says so.
 _LEVEL_NAMES = (
@@ -56,7 +57,8 @@ def _vertical_mark(variable: xr.Variable) -> str | None:
         "cartesian_axis": ("Z",),
     }
     return next(
-        (f"{key} {attrs[key]!r}" for key in marks if str(attrs.get(key)) in marks[key]), None
+        (f"{key} {attrs[key]!r}" for key in marks if str(attrs.get(key)) in marks[key]),
+        "its formula_terms" if formula_of(variable) else None,
     )
 
 

@@ -1,7 +1,7 @@
 """CF's parametric vertical coordinates, whose ``formula_terms`` give the position of each level.
 
 The formulas are those of appendix D of the CF conventions. They are not taken from cf-xarray, which
-in version 0.11 converts no units, and departs from CF in ``ocean_s_coordinate`` and its form ``g1``.
+in version 0.11 converts no units, and departs from CF in ``ocean_s_coordinate`` and in ``g1``.
 """
 
 import inspect

@@ -55,12 +55,14 @@ class Stencil:
     across, up : The weights of the corners and of their levels; None if there is just one column.
     factors : If any observation sees both components of a vector, all arrays have an axis for the
         two before that of the corners, and each corner's value counts with its factor.
+    observed : The network that the whole stencil interpolates to, for levels that move.
     """
 
     columns: Array
     across: Array | None = None
     up: Array | None = None
     factors: Array | None = None
+    observed: Layout | None = None
 
     def part(self, selected: Array | slice) -> "Stencil":
         """The stencil of the ``selected`` observations."""
@@ -149,7 +151,7 @@ def _of_scalar(
         dim: along_dim.reshape(*index.shape, 1)
         for dim, along_dim in zip(sizes, site_index, strict=True)
     }
-    levels, up = surrounding_levels(grid, field, obs_coords, observed, at)
+    levels, up = surrounding_levels(grid, field, obs_coords, observed, at, across)
     at |= levels
     # Along any further dimension nothing is interpolated: the labels must match.
     for dim in (dim for dim, size in field.sizes.items() if dim not in at and size > 1):
@@ -215,13 +217,20 @@ def _of_field(grid: Grid, field: Field, obs_coords: GridCoordinates, observed: F
 def stencil_of(grid: Grid, observed: Layout) -> Stencil:
     """The weights for a whole network of observations."""
     layout, obs_coords = grid.layout, GridCoordinates(observed)
-    if layout.moving_dims or observed.moving_dims:
+    fields = {field.name: field for field in layout.fields}
+    # Levels may move, since `MovingLevels` follows them. The horizontal positions may not.
+    moving = [
+        dim
+        for obs_field in (observed.fields if layout.moving_dims else ())
+        for name in grid.coordinates(fields[obs_field.name], PURPOSE).value
+        for dim in layout.changes_along(name)
+    ]
+    if moving or observed.moving_dims:
         raise ValueError(
             f"Interpolate needs places that stay, and they move along "
-            f"{listing(layout.moving_dims or observed.moving_dims)}. Select one, or give obs as a "
+            f"{listing(dict.fromkeys(moving) or observed.moving_dims)}. Select one, or give obs as a "
             "table."
         )
-    fields = {field.name: field for field in layout.fields}
     parts = [
         _of_field(grid, fields[obs_field.name], obs_coords, obs_field)
         for obs_field in observed.fields
@@ -229,4 +238,5 @@ def stencil_of(grid: Grid, observed: Layout) -> Stencil:
     names = ["columns", "across", "up"]
     if any(part.factors is not None for part in parts):
         parts, names = [_as_pair(part) for part in parts], [*names, "factors"]
-    return Stencil(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+    arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    return Stencil(**arrays, observed=observed)

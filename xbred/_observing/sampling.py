@@ -1,5 +1,6 @@
 """Apply a stencil to labelled states, in memory or on dask."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._state.layout import STATE, Fields, Layout
 from .._state.valid_points import check_tile
 from .._tiles.chunks import reread
 from .._tiles.tiling import CORE, finalize
+from .following import MovingLevels
 from .interpolation import Stencil
 
 OBSERVED = "_observed"  # the dimension of the flat vector of observations
@@ -53,10 +55,38 @@ def _select_columns(layout: Layout, fields: Fields, columns: Array) -> xr.Variab
     return joined.chunk({OBSERVED: -1}).isel({OBSERVED: np.argsort(np.concatenate(positions))})
 
 
+def _applied(layout: Layout, fields: Fields, stencil: Stencil) -> xr.Variable:
+    """What one stencil gives for all of these states."""
+    values = _select_columns(layout, fields, stencil.columns.ravel())
+    combine = replace(stencil, observed=None).combine  # A dask task needs only the weights.
+    result = finalize(combine, renamed(values, OBSERVED, _AXIS), out={_ROW: len(stencil.columns)})
+    return renamed(result, _ROW, OBSERVED)
+
+
+def _state_by_state(
+    description: Description, levels: MovingLevels, index: dict[str, int]
+) -> xr.Variable:
+    """The predictions at ``index``, with a stencil for each state whose levels differ."""
+    layout = description.layout
+    if dim := next((dim for dim in levels.dims if dim not in index), None):
+        parts = [
+            _state_by_state(description, levels, index | {dim: position})
+            for position in range(layout.batch[dim])
+        ]
+        return xr.Variable.concat(parts, dim)
+    box = {dim: slice(position, position + 1) for dim, position in index.items()}
+    fields = {name: values.isel(box) for name, values in description.fields.items()}
+    return _applied(layout, fields, levels.stencil_at(index))
+
+
 def predictions(description: Description, stencil: Stencil) -> xr.Variable:
     """The value that each state predicts for each observation, along `OBSERVED`."""
-    values = _select_columns(description.layout, description.fields, stencil.columns.ravel())
-    result = finalize(
-        stencil.combine, renamed(values, OBSERVED, _AXIS), out={_ROW: len(stencil.columns)}
-    )
-    return renamed(result, _ROW, OBSERVED)
+    levels = MovingLevels.of(description.grid, stencil)
+    if levels is None or not levels.dims:
+        return _applied(description.layout, description.fields, stencil)
+    predicted, member = _state_by_state(description, levels, {}), description.layout.member
+    if member not in levels.dims:
+        return predicted
+    # A row that some members cannot reach is outside for all, so that it has a whole ensemble.
+    predicted = predicted.where(predicted.notnull().all(member)).transpose(*predicted.dims)
+    return predicted.chunk({member: -1}) if predicted.chunks else predicted

@@ -119,7 +119,7 @@ def surrounding_levels(
     obs_coords: GridCoordinates,
     observed: Field,
     at: dict[str, Array],
-    across: Array | None = None,
+    across: Array,
     selected: Array | slice = slice(None),
 ) -> tuple[dict[str, Array], Array]:
     """The two levels round each ``selected`` observation above each corner, and their weights.
@@ -131,8 +131,6 @@ def surrounding_levels(
     matches = matched_heights(grid, field, obs_coords, observed)
     if not matches:
         return {}, np.full((1, 1, 2), 0.5)
-    if across is None:
-        across = np.ones(np.broadcast_shapes(*(index.shape[:2] for index in at.values())))
     level_index, weights, is_placed = np.zeros(1, np.intp), np.zeros(1), np.zeros(1, bool)
     for heights in matches:
         if is_placed.all():
