@@ -21,6 +21,7 @@ from .._conventions.recipes import dates
 from .._conventions.source import Absent, Source
 from .._conventions.standardize import choose_state, standardize
 from .._conventions.translation import with_valid_time
+from .._grid.columns import term_names
 from .._labels.labels import Labels
 from .._metadata.quantities import COMPANION, entries_for_twins
 from .._metadata.variables import MARKED_AUXILIARY, Variables
@@ -176,11 +177,19 @@ class Reading:
             raise
         return Choice.of(data, family, named, chosen, self.masks, wishes)
 
-    def state(self, data: xr.Dataset, path: Path, choice: Choice) -> xr.Dataset:
-        """The chosen variables as plain CF, with their grid, and without what plays no part."""
+    def state(
+        self, data: xr.Dataset, path: Path, choice: Choice, *, with_levels: bool = False
+    ) -> xr.Dataset:
+        """The chosen variables as plain CF, with their grid, and without what plays no part.
+
+        ``with_levels`` keeps what tells the true positions of the levels. It becomes coordinates,
+        which arithmetic leaves alone.
+        """
         moved = [*choice.state, *choice.companions]
         with reading_values(path):
             state = replace(self, variables=moved).standardized(at_hand(data, path, moved), path)
+        if with_levels:
+            state = state.set_coords(sorted(term_names(state) - {*moved, *choice.left_out}))
         auxiliary = Variables.of(state).auxiliary
         unused = [name for name, reason in auxiliary.items() if reason == MARKED_AUXILIARY]
         state = at_hand(state.drop_vars([*unused, *choice.left_out], errors="ignore"), path)

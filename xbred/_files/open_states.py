@@ -16,6 +16,7 @@ from .._common.checks import listing
 from .._common.errors import warn
 from .._conventions.families import find_convention
 from .._conventions.land import Masks
+from .._grid.columns import moving_term_names
 from .._grid.description import describe
 from .._kernels.arrays import Array
 from .._labels.grid_matching import check_same_place, is_same, match_grid
@@ -126,7 +127,8 @@ class _Series:
             stored = renamed_like(stored, self.layout.attrs_by_name)
             if missing := [name for name in names if name not in stored.data_vars]:
                 raise ValueError(f"{path} lacks {listing(missing)}, which the first file has.")
-            state = _along_time(self.reading.state(stored, path, self.choice), records[0])
+            state = self.reading.state(stored, path, self.choice, with_levels=True)
+            state = _along_time(state, records[0])
         for field in self.layout.fields:
             # A history file has one time level, which stands for all those of a restart.
             variable = state.variables[field.name]
@@ -216,12 +218,14 @@ def _moves(stored: xr.Dataset, dim: str | None) -> bool:
 
 def _changing(first: xr.Dataset, grid_moves: bool) -> list[str]:
     """The variables beside the state that each record has its own values of."""
+    moving_terms = moving_term_names(first).intersection(first.coords)
     return [
         str(name)
         for name, variable in first.variables.items()
         if variable.ndim > 1
         and (
             variable.attrs.get("standard_name") in _FOLLOWS_STATE
+            or name in moving_terms
             or ("time" in variable.dims and (grid_moves or name in first.data_vars))
         )
     ]
@@ -267,7 +271,7 @@ def _first_state(
     with _opened([record], reading, reading.variables or ()) as stored:
         convention = find_convention(stored, reading.convention)
         choice = reading.choice(stored, record.path, Wishes(compared=paths, group=reading.group))
-        state = _along_time(reading.state(stored, record.path, choice), record)
+        state = _along_time(reading.state(stored, record.path, choice, with_levels=True), record)
     if choice.left_out:
         warn(f"{listing(choice.left_out)} are left out, since some of the files lack them.")
     if len(members) > 1:
