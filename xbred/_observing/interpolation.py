@@ -228,8 +228,8 @@ def stencil_of(grid: Grid, observed: Layout) -> Stencil:
     if moving or observed.moving_dims:
         raise ValueError(
             f"Interpolate needs places that stay, and they move along "
-            f"{listing(dict.fromkeys(moving) or observed.moving_dims)}. Select one, or give obs as a "
-            "table."
+            f"{listing(dict.fromkeys(moving) or observed.moving_dims)}. Select one, or give obs "
+            "as a table."
         )
     parts = [
         _of_field(grid, fields[obs_field.name], obs_coords, obs_field)
