@@ -1,5 +1,6 @@
 """The package's own warning and error classes."""
 
+import functools
 import os
 import sys
 import warnings
@@ -19,6 +20,7 @@ class BlowUpError(ValueError):
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside the package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    # A cached property puts a frame of functools between two of the package.
+    while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, functools.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, XbredWarning, stacklevel=level)
