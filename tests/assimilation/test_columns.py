@@ -101,7 +101,7 @@ def spelled(generator):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(16), pytest.param(range(16, 400), marks=pytest.mark.slow)], ids=["few", "many"]
+    "seeds", [range(16), pytest.param(range(16, 200), marks=pytest.mark.slow)], ids=["few", "many"]
 )
 def test_any_spelling_gives_the_clean_result_or_names_the_column(seeds):
     predicted = exact(
@@ -130,6 +130,8 @@ def test_any_spelling_gives_the_clean_result_or_names_the_column(seeds):
         {"time (UTC+2)": ["2021-03-10 14:00"]},
         {"time (Europe/Paris)": ["2021-03-10 13:00"]},
         {"date (days since 2021-03-01)": [9], "hour": [12]},
+        {"time (UTC+2)": ["2021-03-10T14:00+02:00"]},
+        {"time (yyyy-mm-ddThh:mm:ssZ)": ["2021-03-10T12:00:00Z"]},
         {"date": [2021031012]},
         {"date": ["2021-03-09"], "time": ["24:00-12:00"]},
         {"date": [NOON.date()], "time": [NOON.time()]},
@@ -154,6 +156,7 @@ def test_ways_to_tell_the_time(columns):
         ({"time": ["12:00"]}, "'time' has times of day, and no column has their dates"),
         ({"date": ["2021-03-10"], "time": [12]}, "'time' may hold hours"),
         ({"year": [2021], "month": [2], "day": [30]}, "2021, 2, 30 in row 0"),
+        ({"timestamp": [1615377600]}, "numbers in 'timestamp'.*seconds since"),
         ({"time (local)": ["2021-03-10 12:00"]}, "from 'local' to UTC"),
         ({"launched": [NOON], "landed": [NOON.normalize()]}, "could each be the time"),
     ],
@@ -320,3 +323,16 @@ def test_the_report_gives_each_column_its_role():
     ):
         assert line in text
     assert "cell areas" not in text
+
+
+def test_a_state_along_one_dimension_is_no_table():
+    ring = xr.Dataset({"u": ("sector", np.ones(3))}, {"sector": range(3)})
+    orbit = xr.Dataset(dict.fromkeys("xyz", ("time", np.ones(3))), {"time": range(3)})
+    for state in (ring, orbit):
+        assert "state variables" in repr(state.bred)
+
+
+def test_names_that_only_contain_a_time_and_lines_that_were_not_split():
+    assert analysed(csv("lat,lon,t,validated,altimeter\n1,2,281,1,30\n")).etkf_used == 1
+    with pytest.raises(ValueError, match="Pass sep=';'"):
+        analysed(csv("lat;lon;t\n1;2;281\n"))

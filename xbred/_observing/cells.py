@@ -23,7 +23,8 @@ def distinct_texts(column: xr.Variable) -> tuple[pd.Series, Array]:
     """The distinct cells as stripped text without gaps, and for each cell its number or -1."""
     codes, cells = pd.factorize(np.asarray(column.values, object).ravel())
     texts = np.array([*map(_text, cells), ""], object)  # The code -1 of a null finds the last.
-    renumbered, distinct = pd.factorize(np.where(texts == "", None, texts))
+    texts[texts == ""] = None
+    renumbered, distinct = pd.factorize(texts)
     return pd.Series(distinct, dtype=object), renumbered[codes].reshape(column.shape)
 
 

@@ -35,7 +35,10 @@ TIME_ROLES = ("time", "clock", *_PARTS)
 # The roles of columns that nothing reads.
 OTHER, UNUSED_TIME, UNUSED_LEVEL = "other", "unused time", "unused level"
 
-_LIKE_TIME = re.compile(r"time(?!_?zone)|date|datum|juld|epoch|(^|_)(utc|gmt|when|clock|hhmm)($|_)")
+_LIKE_TIME = re.compile(
+    r"(^|_)(obs|valid|utc|local)?(date|time|juld|epoch|utc|gmt|when|clock|hhmm)+"
+    r"(stamp|s|ss|obs|\d+)?($|_(?!zone))"
+)
 _LIKE_LEVEL = re.compile(r"(^|_)(pres|dep[th]|height|hgt|alt($|_|i)|p?lev|lvl|isobar)")
 # Columns with such names describe the observations, and are dropped without a warning.
 ABOUT_ROWS = re.compile(r"err|std|sigma|uncert|flag|qc|quality|elev|station|(^|_)id($|_)", re.I)

@@ -81,6 +81,11 @@ def holds_clock_times(column: xr.Variable) -> bool:
     return column.dtype.kind in "OSUT" and _mostly(r"\d\d?:\d\d.*", column)
 
 
+def _has_offsets(column: xr.Variable) -> bool:
+    """Whether the cells end in their own offset from UTC."""
+    return column.dtype.kind in "OSUT" and _mostly(r".*:\d\d[.\d]* ?(Z|[+-]\d\d:?\d*)", column)
+
+
 def _offset(sign: str | None, hours: str | None, minutes: str | None) -> int:
     """A zone's offset from UTC in seconds."""
     return (-1 if sign == "-" else 1) * (3600 * int(hours or 0) + 60 * int(minutes or 0))
@@ -266,7 +271,9 @@ def _in_utc(name: str, dates: Array) -> Array:
     """Dates in UTC, if the header ``name`` gives them another zone."""
     header = Header.of(name)
     # Take the format out of a note such as "dd/mm/yyyy hh:mm UTC".
-    zone = re.sub(r"(?<![a-z])[ymdhst]+(?![a-z])[-/:., ]*", "", header.note, flags=re.I).strip(", ")
+    zone = re.sub(r"(?<![a-z])[ymdhst]+z?(?![a-z])[-/:., ]*", "", header.note, flags=re.I).strip(
+        ", "
+    )
     zone = "local" if re.search(r"local|(^|_)l[sd]?t($|_)", header.key) and not zone else zone
     if offset := re.fullmatch(_OFFSET, zone, re.I):
         return dates - np.timedelta64(_offset(*offset.groups()), "s")
@@ -297,7 +304,8 @@ def times_of(columns: Mapping[str, NamedColumn]) -> Instants:
     # Beside dates that have their time of day, a column of hours only repeats it.
     if clocks and (known == known.astype("M8[D]")).all():
         dates = _later(dates, sum(_clock(role, *column) for role, column in clocks.items()))
-    if not times.zoned:
+    # An offset in the cells has been applied, whatever the header says.
+    if not times.zoned and not any(_has_offsets(column) for _, column in columns.values()):
         names = [name for name, _ in (*clocks.values(), *columns.values())]
         dates = _in_utc(next((name for name in names if Header.of(name).note), names[0]), dates)
     if np.array_equal(dates, times.decoded, equal_nan=True):

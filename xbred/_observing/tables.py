@@ -309,6 +309,7 @@ def read_table(
     labels = list(dict.fromkeys((*state.state_sizes, *levels)))
     obs = _with_decoded_coordinates(obs)
     if (table := find_table(obs, fields, labels, state.state_sizes)) is None:
+        _refuse_unsplit(obs)
         return None
     # Observations for each of several experiments or forecasts keep those dimensions.
     roles = Roles.of(obs)
@@ -321,6 +322,15 @@ def read_table(
     if predicted is None:
         _warn_of_unused_levels(table, state, bool(levels))
     return table
+
+
+def _refuse_unsplit(obs: xr.Dataset) -> None:
+    """Refuse a table whose lines were read as one column, for want of the right separator."""
+    for name in map(str, obs.data_vars):
+        if len(obs) == 1 and (separator := re.search(r"([;\t|]).*\1", name)):
+            raise ValueError(
+                f"The table has the one column {name!r}. Pass sep={separator[1]!r} to read_csv."
+            )
 
 
 def _with_decoded_coordinates(obs: xr.Dataset) -> xr.Dataset:
@@ -417,6 +427,12 @@ def at_times_of(table: Labels, times: Instants, state: Layout) -> Labels:
     """A table with each row at the nearest valid time of the ensembles, for one analysis each."""
     if (axis := state.labels.time) is None:
         return table
+    is_bare = kind_of(times.labels) == "numbers" and "units" not in times.attrs
+    if is_bare and kind_of(axis.labels).startswith("dates"):
+        raise ValueError(
+            f"obs has numbers in {times.name!r}, but dates are needed. Say what they count in the "
+            "header or the units, as in 'time (seconds since 1970-01-01)'."
+        )
     row_times, valid_times = times.comparable(axis, "obs")
     valid_times, is_dates = np.atleast_1d(valid_times), kind_of(row_times) != "numbers"
     if is_dates:

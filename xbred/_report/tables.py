@@ -27,6 +27,11 @@ def table_in(data: xr.Dataset) -> Table | None:
             values_of(variable, str(name))
     if (table := find_table(data, {})) is None:
         return None
+    # Alone, x and y are as likely a model's variables, and a position that labels a dimension is
+    # the axis of a grid.
+    positions = table.playing(*(PLACES if is_feature or "index" in data.dims else POSITIONS))
+    if not positions or any(column.name in data.dims for column in positions):
+        return None
     places = {dim for column in table.playing(*PLACES) for dim in column.variable.dims}
     has_row_times = any(
         places & set(column.variable.dims) and (len(places) == 1 or column.name in data.indexes)
@@ -88,7 +93,12 @@ def sections_of(table: Table) -> list[Section]:
         elif column.role != OTHER:
             why = f"it looks like one by {column.evidence}, and is not read"
             findings.append(Finding(column.role, name, why, "missing"))
-        elif name in table.source.dims or ABOUT_ROWS.search(name) or not _holds_numbers(column):
+        elif (
+            name in table.source.dims
+            or not column.variable.dims
+            or ABOUT_ROWS.search(name)
+            or not _holds_numbers(column)
+        ):
             others.append(name)
         else:
             value = column.playing("value", "numbers; used if the state has that variable")
