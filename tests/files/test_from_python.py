@@ -19,6 +19,7 @@ from xbred._cli import main
 from xbred._files import streaming
 from xbred._files.analysis import AnalysisFile
 from xbred._files.choosing import Wishes
+from xbred._files.headers import SomeVariables
 from xbred._files.inputs import Reading
 
 pytestmark = [
@@ -198,9 +199,9 @@ def test_a_forecast_that_is_like_the_analysis_is_read_to_the_same_values(name, m
     for seed in range(3):
         getattr(families, name)(seed, 6).data.to_netcdf(f"{seed}.nc")
     analysis = AnalysisFile.read(Path("0.nc"), Reading(), Wishes())
-    assert analysis._read_if_alike(Path("1.nc")) is not None
+    assert analysis.read_if_alike(Path("1.nc")) is not None
     quick = analysis.members([Path("1.nc"), Path("2.nc")])
-    monkeypatch.setattr(AnalysisFile, "_read_if_alike", lambda self, path: None)
+    monkeypatch.setattr(AnalysisFile, "read_if_alike", lambda self, path: None)
     xr.testing.assert_identical(quick, analysis.members([Path("1.nc"), Path("2.nc")]))
 
 
@@ -264,3 +265,25 @@ def test_a_result_from_the_year_one_fits_its_model_after_a_file():
     states.bred.random_vectors(1, 2, rng=0).to_netcdf("vectors.nc")
     vectors = xr.load_dataset("vectors.nc", decode_times=xr.coders.CFDatetimeCoder(use_cftime=True))
     assert vectors.bred.ensemble(states).time.item().year == 1
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda data: data,
+        lambda data: data.assign(u=data.u.assign_attrs(scale_factor=2.0)),
+        lambda data: data.assign(u=data.u.astype("f4")),
+        lambda data: data.assign(u=(("time", "lon", "lat"), data.u.values)),
+        lambda data: data.assign_coords(time=data.time + np.timedelta64(1, "h")),
+    ],
+)
+def test_a_known_header_is_used_only_for_a_file_that_has_it(change):
+    def square(seed):
+        return write("scratch.nc", [6], seed).isel(lat=slice(3), lon=slice(3))
+
+    square(0).to_netcdf("0.nc")
+    change(square(1)).to_netcdf("1.nc")
+    reader = SomeVariables(None, (), ["v"])
+    reader.read(Path("0.nc"))
+    xr.testing.assert_identical(reader.read(Path("1.nc")), xr.load_dataset("1.nc").drop_vars("v"))
+    assert reader._by_h5py(Path("1.nc"))[1] is not None

@@ -53,6 +53,13 @@ def is_in_memory(variable: xr.Variable) -> bool:
     return bool(getattr(variable, "_in_memory", variable.chunks is None))
 
 
+def is_on_disk(variable: xr.Variable) -> bool:
+    """Whether the values are still in the file that xarray opened, and not in a dask graph."""
+    # xarray counts a pint quantity as not in memory either.
+    is_lazy = not is_in_memory(variable) and variable.chunks is None
+    return is_lazy and not hasattr(getattr(variable, "_data", None), "magnitude")
+
+
 def is_loaded(variable: xr.Variable) -> bool:
     """Whether the values are in memory and, inside `without_loading`, few enough to look at."""
     return is_in_memory(variable) and not (_frugal.get() and variable.size > _SMALL)

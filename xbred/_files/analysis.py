@@ -1,30 +1,35 @@
 """The analysis of a breeding cycle, and other files read onto its grid and time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
 from .._common.errors import warn
 from .._conventions.declaration import Convention
 from .._conventions.families import PLAIN, find_convention
-from .._conventions.land import is_valid
+from .._conventions.land import is_valid, valid_range
 from .._grid.description import Description, describe
 from .._labels.labels import Labels
 from .._metadata.attributes import member_labels
+from .._metadata.decoding import is_ordinary
 from .._metadata.quantities import renamed_like
 from .._metadata.roles import Roles
 from .._state.align import align
 from . import streaming
 from .choosing import Choice, Wishes
+from .headers import SomeVariables
 from .inputs import Reading
-from .links import shared_paths, source_files
+from .links import is_hdf5, shared_paths, source_files
+from .packing import QUANTIZERS
 from .reading import open_netcdf, reading_values, value_counts
 from .streaming import at_hand
+
+_NETCDF_ONLY = ("szip", "zstd", "bzip2", "blosc")  # The filters that h5py may lack.
 
 
 def _one_state(data: xr.Dataset, path: Path) -> xr.Dataset:
@@ -50,6 +55,11 @@ def _only_member(variable: xr.Variable) -> xr.Variable:
         axes = range(variable.ndim)
         values = blockwise(lambda one: one[0][0, ...], axes[1:], values, axes, dtype=values.dtype)
     return xr.Variable(variable.dims[1:], values if variable.chunks else values[0], variable.attrs)
+
+
+def _is_all_valid(variable: xr.Variable) -> bool:
+    """Whether `is_valid` holds everywhere, for the usual case in which that is quickly seen."""
+    return valid_range(variable) == (-np.inf, np.inf) and is_ordinary(variable.values)
 
 
 def _is_large(state: xr.Dataset, path: Path, wishes: Wishes) -> bool:
@@ -145,6 +155,22 @@ class AnalysisFile:
         """What a copy of the file must get for itself before its state may be changed."""
         return shared_paths(self.path, [self.reading.path_of(name) for name in self.names])
 
+    @cached_property
+    def suits_h5py(self) -> bool:
+        """Whether h5py can write the state, which spares reading the whole header of each copy.
+
+        The state must be plain floats in full, without a checksum, under filters that h5py has.
+        """
+        variables = {name: self.stored.variables[name] for name in self.names}
+        for variable in variables.values():
+            coding = variable.attrs | variable.encoding
+            if coding["dtype"].kind != "f" or any(np.any(coding.get(key)) for key in _NETCDF_ONLY):
+                return False
+            if coding.keys() & {*QUANTIZERS, "scale_factor", "add_offset", "checksum"}:
+                return False
+        sizes = {name: variable.size for name, variable in variables.items()}
+        return is_hdf5(self.path) and value_counts(self.path, self.reading.group, sizes) == sizes
+
     def sources_of(self, forecast: Path) -> list[Path]:
         """The other files that hold values of a forecast, which must have all of the state."""
         names = [*self.names, *map(str, self.state.coords)]
@@ -183,22 +209,36 @@ class AnalysisFile:
                 data[item.name] = variable.set_dims({**levels, **variable.sizes})
         return Labels.of(data)
 
-    def _read_if_alike(self, path: Path) -> Mapping[Any, xr.Variable] | None:
+    @cached_property
+    def _needed(self) -> SomeVariables:
+        """Reads of another file only what moves or tells, and what the analysis does not have."""
+        omitted = set(map(str, self.stored.variables)) - {*self.names, *(self.telling or ())}
+        return SomeVariables(self.reading.group, self.names, omitted)
+
+    def read_if_alike(self, path: Path, *, at_any_time: bool = False) -> xr.Dataset | None:
         """The state in a file that has the analysis's labels, land and units; else None.
 
         Most forecasts do, and standardizing and aligning them would only confirm it. So this
-        neither describes their grid again, nor looks at the hundreds of variables that stay.
+        neither describes their grid again, nor looks at the hundreds of variables that stay. The
+        result has the dimensions of `state`, and the variables that tell the time as stored.
         """
         if self.telling is None:
             return None
-        needed = {*self.names, *self.telling}
-        omitted = set(map(str, self.stored.variables)) - needed
-        with self.reading.opened(path, self.names, omitted) as data:
-            if set(data.variables) != needed or set(data.coords) - set(self.stored.coords):
-                return None
-            data, fields = at_hand(data, path), {}
-        if not all(data.variables[n].identical(self.stored.variables[n]) for n in self.telling):
+        if self.reading.in_slabs:
+            with self.reading.opened(path, self.names, self._needed.omitted) as lazy:
+                data = at_hand(lazy, path)
+        else:
+            data = self._needed.read(path)
+        is_same_set = set(data.variables) == {*self.names, *self.telling}
+        if not is_same_set or set(data.coords) - set(self.stored.coords):
             return None
+        fields = {}
+        # Dates, durations and text tell the time, and so does a number that is called so.
+        clocks = {name for name in self.telling if data.variables[name].dtype.kind in "MmOS"}
+        clocks |= Labels.of(data).time_names
+        for name in set(self.telling) - (clocks if at_any_time else set()):
+            if not data.variables[name].identical(self.stored.variables[name]):
+                return None
         for name in self.names:
             variable, stored = data.variables[name], self.stored.variables[name]
             is_alike = (
@@ -209,15 +249,22 @@ class AnalysisFile:
             # The analysis may have a member dimension of length one, which its state has lost.
             if not is_alike or variable.shape != self.state.variables[name].shape:
                 return None
-            values = variable.where(is_valid(variable)).data
-            fields[name] = xr.Variable(self.state.variables[name].dims, values)
-        return fields
+            if variable.chunks or not _is_all_valid(variable):
+                variable = variable.where(is_valid(variable))
+            fields[name] = xr.Variable(self.state.variables[name].dims, variable.data)
+        return data.assign(fields)
+
+    @cached_property
+    def _with_land(self) -> set[str]:
+        """The variables of the state that may have land. Those in slabs are not read to see."""
+        fields = self.state.data_vars.variables
+        return {n for n in self.names if fields[n].chunks or np.isnan(fields[n].values).any()}
 
     def _members_in(self, path: Path, member_dim: str | None) -> xr.Dataset:
         """A file's state along ``member``, checked against the analysis and with its land."""
         layout, member = self.description.layout, None
         has_times = layout.labels.time is not None
-        aligned = None if member_dim in self.stored.dims else self._read_if_alike(path)
+        aligned = None if member_dim in self.stored.dims else self.read_if_alike(path)
         if aligned is None:
             labels = self.read_like(path)
             has_times &= labels.time is not None
@@ -225,12 +272,12 @@ class AnalysisFile:
                 "member", member_dim if member_dim in labels.data.dims else None
             )
             unmatched = [member] if member else []
-            aligned = align(labels.data, layout, str(path), unmatched=unmatched).variables
+            aligned = align(labels.data, layout, str(path), unmatched=unmatched)
         if not has_times and not self.reading.times_are_checked:
             warn("Some files have no time coordinate, so their valid times were not checked.")
-        fields = xr.Dataset(
-            {name: aligned[name].where(self.state.variables[name].notnull()) for name in self.names}
-        )
+        fields = xr.Dataset({name: aligned.variables[name] for name in self.names})
+        for name in self._with_land:
+            fields[name] = fields.variables[name].where(self.state.variables[name].notnull())
         return fields.rename({member: "member"}) if member else fields.expand_dims("member")
 
     def members(

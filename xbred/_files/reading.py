@@ -197,6 +197,12 @@ def _without_remarks() -> Iterator[None]:
         yield
 
 
+def decoded(raw: xr.Dataset, numbers: Collection[str]) -> xr.Dataset:
+    """What `open_netcdf` makes of a file as it is stored."""
+    with _without_remarks():
+        return _decoded(raw, numbers)
+
+
 @contextmanager
 def open_netcdf(
     path: Path,
@@ -213,19 +219,19 @@ def open_netcdf(
     with _without_remarks():
         raw = _open_raw(path, group, omitted)
     try:
-        with _without_remarks():
-            data = _decoded(raw, numbers)
-        yield data
+        yield decoded(raw, numbers)
     finally:
         with LIBRARY_LOCK:
             raw.close()
 
 
-def open_undecoded(path: Path, group: str | None = None) -> xr.Dataset:
+def open_undecoded(
+    path: Path, group: str | None = None, omitted: Collection[str] = ()
+) -> xr.Dataset:
     """A file as it is stored, for one whose attributes keep `open_netcdf` from decoding it."""
     _check(path)
     with _without_remarks():
-        return _open_raw(path, group)
+        return _open_raw(path, group, omitted)
 
 
 @contextmanager

@@ -20,6 +20,7 @@ from .standalone import copy_standalone
 from .streaming import slabs_of
 
 _CHECKSUM = "checksum"  # FMS stops if it is stale, and reads the variable if it is absent
+_HEEDED = (_CHECKSUM, "scale_factor", "add_offset")  # The attributes that bear on writing.
 
 _Slab: TypeAlias = tuple[tuple[slice, ...], Array]
 
@@ -45,10 +46,11 @@ class _NetcdfVariable:
 
 
 class _Hdf5Variable:
-    """The same through h5py, for a plain HDF5 file."""
+    """The same through h5py."""
 
     def __init__(self, variable: Any) -> None:
-        self.values, self.attrs = variable, dict(variable.attrs)
+        self.values = variable
+        self.attrs = {key: variable.attrs[key] for key in _HEEDED if key in variable.attrs}
         self.remove_attr = variable.attrs.pop
 
     def write(self, place: Any, values: Array) -> None:
@@ -93,12 +95,15 @@ def _replace(variable: _NetcdfVariable | _Hdf5Variable, values: xr.Variable) -> 
         cut = (at for at, size in zip(box, values.shape, strict=True) if size > 1)
         index = tuple(next(cut) if size > 1 else slice(None) for size in variable.values.shape)
         old = np.asarray(variable.values[index or ...])
-        land = np.isnan(slab).reshape(old.shape)
-        new = np.where(land, old, packed(slab.reshape(old.shape), variable.attrs, old.dtype))
+        new = slab.reshape(old.shape)
+        land = np.isnan(new)
+        if old.dtype.kind != "f" or variable.attrs.keys() & {"scale_factor", "add_offset"}:
+            new = np.where(land, old, packed(new, variable.attrs, old.dtype))
         new = new.astype(old.dtype)
         # A NaN keeps even its payload, and a zero its sign: -0.0 plus 0.0 is no perturbation.
-        np.copyto(new, old, where=land | (new == old))
-        if new.tobytes() != old.tobytes():
+        stays = land | (new == old)
+        if not stays.all():
+            np.copyto(new, old, where=stays)
             variable.write(index or ..., new)
             changed = True
     if changed and _CHECKSUM in variable.attrs:
@@ -122,5 +127,5 @@ def write_like(
         copy_standalone(analysis.path, target, analysis.shared_paths)
     # The NetCDF library invents such names for the dimensions of a plain HDF5 file.
     unnamed = any(str(dim).startswith("phony_dim") for dim in analysis.stored.dims)
-    with _editing(target, plain_hdf5=unnamed and not unpack) as variable:
+    with _editing(target, plain_hdf5=(unnamed or analysis.suits_h5py) and not unpack) as variable:
         return [name for name in values if _replace(variable(paths[name]), values[name])]

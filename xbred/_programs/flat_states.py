@@ -69,16 +69,24 @@ class FlatStates:
                 path, replace(self.reading, variables=self._layout.names), Wishes()
             )
 
-    def read(self, file: AnalysisFile) -> Array:
-        """The state in a file."""
+    def read(self, state: xr.Dataset, path: Path) -> Array:
+        """The flat state of a file's standardized state."""
         with NETCDF_LOCK:
-            labels = Labels.of(file.state)
-            data = on_grid(labels, self._layout, str(file.path), difference=False).data
+            data = on_grid(Labels.of(state), self._layout, str(path), difference=False).data
             return self.valid.select(self._layout.stack(data).values.ravel())
 
-    def read_output(self, path: Path) -> Array:
-        """The state that a run has written, which must be finite."""
-        state = self.read(self.open(path))
+    def read_output(self, path: Path, like: AnalysisFile, alike: xr.Dataset | None) -> Array:
+        """The state that a run has written, which must be finite.
+
+        ``alike`` is what ``like.read_if_alike`` has made of the file.
+        """
+        if alike is None:
+            labelled = self.open(path).state
+        else:
+            labelled = like.state.copy()
+            for name in like.names:
+                labelled.variables[name].data = alike.variables[name].data
+        state = self.read(labelled, path)
         if not (is_finite := np.isfinite(state)).all():
             name = self.valid.name_at(int(np.argmin(is_finite)))
             raise BlowUpError(f"its output has NaN, infinite or missing values in {name!r}")

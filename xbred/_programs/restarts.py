@@ -18,6 +18,7 @@ import numpy as np
 
 from .._common.errors import warn
 from .._files.analysis import AnalysisFile
+from .._files.reading import NETCDF_LOCK
 from .._files.series import Record
 from .._kernels.arrays import Array
 from .._kernels.hashing import digest
@@ -72,7 +73,7 @@ class Restarts:
         if number not in self._of_files:
             record = self.records[number]
             with record.alone(self.runs.folder) as path:
-                state = self.states.digest(self.states.read(self.states.open(path)))
+                state = self.states.digest(self.states.read(self.states.open(path).state, path))
             identity = record.digest()
             moment = self._file_times[number] if record.time else np.nan
             self._of_files[number] = Restart(record, moment, identity, state, identity)
@@ -141,6 +142,12 @@ class Restarts:
             raise failure.error(name) from None
 
     @cached_property
+    def _example(self) -> AnalysisFile:
+        """One of the user's files, which tells what an output need be read of."""
+        with self.records[0].alone(self.runs.folder) as path:
+            return self.states.open(path)
+
+    @cached_property
     def _kind(self) -> str:
         """A digest of all that runs must share for one to continue another."""
         times = kind_of(self.timeline.clock.labels(0.0))
@@ -165,8 +172,9 @@ class Restarts:
             np.save(run.folder / START_STATE, self.states.stored(state))
 
         def check(run: Run) -> dict[str, Any]:
-            self.timeline.check_output(run.output, self.states.reading, span)
-            end = self.states.read_output(run.output)
+            with NETCDF_LOCK:
+                alike = self.timeline.check_output(run.output, self._example, span)
+            end = self.states.read_output(run.output, self._example, alike)
             np.save(run.folder / END_STATE, self.states.stored(end))
             return {"state": self.states.digest(end), "made": time.time_ns()}
 

@@ -9,13 +9,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from .._conventions.families import PLAIN
 from .._files import atomic
+from .._files.analysis import AnalysisFile
 from .._files.inputs import Reading
 from .._files.library_lock import LIBRARY_LOCK
 from .._files.links import source_files
 from .._files.reading import NETCDF_LOCK
-from .._files.series import Record, joined_times, records_of
+from .._files.series import Record, joined_times, records_in, records_of
 from .._kernels.arrays import Array
 from .._metadata.units import in_seconds
 from .._metadata.values import kind_of
@@ -206,9 +209,19 @@ class Timeline:
         roundings = 4 + abs(time - self._first) / length / 2
         return min(max(_SLACK * length, roundings * self._float32_spacing(time)), length / 4)
 
-    def check_output(self, output: Path, reading: Reading, span: Span) -> None:
-        """Make sure that an output is valid at the end of its run, and leave it that one record."""
-        record = next(record for record in records_of(output, reading) if record.is_latest)
+    def check_output(self, output: Path, like: AnalysisFile, span: Span) -> xr.Dataset | None:
+        """Make sure that an output is valid at the end of its run, and leave it that one record.
+
+        ``like`` is a file of the same model. If the output is alike, its state is returned.
+        """
+        has_time = like.description.layout.labels.time is not None
+        alike = like.read_if_alike(output, at_any_time=True) if has_time else None
+        if alike is None:
+            records = records_of(output, like.reading)
+        else:  # Too few of its variables are read for the family to be recognised.
+            convention = like.family.names[0] if like.family else PLAIN
+            records = records_in(alike, output, replace(like.reading, convention=convention))
+        record = next(record for record in records if record.is_latest)
         if self.axis is not None:
             if record.time is None:
                 raise ValueError("its output states no time")
@@ -227,3 +240,4 @@ class Timeline:
             with atomic.partial_file(output) as partial:
                 record.copy(partial)
                 atomic.publish(partial, output)
+        return alike
