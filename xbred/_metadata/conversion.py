@@ -17,6 +17,7 @@ import numpy as np
 import xarray as xr
 
 from .._common.errors import warn
+from .._common.evidence import is_on_disk
 from .._kernels.arrays import Array
 from .attributes import fresh_attrs
 from .units import spelling
@@ -204,6 +205,7 @@ def dequantified(data: xr.Dataset) -> xr.Dataset:
         for name, variable in data.variables.items()
         if variable.dtype.kind in "fiub"
         and not isinstance(variable, xr.IndexVariable)
+        and not is_on_disk(variable)
         and isinstance(variable[(slice(0),) * variable.ndim].data, pint.Quantity)  # loads nothing
     }
     # Coordinates are taken out of ``plain``, which leaves the data variables in it.
