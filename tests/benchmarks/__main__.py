@@ -3,7 +3,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from . import gridded, peers, resources
+from . import files, gridded, peers, resources
 
 OWN = {
     task.__name__: task
@@ -14,6 +14,9 @@ OWN = {
         gridded.gridded,
         gridded.grids,
         gridded.tenfold,
+        files.restarts,
+        files.large_files,
+        files.tenfold_files,
     )
 }
 AGAINST = [case.__name__ for case in peers.CASES]
