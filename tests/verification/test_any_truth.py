@@ -100,6 +100,9 @@ def at_stations(data):
     [
         lambda data: data,
         lambda data: data.drop_vars("name"),
+        lambda data: data.drop_vars(["lat", "lon"]).assign_coords(
+            name=data["name"].astype("S").variable
+        ),
         lambda data: data.drop_vars(["lat", "lon"]).swap_dims(station="name"),
     ],
 )
@@ -121,6 +124,11 @@ def test_a_window_of_a_curvilinear_grid(part):
     truth["latitude"] = truth.latitude.astype("f4")
     assert_cut(curved(FORECAST).isel(part), truth, curved(TRUTH).isel(part))
     assert_cut(curved(FORECAST).isel(part), curved(TRUTH), curved(TRUTH).isel(part))
+
+
+def test_points_off_the_grid_of_the_truth_are_refused():
+    with pytest.raises(ValueError, match="lack some of the forecast's points"):
+        at_stations(FORECAST).bred.crps(TRUTH.assign_coords(lon=TRUTH.lon + 1))
 
 
 def test_stations_against_a_grid_are_sent_to_match():
@@ -155,6 +163,12 @@ def test_weights_by_region_give_a_score_for_each(name):
     assert by_region.code.values.tolist() == [7, 8]
     assert_allclose(score(FORECAST, MASKS), by_region)
     assert_allclose(by_region.sel(region="north"), score(FORECAST.sel(lat=[30, 60]), None))
+
+
+def test_weights_along_the_starts_belong_to_the_starts():
+    forecast = FORECAST[:2].rename(time="init").expand_dims(lead=pd.to_timedelta([0, 1], "D"))
+    first = forecast.bred.crps(TRUTH, weights=forecast.init == forecast.init.values[0])
+    assert_allclose(first, forecast.isel(init=[0]).bred.crps(TRUTH))
 
 
 def test_threshold_maps_give_a_score_for_each(tmp_path):

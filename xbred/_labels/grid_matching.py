@@ -28,6 +28,11 @@ def _is_longitude(name: str, *versions: xr.Variable) -> bool:
     )
 
 
+def as_text(labels: Array) -> Array:
+    """Labels with strings in place of bytes, as which NetCDF may store names."""
+    return np.char.decode(labels, errors="replace") if labels.dtype.kind == "S" else labels
+
+
 def on_one_scale(
     name: str, have: xr.Variable, wanted: xr.Variable, what: str
 ) -> tuple[Array, Array]:
@@ -48,7 +53,7 @@ def on_one_scale(
         and (change := between_units(units, wanted_units))
     ):
         return change(have.to_base_variable(), wanted_units).values, wanted.values
-    return have.values, wanted.values
+    return as_text(have.values), as_text(wanted.values)
 
 
 def find_labels(have: xr.Variable, wanted: xr.Variable, dim: str, what: str) -> Array:

@@ -9,7 +9,7 @@ import xarray as xr
 from .._metadata.units import in_kilometres, in_pascals
 from .._metadata.values import kind_of, show_labels
 from .._metadata.variables import POSITIONS, position_evidence
-from .grid_matching import is_same
+from .grid_matching import as_text, is_same
 from .labels import Labels
 
 ANY_LEVEL = "level"  # the meaning of a vertical coordinate that does not say of what kind it is
@@ -70,7 +70,7 @@ def _are_synonyms(name: str, have: xr.Variable, wanted_name: str, wanted: xr.Var
     if have.dtype.kind in "OUS" and wanted.dtype.kind in "OUS":
         # Names, as of stations, show by themselves that they are the same labels.
         are_names = have.ndim == 1 and kind_of(have.values) == "text"
-        return are_names and set(wanted.values.flat) <= set(have.values.flat)
+        return are_names and set(as_text(wanted.values).flat) <= set(as_text(have.values).flat)
     is_axis = have.dims == (name,) or wanted.dims == (wanted_name,)
     if not is_axis and wanted.ndim:
         return False  # These describe points, as heights of stations do, and need not agree.

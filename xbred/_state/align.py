@@ -88,7 +88,11 @@ def _map_on(values: xr.DataArray, layout: Layout, field: Field, what: str) -> xr
     data = named_like(replace(labels, data=data), "_", layout.labels, field.order, what)
     labels = Labels.of(cut_to(Labels.of(data), layout.labels, layout.state_sizes, what))
     data = match_grid(labels.data, layout.frame, layout.state_sizes, what, superset=True)
-    if labels.time is not None and labels.time.dim:  # It is a series, such as daily thresholds.
+    # A series, such as daily thresholds, is taken at the valid times. One along the data's own
+    # starts, with no lead, belongs to those starts.
+    along, times = labels.time.dim if labels.time else None, labels.valid_times
+    of_starts = along in layout.labels.roles.dims["init"] and not (times.stated or times.lead)
+    if along and not of_starts:
         data = match_batch(
             replace(labels, data=data), layout.labels, layout.batch, what, member=layout.member
         )

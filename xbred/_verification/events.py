@@ -39,7 +39,7 @@ def _in_units(field: Field, threshold: xr.Variable) -> xr.Variable:
     """A threshold in the units of its variable."""
     change = known_conversion(field.name, threshold.attrs, field.attrs, difference=False)
     converted = in_units_of(field, threshold, "threshold", difference=False)
-    if converted is threshold:
+    if change is None or converted is threshold:
         return threshold
     return xr.apply_ufunc(  # type: ignore[no-any-return]
         partial(_raised, change=change), converted, dask="parallelized", output_dtypes=[np.float64]

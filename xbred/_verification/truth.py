@@ -59,7 +59,7 @@ def _refuse_other_places(truth: xr.Dataset, field: Field, layout: Layout) -> Non
     along, needed = (
         {dim for item in side.values() for dim in item.dims} for side in (have, wanted)
     )
-    if len(have) < 2 or not needed - set(dims):
+    if min(len(have), len(wanted)) < 2 or not needed or along == needed:
         return
     if len(along) <= 1 and not along & needed:
         raise ValueError(
@@ -67,7 +67,8 @@ def _refuse_other_places(truth: xr.Dataset, field: Field, layout: Layout) -> Non
             f"{listing(sorted(map(str, needed)))}. Interpolate the forecast to the stations, and "
             "score the pair from forecast.bred.match(table, operator=xbred.Interpolate())."
         )
-    if not along & needed:
+    # Beside a list of points, one axis of a grid may have been found, and the other not.
+    if not along & needed or (len(needed) == 1 and needed < along):
         raise ValueError(
             f"{TRUTH} of {field.name!r} is on another grid: its {listing(have)} lack some of the "
             "forecast's points. Interpolate it to them, as with Dataset.interp."
