@@ -49,6 +49,7 @@ CALLS = {
     "spread": ({"forecast": ENSEMBLE, "weights": WEIGHTS}, {}),
     "spread_error": (SCORED | {"weights": WEIGHTS}, {}),
     "crps": (SCORED | {"weights": WEIGHTS}, {}),
+    "match": (SCORED, {}),
     "rank_histogram": (SCORED, {}),
     "energy_score": (SCORED | {"weights": WEIGHTS}, {}),
     "explained_error": (SCORED | {"weights": WEIGHTS}, {}),
@@ -58,6 +59,7 @@ CALLS = {
 }
 # Exponents have no grid, and the grid and mask of standardize are tried with each model family.
 ELSEWHERE = {("kaplan_yorke", "exponents"), ("standardize", "grid"), ("standardize", "mask")}
+ELSEWHERE |= {("to_restarts", "ensemble")}  # It needs files, and is tried with those.
 # Singular vectors need a model with an adjoint, and compare takes scores.
 ELSEWHERE |= {("singular_vectors", "state"), ("compare", "scores")}
 DATA_TYPES = ("Dataset", "DataArray", "~Data")

@@ -1,11 +1,13 @@
 """The verb `match`: the pair that every score uses, for the scores of other libraries."""
 
+import functools
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .._grid.description import Description
+from .._kernels.arrays import Array
 from .._labels.labels import read
 from .._labels.trees import by_node
 from .._metadata.arguments import Data
@@ -13,6 +15,7 @@ from .._metadata.attributes import finish, fresh_attrs
 from .._metadata.variables import Variables, as_floats, linked_names
 from .._observing.interpolation import Interpolate
 from .._state.layout import Layout
+from .._state.valid_points import check_tile
 from .comparison import Comparison, line_up_truth, read_truth
 from .pairs import Pair, guarded
 from .stations import at_observations
@@ -59,10 +62,24 @@ def _coordinates(layout: Layout) -> xr.Dataset:
     return frame
 
 
+def _check_block(name: str, what: str, values: Array) -> Array:
+    check_tile(values, name, what)
+    return values
+
+
+def _checked(variable: xr.Variable, name: str, what: str) -> xr.Variable:
+    """A variable without the infinite and unwritten values that other libraries would score."""
+    check, values = functools.partial(_check_block, name, what), variable.data
+    if variable.chunks:
+        return variable.copy(data=values.map_blocks(check, meta=np.empty(0, variable.dtype)))
+    return variable.copy(data=check(values))
+
+
 def _truth_of(pair: Pair, is_interpolated: bool) -> xr.Variable:
     """A variable's truth, along all of the forecast's dimensions but that of the members."""
     assert pair.truth is not None
     truth = pair.pointwise(lambda members, truth: truth) if pair.offset else pair.truth
+    truth = _checked(truth, pair.field.name, TRUTH)
     sizes = {dim: size for dim, size in pair.forecast.sizes.items() if dim != pair.member}
     truth = truth.set_dims(sizes).astype(np.result_type(pair.truth.dtype, np.float32), copy=False)
     if not is_interpolated:
@@ -137,6 +154,7 @@ def match(
     forecasts, truths = {}, {}
     for pair in comparison.pairs:
         name, attrs, values = pair.field.name, fresh_attrs(pair.field.attrs), pair.forecast
+        values = _checked(values, name, "The forecast")
         if pair.member and values.chunks:  # The scores of xskillscore need them in one chunk.
             values = values.chunk({pair.member: -1})
         observed = _truth_of(pair, is_interpolated=operator is not None)

@@ -15,7 +15,7 @@ from .._grid.description import Description
 from .._kernels.arrays import Array
 from .._labels.labels import Labels
 from .._metadata.values import indices_of, kind_of, seconds_since, show_labels
-from .._metadata.variables import as_floats, position_evidence
+from .._metadata.variables import as_floats
 from .._observing.interpolation import Stencil, stencil_of
 from .._observing.sampling import OBSERVED, predictions
 from .._observing.tables import Table, read_table
@@ -23,6 +23,7 @@ from .._state.layout import STATE, Layout
 from .._time.instants import Instants
 from .._time.valid_times import common_to_members
 from .comparison import read_truth
+from .directions import full_turn
 from .pairs import TRUTH
 
 OBSERVATION_TIME = "observation_time"  # Called "time", it would make the rows pass for a series.
@@ -86,7 +87,7 @@ def _observed_layout(truth: xr.Dataset, forecast: Layout, dims: list[str] | None
             f"{listing(truth.data_vars)}. Rename them."
         )
     for field in (field for field in forecast.fields if field.name in names):
-        if "_direction" in str(field.attrs.get("standard_name")):
+        if full_turn(field.name, field.attrs, truth.variables[field.name].attrs):
             raise ValueError(
                 f"{field.name!r} is a direction, which cannot be interpolated as a number. Match "
                 "its eastward and northward components, and work the direction out from those."
@@ -201,30 +202,22 @@ def _gathered(
     return joined.isel(_pair=picks % (count + 1))
 
 
-def _keeps_its_dimensions(truth: Labels) -> bool:
-    """Whether the truth is a series at places that stay, such as stations or another grid."""
-    time, data = truth.time, truth.data
-    if time is None or time.dim not in data.indexes or len(data.dims) < 2:
-        return False
-    places = [v for n, v in data.coords.variables.items() if n not in truth.time_names and v.ndim]
-    has_positions = any(
-        position_evidence(str(n), data.variables[n], "latitude") for n in data.coords
-    )
-    return has_positions and all(time.dim not in variable.dims for variable in places)
-
-
 def at_observations(forecast: Description, truth: object) -> tuple[xr.Dataset, xr.Dataset]:
     """The forecast where the truth was observed, and the truth. Their units may still differ."""
     layout = forecast.layout
     is_named = isinstance(truth, xr.DataArray) and truth.name in layout.names
     labels = read_truth(truth.to_dataset() if is_named else truth, layout.names)  # type: ignore[attr-defined]
-    table = None if _keeps_its_dimensions(labels) else read_table(labels.data, layout)
-    if table and table.times is not None:
+    table = read_table(labels.data, layout)
+    # A series at stations keeps its dimensions, as another grid does. The rest become rows.
+    data, dims = labels.data, None
+    if table and table.as_stored is not None:
+        data = table.as_stored
+    elif table:
         is_timeless = layout.labels.valid_times.times is None
-        if not is_timeless or np.unique(table.times.labels).size > 1:
+        if table.times is not None and (not is_timeless or np.unique(table.times.labels).size > 1):
             return _at_their_times(forecast, table)
-    data = table.data if table else labels.data
-    observed = _observed_layout(data, layout, [table.dim] if table else None)
+        data, dims = table.data, [table.dim]
+    observed = _observed_layout(data, layout, dims)
     places = replace(observed, batch={}, labels=Labels.of(observed.fixed))
     values = _Sampler(forecast, places).values({}, slice(None))
     return _labelled(layout, places, values), data[observed.names]
