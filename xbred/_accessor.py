@@ -43,7 +43,7 @@ Result = TypeVar("Result")
 
 class _Holder:
     def __init__(self, data: Labelled) -> None:
-        self._data = data
+        self._held = data
 
 
 def _method(
@@ -53,7 +53,7 @@ def _method(
 
     @functools.wraps(function)
     def method(self: _Holder, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        return function(self._data, *args, **kwargs)
+        return function(self._held, *args, **kwargs)
 
     return method
 
@@ -126,10 +126,10 @@ class BredAccessor(_Holder):
     @property
     def plot(self) -> PlotAccessor:
         """Figures: ``ds.bred.plot.snapshot()`` is ``xbred.plot.snapshot(ds)``."""
-        return PlotAccessor(self._data)
+        return PlotAccessor(self._held)
 
     def __repr__(self) -> str:
-        return as_text(report(self._data))
+        return as_text(report(self._held))
 
     def _repr_html_(self) -> str:
-        return as_html(report(self._data))
+        return as_html(report(self._held))
