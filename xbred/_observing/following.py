@@ -61,7 +61,8 @@ class MovingLevels:
     def dims(self) -> list[str]:
         """The batch dimensions along which the levels, or the ground, differ."""
         layout = self.grid.layout
-        variables = {**layout.frame.variables, **self.grid.grid_coords.state_terms}
+        variables = {str(name): variable for name, variable in layout.frame.variables.items()}
+        variables.update(self.grid.grid_coords.state_terms)
         levels = [variables[name] for heights in self._used for name in heights.reads]
         # Members must agree on which rows are under the ground, so their mean decides that.
         grounds = [
