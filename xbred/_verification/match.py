@@ -17,7 +17,7 @@ from .._observing.interpolation import Interpolate
 from .._state.layout import Layout
 from .._state.valid_points import check_tile
 from .comparison import Comparison, line_up_truth, read_truth
-from .pairs import Pair, guarded
+from .pairs import TRUTH, Pair, guarded
 from .stations import at_observations
 
 _LINKS = ("bounds", "cell_measures", "grid_mapping")
