@@ -16,7 +16,7 @@ from .._norms.norm import Norm
 from .._tiles.tiling import finalize
 from .screen import say
 
-_SIZE, _GROWTH, _DIMENSION = "size_before_rescaling", "growth_factor", "ensemble_dimension"
+_SIZE, _GROWTH, DIMENSION = "size_before_rescaling", "growth_factor", "ensemble_dimension"
 # A cycle is meant to be short enough for growth by a small factor, and even white noise keeps a
 # fifth of its size. A change by more than this factor, either way, is reported.
 _EXTREME = 20
@@ -27,10 +27,10 @@ def with_growth(vectors: xr.Dataset, sizes: xr.Dataset, norm: Norm) -> xr.Datase
     """The vectors with coordinates for their growth, from the sizes of `cycle_with_sizes`."""
     before, after = sizes.variables["size_before"], sizes.variables["size_after"]
     vectors = with_growth_of_cycle(vectors, before, after, norm)
-    logarithm = vectors.variables[LOG_GROWTH].compute().transpose(..., "member")
-    size = xr.Variable(logarithm.dims, before.transpose(*logarithm.dims).values)
+    logarithm = vectors.variables[LOG_GROWTH].transpose(..., "member")
+    size = xr.Variable(logarithm.dims, before.transpose(*logarithm.dims).data)
     size.attrs = vectors["delta"].attrs | {"long_name": "size of forecast minus control"}
-    factor = xr.Variable(logarithm.dims, np.exp(logarithm.values))
+    factor = xr.Variable(logarithm.dims, np.exp(logarithm.data))
     factor.attrs = {"long_name": "growth in this cycle", "units": "1", "comment": "exp(log_growth)"}
     return vectors.assign_coords({_SIZE: size, _GROWTH: factor, LOG_GROWTH: logarithm})
 
@@ -44,18 +44,24 @@ def _dimension_of_living(grams: Array) -> Array:
     return dimensions
 
 
-def with_dimension(vectors: xr.Dataset, norm: Norm) -> xr.Dataset:
-    """The vectors with their ensemble dimension as a coordinate."""
+def with_room_for_dimension(vectors: xr.Dataset) -> xr.Dataset:
+    """The vectors with a coordinate for their ensemble dimension, which is still unknown."""
+    cases = {dim: size for dim, size in describe(vectors).layout.batch.items() if dim != "member"}
+    attrs = {"long_name": "ensemble dimension of the vectors", "units": "1"}
+    room = xr.Variable(tuple(cases), np.full(tuple(cases.values()), np.nan), attrs)
+    return vectors.assign_coords({DIMENSION: room})
+
+
+def dimension(vectors: xr.Dataset, norm: Norm) -> xr.Variable:
+    """The ensemble dimension of the vectors."""
     description = describe(vectors)
     grams = BoundNorm(norm, description.grid).tiled_norm.gram(description.fields)
-    dimension = finalize(_dimension_of_living, grams).compute()
-    dimension.attrs = {"long_name": "ensemble dimension of the vectors", "units": "1"}
-    return vectors.assign_coords({_DIMENSION: dimension})
+    return finalize(_dimension_of_living, grams).compute()
 
 
 def without_diagnostics(vectors: xr.Dataset) -> xr.Dataset:
     """The vectors without the coordinates of this module, which do not hold for their SPBVs."""
-    return vectors.drop_vars([_SIZE, _GROWTH, LOG_GROWTH, _DIMENSION], errors="ignore")
+    return vectors.drop_vars([_SIZE, _GROWTH, LOG_GROWTH, DIMENSION], errors="ignore")
 
 
 def _last(vectors: xr.Dataset, name: str) -> Array:
@@ -115,7 +121,7 @@ def sizes_of(vectors: xr.Dataset) -> tuple[Array, Array]:
 
 def dimension_of(vectors: xr.Dataset) -> float | None:
     """The ensemble dimension, if it is recorded."""
-    return float(_last(vectors, _DIMENSION)) if _DIMENSION in vectors.coords else None
+    return float(_last(vectors, DIMENSION)) if DIMENSION in vectors.coords else None
 
 
 def report_dimension(vectors: xr.Dataset) -> None:

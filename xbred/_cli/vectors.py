@@ -14,7 +14,7 @@ from .._breeding.schemes import How, needs_of
 from .._common import checks
 from .._files.analysis import AnalysisFile
 from .._files.history import states_with_analysis
-from .._files.outputs import VECTORS, stage_vectors
+from .._files.outputs import VECTORS, stage_vectors, with_coordinate
 from .._files.record import Outputs
 from .._grid.constraints import Constraints
 from .._grid.description import describe
@@ -26,9 +26,8 @@ from .._randomness.seeds import Seed, streams_of
 from .._state.layout import Fields
 from . import growth
 
-# In slabs, each stage of the vectors is a file. These two are never published.
-_FIRST = "first.nc"  # A cold start's vectors, before the scheme rescales them.
-_RESCALED = "rescaled.nc"  # The final values, before their dimension is known.
+# In slabs, a cold start's vectors are a file before the scheme rescales them. It is not published.
+_FIRST = "first.nc"
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,8 @@ class Step:
                 noise=noise,
                 rng=self.rng,
             )
-        return self._finished(growth.with_growth(vectors, sizes.compute(), self.norm))
+        # Lazy sizes stay lazy, so that they and the vectors take their sums from one reading.
+        return self._finished(growth.with_growth(vectors, sizes, self.norm))
 
     def from_differences(self, paths: Sequence[Path], count: int) -> xr.Dataset:
         """Start from the differences among the states in these files and the analysis."""
@@ -173,7 +173,7 @@ class Step:
 
     def _finished(self, vectors: xr.Dataset) -> xr.Dataset:
         """Add the ensemble dimension, and stage the result as ``vectors.nc``."""
-        vectors = self._staged(_RESCALED, vectors, together=True)
-        vectors = self._staged(VECTORS, growth.with_dimension(vectors, self.norm))
-        self.outputs.discard(_RESCALED)
-        return vectors
+        # The dimension is worked out from the staged file, and then put into the room left for it.
+        staged = self._staged(VECTORS, growth.with_room_for_dimension(vectors), together=True)
+        dimension = growth.dimension(staged, self.norm)
+        return with_coordinate(self.outputs, self.analysis, staged, growth.DIMENSION, dimension)

@@ -2,8 +2,9 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from functools import reduce
-from typing import TypeAlias
+from functools import partial, reduce
+from operator import and_
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -11,9 +12,10 @@ import xarray as xr
 from .._common.checks import listing
 from .._common.evidence import Fact
 from .._common.messages import Argument
+from .._kernels.arrays import Array
 from .._labels.grid_matching import match_grid
 from .._labels.labels import read_argument
-from .._metadata.decoding import DEFAULT_FILL
+from .._metadata.decoding import DEFAULT_FILL, is_ordinary
 from .geometry import HorizontalGrid
 from .source import Source
 from .staggering import renamed, resized
@@ -53,13 +55,31 @@ def valid_range(variable: xr.Variable) -> tuple[float, float]:
     return low, high
 
 
+def _is_within(values: Any, low: float, high: float) -> Any:
+    # The factor allows for a fill value that was rounded to single precision.
+    unwritten = abs(values) >= np.float32(0.999 * DEFAULT_FILL)
+    # Infinities count as valid: they are a fault of the state, and must not pass for land.
+    return ~(((values < low) | (values > high) | unwritten) & (abs(values) < np.inf))
+
+
 def is_valid(variable: xr.Variable) -> xr.Variable:
     """Where a variable holds neither NetCDF's default fill value nor one outside its range."""
-    low, high = valid_range(variable)
-    # The factor allows for a fill value that was rounded to single precision.
-    unwritten = abs(variable) >= np.float32(0.999 * DEFAULT_FILL)
-    # Infinities count as valid: they are a fault of the state, and must not pass for land.
-    return ~(((variable < low) | (variable > high) | unwritten) & (abs(variable) < np.inf))
+    return _is_within(variable, *valid_range(variable))
+
+
+def _invalid_as_nan(limits: tuple[float, float], values: Array) -> Array:
+    # Two passes over the values show that nearly every block is fine as it is.
+    if limits == (-np.inf, np.inf) and is_ordinary(values):
+        return values
+    return np.where(_is_within(values, *limits), values, values.dtype.type(np.nan))
+
+
+def with_nan_for_invalid(variable: xr.Variable) -> xr.Variable:
+    """A floating variable that is NaN wherever it is not `is_valid`. It may share its values."""
+    mask, values = partial(_invalid_as_nan, valid_range(variable)), variable.data
+    if variable.chunks:
+        return variable.copy(data=values.map_blocks(mask, meta=np.empty(0, variable.dtype)))
+    return variable.copy(data=mask(np.asarray(values)))
 
 
 def _as_sea(mask: Mask, source: Source) -> Fact[xr.Variable]:
@@ -170,7 +190,11 @@ def without_land(
         ]
         if user_masks := [_as_sea(mask, source) for mask in _masks_for(masks, name, source)]:
             seas.append(_users_sea(user_masks, name, variable))
-        keep = reduce(lambda total, sea: total & sea.value, seas, is_valid(variable))
-        masked[name] = variable.copy(data=variable.where(keep).transpose(*variable.dims).data)
+        valid = with_nan_for_invalid(variable)
+        if seas:
+            valid = valid.where(reduce(and_, (sea.value for sea in seas)))
+        elif not valid.chunks and np.may_share_memory(valid.data, variable.data):
+            valid = valid.copy(deep=True)  # A result must not change with the user's input.
+        masked[name] = variable.copy(data=valid.transpose(*variable.dims).data)
         evidence += [sea.evidence for sea in seas if sea.evidence]
     return data.assign(masked), list(dict.fromkeys(evidence))

@@ -12,11 +12,10 @@ from .._common.checks import listing
 from .._common.errors import warn
 from .._conventions.declaration import Convention
 from .._conventions.families import PLAIN, find_convention
-from .._conventions.land import is_valid, valid_range
+from .._conventions.land import with_nan_for_invalid
 from .._grid.description import Description, describe
 from .._labels.labels import Labels
 from .._metadata.attributes import member_labels
-from .._metadata.decoding import is_ordinary
 from .._metadata.quantities import renamed_like
 from .._metadata.roles import Roles
 from .._state.align import align
@@ -55,11 +54,6 @@ def _only_member(variable: xr.Variable) -> xr.Variable:
         axes = range(variable.ndim)
         values = blockwise(lambda one: one[0][0, ...], axes[1:], values, axes, dtype=values.dtype)
     return xr.Variable(variable.dims[1:], values if variable.chunks else values[0], variable.attrs)
-
-
-def _is_all_valid(variable: xr.Variable) -> bool:
-    """Whether `is_valid` holds everywhere, for the usual case in which that is quickly seen."""
-    return valid_range(variable) == (-np.inf, np.inf) and is_ordinary(variable.values)
 
 
 def _is_large(state: xr.Dataset, path: Path, wishes: Wishes) -> bool:
@@ -249,16 +243,14 @@ class AnalysisFile:
             # The analysis may have a member dimension of length one, which its state has lost.
             if not is_alike or variable.shape != self.state.variables[name].shape:
                 return None
-            if variable.chunks or not _is_all_valid(variable):
-                variable = variable.where(is_valid(variable))
-            fields[name] = xr.Variable(self.state.variables[name].dims, variable.data)
+            values = with_nan_for_invalid(variable).data
+            fields[name] = xr.Variable(self.state.variables[name].dims, values)
         return data.assign(fields)
 
     @cached_property
     def _with_land(self) -> set[str]:
-        """The variables of the state that may have land. Those in slabs are not read to see."""
-        fields = self.state.data_vars.variables
-        return {n for n in self.names if fields[n].chunks or np.isnan(fields[n].values).any()}
+        """The variables of the state that have land."""
+        return {name for name in self.names if self.state.variables[name].isnull().any()}
 
     def _members_in(self, path: Path, member_dim: str | None) -> xr.Dataset:
         """A file's state along ``member``, checked against the analysis and with its land."""

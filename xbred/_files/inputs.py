@@ -126,7 +126,8 @@ class Reading:
         """What is perturbed unless the user says; None where a convention decides."""
         if find_convention(data, self.convention):
             return None
-        named = standardize(data, PLAIN, standard_names=self.standard_names)
+        # In slabs, large variables are not read for this.
+        named = standardize(streaming.in_slabs(data), PLAIN, standard_names=self.standard_names)
         return plain_state(named, self.masks)
 
     def standardized(self, data: xr.Dataset, path: Path) -> xr.Dataset:

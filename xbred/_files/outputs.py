@@ -11,6 +11,7 @@ from .._common.errors import warn
 from .._common.progress import progress_bar
 from . import atomic
 from .analysis import AnalysisFile
+from .library_lock import LIBRARY_LOCK
 from .packing import storage_holds
 from .record import Outputs
 from .restart import write_like
@@ -32,11 +33,33 @@ def stage_vectors(
     if not analysis.reading.in_slabs:
         return vectors
     with watched(file):
-        path = outputs.stage_netcdf(file, vectors)
+        outputs.stage_netcdf(file, vectors)
+    return _read_back(outputs, analysis, file, vectors, together)
+
+
+def _read_back(
+    outputs: Outputs, analysis: AnalysisFile, file: str, vectors: xr.Dataset, together: bool
+) -> xr.Dataset:
     fields, grid = analysis.description.layout.fields, analysis.description.grid
-    return read_back(
-        vectors, path, {field.name: grid.horizontal_dims(field) for field in fields}, together
-    )
+    horizontal = {field.name: grid.horizontal_dims(field) for field in fields}
+    return read_back(vectors, outputs.staged(file), horizontal, together)
+
+
+def with_coordinate(
+    outputs: Outputs, analysis: AnalysisFile, vectors: xr.Dataset, name: str, values: xr.Variable
+) -> xr.Dataset:
+    """The staged vectors with new values in a coordinate, and each member in slabs of its own."""
+    room = vectors.variables[name]
+    filled = vectors.assign_coords({name: room.copy(data=values.transpose(*room.dims).values)})
+    if not analysis.reading.in_slabs:
+        return filled
+    from netCDF4 import Dataset
+
+    vectors.close()  # HDF5 does not write to a file that is open for reading.
+    path, target = outputs.staged(VECTORS), outputs.folder / VECTORS
+    with atomic.writing(target, 0), LIBRARY_LOCK, Dataset(path, "r+") as file:
+        file[name][...] = filled.variables[name].values
+    return _read_back(outputs, analysis, VECTORS, filled, together=False)
 
 
 def _warn_of_lookalikes(out: Path, written: Sequence[str]) -> None:
@@ -107,11 +130,14 @@ def write_states(
         for number in range(members.sizes["member"])
     }
     outputs.check([*files, *vectors], inputs)
+    for file in vectors if analysis.reading.in_slabs else ():
+        outputs.settle(file)
     unpack, changed = unpacked_for(analysis, states.values()), set()
     with progress_bar("states", len(files), None) as tick:
         for file, state in files.items():
             with atomic.writing(outputs.folder / file, analysis.stored.nbytes):
                 changed.update(write_state(analysis, state, outputs.stage(file), unpack))
+            outputs.settle(file)
             tick(1)
     for file in () if analysis.reading.in_slabs else vectors:
         outputs.stage_netcdf(file, vectors[file])

@@ -6,12 +6,16 @@ move into an extended attribute of the folder; the file, if there is one, is the
 such attributes, so that set also has its digests in a seal on its last file.
 """
 
+import hashlib
 import json
 import os
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from threading import Event
+from typing import Any
 
 import xarray as xr
 
@@ -36,6 +40,17 @@ def file_digest(path: Path) -> str | None:
     if path.is_symlink() or not path.is_file():
         return None
     return digest(file_blocks(path))
+
+
+def _settled(path: Path, stop: Event) -> Any:
+    """Flush a file, and return its running hash. It gives up once ``stop`` is set."""
+    running = hashlib.sha256()
+    for block in file_blocks(path):
+        if stop.is_set():
+            raise InterruptedError
+        running.update(block)
+    atomic.flush(path)
+    return running
 
 
 def _record_text(folder: Path) -> str:
@@ -67,6 +82,10 @@ class Outputs:
         self.folder, self.overwrite = folder, overwrite
         self._command, self._sealed, self._cleanup = command, sealed, cleanup
         self._staged: dict[str, Path] = {}
+        self._settling: dict[str, Future[Any]] = {}
+        self._background, self._stop = ThreadPoolExecutor(1), Event()
+        cleanup.callback(self._stop.set)
+        cleanup.callback(self._background.shutdown, wait=False, cancel_futures=True)
         recorded = _read_record(folder).get(command, {})
         for name, in_seal in (read_seal(folder / sealed) if sealed else {}).items():
             recorded.setdefault(name, []).append(in_seal)
@@ -135,6 +154,15 @@ class Outputs:
         atomic.write_netcdf(data, self.stage(name), self.folder / name)
         return self._staged[name]
 
+    def staged(self, name: str) -> Path:
+        """The path that `stage` gave."""
+        return self._staged[name]
+
+    def settle(self, name: str) -> None:
+        """Say that a staged file is complete, so that another core can hash it and flush it."""
+        if name not in self._settling:
+            self._settling[name] = self._background.submit(_settled, self._staged[name], self._stop)
+
     def put_last(self, name: str) -> None:
         """Make a staged file the last, whose presence marks a finished set."""
         self._staged[name] = self._staged.pop(name)
@@ -156,8 +184,6 @@ class Outputs:
         killed, the folder holds no mix of two sets, and the record proves every file in it.
         """
         new = self._seal_and_digest()
-        for partial in self._staged.values():
-            atomic.flush(partial)
         # A command may run for hours, in which the user may have edited what was proven at first.
         self._proven = {
             name: proven
@@ -185,16 +211,17 @@ class Outputs:
 
     def _seal_and_digest(self) -> Digests:
         """Append the seal to the file that carries it, and return all staged files' digests."""
-        digests = {
-            name: str(file_digest(partial))
-            for name, partial in self._staged.items()
-            if name != self._sealed
-        }
-        if self._sealed is not None:
-            with atomic.writing(self.folder / self._sealed, 0):
-                digests[self._sealed] = append_seal(
-                    self._staged[self._sealed], self._sealed, digests
+        for name in self._staged:
+            self.settle(name)
+        with atomic.writing(self.folder / next(reversed(self._staged), RECORD), 0):
+            running = {name: self._settling[name].result() for name in self._staged}
+        digests = {name: running[name].hexdigest() for name in running if name != self._sealed}
+        if sealed := self._sealed:
+            with atomic.writing(self.folder / sealed, 0):
+                digests[sealed] = append_seal(
+                    self._staged[sealed], sealed, running[sealed], digests
                 )
+                atomic.flush(self._staged[sealed])
         return {name: [digests[name]] for name in self._staged}
 
     def hide_record(self) -> None:

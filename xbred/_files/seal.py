@@ -11,6 +11,7 @@ import os
 from collections.abc import Mapping
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from .._kernels.hashing import digest, file_blocks
 
@@ -28,12 +29,16 @@ def _as_bytes(digests: Mapping[str, str]) -> bytes:
     return text + b"%0*d" % (_LENGTH_DIGITS, len(text)) + _MARK
 
 
-def append_seal(path: Path, name: str, others: Mapping[str, str]) -> str:
-    """Seal a file that will be called ``name``, and return the digest of the whole."""
-    seal = _as_bytes({**others, name: digest(file_blocks(path))})
+def append_seal(path: Path, name: str, running: Any, others: Mapping[str, str]) -> str:
+    """Seal a file that will be called ``name``, and return the digest of the whole.
+
+    ``running`` is the hash of what the file holds so far.
+    """
+    seal = _as_bytes({**others, name: running.hexdigest()})
     with path.open("ab") as file:
         file.write(seal)
-    return digest(file_blocks(path))
+    running.update(seal)
+    return str(running.hexdigest())
 
 
 def read_seal(path: Path) -> dict[str, str]:

@@ -93,6 +93,8 @@ def _read(parts: Sequence[tuple[Path, xr.Variable]], dtype: Any, block_info: Any
     """Read one chunk of `stacked` from its files. Dask says in ``block_info`` which."""
     members, *box = (slice(*ends) for ends in block_info[None]["array-location"])
     slabs = [loaded(xr.DataArray(part[tuple(box)]), path).values for path, part in parts[members]]
+    if len(slabs) == 1:  # This spares a copy.
+        return slabs[0][None].astype(dtype, copy=False)
     return np.stack(slabs, dtype=dtype)
 
 
@@ -120,14 +122,24 @@ def stacked(parts: Sequence[tuple[Path, xr.Variable]], *, together: bool = False
 def read_back(
     data: xr.Dataset, path: Path, horizontal: Mapping[str, Collection[str]], together: bool
 ) -> xr.Dataset:
-    """``data`` with the variables in ``horizontal`` from the file that it was written to."""
-    with xr.open_dataset(path, engine="netcdf4", decode_cf=False, cache=False) as file:
-        stored = {name: file.variables[name] for name in horizontal}
+    """``data`` with the variables in ``horizontal`` from the file that it was written to.
+
+    Its small lazy coordinates are loaded from there, since writing has worked them out.
+    """
+    file = xr.open_dataset(path, engine="netcdf4", decode_cf=False, cache=False)
+    stored = {name: file.variables[name] for name in horizontal}
     for name, variable in stored.items():
         members = variable.sizes["member"] if together else 1
         one = slab_sizes(variable.isel(member=0), SLAB_BYTES // members, horizontal[name])
         values = variable.chunk({"member": members, **one}).data
         data = data.assign({name: data[name].copy(data=values)})
+    small = {
+        name: variable.copy(data=file.variables[name].values)
+        for name, variable in data.coords.variables.items()
+        if variable.chunks and variable.size <= _SMALL_VARIABLE and variable.dtype.kind == "f"
+    }
+    data = data.assign_coords(small)
+    data.set_close(file.close)
     return data
 
 
