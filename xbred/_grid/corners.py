@@ -110,7 +110,11 @@ def _in_triangles(points: Array, flat: Array, targets: Array, flat_targets: Arra
     sides = points[index[:, 1:]] - points[index[:, :1]]
     shares = np.einsum("pas,pa->ps", np.linalg.pinv(sides), targets - points[index[:, 0]])
     weights = np.concatenate([1 - shares.sum(axis=1, keepdims=True), shares], axis=1)
-    return Corners(index, weights * inside[:, None])
+    # A target on a point of the grid's rim is inside, even if its triangle is a sliver of the hull.
+    apart = np.linalg.norm(points[index] - targets[:, None], axis=2)
+    is_on_point = (triangle >= 0) & ~inside & (apart.min(axis=1) <= 1e-9 * spacing.min(axis=1))
+    weights[is_on_point] = np.eye(3)[apart[is_on_point].argmin(axis=1)]
+    return Corners(index, weights * (inside | is_on_point)[:, None])
 
 
 def on_plane(points: Array, targets: Array, period: Array | None) -> Corners:
