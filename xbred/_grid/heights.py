@@ -223,7 +223,8 @@ def _selected_levels(grid_coords: GridCoordinates, field: Field) -> list[str]:
         is_label = name in grid_coords.layout.frame.coords and name not in (*terms, "P0", "P_TOP")
         is_marked = is_pressure(variable) or "positive" in variable.attrs or "depth" in name.lower()
         is_level = _named_kind(name, variable) or (is_label and is_marked)
-        if _is_nominal(variable) or name == "s_rho" or (is_level and _kind(name, variable)):
+        is_plain = name == "s_rho" or (is_label and name.lower() in _ANY_LEVEL)
+        if _is_nominal(variable) or is_plain or (is_level and _kind(name, variable)):
             names.append(name)
     return names
 

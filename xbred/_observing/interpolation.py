@@ -18,7 +18,7 @@ from .._kernels.arrays import Array
 from .._labels.grid_matching import find_labels
 from .._state.layout import Field, Layout
 from .._state.whole_states import flat_index
-from .vertical import surrounding_levels
+from .vertical import surrounding_levels, warn_if_level_is_unused
 from .winds import PURPOSE, turn_of
 
 
@@ -203,6 +203,7 @@ def _of_field(grid: Grid, field: Field, obs_coords: GridCoordinates, observed: F
     corners_of = partial(_horizontal, grid, obs_coords=obs_coords, observed=observed)
     around = corners_of(field)
     stencil = _of_scalar(grid, field, around, obs_coords, observed)
+    warn_if_level_is_unused(grid, field, obs_coords, observed)
     if not (turn := turn_of(grid, field, around, obs_coords, observed, corners_of)):
         return stencil
     other = _of_scalar(grid, turn.partner, turn.corners, obs_coords, observed)

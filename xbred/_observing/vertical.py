@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from .._common.checks import listing
+from .._common.errors import warn
 from .._grid.grid import Grid
 from .._grid.grid_coordinates import GridCoordinates
 from .._grid.heights import Heights, heights_of, unmatched_levels
@@ -111,6 +112,22 @@ def matched_heights(
     if not matches and options and field.sizes.get(str(options[0].dim), 1) > 1:
         raise _no_level(options, field.name, unmatched_levels(options, obs_coords, observed))
     return list(matches.values())
+
+
+def warn_if_level_is_unused(
+    grid: Grid, field: Field, obs_coords: GridCoordinates, observed: Field
+) -> None:
+    """Warn if the observations have levels, and none can be compared with a field's only one."""
+    options = heights_of(grid, field)
+    # Beside a height such as 2 m, a pressure or an altitude only describes the station.
+    if any(item.kind == "height" or item.name_among(obs_coords, observed) for item in options):
+        return
+    if options and (unused := unmatched_levels(options, obs_coords, observed)):
+        warn(
+            f"{listing(unused)} of obs is not used, since it cannot be compared with "
+            f"{options[0].name!r}, so all rows of {field.name!r} count as on that level. Give both "
+            "the same name or units, or select the rows at that level and drop the column."
+        )
 
 
 def surrounding_levels(
