@@ -17,6 +17,7 @@ from .._grid.heights import LEVEL_COLUMNS
 from .._metadata.roles import STANDARD_NAMES, USUAL_NAMES
 from .._metadata.units import in_kilometres, in_pascals
 from .._metadata.variables import POSITIONS, position_evidence
+from .cells import is_numeric
 from .dates import date_evidence, holds_clock_times
 from .headers import Header
 
@@ -146,6 +147,7 @@ def is_place(column: Column) -> bool:
 
 def _places(free: list[Column]) -> Iterator[Column]:
     """The horizontal positions: on a sphere, a plane or a ring."""
+    on_sphere = False
     for key, directions in zip(POSITIONS, (("north", "south"), ("east", "west")), strict=True):
         marked, named, noted = [], [], []
         for column in free:
@@ -157,6 +159,7 @@ def _places(free: list[Column]) -> Iterator[Column]:
             elif column.header.direction in directions and len(column.header.note) > 1:
                 noted.append(column.playing(key, f"the unit {column.header.note!r}"))
         if candidates := marked or named or noted:
+            on_sphere = True
             # A column goes before a scalar, such as the nominal position of a mooring.
             most = max(column.variable.ndim for column in candidates)
             yield _only([item for item in candidates if item.variable.ndim == most], f"the {key}")
@@ -164,7 +167,8 @@ def _places(free: list[Column]) -> Iterator[Column]:
         standard = str(column.variable.attrs.get("standard_name"))
         if projected := re.fullmatch("projection_([xy])_coordinate", standard):
             yield column.playing(projected[1], f"standard_name {standard!r}")
-        elif column.header.key in PLACES[2:]:
+        # Beside a latitude, a column of text such as a station's "sector" is no position.
+        elif column.header.key in PLACES[2:] and (is_numeric(column.variable) or not on_sphere):
             yield column.playing(column.header.key, "its name")
 
 
