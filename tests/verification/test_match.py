@@ -142,3 +142,85 @@ def test_rmm1_through_xskillscore_has_its_known_crps(real_files):
     truth = xr.load_dataset(real_files / "RMM1.observed.interannual.1974-06.2017-07.nc")
     members, observed = forecast.bred.match(truth)
     assert_allclose(xs.crps_ensemble(observed, members, member_dim="M").RMM1, 0.635333, atol=1e-6)
+
+
+def errors_at(forecast, truth, name="t"):
+    members, observed = forecast.bred.match(truth, operator=INTERPOLATE)
+    return (members - observed)[name]
+
+
+@pytest.mark.parametrize("has_times", [False, True])
+def test_each_start_lead_and_member_has_its_own_levels(has_times):
+    cases = forecast_of(2).t
+    surface = cases.copy(data=np.random.default_rng(0).uniform(9e4, 1e5, cases.shape))
+    sigma = xr.DataArray([0.3, 0.6, 0.99], dims="lev")
+    attrs = {"standard_name": "atmosphere_sigma_coordinate", "formula_terms": "sigma: lev ps: ps"}
+    forecast = xr.Dataset(
+        {"t": np.log(sigma * surface).drop_attrs(), "ps": surface.assign_attrs(units="Pa")},
+        {"lev": sigma.assign_attrs(attrs)},
+    )
+    table = table_of([1, 2, 3]).assign(pressure=500.0, t=np.log(5e4))
+    errors = errors_at(forecast, table if has_times else table.drop(columns="time"))
+    assert errors.count() == (8 if has_times else 24)
+    assert_allclose(errors.fillna(0), 0, atol=1e-9)
+
+
+def test_the_usual_slips_in_a_table_are_reported():
+    table = table_of([1, 2, 3])
+    with pytest.warns(xbred.XbredWarning, match="such as -9999"):
+        errors_at(forecast_of(), table.drop(columns="t").assign(**{"T (°C)": [12, -9999, 14]}))
+    with pytest.warns(xbred.XbredWarning, match="Celsius and kelvin"):
+        errors_at(forecast_of(), table.assign(t=table.t - 273.15))
+    with pytest.raises(ValueError, match="has no rows"):
+        errors_at(forecast_of(), table[:0])
+
+
+def test_no_observed_variable_is_left_out_in_silence():
+    forecast, table = forecast_of().isel(init=0, lead=0), table_of([1, 1, 1])
+    counts = forecast.assign(n=xr.full_like(forecast.t, 3, int))
+    assert_allclose(errors_at(counts, table.assign(N=1), "n"), 2)
+    marked = forecast.assign(
+        state=forecast.t.assign_attrs(coverage_content_type="modelResult"),
+        t=forecast.t.assign_attrs(coverage_content_type="auxiliaryInformation"),
+    )
+    assert_allclose(errors_at(marked, table).mean("member"), 0.001, atol=1e-9)
+    with pytest.warns(xbred.XbredWarning, match="'q' has no members"):
+        errors_at(forecast.assign(q=forecast.t.mean("member")), table.assign(q=1.0))
+    with pytest.warns(xbred.XbredWarning, match="'humidity' are not matched"):
+        errors_at(forecast.assign(q=forecast.t), table.assign(humidity=1.0))
+
+
+def test_one_station_may_have_its_position_as_data():
+    series = xr.Dataset({"t": ("time", plane(45, 5, np.arange(6))), "lat": 45.0, "lon": 5.0})
+    errors = errors_at(forecast_of(), series.assign_coords(time=DAYS))
+    assert_allclose(errors.mean(["init", "member"]), [0.001, 0.002], atol=1e-9)
+
+
+def test_a_selected_level_without_units_is_not_passed_over():
+    forecast = forecast_of().isel(init=0, lead=0, member=0).assign_coords(level=500)
+    table = table_of([1, 1, 1]).assign(sector="north")
+    errors = errors_at(forecast, table.assign(level=[500, 850, 500]))
+    assert_array_equal(errors.isnull(), [False, True, False])
+    with pytest.warns(xbred.XbredWarning, match="'depth' of obs is not used"):
+        errors_at(forecast, table.assign(depth=[5, 10, 20]))
+
+
+def test_steps_without_times_do_not_all_stand_for_the_rows():
+    steps = forecast_of().isel(lead=0, drop=True).drop_vars("init").rename(init="time")
+    with pytest.raises(ValueError, match="no valid time"):
+        errors_at(steps, table_of([1, 1, 1]))
+
+
+def test_winds_along_other_axes_are_reported_and_turned_at_every_point():
+    y, x = np.mgrid[:6, :6] / 10
+    cos, sin = np.cos(0.5), np.sin(0.5)
+    places = {"lat": (("y", "x"), x * sin + y * cos), "lon": (("y", "x"), 10 + x * cos - y * sin)}
+
+    def winds(**components):
+        fields = [(("y", "x"), v + 0 * x, {"standard_name": k}) for k, v in components.items()]
+        return xr.Dataset(dict(zip("uv", fields, strict=True)), places)
+
+    forecast, truth = winds(x_wind=cos, y_wind=-sin), winds(eastward_wind=1, northward_wind=0)
+    with pytest.warns(xbred.XbredWarning, match="along the grid's axes in only one"):
+        forecast.bred.rmse(truth)
+    assert_allclose(errors_at(forecast, truth, "u"), 0, atol=1e-3)

@@ -1,12 +1,12 @@
 """A warning of observations that no forecast could come near, such as a code for gaps."""
 
-import re
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._common.errors import warn
 from .._kernels.arrays import Array
+from .._observing.cells import are_gap_codes
 from .._state.valid_points import ValidPoints
 
 # These count expected innovations. The first is enough for a value that looks like a usual slip.
@@ -14,7 +14,6 @@ from .._state.valid_points import ValidPoints
 # whether the field has such a value somewhere else.
 _SUSPECT, _FAR, _ABSURD = 15, 100, 1000
 _MARGIN = 0.1  # of the range of a field, by which an ordinary value may leave that range
-_CODE = re.compile(r"-9{2,}(\.9+)?|9{3,}(\.9+)?|99\.9+|-?(3276[78]|8{4,}|7{4,})")
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ class FarValues:
             margin = _MARGIN * (high - low)
             is_outside = (values < low - margin) | (values > high + margin)
             is_celsius = np.abs(misses[rows] - 273.15) < 20  # Or it is kelvin against Celsius.
-            is_code = np.array([bool(_CODE.fullmatch(f"{value:.7g}")) for value in values])
+            is_code = are_gap_codes(values)
             is_far = (is_outside & (is_celsius | (apart > _FAR))) | is_code | (apart > _ABSURD)
             if is_far.any():
                 self.told.add(name)

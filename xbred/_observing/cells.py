@@ -1,5 +1,6 @@
 """The cells of a column as numbers or as text, however pandas or a file has stored them."""
 
+import re
 from contextlib import suppress
 from typing import Any
 
@@ -11,6 +12,15 @@ from .._kernels.arrays import Array
 
 # Text that can only mean a gap. Other words may be values, such as "trace" or "calm".
 _GAPS = ("", "na", "n/a", "#n/a", "nan", "nat", "<na>", "null", "none", "-", "--", "---")
+_GAP_CODE = re.compile(r"-9{2,}(\.9+)?|9{3,}(\.9+)?|99\.9+|-?(3276[78]|8{4,}|7{4,})")
+
+
+def are_gap_codes(values: Array) -> Array:
+    """Which of some numbers look like a code for gaps, such as -9999 or 999.9."""
+    distinct, numbers = np.unique(values, return_inverse=True)
+    return np.array([bool(_GAP_CODE.fullmatch(f"{value:.7g}")) for value in distinct], bool)[
+        numbers
+    ]
 
 
 def _text(cell: Any) -> str:

@@ -1,7 +1,8 @@
 """Apply a stencil to labelled states, in memory or on dask."""
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
@@ -63,30 +64,50 @@ def _applied(layout: Layout, fields: Fields, stencil: Stencil) -> xr.Variable:
     return renamed(result, _ROW, OBSERVED)
 
 
-def _state_by_state(
-    description: Description, levels: MovingLevels, index: dict[str, int]
-) -> xr.Variable:
-    """The predictions at ``index``, with a stencil for each state whose levels differ."""
-    layout = description.layout
-    if dim := next((dim for dim in levels.dims if dim not in index), None):
-        parts = [
-            _state_by_state(description, levels, index | {dim: position})
-            for position in range(layout.batch[dim])
-        ]
-        return xr.Variable.concat(parts, dim)
-    box = {dim: slice(position, position + 1) for dim, position in index.items()}
-    fields = {name: values.isel(box) for name, values in description.fields.items()}
-    return _applied(layout, fields, levels.stencil_at(index))
+@dataclass(frozen=True)
+class Predictor:
+    """Applies the ``stencil`` of a whole network to states, each with its own levels."""
+
+    description: Description
+    stencil: Stencil
+
+    @cached_property
+    def _levels(self) -> MovingLevels | None:
+        """None if all states have the same levels."""
+        levels = MovingLevels.of(self.description.grid, self.stencil)
+        return levels if levels and levels.dims else None
+
+    def _state_by_state(self, index: Mapping[str, int], selected: Array | slice) -> xr.Variable:
+        """The predictions at ``index``, whose dimensions stay with a length of one."""
+        layout, levels = self.description.layout, self._levels
+        if levels and (dim := next((dim for dim in levels.dims if dim not in index), None)):
+            parts = [
+                self._state_by_state({**index, dim: position}, selected)
+                for position in range(layout.batch[dim])
+            ]
+            return xr.Variable.concat(parts, dim)
+        # The selection comes first, so that only that much of a file is read.
+        box = {dim: slice(position, position + 1) for dim, position in index.items()}
+        variables = self.description.data.variables
+        fields = layout.by_field(
+            {name: variables[name].isel(box, missing_dims="ignore") for name in layout.names}
+        )
+        stencil = (
+            levels.stencil_at(index, None, selected) if levels else self.stencil.part(selected)
+        )
+        return _applied(layout, fields, stencil)
+
+    def at(self, index: Mapping[str, int], selected: Array | slice) -> xr.Variable:
+        """What the states at ``index`` predict for the ``selected`` rows, along `OBSERVED`."""
+        predicted = self._state_by_state(index, selected).isel(dict.fromkeys(index, 0))
+        member = self.description.layout.member
+        if not self._levels or member not in self._levels.dims:
+            return predicted
+        # A row that some members cannot reach is outside for all, so that it has a whole ensemble.
+        predicted = predicted.where(predicted.notnull().all(member)).transpose(*predicted.dims)
+        return predicted.chunk({member: -1}) if predicted.chunks else predicted
 
 
 def predictions(description: Description, stencil: Stencil) -> xr.Variable:
     """The value that each state predicts for each observation, along `OBSERVED`."""
-    levels = MovingLevels.of(description.grid, stencil)
-    if levels is None or not levels.dims:
-        return _applied(description.layout, description.fields, stencil)
-    predicted, member = _state_by_state(description, levels, {}), description.layout.member
-    if member not in levels.dims:
-        return predicted
-    # A row that some members cannot reach is outside for all, so that it has a whole ensemble.
-    predicted = predicted.where(predicted.notnull().all(member)).transpose(*predicted.dims)
-    return predicted.chunk({member: -1}) if predicted.chunks else predicted
+    return Predictor(description, stencil).at({}, slice(None))

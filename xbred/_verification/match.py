@@ -1,18 +1,31 @@
 """The verb `match`: the pair that every score uses, for the scores of other libraries."""
 
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from .._common.errors import warn
+from .._grid.columns import term_names
 from .._grid.description import Description
 from .._kernels.arrays import Array
 from .._labels.labels import read
 from .._labels.trees import by_node
 from .._metadata.arguments import Data
 from .._metadata.attributes import finish, fresh_attrs
-from .._metadata.variables import Variables, as_floats, linked_names
+from .._metadata.conversion import Conversion
+from .._metadata.variables import (
+    CONTENT,
+    MARKED_AUXILIARY,
+    STATE_CONTENT,
+    Variables,
+    as_floats,
+    linked_names,
+)
+from .._observing.cells import are_gap_codes
+from .._observing.columns import spelled_as
 from .._observing.interpolation import Interpolate
 from .._state.layout import Layout
 from .._state.valid_points import check_tile
@@ -23,18 +36,44 @@ from .stations import at_observations
 _LINKS = ("bounds", "cell_measures", "grid_mapping")
 
 
-def _described(forecast: object, member_dim: str | None) -> Description:
-    """The forecast. Whole numbers are taken for it only if it has nothing else."""
+def _among(names: Iterable[str], truth: object) -> list[str]:
+    """Those of some ``names`` that the truth has too, however it spells them."""
+    observed = truth.data_vars if isinstance(truth, xr.Dataset) else [getattr(truth, "name", "")]
+    return [name for name in names if any(spelled_as(str(other), [name]) for other in observed)]
+
+
+def _described(forecast: object, truth: object, member_dim: str | None) -> Description:
+    """The forecast. Whole numbers are taken for it if the truth has them, or it has no others."""
     labels = read(forecast, unpack=True)
     member = labels.roles.members(member_dim)
     variables = Variables.of(labels.data, member)
-    data = as_floats(labels.data, [] if variables.state else variables.whole_numbers)
+    names = [n for n in variables.whole_numbers if not member or member in labels.data[n].dims]
+    data = as_floats(labels.data, _among(names, truth) if variables.state else names)
     return Description.of(read(data), member=member)
+
+
+def _with_diagnostics(forecast: xr.Dataset, truth: object) -> xr.Dataset:
+    """The forecast, in which observed diagnostics such as WRF's T2 are marked as state.
+
+    The terms of the levels stay as they are, since a column such as "p" is a level.
+    """
+    terms, auxiliary = term_names(forecast), Variables.of(forecast).auxiliary
+    marked = [n for n, reason in auxiliary.items() if reason == MARKED_AUXILIARY and n not in terms]
+    observed = _among(marked, truth)
+    # Turning one component of a wind needs the other.
+    partners = [name.translate(str.maketrans("uvUV", "vuVU")) for name in observed]
+    return forecast.assign(
+        {
+            name: forecast[name].assign_attrs({CONTENT: STATE_CONTENT})
+            for name in marked
+            if name in (*observed, *partners)
+        }
+    )
 
 
 def _with_whole_truth(forecast: xr.Dataset, truth: object, member_dim: str | None) -> xr.Dataset:
     """The forecast without the starts that have a valid time which the truth lacks."""
-    layout = _described(forecast, member_dim).layout
+    layout = _described(forecast, truth, member_dim).layout
     _, gaps = line_up_truth(read_truth(truth, layout.names), layout)
     if gaps is None:
         return forecast
@@ -75,10 +114,38 @@ def _checked(variable: xr.Variable, name: str, what: str) -> xr.Variable:
     return variable.copy(data=check(values))
 
 
+def _warn_if_absurd(name: str, change: Conversion, members: Array, truth: Array) -> Array:
+    """Pass on a tile of observations, with a warning of the two usual slips in a table."""
+    forecast = members[..., 0]
+    if not (both := np.isfinite(forecast) & np.isfinite(truth)).any():
+        return truth
+    forecast, observed = forecast[both], truth[both]
+    # 999.9 may be a true pressure, so a code must also miss by more than the forecast's whole size.
+    far = observed[np.abs(observed - forecast) > np.abs(forecast).max()]
+    as_written = (far - change.offset) / change.factor
+    if (codes := as_written[are_gap_codes(as_written)]).size:
+        warn(
+            f"{TRUTH} of {name!r} has values such as {codes[0]:g}, which are far beyond all "
+            "expectation, and would be scored. Mark gaps with NaN."
+        )
+    # These are the temperatures of the lower air and the sea in Celsius, and a large bias.
+    low, high = sorted([np.median(forecast), np.median(observed)])
+    if -90 < low < 60 and abs(high - low - 273.15) < 20:
+        warn(
+            f"{TRUTH} of {name!r} is about {np.median(observed):.0f} where the forecast is "
+            f"{np.median(forecast):.0f}, as between Celsius and kelvin. State the units of both, "
+            f"in a table as '{name} (degC)'."
+        )
+    return truth
+
+
 def _truth_of(pair: Pair, is_interpolated: bool) -> xr.Variable:
     """A variable's truth, along all of the forecast's dimensions but that of the members."""
     assert pair.truth is not None
-    truth = pair.pointwise(lambda members, truth: truth) if pair.offset else pair.truth
+    if is_interpolated:
+        truth = pair.pointwise(functools.partial(_warn_if_absurd, pair.field.name, pair.conversion))
+    else:  # The tiles take an offset back that anomalies should not have got.
+        truth = pair.pointwise(lambda members, truth: truth) if pair.offset else pair.truth
     truth = _checked(truth, pair.field.name, TRUTH)
     sizes = {dim: size for dim, size in pair.forecast.sizes.items() if dim != pair.member}
     truth = truth.set_dims(sizes).astype(np.result_type(pair.truth.dtype, np.float32), copy=False)
@@ -147,7 +214,8 @@ def match(
         truth = truth.to_xarray()
     data = read(forecast, unpack=True).data
     if operator:
-        data, truth = at_observations(_described(data, member_dim), truth)
+        data = _with_diagnostics(data, truth)
+        data, truth = at_observations(_described(data, truth, member_dim), truth)
     if partial:
         data = _with_whole_truth(data, truth, member_dim)
     comparison = Comparison.of(data, truth, None, None, member_dim, skipna=True, least=0)

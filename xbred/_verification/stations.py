@@ -12,12 +12,14 @@ import xarray as xr
 from .._common.checks import listing
 from .._common.errors import warn
 from .._grid.description import Description
+from .._grid.heights import LEVEL_COLUMNS
 from .._kernels.arrays import Array
 from .._labels.labels import Labels
 from .._metadata.values import indices_of, kind_of, seconds_since, show_labels
 from .._metadata.variables import as_floats
-from .._observing.interpolation import Stencil, stencil_of
-from .._observing.sampling import OBSERVED, predictions
+from .._observing.columns import ABOUT_ROWS, spelled_as
+from .._observing.interpolation import stencil_of
+from .._observing.sampling import OBSERVED, Predictor
 from .._observing.tables import Table, read_table
 from .._state.layout import STATE, Layout
 from .._time.instants import Instants
@@ -25,6 +27,7 @@ from .._time.valid_times import common_to_members
 from .comparison import read_truth
 from .directions import full_turn
 from .pairs import TRUTH
+from .truth import positions_within
 
 OBSERVATION_TIME = "observation_time"  # Called "time", it would make the rows pass for a series.
 _NEARLY = 1800  # A row that misses a valid time by fewer seconds was probably meant for it.
@@ -45,19 +48,15 @@ class _Sampler:
         return Description.of(Labels.of(data), dim=list(layout.state_sizes), member=layout.member)
 
     @cached_property
-    def _stencil(self) -> Stencil:
-        return stencil_of(self.forecast.grid, self.observed)
+    def _predictor(self) -> Predictor:
+        return Predictor(self.forecast, stencil_of(self.forecast.grid, self.observed))
 
     def values(self, index: Mapping[str, int], wanted: Array | slice) -> xr.Variable:
         """The values ``wanted``, along `OBSERVED`, of the forecast at this ``index``."""
-        part, moving = (
-            self._part(index) if index else self.forecast,
-            self.forecast.layout.moving_dims,
-        )
-        if not moving:
-            return predictions(part, self._stencil.part(wanted))
+        if not (moving := self.forecast.layout.moving_dims):
+            return self._predictor.at(index, wanted)
         if index:
-            return _Sampler(part, self.observed).values({}, wanted)
+            return _Sampler(self._part(index), self.observed).values({}, wanted)
         # A nest or the heights of the levels move, so each case needs a stencil of its own.
         dim, size = next(iter(moving.items()))
         return xr.Variable.concat([self.values({dim: n}, wanted) for n in range(size)], dim)
@@ -74,7 +73,7 @@ def _labelled(forecast: Layout, observed: Layout, values: xr.Variable) -> xr.Dat
         variables[name] = xr.Variable(
             variable.dims, variable.data.astype(fields[name].dtype), attrs
         )
-    frame = forecast.without_state(*(set(forecast.batch) - set(values.dims)))
+    frame = forecast.without_state(*(set(map(str, forecast.frame.dims)) - set(values.dims)))
     places = observed.fixed.drop_vars(observed.labels.time_names, errors="ignore").coords
     return xr.Dataset(variables, {**frame.coords.variables, **places.variables}, frame.attrs)
 
@@ -92,6 +91,9 @@ def _observed_layout(truth: xr.Dataset, forecast: Layout, dims: list[str] | None
                 f"{field.name!r} is a direction, which cannot be interpolated as a number. Match "
                 "its eastward and northward components, and work the direction out from those."
             )
+    # A file of one station may hold its position and its level as data variables.
+    levels = {name for name in truth if str(name).lower() in LEVEL_COLUMNS and not truth[name].ndim}
+    truth = truth.set_coords({*positions_within(truth, truth.dims), *levels} - set(names))
     return Layout.of(Labels.of(as_floats(truth[names], names)), names, dim=dims)
 
 
@@ -133,8 +135,8 @@ def _at_their_times(forecast: Description, table: Table) -> tuple[xr.Dataset, xr
     assert times is not None
     if valid is None:
         raise ValueError(
-            f"{TRUTH} has several times in {times.name!r}, and the forecast has no valid time. "
-            "Give it one, or select the rows of one time."
+            f"{TRUTH} has times in {times.name!r}, and the forecast has no valid time. Give it "
+            "one, as .bred.standardize() does for a model's file, or select one time of each."
         )
     row_times, valid_times = times.comparable(valid, TRUTH)
     leads = [dim for dim in valid.dims if dim in layout.labels.roles.dims["lead"]]
@@ -202,18 +204,43 @@ def _gathered(
     return joined.isel(_pair=picks % (count + 1))
 
 
+def _warn_of_unmatched(forecast: Description, truth: xr.Dataset, table: Table | None) -> None:
+    """Warn of observed variables that are left out, though the forecast may have them."""
+    matched = {column.known_as for column in table.playing("value")} if table else set(truth)
+    others = table.dropped if table else [str(n) for n in truth if n not in forecast.layout.names]
+    memberless = [
+        name
+        for name, reason in forecast.variables.auxiliary.items()
+        if reason.startswith("it lacks")  # the member dimension
+    ]
+    if alone := [name for name in others if spelled_as(name, memberless)]:
+        warn(f"{listing(alone)} has no members, and is not matched. Match it alone, or drop it.")
+    unobserved = [name for name in forecast.layout.names if name not in matched]
+    unknown = [name for name in others if name not in alone and not ABOUT_ROWS.search(name)]
+    if table and matched and unobserved and unknown:
+        warn(
+            f"The columns {listing(unknown)} are not matched, nor is the forecast's "
+            f"{listing(unobserved)}. Give them the same names, or drop them."
+        )
+
+
 def at_observations(forecast: Description, truth: object) -> tuple[xr.Dataset, xr.Dataset]:
     """The forecast where the truth was observed, and the truth. Their units may still differ."""
     layout = forecast.layout
     is_named = isinstance(truth, xr.DataArray) and truth.name in layout.names
     labels = read_truth(truth.to_dataset() if is_named else truth, layout.names)  # type: ignore[attr-defined]
     table = read_table(labels.data, layout)
+    if table and not table.rows.count:
+        raise ValueError(f"{TRUTH} has no rows, so there is nothing to match.")
+    _warn_of_unmatched(forecast, labels.data, table)
     # A series at stations keeps its dimensions, as another grid does. The rest become rows.
     data, dims = labels.data, None
     if table and table.as_stored is not None:
         data = table.as_stored
     elif table:
-        is_timeless = layout.labels.valid_times.times is None
+        # A single state without a time may stand for rows of any one time.
+        steps = [layout.batch.get(dim, 1) for dim in layout.labels.roles.dims["time"]]
+        is_timeless = layout.labels.valid_times.times is None and math.prod(steps) == 1
         if table.times is not None and (not is_timeless or np.unique(table.times.labels).size > 1):
             return _at_their_times(forecast, table)
         data, dims = table.data, [table.dim]

@@ -6,6 +6,7 @@ from dataclasses import replace
 import xarray as xr
 
 from .._common.checks import listing
+from .._common.errors import warn
 from .._labels.batch_matching import Gaps, match_batch_but_gaps
 from .._labels.covering import cut_to
 from .._labels.grid_matching import refuse_extra_dims
@@ -14,6 +15,7 @@ from .._labels.synonyms import meaning_of, named_like
 from .._metadata.arguments import from_numbers
 from .._metadata.quantities import renamed_like
 from .._metadata.variables import POSITIONS
+from .._observing.components import component_of
 from .._state.align import on_grid
 from .._state.layout import Field, Layout
 from .directions import are_opposite, full_turn
@@ -35,7 +37,7 @@ def read_truth(truth: object, names: Sequence[str]) -> Labels:
     return replace(labels, data=_in_letter_case(labels.data, names))
 
 
-def _positions(data: xr.Dataset, dims: Collection[object]) -> dict[str, xr.Variable]:
+def positions_within(data: xr.Dataset, dims: Collection[object]) -> dict[str, xr.Variable]:
     """The latitudes and longitudes that lie within ``dims``."""
     return {
         str(name): variable
@@ -48,14 +50,14 @@ def row_dims(layout: Layout) -> list[str]:
     """The batch dimensions that are the rows of a table, each with its own position and time."""
     roles = layout.labels.roles
     with_role = {layout.member, *(name for names in roles.names.values() for name in names)}
-    along = {position.dims for position in _positions(layout.frame, layout.batch).values()}
+    along = {position.dims for position in positions_within(layout.frame, layout.batch).values()}
     return [dim for dim in layout.batch if (dim,) in along and dim not in with_role]
 
 
 def _refuse_other_places(truth: xr.Dataset, field: Field, layout: Layout) -> None:
     """Refuse a truth whose positions could not be matched, and say how to interpolate."""
     dims = truth.variables[field.name].dims
-    have, wanted = _positions(truth, dims), _positions(layout.frame, field.order)
+    have, wanted = positions_within(truth, dims), positions_within(layout.frame, field.order)
     along, needed = (
         {dim for item in side.values() for dim in item.dims} for side in (have, wanted)
     )
@@ -82,7 +84,7 @@ def _in_space(truth: Labels, layout: Layout) -> Labels:
     # Files of stations often hold the positions as data variables.
     data = data.set_coords(
         name
-        for name, position in _positions(data, data.dims).items()
+        for name, position in positions_within(data, data.dims).items()
         if name not in layout.names and set(position.dims) - {*layout.state_sizes, *layout.batch}
     )
     for field in fields:
@@ -112,6 +114,21 @@ def _turned_like(field: Field, truth: xr.Variable) -> xr.Variable:
     return xr.Variable(truth.dims, (truth.data + turn / 2) % turn, attrs)
 
 
+def _warn_of_other_axes(field: Field, truth: xr.Variable, layout: Layout) -> None:
+    """Warn if one wind is along the grid's axes and the other along the Earth's."""
+    components = component_of(field), component_of(replace(field, attrs=dict(truth.attrs)))
+    if {component.frame for component in components if component} != {"grid", "earth"}:
+        return
+    positions = positions_within(layout.frame, field.order).values()
+    has_mapping = "grid_mapping" in {**field.attrs, **field.encoding}
+    if any(item.ndim > 1 for item in positions) or (has_mapping and not positions):
+        warn(
+            f"{field.name!r} is along the grid's axes in only one of the forecast and the truth, "
+            "and is compared as it is. If the grid is turned, score the pair from "
+            "forecast.bred.match(truth, operator=xbred.Interpolate()), which turns the forecast."
+        )
+
+
 def line_up_truth(truth: Labels, layout: Layout) -> tuple[xr.Dataset, Gaps | None]:
     """The truth in the forecast's units, at its variables, points and valid times.
 
@@ -128,6 +145,7 @@ def line_up_truth(truth: Labels, layout: Layout) -> tuple[xr.Dataset, Gaps | Non
         variable = data.variables[field.name]
         refuse_extra_dims(variable.dims, set(field.order) - {layout.member}, TRUTH)
         layout.check_sizes(variable, TRUTH)
+        _warn_of_other_axes(field, variable, layout)
         if (turned := _turned_like(field, variable)) is not variable:
             data = data.assign({field.name: turned})
     return data, gaps
