@@ -198,6 +198,17 @@ def assimilate(
     -------
     Analysis
 
+    See Also
+    --------
+    etkf : One analysis, without a model.
+    xbred.plot.health : Draw the innovations against their expected size.
+
+    References
+    ----------
+    Hunt, B. R., Kostelich, E. J. and Szunyogh, I. (2007). Efficient data assimilation for
+    spatiotemporal chaos: a local ensemble transform Kalman filter. *Physica D* 230, 112-126.
+    https://arxiv.org/abs/physics/0511236
+
     Examples
     --------
     >>> model = xbred.models.Lorenz63()

@@ -86,6 +86,21 @@ def etkf(
         observed variable the coordinates ``<name>_status`` (0 missing, 1 used, 2 rejected,
         3 outside), ``<name>_innovation`` and ``<name>_expected_innovation``.
 
+    See Also
+    --------
+    assimilate : Cycle it with a model.
+    GaspariCohn : Localize it.
+    Interpolate : Observe between the grid's points.
+
+    References
+    ----------
+    Hunt, B. R., Kostelich, E. J. and Szunyogh, I. (2007). Efficient data assimilation for
+    spatiotemporal chaos: a local ensemble transform Kalman filter. *Physica D* 230, 112-126.
+    https://arxiv.org/abs/physics/0511236
+
+    Bocquet, M., Raanes, P. N. and Hannart, A. (2015). Expanding the validity of the ensemble Kalman
+    filter without the intrinsic need for inflation. *Nonlin. Processes Geophys.* 22, 645-662.
+
     Examples
     --------
     >>> forecast = xr.Dataset({"t": ("member", [-1.0, 0.0, 1.0])})

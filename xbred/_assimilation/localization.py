@@ -33,6 +33,16 @@ class GaspariCohn:
         are metres where it is worked out. Each level is then analysed on its own. It spares what
         has no level: a surface field, and a row that states none.
 
+    See Also
+    --------
+    etkf, assimilate : The filters that take it.
+
+    References
+    ----------
+    Hunt, B. R., Kostelich, E. J. and Szunyogh, I. (2007). Efficient data assimilation for
+    spatiotemporal chaos: a local ensemble transform Kalman filter. *Physica D* 230, 112-126.
+    https://arxiv.org/abs/physics/0511236
+
     Examples
     --------
     >>> xbred.GaspariCohn(500.0)

@@ -275,6 +275,21 @@ def breed(
     Dataset or DataArray
         The bred vectors along ``member``.
 
+    See Also
+    --------
+    cycle : One step, from forecasts that were run elsewhere.
+    spbv, rdbv : Set collapsed vectors apart.
+    ensemble : Add the vectors to a control.
+    xbred.plot.growth : Draw their growth and dimension through the cycles.
+
+    References
+    ----------
+    Toth, Z. and Kalnay, E. (1997). Ensemble forecasting at NCEP and the breeding method. *Mon. Wea.
+    Rev.* 125, 3297-3319.
+
+    Giggins, B. and Gottwald, G. A. (2019). Stochastically perturbed bred vectors in multi-scale
+    systems. *Q. J. R. Meteorol. Soc.* 145, 642-658. https://doi.org/10.1002/qj.3457
+
     Examples
     --------
     >>> model = xbred.models.Lorenz63()

@@ -251,6 +251,11 @@ class Separately(RescalingScheme):
         A hemisphere is measured poleward of 20 degrees, and the two factors are blended linearly
         across the tropics.
 
+    See Also
+    --------
+    rescale, breed, cycle : The verbs that take it.
+    Regional : Cap the amplitude at a map.
+
     Examples
     --------
     >>> vector = xr.Dataset({"u": ("z", [3.0, -1.0]), "q": ("z", [1e-3, 4e-3])})

@@ -217,6 +217,11 @@ def difference_vectors(
     Dataset or DataArray
         The vectors along ``member``, without a time.
 
+    See Also
+    --------
+    random_vectors : White noise, which keeps none of the model's balances.
+    breed : Takes the result as ``start=``.
+
     Examples
     --------
     >>> states = xr.DataArray([[0.0, 1, 2], [0, 2, 1], [0, 4, 3]], dims=("time", "x"))

@@ -47,6 +47,10 @@ class ScaleSeparation:
     variables : sequence of str, optional
         Split only these; the others are slow as a whole.
 
+    See Also
+    --------
+    spbv, rdbv : The verbs that take it.
+
     Examples
     --------
     >>> wave = np.arange(96) * 2 * np.pi / 96

@@ -102,6 +102,10 @@ def local_dimension(
     DataArray
         On the coarsest horizontal grid among the variables.
 
+    See Also
+    --------
+    dimension : One number for the whole domain.
+
     Examples
     --------
     >>> rows = [[1.0, 1, 1, 1, 0, 0], [1, 1, 1, 0, 1, 0]]

@@ -45,6 +45,11 @@ def norm(
     DataArray
         Along the batch dimensions.
 
+    See Also
+    --------
+    Norm : Choose the formula, the weights and the region.
+    rescale : Change the size.
+
     Examples
     --------
     >>> float(xr.Dataset({"a": 3.0, "b": ("x", [0.0, 4.0])}).bred.norm())
@@ -81,6 +86,17 @@ def dimension(
     -------
     DataArray
         Along the other batch dimensions.
+
+    See Also
+    --------
+    local_dimension : A map of it.
+    spbv, rdbv : Raise it.
+
+    References
+    ----------
+    Giggins, B. and Gottwald, G. A. (2019). Stochastically perturbed bred vectors in multi-scale
+    systems. *Q. J. R. Meteorol. Soc.* 145, 642-658. https://doi.org/10.1002/qj.3457
+    They take the measure from Bretherton et al. (1999) and Oczkowski et al. (2005).
 
     Examples
     --------

@@ -44,6 +44,11 @@ def random_vectors(
     -------
     Dataset or DataArray
 
+    See Also
+    --------
+    difference_vectors : A cold start that a real model keeps better.
+    add_noise : States with noise of a given standard deviation.
+
     Examples
     --------
     >>> state = xr.DataArray(np.zeros(5), dims="x")

@@ -150,6 +150,16 @@ def rdbv(
     -------
     Dataset or DataArray
 
+    See Also
+    --------
+    spbv : Needs no library.
+    breed : Breeds the vectors, and the library.
+
+    References
+    ----------
+    Giggins, B. and Gottwald, G. A. (2019). Stochastically perturbed bred vectors in multi-scale
+    systems. *Q. J. R. Meteorol. Soc.* 145, 642-658. https://doi.org/10.1002/qj.3457
+
     Examples
     --------
     >>> vectors = xr.Dataset({"X": ("member", [1.0]), "Y": (("member", "fast"), [[2.0, 0.0]])})

@@ -53,6 +53,11 @@ class Regional(RescalingScheme):
         Standard deviation of the smoothing kernel, which is close to a Gaussian: in the grid's
         unit of length, which is the kilometre on the sphere.
 
+    See Also
+    --------
+    rescale, breed, cycle : The verbs that take it.
+    Separately : Give each variable, level or hemisphere a size of its own.
+
     Examples
     --------
     >>> vector = xr.DataArray(np.full((1, 8), 3.0), dims=("member", "sector"))

@@ -246,6 +246,21 @@ def rescale(
     -------
     Dataset or DataArray
 
+    See Also
+    --------
+    breed, cycle : Rescale in every cycle.
+    Regional, Separately : Further values of ``how=``.
+    Norm : What a size is.
+
+    References
+    ----------
+    Toth, Z. and Kalnay, E. (1997). Ensemble forecasting at NCEP and the breeding method. *Mon. Wea.
+    Rev.* 125, 3297-3319.
+
+    Giggins, B. and Gottwald, G. A. (2019). Stochastically perturbed bred vectors in multi-scale
+    systems. *Q. J. R. Meteorol. Soc.* 145, 642-658. https://doi.org/10.1002/qj.3457
+    Their introduction surveys the other schemes, and cites the papers named above.
+
     Examples
     --------
     >>> vectors = xr.DataArray([[3.0, 4.0], [0.0, 2.0]], dims=("member", "x"))
@@ -294,6 +309,17 @@ def cycle(
     -------
     Dataset or DataArray
         The bred vectors.
+
+    See Also
+    --------
+    breed : Many cycles, with a model.
+    rescale : The rescaling alone.
+    open_states, to_restarts : Read and write a model's files.
+
+    References
+    ----------
+    Toth, Z. and Kalnay, E. (1997). Ensemble forecasting at NCEP and the breeding method. *Mon. Wea.
+    Rev.* 125, 3297-3319.
 
     Examples
     --------

@@ -154,6 +154,18 @@ def spbv(
     -------
     Dataset or DataArray
 
+    See Also
+    --------
+    rdbv : Draw the fast part from a library.
+    ScaleSeparation : Take a field's small scales as its fast part.
+    balance : Filter out the waves that the noise starts.
+    dimension : Measure how diverse the vectors are.
+
+    References
+    ----------
+    Giggins, B. and Gottwald, G. A. (2019). Stochastically perturbed bred vectors in multi-scale
+    systems. *Q. J. R. Meteorol. Soc.* 145, 642-658. https://doi.org/10.1002/qj.3457
+
     Examples
     --------
     >>> collapsed = xr.Dataset({"X": ("member", np.ones(3)),

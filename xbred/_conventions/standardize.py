@@ -205,6 +205,10 @@ def standardize(
     -------
     Dataset or DataArray
 
+    See Also
+    --------
+    open_states : Open a series of files in this way.
+
     Examples
     --------
     >>> rho = ("eta_rho", "xi_rho")

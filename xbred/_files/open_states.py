@@ -322,6 +322,12 @@ def open_states(
     -------
     Dataset
 
+    See Also
+    --------
+    standardize : The same for data that are open already.
+    to_restarts : Write members back.
+    xbred.models.from_command : Run the model from these files.
+
     Examples
     --------
     >>> folder = getfixture("tmp_path")

@@ -170,6 +170,11 @@ def to_restarts(
     list of Path
         The files, in the order of the members.
 
+    See Also
+    --------
+    open_states : Read a model's files.
+    ensemble : Make the members.
+
     Examples
     --------
     >>> folder = getfixture("tmp_path")

@@ -216,6 +216,16 @@ def balance(
     -------
     Dataset or DataArray
 
+    See Also
+    --------
+    spbv : With ``shared=True``, it starts the fewest waves.
+    difference_vectors : A cold start that is balanced already.
+
+    References
+    ----------
+    Smith, J. O. *Spectral Audio Signal Processing*, on the Dolph-Chebyshev window.
+    https://www.dsprelated.com/freebooks/sasp/Dolph_Chebyshev_Window_Definition.html
+
     Examples
     --------
     Here ``slow`` stays, while ``u`` and ``v`` turn once in each unit of time.

@@ -220,6 +220,16 @@ def ensemble(
     Dataset or DataArray
         With the control's attributes and precision, and members numbered from 0.
 
+    See Also
+    --------
+    forecast : Run the members.
+    to_restarts : Write them as a model's files.
+
+    References
+    ----------
+    Toth, Z. and Kalnay, E. (1997). Ensemble forecasting at NCEP and the breeding method. *Mon. Wea.
+    Rev.* 125, 3297-3319.
+
     Examples
     --------
     >>> vectors = xr.Dataset({"t": ("member", [1.0, 2.0])})

@@ -61,6 +61,11 @@ def add_noise(
     -------
     Dataset or DataArray
 
+    See Also
+    --------
+    random_vectors : Noise of a given size, without the state.
+    assimilate : Takes the result as observations, or as a first ensemble.
+
     Examples
     --------
     >>> noisy = xr.Dataset({"t": 280.0}).bred.add_noise({"t": 2.0}, members=10_000, rng=0)

@@ -111,6 +111,11 @@ def integrate(
     Dataset or DataArray
         The last state, or with ``every`` the trajectory.
 
+    See Also
+    --------
+    forecast : Runs along ``init`` and ``lead``.
+    breed, lyapunov : Take the result as their control.
+
     Examples
     --------
     >>> model = xbred.models.Lorenz96()
@@ -185,6 +190,12 @@ def forecast(
     Returns
     -------
     Dataset or DataArray
+
+    See Also
+    --------
+    ensemble : Make the initial states.
+    crps, spread_error, rank_histogram : Score the result.
+    integrate : A run along ``time``, without leads.
 
     Examples
     --------

@@ -58,6 +58,16 @@ def project(
     DataArray
         For each vector, along ``lyapunov_index``. Nothing is averaged.
 
+    See Also
+    --------
+    lyapunov, singular_vectors : Find the vectors to project on.
+    xbred.plot.projection : Draw the result.
+
+    References
+    ----------
+    Giggins, B. and Gottwald, G. A. (2019). Stochastically perturbed bred vectors in multi-scale
+    systems. *Q. J. R. Meteorol. Soc.* 145, 642-658. https://doi.org/10.1002/qj.3457
+
     Examples
     --------
     >>> axes = xr.DataArray(np.eye(2), dims=("lyapunov_index", "x"))
@@ -130,6 +140,17 @@ def mvl(
     -------
     Dataset
         ``log_mean`` and ``log_variance``, along the other batch dimensions.
+
+    See Also
+    --------
+    growth_rate : The growth alone.
+    xbred.plot.mvl : Draw the diagram.
+
+    References
+    ----------
+    Giggins, B. and Gottwald, G. A. (2019). Stochastically perturbed bred vectors in multi-scale
+    systems. *Q. J. R. Meteorol. Soc.* 145, 642-658. https://doi.org/10.1002/qj.3457
+    They take the diagram from Gutiérrez et al. (2008).
 
     Examples
     --------
@@ -221,6 +242,12 @@ def growth_rate(
     DataArray
         For each vector and interval, labelled with the interval's end. With ``timedelta64``
         leads the rate is per second.
+
+    See Also
+    --------
+    breed, cycle : With ``growth=True``, they record the growth.
+    lyapunov : The rates of infinitesimal vectors.
+    xbred.plot.growth : Draw the growth through the cycles.
 
     Examples
     --------

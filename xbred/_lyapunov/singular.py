@@ -238,6 +238,11 @@ def singular_vectors(
     -------
     SingularVectors
 
+    See Also
+    --------
+    lyapunov : The vectors that grow most in the long run.
+    project : Compare other vectors with these.
+
     Examples
     --------
     >>> like = xr.DataArray([1.0, 1.0], dims="k", name="y")

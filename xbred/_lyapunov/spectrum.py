@@ -220,6 +220,19 @@ def lyapunov(
     -------
     Lyapunov
 
+    See Also
+    --------
+    breed : Vectors of finite size.
+    singular_vectors : Those that grow most in a given time.
+    project : Compare other vectors with these.
+    xbred.plot.spectrum : Draw the exponents.
+
+    References
+    ----------
+    Giggins, B. and Gottwald, G. A. (2019). Stochastically perturbed bred vectors in multi-scale
+    systems. *Q. J. R. Meteorol. Soc.* 145, 642-658. https://doi.org/10.1002/qj.3457
+    Like them, xbred finds covariant vectors by the method of Ginelli et al. (2007).
+
     Examples
     --------
     >>> model = xbred.models.Lorenz63()
@@ -264,6 +277,10 @@ def kaplan_yorke(exponents: xr.DataArray) -> xr.DataArray:
     Returns
     -------
     DataArray
+
+    See Also
+    --------
+    lyapunov : Finds the exponents.
 
     Examples
     --------

@@ -23,6 +23,10 @@ class Metric(ABC):
     Its methods take plain arrays whose last axis is the flat state, without land.
     You do not build one yourself.
 
+    See Also
+    --------
+    rescale : Passes it to a function that is given as ``how=``.
+
     Examples
     --------
     >>> def mean_size(vectors, delta, metric):

@@ -49,6 +49,11 @@ class Norm:
         scale or region, and get no white noise. A name may be the one that another file of the
         model uses, such as WRF's ``U`` for ``U_2``.
 
+    See Also
+    --------
+    norm : Measure vectors in it.
+    rescale : Bring vectors to a size in it.
+
     Examples
     --------
     >>> vector = xr.Dataset({"u": ("x", [3.0, 4.0])})

@@ -35,6 +35,11 @@ class Interpolate:
     Winds and currents are vectors. Components along the axes of a turned grid are turned to east
     and north, unless the observations are marked as along the grid too.
 
+    See Also
+    --------
+    etkf, assimilate : Assimilate a table of observations.
+    match : Verify a forecast at stations.
+
     Examples
     --------
     >>> forecast = xr.Dataset({"t": (("member", "x"), [[0.0, 2], [2, 4]])}, {"x": [0, 10]})

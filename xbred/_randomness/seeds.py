@@ -30,6 +30,10 @@ class LabelSeed:
     seed : int
         Not negative.
 
+    See Also
+    --------
+    spbv, random_vectors, add_noise : Verbs that draw random numbers.
+
     Examples
     --------
     >>> zeros = xr.DataArray(np.zeros(5), {"member": range(5)})

@@ -93,6 +93,12 @@ def rmse(
     Dataset or DataArray
         The score of each variable.
 
+    See Also
+    --------
+    spread_error : The error beside the spread.
+    crps : A score of the whole ensemble.
+    match : The pair that is scored, for other libraries.
+
     Examples
     --------
     >>> forecast = xr.Dataset({"t": ("member", [1.0, 3.0])})
@@ -131,6 +137,11 @@ def spread(
     Returns
     -------
     Dataset or DataArray
+
+    See Also
+    --------
+    spread_error : The spread beside the error.
+    dimension : How many directions the spread has.
 
     Examples
     --------
@@ -173,6 +184,17 @@ def crps(
     Returns
     -------
     Dataset or DataArray
+
+    See Also
+    --------
+    energy_score : The same for whole fields.
+    compare : Confidence intervals of differences.
+    xbred.plot.score : Draw it against the lead.
+
+    References
+    ----------
+    Gneiting, T. and Raftery, A. E. (2007). Strictly proper scoring rules, prediction, and
+    estimation. *J. Am. Stat. Assoc.* 102, 359-378. https://doi.org/10.1198/016214506000001437
 
     Examples
     --------
@@ -269,6 +291,16 @@ def spread_error(
     Returns
     -------
     Dataset or DataArray
+
+    See Also
+    --------
+    rank_histogram : Another test of the spread.
+    xbred.plot.spread_error : Draw the one against the other.
+
+    References
+    ----------
+    Giggins, B. and Gottwald, G. A. (2019). Stochastically perturbed bred vectors in multi-scale
+    systems. *Q. J. R. Meteorol. Soc.* 145, 642-658. https://doi.org/10.1002/qj.3457
 
     Examples
     --------

@@ -207,6 +207,11 @@ def compare(
         For each variable, its mean, and ``<name>_difference``: ``scheme`` minus ``versus``. Each
         has an ``_interval`` along ``bound``.
 
+    See Also
+    --------
+    crps, rmse : Scores to compare; their ``dim=`` must leave the starts.
+    xbred.experiment.hindcast : Makes the forecasts too.
+
     Examples
     --------
     >>> crps = xr.DataArray([[1.0, 5, 3, 7], [2, 6, 4, 8]], dims=("scheme", "init"), name="X")

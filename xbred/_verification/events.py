@@ -129,6 +129,16 @@ def brier(
     -------
     Dataset or DataArray
 
+    See Also
+    --------
+    reliability : Observed frequency by forecast probability.
+    crps : This score, integrated over all thresholds.
+
+    References
+    ----------
+    Gneiting, T. and Raftery, A. E. (2007). Strictly proper scoring rules, prediction, and
+    estimation. *J. Am. Stat. Assoc.* 102, 359-378. https://doi.org/10.1198/016214506000001437
+
     Examples
     --------
     >>> forecast = xr.Dataset({"t": ("member", [1.0, 3.0])})
@@ -200,6 +210,11 @@ def reliability(
         Observed frequencies along ``forecast_probability``, the bins' centres; NaN in an empty
         bin. For a variable ``t``, the coordinate ``t_samples`` counts the cases, and
         ``t_probability`` is their mean forecast probability.
+
+    See Also
+    --------
+    brier : One number for the same event.
+    xbred.plot.reliability : Draw the diagram.
 
     Examples
     --------

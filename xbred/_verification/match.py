@@ -197,6 +197,11 @@ def match(
     forecast, truth : Dataset or DataArray
         A forecast along starts and leads gains the coordinate ``valid_time``.
 
+    See Also
+    --------
+    crps, rmse : Scores, which pair their arguments in this way themselves.
+    Interpolate : How the forecast is taken to stations.
+
     Examples
     --------
     >>> labels = {"init": [0, 1], "lead": [1, 2]}

@@ -97,6 +97,17 @@ def rank_histogram(
         Counts along ``rank``, from 1 to N+1. Reach it as ``result["rank"]``, since
         ``result.rank`` is a method.
 
+    See Also
+    --------
+    spread_error : Another test of the spread.
+    xbred.plot.rank_histogram : Draw the counts.
+
+    References
+    ----------
+    Giggins, B. and Gottwald, G. A. (2019). Stochastically perturbed bred vectors in multi-scale
+    systems. *Q. J. R. Meteorol. Soc.* 145, 642-658. https://doi.org/10.1002/qj.3457
+    They call it a Talagrand diagram, and cite Hamill (2001) on how to read it.
+
     Examples
     --------
     >>> forecast = xr.Dataset({"t": ("member", [1.0, 3.0])})

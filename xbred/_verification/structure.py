@@ -131,6 +131,16 @@ def energy_score(
     -------
     Dataset or DataArray
 
+    See Also
+    --------
+    crps : The same for each point alone.
+    variogram_score : More sensitive to wrong correlations.
+
+    References
+    ----------
+    Gneiting, T. and Raftery, A. E. (2007). Strictly proper scoring rules, prediction, and
+    estimation. *J. Am. Stat. Assoc.* 102, 359-378. https://doi.org/10.1198/016214506000001437
+
     Examples
     --------
     >>> forecast = xr.DataArray([[3.0, 4.0], [0.0, 0.0]], dims=("member", "x"))
@@ -172,6 +182,16 @@ def explained_error(
     Returns
     -------
     Dataset or DataArray
+
+    See Also
+    --------
+    energy_score, variogram_score : Other scores of whole fields.
+    dimension : How many directions the vectors span.
+
+    References
+    ----------
+    Wei, M. and Toth, Z. (2003). A new measure of ensemble performance: perturbation versus error
+    correlation analysis (PECA). *Mon. Wea. Rev.* 131, 1549.
 
     Examples
     --------

@@ -127,6 +127,16 @@ def variogram_score(
     -------
     Dataset or DataArray
 
+    See Also
+    --------
+    energy_score, explained_error : Other scores of whole fields.
+
+    References
+    ----------
+    Scheuerer, M. and Hamill, T. M. (2015). Variogram-based proper scoring rules for probabilistic
+    forecasts of multivariate quantities. *Mon. Wea. Rev.* 143, 1321-1334.
+    https://doi.org/10.1175/MWR-D-14-00269.1
+
     Examples
     --------
     >>> forecast = xr.DataArray([[0.0, 4.0], [4.0, 0.0]], dims=("member", "x"))

@@ -95,6 +95,11 @@ def hindcast(
         ``chosen_delta_range``, within which the CRPS stays within 2% of the least.
         ``tried_delta`` and ``tried_crps`` hold the trials.
 
+    See Also
+    --------
+    twin_experiment : Score against a known truth.
+    open_run : Read the result again.
+
     Examples
     --------
     >>> model = xbred.models.Lorenz63()

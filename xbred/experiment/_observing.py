@@ -32,6 +32,10 @@ class Observing:
     inflation, operator, localization, rotate, reject, relaxation, window
         As for `xbred.assimilate`. A window is a multiple of ``every``.
 
+    See Also
+    --------
+    xbred.assimilate : The filter that it sets up.
+
     Examples
     --------
     >>> xbred.experiment.Observing(error_std=1.0, every=0.05, members=24).inflation

@@ -116,6 +116,10 @@ def open_run(folder: str | PathLike[str]) -> xr.Dataset:
     Dataset
         What `twin_experiment` or `hindcast` returned.
 
+    See Also
+    --------
+    twin_experiment, hindcast : With ``folder=``, they write what this reads.
+
     Examples
     --------
     >>> xbred.experiment.open_run("nowhere")

@@ -56,6 +56,10 @@ class Scheme:
         The span over which `xbred.balance` filters the vectors, last of all. Those of the analysis
         ensemble are then centred again.
 
+    See Also
+    --------
+    xbred.rescale, xbred.spbv, xbred.rdbv, xbred.balance : The steps of a scheme.
+
     Examples
     --------
     >>> xbred.experiment.Scheme(how="orthogonal", perturb="spbv").sigma

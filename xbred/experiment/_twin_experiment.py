@@ -109,6 +109,17 @@ def twin_experiment(
         ``<name>_interval``. ``<name>_difference`` is ``scheme`` minus ``versus``, and
         ``each_<name>`` holds the single forecasts. Also ``rank_count`` and ``model_runs``.
 
+    See Also
+    --------
+    hindcast : Score against analyses.
+    open_run : Read the result again.
+    xbred.compare : How the intervals are made.
+
+    References
+    ----------
+    Giggins, B. and Gottwald, G. A. (2019). Stochastically perturbed bred vectors in multi-scale
+    systems. *Q. J. R. Meteorol. Soc.* 145, 642-658. https://doi.org/10.1002/qj.3457
+
     Examples
     --------
     >>> model = xbred.models.Lorenz63()

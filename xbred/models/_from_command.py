@@ -205,6 +205,11 @@ def from_command(
     Model
         For every verb but `xbred.singular_vectors`, which needs an adjoint.
 
+    See Also
+    --------
+    xbred.open_states, xbred.to_restarts : Read and write the program's files.
+    from_step : A model that runs in Python.
+
     Examples
     --------
     >>> import sys

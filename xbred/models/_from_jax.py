@@ -250,6 +250,11 @@ def from_jax(step: JaxStep, like: xr.Dataset | xr.DataArray, dt: Duration) -> Mo
     -------
     Model
 
+    See Also
+    --------
+    from_rhs : Equations in NumPy.
+    from_step : Any Python code.
+
     Examples
     --------
     >>> state = xr.Dataset({"y": 8.0})

@@ -195,6 +195,10 @@ def from_rhs(
     -------
     Model
 
+    See Also
+    --------
+    from_jax, from_step, from_command : Models that take their own time steps.
+
     Examples
     --------
     >>> state = xr.Dataset({"y": 1.0})

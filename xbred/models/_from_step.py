@@ -156,6 +156,11 @@ def from_step(step: Step, *, dt: Duration | None = None) -> Model:
     -------
     Model
 
+    See Also
+    --------
+    from_rhs, from_jax : Models with exact tangents and adjoints.
+    from_command : A program that reads and writes files.
+
     Examples
     --------
     >>> halving = xbred.models.from_step(lambda states, start, duration: states * 0.5**duration)

@@ -28,6 +28,11 @@ class Lorenz63(BuiltIn):
     sigma, rho, beta : float
         The parameters of the equations.
 
+    See Also
+    --------
+    Lorenz96 : A small model with a direction in space.
+    from_rhs : Your own equations.
+
     Examples
     --------
     >>> list(xbred.models.Lorenz63().initial_state(rng=0))

@@ -29,6 +29,10 @@ class Lorenz96(BuiltIn):
     dt : float
         Time step.
 
+    See Also
+    --------
+    TwoScaleLorenz96 : The same ring with fast variables.
+
     Examples
     --------
     >>> xbred.models.Lorenz96().initial_state(rng=0).X.shape

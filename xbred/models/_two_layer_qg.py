@@ -41,6 +41,11 @@ class TwoLayerQG(BuiltIn):
         Time step. By default 0.1, halved until it is at most 0.13 of the grid's spacing over
         :math:`\max(1, U^2)`. Less drag makes faster eddies, which may need a shorter one.
 
+    See Also
+    --------
+    Lorenz96 : A far cheaper model.
+    from_step : Your own gridded model.
+
     Examples
     --------
     >>> dict(xbred.models.TwoLayerQG(n=16).initial_state(rng=0, spinup=1).sizes)

@@ -36,6 +36,17 @@ class TwoScaleLorenz96(BuiltIn):
     dt : float
         Time step.
 
+    See Also
+    --------
+    Lorenz96 : The slow ring alone.
+    xbred.spbv : Perturbs the fast variables.
+
+    References
+    ----------
+    Giggins, B. and Gottwald, G. A. (2019). Stochastically perturbed bred vectors in multi-scale
+    systems. *Q. J. R. Meteorol. Soc.* 145, 642-658. https://doi.org/10.1002/qj.3457
+    They take the model from Lorenz (1996).
+
     Examples
     --------
     >>> xbred.models.TwoScaleLorenz96(K=8, J=4).initial_state(rng=0).Y.shape
