@@ -333,7 +333,9 @@ def heights_of(grid: Grid, field: Field) -> list[Heights]:
                         holds_values=recipe.holds_values,
                     )
                 )
-    return list(_with_ground(options, grid_coords, field)) if dim else options
+    if not dim and {heights.kind for heights in options} != {"pressure"}:
+        return options  # A single height, such as 2 m, is not turned into an altitude.
+    return list(_with_ground(options, grid_coords, field))
 
 
 def unmatched_levels(

@@ -72,9 +72,9 @@ def _on(
     if heights.holds_values:
         levels = np.where(in_columns(heights.holds_values()), levels, np.nan)
     slack = _slack(heights, levels)
-    if heights.dim is None:  # a row without a level is of the surface, as the field may be
-        rows = np.where(np.isnan(rows), levels, rows)
-    level_index, weights = _between_levels(levels, rows, slack)
+    # A row without a level is of the surface, as a field with a single level may be.
+    wanted = np.where(np.isnan(rows), levels, rows) if heights.dim is None else rows
+    level_index, weights = _between_levels(levels, wanted, slack)
     # One low corner must not bring in a row that is under the ground at its own position. Where the
     # levels follow the terrain, the lowest of them counts as the ground.
     downwards = 1 if heights.kind in ("pressure", "depth") else -1
