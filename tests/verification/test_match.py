@@ -224,3 +224,16 @@ def test_winds_along_other_axes_are_reported_and_turned_at_every_point():
     with pytest.warns(xbred.XbredWarning, match="along the grid's axes in only one"):
         forecast.bred.rmse(truth)
     assert_allclose(errors_at(forecast, truth, "u"), 0, atol=1e-3)
+
+
+def test_a_table_may_be_indexed_by_a_position():
+    errors = errors_at(forecast_of(), table_of([2, 2, 3]).set_index("lat"))
+    assert_allclose(errors.mean("member"), [[0.001] * 3, [0.002] * 3], atol=1e-9)
+
+
+def test_a_selected_level_may_lie_under_the_ground():
+    forecast = forecast_of().isel(lead=0).assign_coords(level=((), 850, {"units": "hPa"}))
+    surface = xr.where(forecast.init == DAYS[1], 800.0, 900.0) + 0 * forecast.t
+    forecast["sp"] = surface.assign_attrs(units="hPa", standard_name="surface_air_pressure")
+    errors = errors_at(forecast, table_of([1, 2, 2]).assign(pressure=[850, 850, np.nan]))
+    assert_array_equal(errors.isnull().any("member"), [False, True, False])

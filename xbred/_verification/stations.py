@@ -17,7 +17,8 @@ from .._kernels.arrays import Array
 from .._labels.labels import Labels
 from .._metadata.values import indices_of, kind_of, seconds_since, show_labels
 from .._metadata.variables import as_floats
-from .._observing.columns import ABOUT_ROWS, spelled_as
+from .._observing.columns import ABOUT_ROWS, Column, is_place, spelled_as
+from .._observing.dates import date_evidence
 from .._observing.interpolation import stencil_of
 from .._observing.sampling import OBSERVED, Predictor
 from .._observing.tables import Table, read_table
@@ -224,17 +225,28 @@ def _warn_of_unmatched(forecast: Description, truth: xr.Dataset, table: Table | 
         )
 
 
+def _with_rows_of_its_own(truth: xr.Dataset, forecast: Layout) -> xr.Dataset:
+    """A table whose index is named like a dimension of the forecast would pass for its grid."""
+    columns = {str(name): truth.variables[name] for name in truth if name not in forecast.names}
+    is_table = len(truth.dims) == 1 and any(
+        item.dims and (is_place(Column.of(name, item)) or date_evidence(item, named_so=False))
+        for name, item in columns.items()
+    )
+    clashing = set(truth.dims) & set(forecast.state_sizes) if is_table else set()
+    return truth.drop_indexes(clashing, errors="ignore").rename_dims(dict.fromkeys(clashing, "row"))
+
+
 def at_observations(forecast: Description, truth: object) -> tuple[xr.Dataset, xr.Dataset]:
     """The forecast where the truth was observed, and the truth. Their units may still differ."""
     layout = forecast.layout
     is_named = isinstance(truth, xr.DataArray) and truth.name in layout.names
     labels = read_truth(truth.to_dataset() if is_named else truth, layout.names)  # type: ignore[attr-defined]
-    table = read_table(labels.data, layout)
+    data, dims = _with_rows_of_its_own(labels.data, layout), None
+    table = read_table(data, layout)
     if table and not table.rows.count:
         raise ValueError(f"{TRUTH} has no rows, so there is nothing to match.")
-    _warn_of_unmatched(forecast, labels.data, table)
+    _warn_of_unmatched(forecast, data, table)
     # A series at stations keeps its dimensions, as another grid does. The rest become rows.
-    data, dims = labels.data, None
     if table and table.as_stored is not None:
         data = table.as_stored
     elif table:
