@@ -71,11 +71,11 @@ class Stencil:
 
     def part(self, selected: Array | slice) -> "Stencil":
         """The stencil of the ``selected`` observations."""
-        arrays = (
+        across, up, factors = (
             None if weights is None else weights[selected]
             for weights in (self.across, self.up, self.factors)
         )
-        return Stencil(self.columns[selected], *arrays)
+        return Stencil(self.columns[selected], across, up, factors)
 
     def combine(self, values: Array) -> Array:
         """The predictions, from the values of all the ``columns`` along the last axis."""
