@@ -10,7 +10,7 @@ Nothing here knows of rows and columns, so all grids cost the same. The classes 
 arrays, because kernels can take those as arguments.
 """
 
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,6 +79,7 @@ class Patches(NamedTuple):
     def of(cls, points: Array, period: Array | None, size: int) -> "Patches":
         """Patches of up to ``size`` points, or more where points coincide."""
         points, period = in_space(points), in_space(np.zeros(3) if period is None else period)
+        points = np.ascontiguousarray(points)  # or each `take` below would copy them all
         tree = tree_of(points, np.zeros(3), size)
         # Walk the tree from left to right. A leaf, which has no split_dim, is a run of
         # tree.indices.
@@ -88,12 +89,16 @@ class Patches(NamedTuple):
                 firsts.append(node.start_idx)
             else:
                 pending += node.greater, node.lesser
-        axes = np.ascontiguousarray(points.take(tree.indices, axis=0).T)
+        starts, order = np.array([*firsts, len(points)]), tree.indices
+        axes = np.empty((3, len(points)), points.dtype)
+        for first, stop in pairwise(starts.tolist()):
+            # In their given order, the values at a patch's points lie closest together in memory.
+            order[first:stop].sort()
+            axes[:, first:stop] = points.take(order[first:stop], axis=0).T
         # The ball of a patch is the one through the corners of its bounding box.
         low, high = (end.reduceat(axes, firsts, axis=1).T for end in (np.minimum, np.maximum))
         radii = np.linalg.norm(high - low, axis=1) / 2
-        starts = np.array([*firsts, len(points)])
-        return cls(starts, tree.indices, axes, period, (low + high) / 2, radii)
+        return cls(starts, order, axes, period, (low + high) / 2, radii)
 
     def candidates(self, tree: Any, reach: float, patches: slice = slice(None)) -> RaggedArray:
         """For each of these patches, the points of ``tree`` that may be within ``reach`` of it.

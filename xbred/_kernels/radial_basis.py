@@ -18,7 +18,7 @@ import numpy as np
 
 from .arrays import Array
 from .patches import Patches, RaggedArray, tree_of
-from .threads import for_each, run_parallel, split
+from .threads import for_each, split
 
 # A patch has up to this many points, unless that would make too many patches.
 _PATCH = 256
@@ -28,6 +28,14 @@ _MOST_PATCHES = 4096
 # additions, and with it the bits, does not depend on the number of threads.
 _SHARES = 8
 _FEW_POINTS = 2**12  # up to this many points, the work is not worth sharing
+# Rows that share a pass over the basis share the cost of working it out. So a pass takes this many
+# values, and on a large grid still this many rows, lest the passes multiply as the grid grows.
+_VALUES_AT_ONCE, _FEWEST_ROWS = 2**25, 24
+
+
+def values_at_once(points: int) -> int:
+    """How many values to hand to a `RadialBasis` at a time, in rows of so many points."""
+    return max(_VALUES_AT_ONCE, _FEWEST_ROWS * points)
 
 
 def _thinned(points: Array, period: Array | None, spacing: float) -> tuple[Patches, Array]:
@@ -37,24 +45,10 @@ def _thinned(points: Array, period: Array | None, spacing: float) -> tuple[Patch
     """
     from .neighbours import thin
 
-    def with_adjacent() -> tuple[Patches, RaggedArray]:
-        patches = Patches.of(points, period, max(_PATCH, len(points) // _MOST_PATCHES))
-        centres = tree_of(patches.centres, patches.period)
-        return patches, patches.candidates(centres, spacing + patches.radii.max())
-
-    def by_position() -> Array:
-        # Visiting the points by their coordinates gives the same nodes however the grid is stored.
-        # Rounding keeps noise in the last bits from changing that order.
-        return np.lexsort(np.round(points.T / spacing, 6))
-
-    jobs: list[Callable[[], Any]] = [with_adjacent, by_position]
-    (patches, adjacent), order = run_parallel(lambda job: job(), jobs)
-    sorted_index = np.empty_like(patches.order)
-    sorted_index[patches.order] = np.arange(sorted_index.size)
-    queue = sorted_index[order]
-    patch_of = np.repeat(np.arange(patches.radii.size), np.diff(patches.starts))
-    chosen = thin(patches, adjacent, queue, patch_of, spacing)
-    return patches, np.ascontiguousarray(patches.axes[:, queue[chosen[queue]]].T)
+    patches = Patches.of(points, period, max(_PATCH, len(points) // _MOST_PATCHES))
+    centres = tree_of(patches.centres, patches.period)
+    adjacent = patches.candidates(centres, spacing + patches.radii.max())
+    return patches, np.ascontiguousarray(patches.axes[:, thin(patches, adjacent, spacing)].T)
 
 
 @dataclass(frozen=True)
@@ -108,6 +102,13 @@ class RadialBasis:
         # Shares write to different points, so more of them balance the load and change no bit.
         for_each(lambda share: to_points(*share, coefficients, out), self._shares(8 * _SHARES))
         return out
+
+    def write_to(self, out: Array, coefficients: Array) -> Array:
+        """Replace ``out``, which is (row, point), with ``coefficients @ B.T``, and return it."""
+        # The threads share the clearing too, since the first touch of new memory is slow.
+        parts = split(len(out), _SHARES if self.patches.order.size > _FEW_POINTS else 1)
+        for_each(lambda rows: out[rows].fill(0), parts)
+        return self.add_to(out, coefficients)
 
     def to_points(self, coefficients: Array, dtype: Any = np.float64) -> Array:
         """``coefficients @ B.T``: a field on the points for each row of values at the nodes."""
