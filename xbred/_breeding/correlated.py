@@ -1,22 +1,24 @@
 """Smooth noise of unit variance, the same on all levels of a variable."""
 
+import math
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
+import xarray as xr
 
 from .._common.cache import RecentCache
 from .._grid.grid import Grid
 from .._grid.seams import Seam, wrapped
 from .._kernels.arrays import Array
-from .._kernels.radial_basis import RadialBasis
+from .._kernels.radial_basis import RadialBasis, values_at_once
 from .._randomness.noise import Noise
 from .._randomness.streams import Streams
 from .._state.layout import Field, Fields
 from .._state.whole_states import flat_index
 from .._tiles.chunks import chunked_like
 from .._tiles.tiling import Tiling
-from .separation import VALUES_AT_ONCE
 
 _PURPOSE = "Correlated noise"
 
@@ -45,15 +47,22 @@ class CorrelatedNoise:
         numbers = self.streams.of_states(layout)
         # The first basis is built now, so that a bad grid fails at the call and not in a task.
         self.recent.get(0, partial(self._radial_basis, 0))
+        maps: dict[Hashable, xr.Variable] = {}
         for item in layout.only(self.names).fields:
             horizontal = self.grid.site_sizes(item, _PURPOSE)
-            maps = Tiling(horizontal, horizontal, most_values=VALUES_AT_ONCE).map(
-                partial(self._fill, item),
-                chunked_like(numbers, fields[item.name]),
-                flat_index(layout.moving_dims),
-                dtype=item.dtype,
-            )
-            noise[item.name] = Noise(np.array, [maps])
+            streams = chunked_like(numbers, fields[item.name])
+            # A shared field is made once for all variables that have the same sites.
+            sites = self.grid.coordinates(item, _PURPOSE).value, tuple(horizontal.items())
+            key = (sites, item.dtype, streams.chunks) if self.shared else item.name
+            if key not in maps:
+                most_values = values_at_once(math.prod(horizontal.values()))
+                maps[key] = Tiling(horizontal, horizontal, most_values=most_values).map(
+                    partial(self._fill, item),
+                    streams,
+                    flat_index(layout.moving_dims),
+                    dtype=item.dtype,
+                )
+            noise[item.name] = Noise(np.array, [maps[key]])
         return noise
 
     def _radial_basis(self, grid_index: int) -> tuple[RadialBasis, dict[str, int]]:
@@ -76,7 +85,7 @@ class CorrelatedNoise:
     def _fill(self, item: Field, out: Array, numbers: Array, grid_indices: Array) -> None:
         """Write to ``out`` one map of noise for each stream in ``numbers``."""
         numbers, grid_indices = map(np.ravel, np.broadcast_arrays(numbers, grid_indices))
-        maps = out.reshape(numbers.size, -1)
+        maps = np.ascontiguousarray(out).reshape(numbers.size, -1)
         for grid_index in np.unique(grid_indices):
             radial_basis, firsts = self.recent.get(
                 grid_index, partial(self._radial_basis, int(grid_index))
@@ -86,7 +95,11 @@ class CorrelatedNoise:
                 self._heights(item.name, number, len(radial_basis.nodes))
                 for number in numbers[rows]
             ]
-            maps[rows] = radial_basis.to_points(np.array(heights), out.dtype)[
-                :, first : first + maps.shape[1]
-            ]
-        out[...] = maps.reshape(out.shape)  # This matters only if the first reshape made a copy.
+            if maps.shape == (rows.size, radial_basis.patches.order.size):
+                # All rows and all sites are wanted, so no copy is needed.
+                radial_basis.write_to(maps, np.array(heights))
+            else:
+                everywhere = radial_basis.to_points(np.array(heights), out.dtype)
+                maps[rows] = everywhere[:, first : first + maps.shape[1]]
+        if not np.may_share_memory(maps, out):  # A tile that is not contiguous was copied.
+            out[...] = maps.reshape(out.shape)

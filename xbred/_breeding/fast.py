@@ -1,6 +1,6 @@
 """The fast part of a vector: some variables, or the small scales of a field."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
@@ -121,6 +121,14 @@ def _zero_where_parent_is(out: Array, values: Array, parent: Array) -> None:
     out[...] = np.where(parent == 0, 0, values)
 
 
+def _less_kept(out: Array, values: Array, fast: Array, is_kept: Array) -> None:
+    np.subtract(values, fast if is_kept.all() else fast * is_kept, out=out)
+
+
+def _plus_kept(out: Array, values: Array, fast: Array, is_kept: Array) -> None:
+    np.add(values, fast if is_kept.all() else fast * is_kept, out=out)
+
+
 def _confined_scales(
     scales: SmallScales, constraints: Constraints, parents: Fields, fields: Fields
 ) -> dict[str, xr.Variable]:
@@ -231,18 +239,27 @@ class FastPart:
         """Return the fast part of ``changed``, which was made from the fast part ``fast``.
 
         Confined scales are no exact projection, and a second pass would alter ``fast`` even if
-        nothing had changed. So there only the change is projected.
+        nothing had changed. So there only the change is projected, and to save memory ``changed``
+        is overwritten.
         """
         if self.parents is None:
             return self.project(changed)
-        layout, kept = self.bound_norm.grid.layout, dict(fast)
+        layout = self.bound_norm.grid.layout
+        items, is_kept = layout.only(fast).fields, dict.fromkeys(fast, xr.Variable((), True))
         if not Constraints.of(layout):
             # Lazy vectors may turn out to have no zeros, and then get the bits of those in memory.
-            for item in layout.only(fast).fields:
-                has_zeros = (self.parents[item.name] == 0).any(list(item.sizes))
-                kept[item.name] = fast[item.name] * has_zeros
-        change = self.project({name: changed[name] - kept[name] for name in changed})
-        return {name: change[name] + kept[name] for name in change}
+            for item in items:
+                is_kept[item.name] = ~self.parents[item.name].all(list(item.sizes))
+
+        def combined(function: Callable[..., None], fields: Fields) -> dict[str, xr.Variable]:
+            return {
+                item.name: layout.tiling(item).map(
+                    function, fields[item.name], fast[item.name], is_kept[item.name], overwrite=True
+                )
+                for item in items
+            }
+
+        return combined(_plus_kept, self.project(combined(_less_kept, changed)))
 
     def size_keeping_factor(self, parents: Fields, old: Fields, new: Fields) -> xr.Variable:
         """Return the factor c for which ``parents - old + c new`` has the size of ``parents``.

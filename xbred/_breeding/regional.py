@@ -16,7 +16,7 @@ from .._grid.sites import Sites
 from .._kernels import status
 from .._kernels.arrays import Array
 from .._kernels.hashing import digest
-from .._kernels.radial_basis import RadialBasis
+from .._kernels.radial_basis import RadialBasis, values_at_once
 from .._kernels.threads import for_each, split
 from .._metadata.attributes import as_attribute
 from .._norms.bound_norm import BoundNorm
@@ -29,7 +29,6 @@ from .._state.whole_states import flat_index
 from .._tiles.chunks import in_whole_chunks
 from .._tiles.tiling import CORE, Tiling, finalize
 from .rescaler import ChunkedForm, Needs, Rescaler, RescalingScheme
-from .separation import VALUES_AT_ONCE
 
 _PURPOSE = "Regional rescaling"
 _SITE, _SUM = f"{CORE}_site", f"{CORE}_sum"
@@ -125,7 +124,7 @@ class Regional(RescalingScheme):
 
         def run(vectors: Array, delta: float, *_: Array) -> int:
             # The members go in groups, so that their maps of amplitude fit in memory.
-            groups = math.ceil(len(vectors) * is_valid.size / VALUES_AT_ONCE)
+            groups = math.ceil(len(vectors) * is_valid.size / values_at_once(is_valid.size))
             for rows in split(len(vectors), groups):
                 limit(vectors[rows], delta)
             return status.DONE
@@ -140,9 +139,9 @@ def _check_error_map(cap: Array) -> None:
         )
 
 
-def _smoothed(radial_basis: RadialBasis, rows: Array) -> Array:
-    """Smooth each row of values at the sites, by spreading it to the nodes and back."""
-    return radial_basis.to_points(radial_basis.to_nodes(rows, np.ones(rows.shape[1])))
+def _smooth(radial_basis: RadialBasis, rows: Array) -> Array:
+    """Smooth each row of values at the sites in place, by spreading it to the nodes and back."""
+    return radial_basis.write_to(rows, radial_basis.to_nodes(rows, np.ones(rows.shape[1])))
 
 
 @dataclass(frozen=True)
@@ -158,14 +157,14 @@ class _Smoother:
         # the basis twice, to the nodes and back, which widens the kernel by the root of 2.
         half_width = length / (0.548 * np.sqrt(2))
         radial_basis = sites.radial_basis(is_valid, half_width / 2, half_width)
-        (smooth,) = _smoothed(radial_basis, weights[None])
+        (smooth,) = _smooth(radial_basis, np.array([weights], float))
         # Far from the norm's region there is no weight. Dividing by infinity gives the amplitude 0
         # there, so that nothing is capped.
         return cls(radial_basis, np.where(smooth > 0, smooth, np.inf))
 
     def mean(self, sums: Array) -> Array:
-        """Turn (row, site) weighted sums into local means."""
-        smooth = _smoothed(self.radial_basis, sums)
+        """Turn (row, site) weighted sums into local means, which may overwrite them."""
+        smooth = _smooth(self.radial_basis, np.ascontiguousarray(sums))
         smooth /= self.weights
         return smooth
 

@@ -14,14 +14,13 @@ from .._grid.grid import Grid
 from .._grid.sites import Sites
 from .._kernels.arrays import Array
 from .._kernels.hashing import digest
+from .._kernels.radial_basis import values_at_once
 from .._norms.sums import TiledNorm
 from .._state.layout import Field, Fields
 from .._state.valid_points import check_tile
 from .._state.whole_states import flat_index
 
 PURPOSE = "A scale separation"
-# Tiles may be this large, because rows that share a pass over the radial basis share its cost.
-VALUES_AT_ONCE = 2**25
 
 # A fit is held by the weights alone, so in cells that have almost none it can take any size. One
 # that exceeds the largest value of its layer so many times is made again, with a floor under them.
@@ -71,7 +70,7 @@ class SmallScales:
             self.grid.layout.tiling(item),
             points=horizontal,
             whole=horizontal,
-            most_values=VALUES_AT_ONCE,
+            most_values=values_at_once(math.prod(horizontal.values())),
         )
         grid_indices = flat_index(self.grid.layout.moving_dims)
         # The norm goes in as operands, so that each task carries only its own tile of the weights.
@@ -141,7 +140,8 @@ def _project(
 
 def _has_run_away(values: Array, residuals: Array) -> Array:
     """For each row, whether its fit is far larger than any of its values."""
-    return np.asarray(abs(values - residuals).max(axis=1) > _RUNAWAY * abs(values).max(axis=1))
+    rows = zip(values, residuals, strict=True)  # Row by row, the temporaries stay small.
+    return np.array([abs(row - rest).max() > _RUNAWAY * abs(row).max() for row, rest in rows])
 
 
 def _fitter_on(
