@@ -6,8 +6,11 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
+from xbred._kernels import radial_basis as radial_basis_module
+from xbred._kernels.eigenvalues import correlation_eigenvalues
 from xbred._kernels.etkf import transform
 from xbred._kernels.radial_basis import RadialBasis
+from xbred._kernels.subspace import ensemble_dimension
 from xbred._labels.labels import Labels
 from xbred._randomness import noise
 from xbred._randomness.seeds import streams_of
@@ -35,8 +38,10 @@ def test_normals_are_numpys_from_any_tile(longest, monkeypatch):
     assert_array_equal(draws.values.reshape(2, -1), expected)
 
 
+@pytest.mark.parametrize("most_patches", [4096, 3])
 @pytest.mark.parametrize("period", [None, np.array([30.0, 0])])
-def test_the_radial_basis_equals_a_dense_matrix(period):
+def test_the_radial_basis_equals_a_dense_matrix(period, most_patches, monkeypatch):
+    monkeypatch.setattr(radial_basis_module, "_MOST_PATCHES", most_patches)
     generator = np.random.default_rng(0)
     points, weights = generator.uniform(0, 30, (5000, 2)), generator.uniform(size=5000)
     radial_basis = RadialBasis.of(points, period, spacing=2.0, half_width=3.0)
@@ -66,6 +71,44 @@ def test_the_radial_basis_equals_a_dense_matrix(period):
     )
     assert_allclose(radial_basis.to_nodes(values, weights), values * weights @ dense, atol=1e-12)
     assert_allclose(radial_basis.overlaps(weights).toarray(), dense.T * weights @ dense, atol=1e-12)
+
+
+@pytest.mark.parametrize("spacing", [0.5, 2.5, 40.0])
+def test_nodes_are_chosen_in_the_order_of_their_coordinates(spacing):
+    generator = np.random.default_rng(0)
+    lattice = generator.integers(0, 12, (1500, 3)).astype(float)  # with many ties and repeats
+    points = lattice + generator.normal(size=lattice.shape) * 1e-13
+    expected, covered = [], np.zeros(len(points), bool)
+    for index in np.lexsort(lattice.T):
+        if not covered[index]:
+            expected.append(points[index])
+            covered |= np.linalg.norm(points - points[index], axis=1) <= spacing
+    assert_array_equal(RadialBasis.of(points, None, spacing, spacing).nodes, expected)
+
+
+@pytest.mark.parametrize("members", [1, 2, 3, 20, 64])
+@pytest.mark.parametrize("rank", [1, 3, 100])
+def test_correlation_eigenvalues_are_lapacks(members, rank):
+    vectors = np.random.default_rng(0).normal(size=(70, members, rank))
+    vectors[1::4] = vectors[1::4, :1] + 1e-7 * vectors[1::4]  # nearly collapsed
+    vectors /= np.linalg.norm(vectors, axis=-1, keepdims=True)
+    vectors[2::4, ::2] = vectors[3] = 0
+    stack = vectors @ vectors.transpose(0, 2, 1)
+    stack[0] = np.eye(members)
+    values = correlation_eigenvalues(stack)
+    assert_allclose(values, np.linalg.eigvalsh(stack), rtol=0, atol=4e-15 * members)
+    assert not values[3].any()
+
+
+@pytest.mark.parametrize("radius", [0.5, 3, 40, 900])
+def test_every_window_has_its_own_points(radius):
+    values = np.random.default_rng(0).normal(size=(5, 1300))
+    values[:, 200:400] = 0
+    apart = abs(np.arange(1300)[:, None] - np.arange(1300))
+    inside = np.minimum(apart, 1300 - apart) <= radius
+    grams = (inside @ (values[:, None] * values).reshape(25, -1).T).reshape(-1, 5, 5)
+    dimensions = xr.DataArray(values, dims=("member", "sector")).bred.local_dimension(radius)
+    assert_allclose(dimensions, ensemble_dimension(grams), rtol=1e-9)
 
 
 @pytest.mark.parametrize("size", [0.05, 0.2, 1, 2.4, 30])

@@ -23,7 +23,10 @@ from .._state.valid_points import ValidPoints
 from .._state.whole_states import CachedByValidPoints, map_states
 
 _PURPOSE = "A local dimension"
-_PATCH = 48  # So many neighbouring windows share one search for the sites that may lie in them.
+# Up to so many neighbouring windows share one search for their sites, and the sums over those that
+# they have in common. With many members they are fewer, so that their Gram matrices have at most
+# so many values.
+_PATCH, _GRAM_VALUES = 1024, 2**21
 
 
 @dataclass(frozen=True)
@@ -34,28 +37,49 @@ class _Windows:
     ----------
     is_valid : For each point of the map, whether it is not land, and so the centre of a window.
     centres : Those centres, sorted into patches of neighbours.
-    tree : A search tree of all sites.
+    points, sites : The coordinates of all sites, and the sites sorted into patches.
+    tree : A search tree of the middles of those patches.
     columns : For each site, the positions of its values in the flat state.
     reach : The radius of a window, as a distance in a straight line.
     """
 
     is_valid: Array
     centres: Patches
+    points: Array
+    sites: Patches
     tree: Any
     columns: RaggedArray
     reach: float
 
     @classmethod
-    def of(cls, sites: Sites, valid: ValidPoints, centres: Array, radius: float) -> "_Windows":
+    def of(
+        cls, sites: Sites, valid: ValidPoints, centres: Array, radius: float, members: int
+    ) -> "_Windows":
         columns = columns_by_site(sites.of_value[valid.index], len(sites.points))
         is_valid = np.diff(columns.starts)[centres] > 0
-        patches = Patches.of(sites.points[centres[is_valid]], sites.surface.period, _PATCH)
-        tree = tree_of(in_space(sites.points), patches.period)
-        return cls(is_valid, patches, tree, columns, sites.surface.straight(radius))
+        size = min(_PATCH, 1 + _GRAM_VALUES // members**2)
+        patches = Patches.of(sites.points[centres[is_valid]], sites.surface.period, size)
+        points = in_space(sites.points)
+        is_same = np.array_equal(centres[is_valid], np.arange(len(points)))
+        all_sites = patches if is_same else Patches.of(points, patches.period, size)
+        tree = tree_of(all_sites.centres, patches.period)
+        reach = sites.surface.straight(radius)
+        return cls(is_valid, patches, points, all_sites, tree, columns, reach)
+
+    def _near(self, patch: int) -> tuple[Array, Array]:
+        """Return the `sites_near` a patch of centres."""
+        from .._kernels.windows import sites_near
+
+        centres, sites = self.centres, self.sites
+        farthest = self.reach + sites.radii.max()
+        candidates = centres.candidates(self.tree, farthest, slice(patch, patch + 1)).entries
+        middle = centres.centres[patch].copy()
+        return sites_near(sites, candidates, middle, centres.radii[patch], self.reach)
 
     def dimensions(self, ensemble: Array, factors: Array) -> Array:
         """Return the ensemble dimension in each window of a (member, value) array; NaN on land."""
-        from .._kernels.windows import window_grams
+        from .._kernels.eigenvalues import correlation_eigenvalues
+        from .._kernels.windows import tree_order, window_grams
 
         centres, values = self.centres, np.ascontiguousarray(ensemble.T)
         result = np.full(self.is_valid.size, np.nan)
@@ -63,12 +87,13 @@ class _Windows:
         positions = np.flatnonzero(self.is_valid)[centres.order]
 
         def work(patch: int) -> None:
-            near = centres.candidates(self.tree, self.reach, slice(patch, patch + 1)).entries
+            first, stop = centres.starts[patch : patch + 2]
+            in_patch = first + tree_order(centres.axes[:, first:stop].copy())
+            axes, near = centres.axes.take(in_patch, axis=1), self._near(patch)
             grams = window_grams(
-                centres, patch, near, self.tree.data, self.reach, self.columns, values, factors
+                axes, centres.period, *near, self.points, self.reach, self.columns, values, factors
             )
-            in_patch = slice(*centres.starts[patch : patch + 2])
-            result[positions[in_patch]] = ensemble_dimension(grams)
+            result[positions[in_patch]] = ensemble_dimension(grams, correlation_eigenvalues)
 
         for_each(work, range(centres.radii.size))
         return result
@@ -123,7 +148,9 @@ def local_dimension(
     @CachedByValidPoints
     def windows(valid: ValidPoints) -> _Windows:
         sites = grid.at(valid.grid_index).sites(_PURPOSE) if valid.grid_index else first_sites
-        return _Windows.of(sites, valid, centres.values.ravel(), radius)
+        return _Windows.of(
+            sites, valid, centres.values.ravel(), radius, description.data.sizes[member]
+        )
 
     def spanned(valid: ValidPoints, ensembles: Array) -> Array:
         factors = bound_norm.on(valid).factors
