@@ -1,6 +1,7 @@
 """The gridded verbs at operational size, against a few lines of xarray."""
 
 import json
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -71,33 +72,35 @@ def spbv(**options):
     return lambda v: lambda: v.bred.spbv(**{"fast": "v", "rng": 0} | options)
 
 
-# For each case: what prepares xbred's call, the hand-written rival, its name, and the target.
+# For each case: what prepares xbred's call, the hand-written rival, and its name.
 CASES = {
-    "spbv": (spbv(), plain, "plain", 0.7),
-    "ensemble": (ensemble, concatenated, "`xr.concat`", 1),
-    "norm": (lambda v: v.bred.norm, lambda v: xr.dot(v, v, dim=v.dims[1:]), "`xr.dot`", 1.5),
-    "dimension": (lambda v: v.bred.dimension, gram_dimension, "NumPy", 1),
-    "spbv(correlation=500)": (spbv(correlation=500), plain, "plain", 6),
-    "spbv(fast=ScaleSeparation(2000))": (spbv(fast=xbred.ScaleSeparation(2000)), plain, "plain", 6),
+    "spbv": (spbv(), plain, "plain"),
+    "ensemble": (ensemble, concatenated, "`xr.concat`"),
+    "norm": (lambda v: v.bred.norm, lambda v: xr.dot(v, v, dim=v.dims[1:]), "`xr.dot`"),
+    "dimension": (lambda v: v.bred.dimension, gram_dimension, "NumPy"),
+    "spbv(correlation=500)": (spbv(correlation=500), plain, "plain"),
+    "spbv(fast=ScaleSeparation(2000))": (spbv(fast=xbred.ScaleSeparation(2000)), plain, "plain"),
     "rescale(how=Regional(0.5, length=1000))": (
         lambda v: lambda: v.bred.rescale(1, how=xbred.Regional(0.5, length=1000)),
         plain,
         "plain",
-        6,
     ),
-    "etkf": (etkf, plain, "plain", 50),
-    "local_dimension(500)": (lambda v: lambda: v.bred.local_dimension(500), plain, "plain", None),
+    "etkf": (etkf, plain, "plain"),
+    "local_dimension(500)": (lambda v: lambda: v.bred.local_dimension(500), plain, "plain"),
 }
 SPATIAL = list(CASES)[4:]
+SMOOTHING = SPATIAL[:3]
 
 
 def alone(case, **size):
-    """The time of one call, and the peak memory of a process that does nothing else."""
+    """The seconds of one call, and the peak gigabytes of a process that does nothing else."""
+    # A small call loads the kernels first. Some are needed only once a field has several tiles.
+    warm_up = {"grid": size.get("grid", "regular"), "rows": 281 if case in SMOOTHING else 81}
     code = f"""
 import json, time
 from tests.benchmarks import gridded
 gridded.STATIONS = 300
-gridded.CASES[{case!r}][0](gridded.vectors({size.get("grid", "regular")!r}, rows=81))()
+gridded.CASES[{case!r}][0](gridded.vectors(**{warm_up!r}))()
 gridded.STATIONS = {STATIONS}
 call = gridded.CASES[{case!r}][0](gridded.vectors(**{size!r}))
 began = time.perf_counter()
@@ -106,40 +109,68 @@ seconds = time.perf_counter() - began
 kilobytes = open("/proc/self/status").read().split("VmHWM:")[1].split()[0]
 print(json.dumps([seconds, int(kilobytes) * 1024 / 1e9]))
 """
-    seconds, peak = json.loads(python(code))
+    return json.loads(python(code))
+
+
+def cost(seconds, peak):
     return f"{duration(seconds)}, {peak:.1f} GB"
 
 
-def gridded(cases=tuple(CASES)[:-1]):
+def compared(case, ours, rival, rivals_name, rounds):
+    ours, theirs = race(ours, rival, rounds=rounds)
+    return case, duration(ours), f"{rivals_name}, {duration(theirs)}", f"{ours / theirs:.3g}"
+
+
+def gridded(cases=tuple(CASES)):
     v = vectors()
 
-    def row(name):
-        prepare, rival, rivals_name, target = CASES[name]
-        rounds = 7 if name not in SPATIAL else 1 if name == "etkf" else 3
-        ours, theirs = race(prepare(v), lambda: rival(v), rounds=rounds)
-        verdict = "met" if ours / theirs <= target else "**missed**"
-        times = duration(ours), f"{rivals_name}, {duration(theirs)}"
-        return f"`{name}`", *times, f"{ours / theirs:.2g}", str(target), verdict
+    def rows():
+        for name in cases:
+            prepare, rival, rivals_name = CASES[name]
+            rounds = 3 if name in SMOOTHING else 1 if name in SPATIAL else 7
+            yield compared(f"`{name}`", prepare(v), partial(rival, v), rivals_name, rounds)
 
-    table(["Case", "xbred", "Other", "Ratio", "Target", ""], map(row, cases))
+    table(["Case", "xbred", "Other", "Ratio"], rows())
+
+
+def local_dimension():
+    gridded(["local_dimension(500)"])
+
+
+def shared():
+    """One smooth field for five variables, against white noise for each of them."""
+    v = vectors()
+    five = xr.Dataset({name: v.copy() for name in "abcde"})
+    row = compared(
+        "`spbv(correlation=500, shared=True)` on five variables",
+        lambda: five.bred.spbv(correlation=500, shared=True, rng=0),
+        lambda: [plain(variable) for variable in five.values()],
+        "plain on each",
+        rounds=3,
+    )
+    table(["Case", "xbred", "Other", "Ratio"], [row])
 
 
 def grids():
     kinds = "regular", "curvilinear", "unstructured"
-    rows = ((f"`{case}`", *(alone(case, grid=kind) for kind in kinds)) for case in SPATIAL)
+    rows = ((f"`{case}`", *(cost(*alone(case, grid=kind)) for kind in kinds)) for case in SPATIAL)
     table(["Case", *map(str.capitalize, kinds)], rows)
 
 
-def tenfold():
+def tenfold(cases=tuple(CASES), more_members=True):
     def row(case):
-        rows = (
-            91 if case.startswith(("etkf", "local")) else 721
-        )  # their cost is cubic in the members
-        sizes = (
-            {"rows": rows},
-            {"rows": round((rows - 1) * 10**0.5) + 1},
-            {"rows": rows, "members": 200},
-        )
-        return f"`{case}`", f"{180 / (rows - 1):g}°", *(alone(case, **size) for size in sizes)
+        # The cost of these two is cubic in the members, so they start from a coarser grid.
+        rows = 91 if case.startswith(("etkf", "local")) else 721
+        sizes = [{"rows": rows}, {"rows": round((rows - 1) * 10**0.5) + 1}]
+        sizes += [{"rows": rows, "members": 200}] * more_members
+        first, *larger = (alone(case, **size) for size in sizes)
+        growth = (f"{cost(*run)}: {run[0] / first[0]:.3g} times" for run in larger)
+        return f"`{case}`", f"{180 / (rows - 1):g}°", cost(*first), *growth
 
-    table(["Case", "Grid", "20 members", "10 × points", "10 × members"], map(row, CASES))
+    header = ["Case", "Grid", "20 members", "10 × points", *["10 × members"] * more_members]
+    table(header, map(row, cases))
+
+
+def smoothing():
+    """The part of `tenfold` in which the smoothing verbs get ten times the points."""
+    tenfold(SMOOTHING, more_members=False)
