@@ -71,6 +71,7 @@ class PlotAccessor(_Holder):
     spectrum = _method(plot.spectrum)
     projection = _method(plot.projection)
     mvl = _method(plot.mvl)
+    growth = _method(plot.growth)
     health = _method(plot.health)
 
 

@@ -17,6 +17,7 @@ from .._metadata.log_growth import LOG_GROWTH, RUN
 from .._metadata.quantities import SAME_QUANTITY, called, without_companions
 from .._programs.timeline import Timeline
 from .._studies.figures import as_png
+from ..plot._fields import is_map, shown_dims
 from .ledger import Ledger
 
 # The figure shows the first variable whose standard name has one of these words, in this order.
@@ -82,30 +83,19 @@ def _draw_vector(latest: Path, measured: list[str], axes: Any) -> None:
     with open_netcdf(latest / VECTORS) as vectors:
         field = _telling_field(vectors, measured)
     if field.ndim:
-        plot.snapshot(field, ax=axes)
-    # A vector has both signs, however unevenly, so its colours are centred on zero.
-    if largest := float(abs(field).max()):
-        for shading in (*axes.collections, *axes.images):
-            if shading.colorbar:
-                shading.set(cmap="RdBu_r", clim=(-largest, largest))
+        # A vector has both signs, however unevenly, so its colours are centred on zero.
+        is_shaded = is_map(field, shown_dims(field))
+        plot.snapshot(field, ax=axes, **({"center": 0} if is_shaded else {}))
     axes.set_title(f"{field.name} of the latest vector of member 0")
 
 
 def figure(data: xr.Dataset, latest: Path, measured: list[str]) -> bytes:
     """A PNG of the growth, the dimension and the latest vector."""
     from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
 
     canvas = Figure(figsize=(10, 4.6), layout="constrained")
     axes = canvas.subplot_mosaic([["growth", "vector"], ["dimension", "vector"]])
-    cycles, members = np.arange(data.sizes["time"]), data.sizes["member"]
-    axes["growth"].plot(cycles[1:], np.exp(data[LOG_GROWTH].diff("time")), ".-", linewidth=1)
-    axes["growth"].axhline(1, color="0.5", linewidth=0.8)
-    axes["growth"].set(ylabel="growth in the cycle")
-    axes["dimension"].plot(cycles, data["dimension"], "k.-", linewidth=1)
-    axes["dimension"].set(xlabel="cycle", ylabel="ensemble dimension", ylim=(0.9, members + 0.1))
     axes["dimension"].sharex(axes["growth"])
-    axes["dimension"].set_xlim(-0.5, cycles[-1] + 0.5)
-    axes["dimension"].xaxis.set_major_locator(MaxNLocator(integer=True))
+    plot.growth(data, ax=[axes["growth"], axes["dimension"]])
     _draw_vector(latest, measured, axes["vector"])
     return as_png(canvas)

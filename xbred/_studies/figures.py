@@ -3,11 +3,9 @@
 import io
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from .. import plot
-from .perfect import perfect_ranks
 
 
 def new_figure(columns: int, *, sharey: bool = False) -> tuple[Any, list[Any]]:
@@ -20,13 +18,7 @@ def new_figure(columns: int, *, sharey: bool = False) -> tuple[Any, list[Any]]:
 
 def rank_histogram_of_pairs(counts: xr.DataArray, ax: Any) -> Any:
     """Draw a rank histogram with the line of a perfect ensemble of pairs, and return the Axes."""
-    plot.rank_histogram(counts, ax=ax)
-    for flat_line in list(ax.lines):
-        flat_line.remove()
-    ranks = counts["rank"].values
-    edges = np.append(ranks - 0.5, ranks[-1] + 0.5)
-    ax.stairs(perfect_ranks(ranks.size // 2), edges, baseline=None, color="k", ls="--", zorder=3)
-    return ax
+    return plot.rank_histogram(counts, pairs=True, ax=ax)
 
 
 def as_png(figure: Any) -> bytes:

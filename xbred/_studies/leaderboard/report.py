@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ...experiment._summary import resampled_ratio, resampled_scores
-from ...plot._common import by_scheme
+from ...plot._colours import by_scheme
 from ..figures import new_figure
 from ..perfect import describe_perfect
 from ..tables import Measured, table
