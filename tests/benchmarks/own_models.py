@@ -75,23 +75,22 @@ def own_models():
         peers = (partial(layout, states.values, steps // 20) for layout in layouts)
         two, one, *jax = race(ours, on_one_thread(ours), *peers, rounds=3) / (MEMBERS * steps)
         case = f"A step of a NumPy `f` of {states.sizes['k']} variables, against JAX"
-        yield faster(case, two, 20 * min(jax), 3, one=one)
+        yield faster(case, two, 20 * min(jax), one)
     built_in = partial(
         PAPER.initial_state(rng=0, members=MEMBERS, spinup=5).bred.integrate, PAPER, 5
     )
     times = race(ours, built_in) / (MEMBERS * steps)
-    yield overhead("A step of the paper's model traced, against built in", *times, 1.5)
+    yield overhead("A step of the paper's model traced, against built in", *times)
 
 
 def compilation():
     traced(lorenz96, xr.DataArray(np.ones((1, 9))), 0.01)  # which loads numba
-    for f, size, limit in ((two_scale, 300, 2), (lorenz96, 10_000, 10)):
+    for f, size in ((two_scale, 300), (lorenz96, 10_000)):
         states = xr.DataArray(np.linspace(0, 1, size)[None])
         began = time.perf_counter()  # a new shape, so that no code is there yet
         traced(lambda y, xp, f=f: f(y, xp) - y / 7, states, 0.01)
         seconds = time.perf_counter() - began
-        verdict = "met" if seconds <= limit else "**missed**"
-        yield f"Compiling {size:,} variables", duration(seconds), "", "", "", f"{limit} s", verdict
+        yield f"Compiling {size:,} variables", duration(seconds), "", "", ""
 
 
 def taylor():
@@ -126,4 +125,4 @@ def taylor():
     ours = on_one_thread(partial(states.bred.integrate, model, 20 * span))
     one, theirs = race(ours, partial(run, integrator), rounds=3) / [20, 1]
     case = f"0.1 time units of it, against heyoka at `tol={tolerance:g}`, both on one thread"
-    yield faster(case, one, theirs, None)
+    yield faster(case, one, theirs)

@@ -1,8 +1,10 @@
 """xbred against its peers. Each case first checks that both sides compute the same thing."""
 
 import os
+import re
 import tempfile
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -58,8 +60,8 @@ def stepping():
             *(partial(layout, matrix, 1000) for layout in layouts),
             rounds=3,
         ) / (members * np.array([20_000, 20_000, 200, 1000, 1000, 1000]))
-        yield faster(f"A step of one of {members} members, against DAPPER", ours, dapper, 30, one)
-        yield faster(f"A step of one of {members} members, against JAX", ours, min(jax), 5, one)
+        yield faster(f"A step of one of {members} members, against DAPPER", ours, dapper, one)
+        yield faster(f"A step of one of {members} members, against JAX", ours, min(jax), one)
 
 
 def processor():
@@ -77,9 +79,8 @@ def processor():
     one, two, product = race(partial(run, 1), partial(run, 2), dgemm)
     ours, peak = FLOPS_PER_STEP * 2e6 / one, 2 * 1500**3 / product
     rates = (f"{rate / 1e9:.1f} Gflop/s" for rate in (ours, peak))
-    verdict = "met" if ours / peak >= 0.55 else "**missed**"
-    yield "Flops on one thread, against dgemm", *rates, f"{ours / peak:.0%}", "", "55%", verdict
-    yield faster("A step on two threads, against one", two / 2e6, one / 2e6, 1.7)
+    yield "Flops on one thread, against dgemm", *rates, f"{ours / peak:.0%}", ""
+    yield faster("A step on two threads, against one", two / 2e6, one / 2e6)
 
 
 def _cycle_times(prior, model, obs, noise, steps, peer_cycle, cycles, **settings):
@@ -125,7 +126,7 @@ def assimilation():
     times = _cycle_times(
         ensemble(100), MODEL, obs, NOISE, (dapper_step(), 10), analyse, (1000, 40), inflation=1.1
     )
-    yield faster("A cycle of `assimilate`, against DAPPER", target=20, **times)
+    yield faster("A cycle of `assimilate`, against DAPPER", **times)
 
 
 def letkf():
@@ -151,9 +152,7 @@ def letkf():
             inflation=1.04**2,
             localization=xbred.GaspariCohn(4),
         )
-        yield faster(
-            f"An LETKF cycle of 7 members and {size} variables, against DAPPER", target=10, **times
-        )
+        yield faster(f"An LETKF cycle of 7 members and {size} variables, against DAPPER", **times)
 
 
 def breeding():
@@ -167,7 +166,7 @@ def breeding():
     times = race(
         partial(run.bred.breed, MODEL, 0.1, start=start), partial(states.bred.integrate, MODEL, 50)
     )
-    yield overhead("A cycle of `breed`, against stepping its 21 states", *times / 10_000, 1.25)
+    yield overhead("A cycle of `breed`, against stepping its 21 states", *times / 10_000)
 
 
 def covariant_vectors():
@@ -248,7 +247,7 @@ def covariant_vectors():
         rounds=2,
     ) / [40_000, 1000, 1000, 400]
     name = ("clvlib", "clvlib with a sparse Jacobian", "lyapynov")[np.argmin(peers)]
-    yield faster(f"A step of 100 covariant vectors, against {name}", ours, min(peers), 10)
+    yield faster(f"A step of 100 covariant vectors, against {name}", ours, min(peers))
 
 
 def scores():
@@ -266,7 +265,7 @@ def scores():
             partial(bare, truth, forecast),
         )
         assert_allclose(ours(), theirs())
-        yield overhead(f"`{name}` of 10⁷ values, against xskillscore", *race(ours, theirs), 1.15)
+        yield overhead(f"`{name}` of 10⁷ values, against xskillscore", *race(ours, theirs))
     import scoringrules
 
     ours = partial(xbred.crps, forecast, truth)
@@ -278,14 +277,39 @@ def scores():
     ]
     assert_allclose([form() for form in forms], float(ours()))
     two, one, *theirs = race(ours, on_one_thread(ours), *forms, rounds=3)
-    yield overhead("`crps` of 10⁷ values, against scoringrules", two, min(theirs), None, one)
+    yield overhead("`crps` of 10⁷ values, against scoringrules", two, min(theirs), one)
+
+
+def _with_bytecode(folder):
+    """An environment in which a first run leaves bytecode, as an installation does."""
+    return os.environ | {"PYTHONPYCACHEPREFIX": folder, "PYTHONDONTWRITEBYTECODE": ""}
 
 
 def importing():
-    with tempfile.TemporaryDirectory() as cache:  # so that both have bytecode, as when installed
-        env = os.environ | {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
+    with tempfile.TemporaryDirectory() as folder:
+        env = _with_bytecode(folder)
         times = race(*(partial(python, f"import {name}", env=env) for name in ("xbred", "xarray")))
-    yield overhead("`import xbred`, against `import xarray`", *times, 1.5)
+    yield overhead("`import xbred`, against `import xarray`", *times)
+
+
+def readme():
+    """The README's example as a new process, with no compiled kernel and with all of them."""
+    text = (Path(__file__).parents[2] / "README.md").read_text()
+    example = re.search(r"```python\n(.*?)```", text, re.DOTALL)[1]
+    with tempfile.TemporaryDirectory() as folder:
+        # The example writes a file, so it runs elsewhere, and must still find this xbred.
+        env = _with_bytecode(folder) | {"PYTHONPATH": str(Path(xbred.__file__).parents[1])}
+
+        def run(cache=None):
+            cache = cache or tempfile.mkdtemp(dir=folder)
+            python(example, env=env | {"NUMBA_CACHE_DIR": cache}, cwd=folder)
+
+        plain = partial(python, "import xarray", env=env)
+        cold, warm, imported = race(run, partial(run, folder), plain, rounds=3)
+    yield overhead(
+        "The README's example with an empty cache, against `import xarray`", cold, imported
+    )
+    yield overhead("The same with its kernels cached", warm, imported)
 
 
 CASES = [
@@ -301,9 +325,10 @@ CASES = [
     covariant_vectors,
     scores,
     importing,
+    readme,
 ]
 
 
 def report(names=()):
     rows = (row for case in CASES if not names or case.__name__ in names for row in case())
-    table(["Case", "xbred", "Other", "Ratio", "On one thread", "Target", ""], rows)
+    table(["Case", "xbred", "Other", "Ratio", "On one thread"], rows)

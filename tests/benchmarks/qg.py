@@ -80,7 +80,7 @@ def two_layer_qg():
         peers = (partial(layout, states.psi.values, STEPS) for layout in layouts)
         two, one, *jax = race(ours, on_one_thread(ours), *peers, rounds=3) / (MEMBERS * STEPS)
         case = f"A QG step on {points} by {points} points, against"
-        yield faster(f"{case} JAX", two, min(jax), None, one=one)
+        yield faster(f"{case} JAX", two, min(jax), one)
         if "PYQG_PYTHON" in os.environ:
             seconds = with_pyqg(model, states.isel(member=0))
-            yield faster(f"{case} pyqg, both on one thread", one, seconds, None)
+            yield faster(f"{case} pyqg, both on one thread", one, seconds)

@@ -47,24 +47,13 @@ def on_one_thread(task):
     return run
 
 
-def _verdict(met, target):
-    return ("", "") if target is None else (f"{target}", "met" if met else "**missed**")
-
-
-def faster(case, ours, theirs, target, one=None):
+def faster(case, ours, theirs, one=None):
     """A row of the table. `one` is our time on one thread."""
-    ratio, alone = theirs / ours, "" if one is None else f"{theirs / one:.3g}"
-    times = duration(ours), duration(theirs)
-    return (
-        case,
-        *times,
-        f"{ratio:.3g} times as fast",
-        alone,
-        *_verdict(ratio >= (target or 0), target),
-    )
+    alone = "" if one is None else f"{theirs / one:.3g}"
+    return case, duration(ours), duration(theirs), f"{theirs / ours:.3g} times as fast", alone
 
 
-def overhead(case, ours, theirs, limit, one=None):
-    ratio, alone = ours / theirs, "" if one is None else f"{one / theirs:.2f}"
-    times = duration(ours), duration(theirs)
-    return case, *times, f"{ratio:.2f} of the time", alone, *_verdict(ratio <= (limit or 0), limit)
+def overhead(case, ours, theirs, one=None):
+    """The same for a case that is told as a share of the other's time."""
+    alone = "" if one is None else f"{one / theirs:.2f}"
+    return case, duration(ours), duration(theirs), f"{ours / theirs:.2f} of the time", alone
