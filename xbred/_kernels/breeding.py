@@ -1,7 +1,8 @@
 """The breeding loop, for every model and every scheme.
 
 The loop runs compiled if the model and the rescaling scheme both are. Otherwise the same source
-runs in Python, as ``breed_cycles.py_func``.
+runs in Python, as ``breed_cycles.py_func``. Its parts are `inline`, since that compiles faster than
+a kernel for each, and Python can still call them.
 """
 
 import inspect
@@ -12,14 +13,14 @@ import numpy as np
 from numba import from_dtype, types
 
 from .arrays import Array
-from .compiler import kernel, numba_interface
+from .compiler import inline, kernel, numba_interface
 from .sizes import size
 from .status import DONE
 
 BLOWN_UP = -1  # The loop returns this if the model fails, and otherwise a code of `status`.
 
 
-@kernel
+@inline
 def add_relative_noise(
     vectors: Array, noise: Array, sources: Array, factors: Array, powers: Array
 ) -> None:
@@ -49,7 +50,7 @@ def cap_amplitude(vector: Array, squares: Array, site: Array, cap: Array, delta:
         vector[index] *= limit / max(np.sqrt(squares[site[index]]), limit)
 
 
-@kernel
+@inline
 def _perturb(states: Array, control: Array, used: Array, owners: Array, vectors: Array) -> None:
     """Fill ``states`` with the controls that are ``used``, and then with the perturbed states."""
     for row in range(used.size):
@@ -62,7 +63,7 @@ def _perturb(states: Array, control: Array, used: Array, owners: Array, vectors:
             state[index] = source[index] + vector[index]
 
 
-@kernel
+@inline
 def _subtract(states: Array, owners: Array, vectors: Array) -> None:
     """Set each vector to its perturbed state less its control, from the rows of `_perturb`."""
     first = len(states) - owners.size
@@ -72,7 +73,7 @@ def _subtract(states: Array, owners: Array, vectors: Array) -> None:
             vector[index] = state[index] - source[index]
 
 
-@kernel
+@inline
 def _add_log_sizes(sums: Array, sign: float, vectors: Array, factors: Array, powers: Array) -> None:
     """Add to each of ``sums`` the logarithm of its vector's size, times ``sign``."""
     for row in range(sums.size):

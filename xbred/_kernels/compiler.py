@@ -10,7 +10,9 @@ from typing import Any
 
 import numba
 from filelock import FileLock
+from numba.extending import register_jitable
 
+from .collector import collector_paused
 from .hashing import digest
 
 try:
@@ -113,6 +115,8 @@ class _SharedCache(FunctionCache):
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     """Make a kernel that releases the GIL, and divides by zero as NumPy does, without raising."""
     dispatcher = numba.njit(function, nogil=True, error_model="numpy", **options)
+    with contextlib.suppress(AttributeError):  # With NUMBA_DISABLE_JIT, nothing is compiled.
+        dispatcher.compile = collector_paused()(dispatcher.compile)
     if _CAN_CACHE:
         # A RuntimeError means that no folder is writable, and the others that numba has changed.
         with contextlib.suppress(RuntimeError, TypeError, AttributeError):
@@ -130,10 +134,24 @@ def reduction(function: Callable[..., Any]) -> Any:
     return _compile(function, fastmath=_REORDER)
 
 
+def helper(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a function that only kernels call. From Python it would run uncompiled.
+
+    It gets no entry points for Python and for C, which take longer to compile than a short loop
+    does, and no cache of its own.
+    """
+    return register_jitable(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+
+
+def summing_helper(function: Callable[..., Any]) -> Any:
+    """A `helper` whose sums may be reordered so that they vectorise."""
+    return helper(function, fastmath=_REORDER)
+
+
 def inline(function: Callable[..., Any]) -> Any:
     """Have numba paste the function into each kernel that calls it.
 
     Such a function may take kernels as arguments: once it is pasted in, they are ordinary calls,
-    and the caller can still be cached on disk.
+    and the caller can still be cached on disk. Called from Python, it is a `kernel` of its own.
     """
-    return numba.njit(function, inline="always", error_model="numpy")
+    return _compile(function, inline="always")

@@ -3,13 +3,13 @@
 from typing import Any
 
 from .arrays import Array
-from .compiler import kernel
+from .compiler import helper, kernel
 from .lanes import fma, load, splat, store
 from .rk4 import advance_in_lanes, update
 from .tangent import tangent_in_lanes
 
 
-@kernel
+@helper
 def _stage(parameters: Array, work: Any, size: int, source: int, plan: Any) -> None:
     """One Runge-Kutta stage (see `rk4`) of the two rings, where Y[j] lies in sector k.
 
@@ -57,7 +57,7 @@ def advance(parameters: Array, states: Array, starts: Array, first: int, steps: 
     return advance_in_lanes(_stage, parameters, states, steps)
 
 
-@kernel
+@helper
 def _linear(parameters: Array, work: Any, size: int, source: int, plan: Any, base: Any) -> None:
     """`_stage` for tangent vectors, linearised about the state ``base``."""
     sectors, per_sector = int(parameters[1]), int(parameters[2])

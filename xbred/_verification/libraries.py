@@ -15,12 +15,14 @@ import warnings
 from functools import cache
 from types import ModuleType
 
+from .._kernels.collector import collector_paused
+
 _lock = threading.Lock()
 
 
 @cache
 def _import_quietly(name: str) -> ModuleType:
-    with _lock, warnings.catch_warnings(action="ignore"):
+    with _lock, collector_paused(), warnings.catch_warnings(action="ignore"):
         return importlib.import_module(name)
 
 
