@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
-from .compiler import EXTENSION_API, inline, kernel, numba_interface
+from .compiler import EXTENSION_API, helper, inline, kernel, numba_interface
 
 with numba_interface(EXTENSION_API):
     from llvmlite import ir
@@ -31,6 +31,7 @@ with numba_interface(EXTENSION_API):
 MARK_SPACING = 64
 _WORDS = 64  # the number of words that are computed at once
 _NOWHERE = 2**62  # a position beyond every stream, which says that no words are computed yet
+_FEW_STREAMS, _FEW_DRAWS = 64, 2**15  # Up to these numbers, `normals` leaves the draws to NumPy.
 
 # NumPy keeps its tables in C, and numba has a private copy of them.
 with numba_interface("tables of the ziggurat"):
@@ -80,7 +81,7 @@ def _block(key_0: Any, key_1: Any, stream: Any, number: int) -> tuple[Any, Any, 
     return a, b, c, d
 
 
-@kernel
+@helper
 def _fill(key_0: Any, key_1: Any, stream: Any, start: int, words: Array) -> None:
     """Put the `_WORDS` words from the position ``start``, a multiple of 4, into ``words``."""
     for at in range(0, _WORDS, 4):
@@ -88,13 +89,13 @@ def _fill(key_0: Any, key_1: Any, stream: Any, start: int, words: Array) -> None
         words[at], words[at + 1], words[at + 2], words[at + 3] = a, b, c, d
 
 
-@kernel
+@helper
 def _word(key_0: Any, key_1: Any, stream: Any, position: int) -> Any:
     """The word at one position."""
     return _block(key_0, key_1, stream, position >> 2)[position & 3]
 
 
-@kernel
+@helper
 def _uniform(key_0: Any, key_1: Any, stream: Any, position: int) -> float:
     """A number in [0, 1) from the upper 53 bits of a word, as NumPy makes it."""
     return (_word(key_0, key_1, stream, position) >> np.uint64(11)) * 2.0**-53
@@ -111,7 +112,7 @@ def _candidate(word: Any) -> tuple[float, Any, Any]:
     return magnitude * _WIDTH[word & np.uint64(511)], magnitude, np.int64(word & np.uint64(255))
 
 
-@kernel
+@helper
 def _careful_draw(key_0: Any, key_1: Any, stream: Any, position: int) -> tuple[float, int]:
     """The full ziggurat: the draw that begins at a word, and the position of the next draw."""
     while True:
@@ -134,7 +135,7 @@ def _careful_draw(key_0: Any, key_1: Any, stream: Any, position: int) -> tuple[f
             return value, position
 
 
-@kernel
+@helper
 def _draw(key_0: Any, key_1: Any, stream: Any, position: int, words: Array, out: Array) -> int:
     """Fill ``out`` with the draws that begin at a word, and return the position of the next draw.
 
@@ -166,7 +167,6 @@ def marks_of(key: Array, stream: Any, marks: Array) -> None:
         position = _draw(key[0], key[1], stream, position, words, unused)
 
 
-@kernel
 def normals(
     key: Array,
     streams: Array,
@@ -185,6 +185,32 @@ def normals(
     The ranks must ascend in that order, since a stream is read only forwards. ``marks`` has a row
     for each stream. If it has no columns, all draws that are not wanted are made and thrown away.
     """
+    (outer_ranks, outer_columns), (ranks, columns) = outer, inner
+    length = outer_ranks[-1] + ranks[-1] + 1 if outer_ranks.size and ranks.size else 0
+    if marks.size or streams.size > _FEW_STREAMS or streams.size * length > _FEW_DRAWS:
+        _normals(key, streams, marks, outer, inner, out)
+        return
+    # NumPy makes the same draws, if only from the start of a stream. For so few it takes about a
+    # millisecond, and compiling the kernel would take a second.
+    wanted, places = outer_ranks[:, None] + ranks, outer_columns[:, None] + columns
+    bits = np.random.Philox(key=key)
+    generator, state = np.random.Generator(bits), bits.state
+    for row, stream in zip(out, streams, strict=True):
+        state["state"]["counter"][-1] = stream
+        bits.state = state
+        row[places] = generator.standard_normal(length)[wanted]
+
+
+@kernel
+def _normals(
+    key: Array,
+    streams: Array,
+    marks: Array,
+    outer: tuple[Array, Array],
+    inner: tuple[Array, Array],
+    out: Array,
+) -> None:
+    """`normals` for any number of draws, from anywhere in the streams."""
     (outer_ranks, outer_columns), (ranks, columns) = outer, inner
     words, draws = np.empty(_WORDS + 1, np.uint64), np.empty(max(ranks.size, 1024))
     for row in range(streams.size):
