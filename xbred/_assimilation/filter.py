@@ -93,7 +93,7 @@ class Filter:
         each observed variable: the count, and then, in units of ``std``, the sums of the
         innovations, of their squares and of the forecast variances.
         """
-        from .._kernels import etkf
+        from .._kernels import etkf, global_filter
 
         settings, sums = self.settings, np.zeros((self.groups[-1] + 1, 4))
         inputs = (np.require(array, np.float64, ["C", "W"]) for array in (predicted, observed, std))
@@ -103,7 +103,9 @@ class Filter:
         # With nothing observed the forecast stands, and is not inflated either.
         if not sums[:, 0].any():
             return sums, 1.0
-        self.far_values.check(states, predicted, observed, std, self.groups[selected], sums[:, 2])
+        with np.errstate(over="ignore"):
+            squares = (len(states) - 1) * innovations**2  # in units of the errors
+        self.far_values.check(states, predicted, observed, std, self.groups[selected], squares)
         # Inflation multiplies the covariance, so its root multiplies the anomalies.
         stretch = settings.inflation**0.5
         prior_spread = states.std(axis=0, dtype=np.float64) if settings.relaxation else None
@@ -118,11 +120,10 @@ class Filter:
         elif settings.adaptive:
             matrix, mean_adaptive = etkf.adaptive_transform(anomalies, innovations)
             adaptive = mean_adaptive
-            etkf.apply_transform(states, self.columns, matrix, stretch)
+            global_filter.apply_transform(states, self.columns, matrix, stretch)
         else:
-            etkf.apply_transform(
-                states, self.columns, etkf.transform(anomalies, innovations), stretch
-            )
+            matrix = global_filter.transform(anomalies, innovations)
+            global_filter.apply_transform(states, self.columns, matrix, stretch)
         if prior_spread is not None:
             # The target is the inflated spread; the plain one would undo the inflation.
             _relax(states, prior_spread * stretch * np.sqrt(adaptive), settings.relaxation)
@@ -134,7 +135,7 @@ class Filter:
         """Mix the members with a random orthogonal matrix that keeps mean and covariance."""
         from scipy.linalg.lapack import dgeqrf, dorgqr
 
-        from .._kernels.etkf import apply_transform
+        from .._kernels.global_filter import apply_transform
 
         # The Q of a Gaussian matrix is uniform among the orthogonal matrices once the diagonal of R
         # is made positive. It acts on the N - 1 combinations of members that leave the mean alone.

@@ -10,7 +10,7 @@ methods that is accurate to rounding.
 import numpy as np
 
 from .arrays import Array
-from .compiler import kernel, reduction
+from .compiler import helper, kernel, summing_helper
 
 # While the eigenvalues of S'S are below this, a series takes fewer products than the iteration.
 _MILD = 2.5
@@ -19,7 +19,23 @@ _STIFF = 1e3
 # The series is summed in blocks of this many terms. The loop that adds a block is written for 4.
 _POWERS = 4
 # Columns are transformed this many at a time, so that their copies stay in the processor's cache.
-_COLUMNS_AT_ONCE = 512
+COLUMNS_AT_ONCE = 512
+
+
+@helper
+def _mean_and_squares(states: Array) -> tuple[Array, Array]:
+    """The mean of the rows, and the sum of their squared anomalies, in float64."""
+    members, size = states.shape
+    mean, squares = np.zeros(size), np.zeros(size)
+    for member in range(members):
+        for index in range(size):
+            mean[index] += states[member, index]
+    for index in range(size):
+        mean[index] /= members
+    for member in range(members):
+        for index in range(size):
+            squares[index] += (states[member, index] - mean[index]) ** 2
+    return mean, squares
 
 
 @kernel
@@ -33,25 +49,25 @@ def whiten(
     forecast variance, all in units of ``std``.
     """
     members, count = predicted.shape
-    anomalies, innovations, mean = np.zeros((count, members)), np.zeros(count), np.zeros(count)
-    for member in range(members):
-        for index in range(count):
-            mean[index] += predicted[member, index] / members
+    anomalies, innovations = np.empty((count, members)), np.zeros(count)
+    mean, squares = _mean_and_squares(predicted)
     for index in range(count):
         innovation = (observed[index] - mean[index]) / std[index]
         if np.isnan(innovation):
+            for member in range(members):
+                anomalies[index, member] = 0
             continue
-        factor, variance = np.sqrt(inflation / (members - 1)) / std[index], 0.0
+        factor, centre = np.sqrt(inflation / (members - 1)) / std[index], mean[index]
         for member in range(members):
-            anomalies[index, member] = factor * (predicted[member, index] - mean[index])
-            variance += anomalies[index, member] ** 2
+            anomalies[index, member] = factor * (predicted[member, index] - centre)
+        variance = factor**2 * squares[index]
         innovations[index] = innovation / np.sqrt(members - 1)
         for column, value in enumerate((1.0, innovation, innovation**2, variance)):
             sums[group[index], column] += value
     return anomalies, innovations
 
 
-@reduction
+@summing_helper
 def _frobenius(matrix: Array) -> float:
     """The root of the sum of squares, which no eigenvalue of the matrix exceeds."""
     total = 0.0
@@ -60,7 +76,7 @@ def _frobenius(matrix: Array) -> float:
     return np.sqrt(total)
 
 
-@kernel
+@helper
 def _affine(target: Array, factor: float, source: Array, diagonal: float) -> None:
     """Set ``target`` to ``factor * source + diagonal * I``."""
     for row in range(len(source)):
@@ -69,7 +85,7 @@ def _affine(target: Array, factor: float, source: Array, diagonal: float) -> Non
         target[row, row] += diagonal
 
 
-@kernel
+@helper
 def _inverse_root(gram: Array, bound: float) -> Array:
     """``(I + gram)^(-1/2)``, where the eigenvalues of ``gram`` are at most ``bound``.
 
@@ -105,7 +121,7 @@ def _inverse_root(gram: Array, bound: float) -> Array:
         root, spare = spare, root
 
 
-@kernel
+@helper
 def _series(centre: float, radius: float, degree: int) -> Array:
     """The coefficients, in powers of x, of the Chebyshev series of ``(centre + radius x)^(-1/2)``.
 
@@ -133,30 +149,29 @@ def _series(centre: float, radius: float, degree: int) -> Array:
     return result
 
 
-@kernel
-def _inverse_root_by_series(gram: Array, bound: float) -> Array:
-    """`_inverse_root` for a small ``bound``, as a polynomial in ``gram``.
+@helper
+def _inverse_root_by_series(gram: Array, square: Array, bound: float) -> Array:
+    """`_inverse_root` for a small ``bound``, as a polynomial in ``gram``, given its ``square``.
 
     The polynomial is evaluated as by Paterson and Stockmeyer (1973): the powers up to the fourth
     are computed once, and Horner's rule in the fourth power then takes one product for four terms.
     """
     size = len(gram)
     powers = np.empty((_POWERS + 2, size, size))
-    np.dot(gram, gram, powers[2])
-    # The norm of the square gives a closer bound on the eigenvalues, which lie in [0, 2 radius].
-    radius = max(min(bound, np.sqrt(_frobenius(powers[2]))), 1e-3) / 2
+    radius = max(bound, 1e-3) / 2  # The eigenvalues lie in [0, 2 radius].
     # powers[k] becomes x^k for x = gram / radius - I, whose eigenvalues lie in [-1, 1].
+    _affine(powers[1], 1 / radius, gram, -1.0)
+    scale = 1 / radius
     for row in range(size):
         for column in range(size):
-            powers[1, row, column] = gram[row, column] / radius
-            powers[2, row, column] = powers[2, row, column] / radius**2 - 2 * powers[1, row, column]
-        powers[1, row, row] -= 1
+            powers[2, row, column] = scale * (scale * square[row, column] - 2 * gram[row, column])
         powers[2, row, row] += 1
     for power in range(3, _POWERS + 1):
         np.dot(powers[power - 1], powers[1], powers[power])
     # Each term is (root + 1) / (root - 1) times smaller than the last, and exp(-33) is 5e-15.
+    # The first term that is left out, one beyond the degree, is below that.
     root = np.sqrt(1 + 2 * radius)
-    blocks = int(np.ceil(33 / np.log((root + 1) / (root - 1)) / _POWERS))
+    blocks = int(np.ceil((33 / np.log((root + 1) / (root - 1)) - 1) / _POWERS))
     coefficients = _series(1 + radius, radius, blocks * _POWERS)
     total, spare = powers[0], powers[-1]
     _affine(total, coefficients[-1], powers[_POWERS], 0.0)
@@ -176,6 +191,19 @@ def _inverse_root_by_series(gram: Array, bound: float) -> Array:
     return total
 
 
+@helper
+def _quickest_inverse_root(gram: Array, bound: float) -> Array:
+    """`_inverse_root`, or the series if that takes fewer products."""
+    # The norm of the square, which the series needs anyway, gives a closer bound. That is lower by
+    # a factor of up to the fourth root of the size, so the square is of no use beyond that.
+    if len(gram) >= 16 and 0.1 < bound < _MILD * len(gram) ** 0.25:
+        square = np.dot(gram, gram)
+        bound = min(bound, np.sqrt(_frobenius(square)))
+        if bound < _MILD:
+            return _inverse_root_by_series(gram, square, bound)
+    return _inverse_root(gram, bound)
+
+
 @kernel
 def transform(anomalies: Array, innovations: Array) -> Array:
     """The (N, N) matrix that takes inflated forecast anomalies to analysis minus forecast mean.
@@ -183,14 +211,18 @@ def transform(anomalies: Array, innovations: Array) -> Array:
     It is ``T + 1 w'``, with ``T = (I + S'S)^(-1/2)`` and ``w = T^2 S'd`` for whitened S and d.
     """
     count, members = anomalies.shape
-    bound = np.inf
-    # With very few observations, decomposing the thin S is the least work, so bound stays infinite.
-    if 4 * count >= members:
-        gram = np.dot(anomalies.T, anomalies)
-        bound = _frobenius(gram)
+    gram = np.dot(anomalies.T, anomalies) if 4 * count >= members else np.empty((0, 0))
+    return transform_from_gram(anomalies, innovations, gram)
+
+
+@kernel
+def transform_from_gram(anomalies: Array, innovations: Array, gram: Array) -> Array:
+    """`transform` for a caller that has S'S already. It is not read if observations are few."""
+    count, members = anomalies.shape
+    # With very few observations, decomposing the thin S is the least work.
+    bound = _frobenius(gram) if 4 * count >= members else np.inf
     if bound <= _STIFF:
-        mild = 0.1 < bound < _MILD and members >= 16
-        root = _inverse_root_by_series(gram, bound) if mild else _inverse_root(gram, bound)
+        root = _quickest_inverse_root(gram, bound)
         weights = np.dot(root, np.dot(root, np.dot(innovations, anomalies)))
     else:
         root, weights = _by_svd(anomalies, innovations)
@@ -238,7 +270,7 @@ def adaptive_transform(anomalies: Array, innovations: Array) -> tuple[Array, flo
     return np.dot(shrunk, axes.T), inflation
 
 
-@kernel
+@helper
 def _by_svd(anomalies: Array, innovations: Array) -> tuple[Array, Array]:
     """The T and w of `transform`, from the singular value decomposition of S."""
     right, values, left = np.linalg.svd(anomalies.T, full_matrices=False)
@@ -263,12 +295,13 @@ def _by_svd(anomalies: Array, innovations: Array) -> tuple[Array, Array]:
 def apply_transform(states: Array, columns: Array, matrix: Array, stretch: float) -> None:
     """Replace these ``columns`` of ``states`` by ``mean + matrix @ (stretch * anomalies)``."""
     members = len(states)
-    for first in range(0, columns.size, _COLUMNS_AT_ONCE):
-        block = columns[first : first + _COLUMNS_AT_ONCE]
+    for first in range(0, columns.size, COLUMNS_AT_ONCE):
+        block = columns[first : first + COLUMNS_AT_ONCE]
         anomalies, mean = np.empty((members, block.size)), np.zeros(block.size)
         for member in range(members):
             for index in range(block.size):
-                anomalies[member, index] = states[member, block[index]]
+                anomalies[member, index] = states[member, np.uint64(block[index])]
+            for index in range(block.size):
                 mean[index] += anomalies[member, index]
         for index in range(block.size):
             mean[index] /= members
@@ -278,21 +311,12 @@ def apply_transform(states: Array, columns: Array, matrix: Array, stretch: float
         increments = np.dot(matrix, anomalies)
         for member in range(members):
             for index in range(block.size):
-                states[member, block[index]] = mean[index] + increments[member, index]
+                states[member, np.uint64(block[index])] = mean[index] + increments[member, index]
 
 
 @kernel
 def moments(states: Array, mean: Array, deviation: Array) -> None:
     """The mean and the standard deviation (N - 1) of the rows, summed in float64."""
-    members, size = states.shape
-    total, squares = np.zeros(size), np.zeros(size)
-    for member in range(members):
-        for index in range(size):
-            total[index] += states[member, index]
-    for index in range(size):
-        total[index] /= members
-    for member in range(members):
-        for index in range(size):
-            squares[index] += (states[member, index] - total[index]) ** 2
-    for index in range(size):
-        mean[index], deviation[index] = total[index], np.sqrt(squares[index] / (members - 1))
+    total, squares = _mean_and_squares(states)
+    for index in range(total.size):
+        mean[index], deviation[index] = total[index], np.sqrt(squares[index] / (len(states) - 1))

@@ -105,6 +105,10 @@ def for_each(task: Callable[[Part], object], parts: Sequence[Part]) -> None:
     After an error or Ctrl-C, the threads finish the parts that they have begun and take no more.
     BLAS is held to one thread meanwhile.
     """
+    if len(parts) == 1:
+        with serial_blas():
+            task(parts[0])
+        return
     pending = deque(parts)
 
     def work(thread: int) -> None:
