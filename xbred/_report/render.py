@@ -13,13 +13,14 @@ _INDENT, _WIDTH = 20, 100
 _MARKS = {"found": "", "missing": "missing: ", "not read": ""}
 
 # Every colour is the page's own, or translucent, so that it suits light and dark themes alike.
+# Jupyter aligns table cells to the right with a more specific selector, hence the !important.
 _STYLE = """
 .xbred-report {font-size: 13px; line-height: 1.45; max-width: 64em}
 .xbred-report table {border-collapse: collapse; table-layout: fixed; width: 100%; margin: 0 0 .5em;
   color: inherit; font-size: inherit}
 .xbred-report tbody tr, .xbred-report tbody tr:nth-child(odd) {background: none}
-.xbred-report th, .xbred-report td {text-align: left; vertical-align: top; padding: .15em .6em;
-  border-top: 1px solid rgba(128, 128, 128, .25); overflow-wrap: anywhere}
+.xbred-report th, .xbred-report td {text-align: left !important; vertical-align: top;
+  padding: .15em .6em; border-top: 1px solid rgba(128, 128, 128, .25); overflow-wrap: anywhere}
 .xbred-report th {width: 10em; font-weight: normal; opacity: .75}
 .xbred-report .xbred-what {width: 19em}
 .xbred-report .xbred-why {opacity: .75}
