@@ -1,5 +1,6 @@
 """The rank histogram."""
 
+import re
 from functools import partial
 
 import numpy as np
@@ -67,6 +68,16 @@ def _histogram(comparison: Comparison, pair: Pair, streams: Streams) -> xr.Varia
     return pair.require_any((counts - first * missing.sum(pair.dims)).astype(np.int64))
 
 
+def is_of_pairs(data: Labelled) -> bool:
+    """Whether the history says that the members began as pairs about a control.
+
+    A filter or added noise parts them, and the control as a member makes their ranks flat.
+    """
+    history = str(data.attrs.get("history", ""))
+    calls = re.findall(r": ((?:ensemble|etkf|assimilate|add_noise)\(.*)", history)
+    return bool(calls) and calls[-1].startswith("ensemble(center=pairs, include_control=False")
+
+
 @by_node
 def rank_histogram(
     forecast: Data,
@@ -119,6 +130,8 @@ def rank_histogram(
     counts = [_histogram(comparison, pair, streams) for pair in comparison.pairs]
     numbers = np.arange(1, counts[0].sizes["rank"] + 1, dtype=np.int32)
     rank = xr.Variable("rank", numbers, {"long_name": "rank of the truth", "units": "1"})
+    if numbers.size % 2 and is_of_pairs(forecast):  # The plot then draws what pairs should give.
+        rank.attrs["members"] = "pairs"
     return comparison.result(
         forecast, "rank_histogram", "rank count", counts, units="1", coords={"rank": rank}, rng=rng
     )
