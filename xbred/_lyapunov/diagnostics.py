@@ -245,7 +245,7 @@ def growth_rate(
 
     See Also
     --------
-    breed, cycle : With ``growth=True``, they record the growth.
+    breed, cycle : They record the growth if given ``growth=True``.
     lyapunov : The rates of infinitesimal vectors.
     xbred.plot.growth : Draw the growth through the cycles.
 

@@ -220,7 +220,8 @@ def singular_vectors(
     state : Dataset or DataArray
         One state, or several along batch dimensions.
     model : Model
-        One with an adjoint: built in, `from_jax`, or `from_rhs` if compiled or with a Jacobian.
+        One with an adjoint: built in, `models.from_jax`, or `models.from_rhs` if compiled or with
+        a Jacobian.
     duration : float or duration
         The time over which growth is greatest.
     vectors : int

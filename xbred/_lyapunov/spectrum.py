@@ -199,7 +199,8 @@ def lyapunov(
     trajectory : Dataset or DataArray
         A free run or a series of analyses.
     model : Model
-        Built-in models, and `from_rhs` with a Jacobian, have exact tangents. Others get central
+        Built-in models, `models.from_jax`, and `models.from_rhs` if compiled or with a Jacobian,
+        have exact tangents. Others get central
         differences.
     vectors : int
         How many leading exponents and vectors.

@@ -199,7 +199,7 @@ def match(
 
     See Also
     --------
-    crps, rmse : Scores, which pair their arguments in this way themselves.
+    crps, rmse : The scores pair their arguments in this way themselves.
     Interpolate : How the forecast is taken to stations.
 
     Examples

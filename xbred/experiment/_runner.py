@@ -118,7 +118,7 @@ def open_run(folder: str | PathLike[str]) -> xr.Dataset:
 
     See Also
     --------
-    twin_experiment, hindcast : With ``folder=``, they write what this reads.
+    twin_experiment, hindcast : They write what this reads if given ``folder=``.
 
     Examples
     --------

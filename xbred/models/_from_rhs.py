@@ -184,7 +184,7 @@ def from_rhs(
         Time step.
     jacobian : callable, optional
         ``jacobian(t, y)`` gives the dense matrix :math:`\partial f_i / \partial y_j`. It
-        serves where ``f`` is not compiled; without it, `lyapunov` then takes finite differences.
+        serves where ``f`` is not compiled; without it, `xbred.lyapunov` takes finite differences.
     compile : bool, optional
         Trace ``f`` into machine code that steps several members at once, with exact tangents and
         adjoints. By default that is done where ``f`` allows it, and the model's repr says why not.
