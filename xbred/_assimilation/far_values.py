@@ -54,7 +54,7 @@ class FarValues:
 
         A large innovation alone may come from a filter that has lost track, or from a front in the
         wrong place. So the value must also lie outside all that the field has anywhere.
-        ``squares``, the sums of the squared innovations in units of ``std``, give a quick way out.
+        ``squares``, the squared innovations in units of ``std``, give a quick way out.
         """
         if squares.max() <= _SUSPECT**2:
             return
