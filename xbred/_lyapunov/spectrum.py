@@ -200,8 +200,7 @@ def lyapunov(
         A free run or a series of analyses.
     model : Model
         Built-in models, `models.from_jax`, and `models.from_rhs` if compiled or with a Jacobian,
-        have exact tangents. Others get central
-        differences.
+        have exact tangents. Others get central differences.
     vectors : int
         How many leading exponents and vectors.
     spinup : float or duration
