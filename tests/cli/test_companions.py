@@ -221,6 +221,10 @@ def test_the_documented_ocean_commands_keep_the_whole_bred_vector(run, flags, st
         if "--all-fields" not in flags and name.startswith(("AK", "tke", "gls", "Kd", "age")):
             floor = control[name].values[~is_land].min() / 10
             expected = np.where(is_land, expected, expected.clip(min=floor))
+        if name == "h":  # A layer that would be negative is filled from the rest of its column.
+            filled = expected.clip(min=control.h.values[~is_land].min())
+            whole = filled * expected.sum(1, keepdims=True) / filled.sum(1, keepdims=True)
+            expected = np.where((expected < 0).any(1, keepdims=True), whole, expected)
         size = np.nanmax(abs(expected))
         assert_allclose(member[name], expected, rtol=0, atol=1e-9 * size, err_msg=name)
     for name in still:
