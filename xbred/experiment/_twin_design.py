@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from .._assimilation.assimilate import Analysis, assimilate
-from .._assimilation.observations import OBSERVED
 from .._breeding.measures import norm
 from .._common import checks
 from .._forecasting.noise import add_noise
@@ -19,7 +18,7 @@ from .._kernels.arrays import Array
 from .._labels.labels import Labels
 from .._metadata.variables import state_names
 from .._observing.interpolation import Interpolate, stencil_of
-from .._observing.sampling import predictions
+from .._observing.sampling import OBSERVED, predictions
 from .._state.algebra import renamed
 from .._state.layout import STATE
 from .._time.clock import Clock
