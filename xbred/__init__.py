@@ -4,7 +4,9 @@ Importing xbred adds the accessor ``.bred`` to Datasets and DataArrays. Each of 
 a typed function here.
 """
 
-from . import _accessor, experiment, models, plot  # noqa: F401  # importing _accessor registers .bred
+import typing as _typing
+
+from . import _accessor, models, plot  # noqa: F401  # importing _accessor registers .bred
 from ._assimilation.assimilate import Analysis, assimilate
 from ._assimilation.etkf import etkf
 from ._assimilation.localization import GaspariCohn
@@ -19,6 +21,7 @@ from ._breeding.rdbv import rdbv
 from ._breeding.regional import Regional
 from ._breeding.rescaling import cycle, rescale
 from ._breeding.spbv import spbv
+from ._common.deferred import deferred as _deferred
 from ._common.errors import BlowUpError, XbredWarning
 from ._conventions.standardize import standardize
 from ._files.open_states import open_states
@@ -43,6 +46,11 @@ from ._verification.ranks import rank_histogram
 from ._verification.structure import energy_score, explained_error
 from ._verification.variogram import variogram_score
 from ._version import __version__
+
+if _typing.TYPE_CHECKING:
+    from . import experiment
+else:
+    __getattr__, __dir__ = _deferred(__name__, "experiment", "experiment")
 
 __all__ = [
     "Analysis",

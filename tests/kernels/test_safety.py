@@ -117,6 +117,7 @@ def test_an_install_without_a_writable_cache_folder(tmp_path):
 def test_import_leaves_the_heavy_libraries_for_later():
     loaded = python("-c", "import sys, xbred; print(*sys.modules)").split()
     assert not {"numba", "matplotlib", "xskillscore", "properscoring", "distributed"} & set(loaded)
+    assert not {"xbred.experiment", "xbred._programs"} & set(loaded)
 
 
 @posix
