@@ -61,18 +61,19 @@ def _method(
 class PlotAccessor(_Holder):
     """The figures of `xbred.plot`, as methods."""
 
-    snapshot = _method(plot.snapshot)
-    hovmoeller = _method(plot.hovmoeller)
-    spaghetti = _method(plot.spaghetti)
-    score = _method(plot.score)
-    spread_error = _method(plot.spread_error)
-    rank_histogram = _method(plot.rank_histogram)
-    reliability = _method(plot.reliability)
-    spectrum = _method(plot.spectrum)
-    projection = _method(plot.projection)
-    mvl = _method(plot.mvl)
-    growth = _method(plot.growth)
-    health = _method(plot.health)
+    # mypy objects that **kwargs could hold the first argument's name, which must stay a keyword.
+    snapshot = _method(plot.snapshot)  # type: ignore[arg-type]
+    hovmoeller = _method(plot.hovmoeller)  # type: ignore[arg-type]
+    spaghetti = _method(plot.spaghetti)  # type: ignore[arg-type]
+    score = _method(plot.score)  # type: ignore[arg-type]
+    spread_error = _method(plot.spread_error)  # type: ignore[arg-type]
+    rank_histogram = _method(plot.rank_histogram)  # type: ignore[arg-type]
+    reliability = _method(plot.reliability)  # type: ignore[arg-type]
+    spectrum = _method(plot.spectrum)  # type: ignore[arg-type]
+    projection = _method(plot.projection)  # type: ignore[arg-type]
+    mvl = _method(plot.mvl)  # type: ignore[arg-type]
+    growth = _method(plot.growth)  # type: ignore[arg-type]
+    health = _method(plot.health)  # type: ignore[arg-type]
 
 
 @xr.register_dataset_accessor("bred")

@@ -2,7 +2,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.colors import to_rgb
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import pdist
 
 import xbred
 from tests.samples import globe, noise, ring
@@ -113,3 +115,69 @@ def test_a_field_is_drawn_at_its_positions(shape):
     drawn, corners = mesh.get_array(), mesh.get_coordinates()[:-1, :-1]
     assert abs(drawn - corners.sum(-1)).max() < 3
     assert 0.5 < drawn.count() / drawn.size < 0.75  # the slanted grid fills 0.64 of its frame
+
+
+def test_many_schemes_get_colours_that_differ():
+    scores = noise(coords={"scheme": ["BV", "bv", *"abcdefghijkl"]}, scheme=14, lead=2)
+    colours = np.array([to_rgb(line.get_color()) for line in scores.bred.plot.score().lines])
+    assert pdist(colours).min() > 0.15
+
+
+@pytest.mark.parametrize("kind", [kind for kind in LINES if kind != "rank_histogram"])
+def test_curves_take_panels_and_keywords(kind):
+    axes = getattr(LINES[kind]().bred.plot, kind)(col="scheme", lw=4, ylim=(1, 2))
+    assert [(ax.lines[0].get_linewidth(), ax.get_ylim()) for ax in axes] == [(4, (1, 2))] * 3
+
+
+@pytest.mark.parametrize("wrap", [xr.DataArray, xr.DataArray.to_dataset])
+def test_the_ranks_of_pairs_are_held_to_the_line_of_pairs(wrap):
+    vectors, control = wrap(ring(member=2).X), 0 * ring().X
+
+    def lines(**options):
+        counts = vectors.bred.ensemble(control, **options).bred.rank_histogram(control)
+        return [line.get_ydata() for line in counts.bred.plot.rank_histogram().lines]
+
+    assert_allclose(lines()[1][:-1], np.array([1, 1, 2, 1, 1]) / 6)
+    assert_allclose(lines(include_control=True), [[1 / 6] * 2])
+    assert_allclose(lines(center="mean"), [[1 / 3] * 2])
+
+
+def test_an_experiment_is_taken_as_it_comes():
+    sizes, coords = {"scheme": 3, "delta": 1, "variable": 2, "lead": 2}, {"variable": ["X", "Y"]}
+    rmse = abs(noise(coords=SCHEMES | coords, **sizes))
+    counts = (10 * rmse + xr.DataArray([1, 2, 3], {"rank": [1, 2, 3]})).astype(int)
+    scores = xr.Dataset({"rmse": rmse, "spread": rmse / 2, "rank_count": counts})
+    scores["rmse_interval"] = rmse * xr.DataArray([0.9, 1.1], dims="bound")
+    one = scores.isel(scheme=0, delta=0, variable=1)
+    assert_allclose(scores.bred.plot.score(variable="Y").lines[0].get_ydata(), one.rmse)
+    assert_allclose(scores.bred.plot.spread_error().lines[1].get_xydata().T, [one.spread, one.rmse])
+    bars = scores.bred.plot.rank_histogram()[1, 0].patches[:3]
+    assert_allclose([bar.get_height() for bar in bars], one.rank_count[0] / one.rank_count[0].sum())
+
+
+def test_a_spectrum_of_singular_values():
+    values = xr.DataArray([9.0, 0.5], {"singular_index": [1, 2]})
+    ax = xbred.plot.spectrum(xbred.SingularVectors(values, None, None))
+    assert_allclose(ax.lines[0].get_xydata(), [[1, 9], [2, 0.5]])
+    assert (ax.get_yscale(), ax.lines[1].get_ydata()[0]) == ("log", 1)
+
+
+def test_growth_of_bred_vectors():
+    run = xr.DataArray(np.ones((5, 3)), {"time": np.arange(5.0)}, ("time", "k"), "y")
+    model = xbred.models.from_step(lambda states, start, duration: states * 2**duration)
+    vectors = run.bred.breed(model, 0.1, 2, at=[1.0, 2, 4], growth=True, rng=0)
+    upper, lower = vectors.bred.plot.growth()
+    assert_allclose(upper.lines[2].get_xydata(), [[1, np.nan], [2, np.log(2)], [4, np.log(2)]])
+    assert_allclose(lower.lines[0].get_ydata(), vectors.bred.dimension())
+    with pytest.raises(ValueError, match="growth=True"):
+        vectors.drop_vars("log_growth").bred.plot.growth()
+
+
+def test_growth_of_a_history_file_is_per_day(tmp_path):
+    logs = ("time", "member"), [[0.0, 0], [1, 2], [2, 6]], {"growth_over": "run"}
+    time = xr.date_range("2020-01-01", periods=3, freq="12h")
+    history = xr.Dataset({"log_growth": logs, "dimension": ("time", [2, 1.5, 1.2])}, {"time": time})
+    history.to_netcdf(tmp_path / "history.nc")
+    upper, lower = xbred.plot.growth(tmp_path / "history.nc")
+    assert_allclose([line.get_ydata()[1:] for line in upper.lines[:3]], [[2, 2], [4, 8], [3, 5]])
+    assert_allclose(lower.lines[0].get_ydata(), history.dimension)

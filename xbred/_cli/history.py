@@ -84,8 +84,8 @@ def _draw_vector(latest: Path, measured: list[str], axes: Any) -> None:
         field = _telling_field(vectors, measured)
     if field.ndim:
         # A vector has both signs, however unevenly, so its colours are centred on zero.
-        is_shaded = is_map(field, shown_dims(field))
-        plot.snapshot(field, ax=axes, **({"center": 0} if is_shaded else {}))
+        colours: dict[str, Any] = {"center": 0} if is_map(field, shown_dims(field)) else {}
+        plot.snapshot(field, ax=axes, **colours)
     axes.set_title(f"{field.name} of the latest vector of member 0")
 
 

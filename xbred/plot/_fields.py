@@ -215,6 +215,8 @@ def snapshot(
     >>> [ax.get_title() for ax in axes]
     ['member 0', 'member 1']
     """
+    if {"x", "y"} & set(kwargs):
+        raise TypeError("plot.snapshot finds x and y from the coordinates. Leave out x= and y=.")
     data = as_dataset(state)
     names = state_names(data) if variable is None and "sector" in data.dims else [variable]
     arrays = [_unrolled(choose(data, name)) for name in names]

@@ -37,7 +37,7 @@ def _rates(logs: xr.DataArray, time: str) -> xr.DataArray:
         times, units = seconds_since(times[0], times) / 86400, "day"
     elapsed = xr.Variable(time, np.diff(times.astype(float), prepend=np.nan))
     rates = (logs - logs.shift({time: 1})) / elapsed
-    units = "per unit of time" if units == "1" else f"per {units.partition(' since')[0]}"
+    units = "per unit time" if units == "1" else f"per {units.partition(' since')[0]}"
     return rates.drop_attrs(deep=False).assign_attrs(long_name="growth rate", units=units)
 
 
@@ -86,7 +86,7 @@ def growth(
     >>> run = model.initial_state(rng=0).bred.integrate(model, duration=2, every=0.1)
     >>> vectors = run.bred.breed(model, 0.1, 2, at=[1.0, 1.5, 2.0], growth=True, rng=0)
     >>> [ax.get_ylabel() for ax in vectors.bred.plot.growth()]
-    ['growth rate [per unit of time]', 'ensemble dimension']
+    ['growth rate [per unit time]', 'ensemble dimension']
     """
     if isinstance(vectors, str | os.PathLike):
         with open_netcdf(Path(vectors)) as stored:
@@ -123,7 +123,12 @@ def growth(
     colour = next(by_scheme(rates))[1]
     for curve, style in curves(rates, [time, member], colour):
         style = styled(marker | style, kwargs)
-        thin = style | {"label": None, "marker": "", "alpha": 0.35, "linewidth": 0.7}
+        thin: dict[str, Any] = style | {
+            "label": None,
+            "marker": "",
+            "alpha": 0.35,
+            "linewidth": 0.7,
+        }
         upper.plot(x, curve.transpose(time, member), **thin)
         upper.plot(x, curve.mean(member), **style)
     for curve, style in curves(dimensions, [time], colour):

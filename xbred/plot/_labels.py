@@ -86,10 +86,22 @@ def caption(coordinate: xr.DataArray) -> str:
     """What a scalar coordinate says, such as "member 3". Names and pressures need no prefix."""
     text = _value_text(coordinate)
     has_pressure_units = is_pressure(coordinate.variable) and "units" in coordinate.attrs
-    if has_pressure_units or coordinate.name in ("scheme", "variable", "region"):
+    if has_pressure_units or coordinate.name in ("scheme", "region"):
         return text
     is_member = coordinate.attrs.get("standard_name") == "realization"
     return f"{'member' if is_member else coordinate.name} {text}"
+
+
+def wrapped(title: str, width: int) -> str:
+    """Break a title into lines of about this width, and only after its commas."""
+    first, *others = title.split(", ")
+    lines = [first]
+    for part in others:
+        if len(lines[-1]) + len(part) + 2 > width:
+            lines.append(part)
+        else:
+            lines[-1] += f", {part}"
+    return ",\n".join(lines)
 
 
 def title_of(array: xr.DataArray, besides: Collection[Hashable] = ()) -> str:

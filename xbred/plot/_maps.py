@@ -132,7 +132,9 @@ class Rectangles:
         if self._turns and (x[0] < west - 1e-6 or x[-1] > east + 1e-6):
             x, order = np.unique(_around(x, (west + east) / 2), return_index=True)
             values = values[:, order]
-        return ax.contour(x, self._y, values, levels, **options)
+        # Unlike pcolormesh, contour does not turn dates into the numbers of the axes.
+        x, y = ax.xaxis.convert_units(x), ax.yaxis.convert_units(self._y)
+        return ax.contour(x, y, values, levels, **options)
 
 
 def _in_kilometres(axis: xr.DataArray) -> xr.DataArray:

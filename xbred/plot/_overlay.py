@@ -45,7 +45,10 @@ def matched_overlay(over: Labelled, panels: Panels, along: Sequence[Hashable] = 
     field = field.squeeze([dim for dim in field.dims if field.sizes[dim] == 1 and dim not in kept])
     if extra := [dim for dim in roles_of(field).batch() if dim not in kept]:
         raise ValueError(f"over= has {listing(extra)}, which the plot lacks. Select one of each.")
-    return field.compute()
+    # Matching drops the labels of the times, which a Hovmoeller diagram needs for its axis.
+    return field.assign_coords(
+        {dim: array[dim].variable for dim in along if dim in field.dims}
+    ).compute()
 
 
 def contour_levels(field: xr.DataArray, levels: Any = None) -> Any:

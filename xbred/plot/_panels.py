@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import textwrap
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -14,7 +13,7 @@ import xarray as xr
 from .._common import checks
 from .._common.checks import listing
 from ._colours import by_scheme
-from ._labels import caption, title_of
+from ._labels import caption, title_of, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,12 +40,13 @@ def given_axes(ax: Where, count: int, each: str) -> list[Axes]:
 
 def decorate(ax: Axes, x: str, y: str, title: str = "", legend: bool = True) -> Axes:
     """Label the axes, and add a legend if anything has a name."""
-    from matplotlib.dates import ConciseDateFormatter, DateLocator
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, DateLocator
 
     ax.set(xlabel=x, ylabel=y)
     for axis in (ax.xaxis, ax.yaxis):
-        if isinstance(locator := axis.get_major_locator(), DateLocator):
-            axis.set_major_formatter(ConciseDateFormatter(locator))  # the default's dates overlap
+        if isinstance(axis.get_major_locator(), DateLocator):  # The default's dates overlap.
+            locator = AutoDateLocator(minticks=3, maxticks=7)
+            axis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
     if title:
         ax.set_title(title)
     if legend and (names := ax.get_legend_handles_labels()[1]):
@@ -225,7 +225,8 @@ class Panels:
     def add_legend_below(self) -> None:
         """Add a legend in one row: below a new figure, or else at the foot of the first panel."""
         first = self.axes[0]
-        entries, style = first.get_legend_handles_labels(), {"ncols": 3, "fontsize": "small"}
+        entries = first.get_legend_handles_labels()
+        style: dict[str, Any] = {"ncols": 3, "fontsize": "small"}
         if self._ax is None:
             first.figure.legend(*entries, loc="outside lower center", **style)
         else:
@@ -259,11 +260,11 @@ class Panels:
                 parts = [caption(self.array[dim][at]) for dim, at in panel.index.items()]
                 panel.ax.set_title(", ".join(parts), fontsize="medium")
             if shared and (is_new or "title" in self.settings):
-                first.figure.suptitle(textwrap.fill(shared, 90), fontsize="medium")
+                first.figure.suptitle(wrapped(shared, 90), fontsize="medium")
         elif always or is_new or "title" in self.settings:
             text = self.settings.get("title", title_of(self._panels[0].of(self.array)))
             if text:
-                first.set_title(textwrap.fill(text, 56), fontsize="medium")
+                first.set_title(wrapped(text, 56), fontsize="medium")
 
     def finish(self, x: str, y: str, *, always_title: bool = False) -> Any:
         """Label the panels, and return one Axes or an array of them.

@@ -1,6 +1,5 @@
 """Pictures of scores."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -8,13 +7,11 @@ import xarray as xr
 
 from .._common.checks import listing
 from .._metadata.arguments import Labelled, as_dataset
+from .._verification.ranks import is_of_pairs
 from ._colours import by_scheme
 from ._common import GUIDE, choose, curves, roles_of, styled
 from ._labels import axis_values, grows_downwards, is_vertical, label
 from ._panels import Panels, Where
-
-# After one of these verbs, members that were pairs are mirror images no more.
-_UNPAIRING = ("etkf", "assimilate", "add_noise")
 
 
 def _default_x(array: xr.DataArray) -> str:
@@ -27,7 +24,7 @@ def _default_x(array: xr.DataArray) -> str:
     if not usual and len(varying) > 1 and "variable" in varying:
         varying.remove("variable")
     if not usual and not varying:  # An experiment may have had only one lead and one delta.
-        varying = [dim for dim in ("lead", "delta") if dim in array.dims][:1]
+        varying = [str(dim) for dim in ("lead", "delta") if dim in array.dims][:1]
     if not usual and len(varying) != 1:
         raise ValueError(f"plot.score needs x=, one of {listing(array.dims)}.")
     return str((usual or varying)[0])
@@ -46,6 +43,17 @@ def _with_interval(array: xr.DataArray, scores: Labelled) -> xr.DataArray:
     interval = interval.squeeze([dim for dim in interval.dims if dim not in (*array.dims, "bound")])
     limits = interval.variable.compute()
     return array.assign_coords(_low=limits.min("bound"), _high=limits.max("bound"))
+
+
+def _logarithmic_x(ax: Any, positions: Any) -> None:
+    """Make x logarithmic. A short axis is numbered at 1, 2 and 5, as the default would overlap."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    ax.set_xscale("log")
+    if 2.5 * min(positions) <= max(positions) <= 30 * min(positions):
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(NullFormatter())
 
 
 def score(
@@ -107,7 +115,7 @@ def score(
                 limits = curve["_low"], curve["_high"]
                 fill(positions, *limits, color=style["color"], alpha=0.15, linewidth=0)
         if along == "delta":
-            panel.ax.set_xscale("log")
+            _logarithmic_x(panel.ax, positions)
         if is_profile and grows_downwards(array[along]):
             panel.ax.yaxis.set_inverted(True)
     labels = along_label, label(array)
@@ -184,13 +192,11 @@ def spread_error(
 
 def _is_of_pairs(counts: Labelled, array: xr.DataArray) -> bool:
     """Whether the record of the counts says that the members were pairs about a control."""
-    if array.sizes["rank"] % 2 == 0:  # With the control as a member, pairs have flat ranks too.
+    if array.sizes["rank"] % 2 == 0:
         return False
-    if array.name == "rank_count":  # An experiment makes pairs of all vectors.
-        return True
-    history = str(counts.attrs.get("history", array.attrs.get("history", "")))
-    calls = re.findall(rf": (ensemble|{'|'.join(_UNPAIRING)})\((.*)", history)
-    return bool(calls) and calls[-1][0] == "ensemble" and "center=pairs" in calls[-1][1]
+    # An experiment makes pairs of all vectors. Counts of older releases have only their history.
+    is_marked = array["rank"].attrs.get("members") == "pairs"
+    return is_marked or array.name == "rank_count" or is_of_pairs(counts)
 
 
 def _draw_reliable(ax: Any, ranks: Any, pairs: bool) -> None:
@@ -205,6 +211,7 @@ def _draw_reliable(ax: Any, ranks: Any, pairs: bool) -> None:
         flat.set(label="reliable, independent", linestyle=":")
         style = {"drawstyle": "steps-post", "linewidth": 1.2, "label": "reliable, pairs"}
         ax.plot(edges, np.append(shares, shares[-1]), "k--", **style)
+        ax.margins(y=0.3)  # The legend needs room above the three peaks.
 
 
 def rank_histogram(
@@ -232,7 +239,7 @@ def rank_histogram(
         As for `score`.
     pairs : bool, optional
         Whether to draw the line for pairs too. By default it is drawn for an experiment, and if the
-        ``history`` of the counts shows that `xbred.ensemble` made pairs.
+        ``history`` of the forecast showed that `xbred.ensemble` made pairs.
     ax, col, row
         As for `snapshot`.
     **kwargs
