@@ -7,13 +7,14 @@ import numpy as np
 import xarray as xr
 
 import xbred
+from xbred._studies.figures import as_png
 
 FOLDER = Path(__file__).parent / "images" / "gallery"
 
 
 def save(name, axes):
     figure = np.ravel(axes)[0].figure
-    figure.savefig(FOLDER / f"{name}.png", dpi=72, pil_kwargs={"optimize": True})
+    (FOLDER / f"{name}.png").write_bytes(as_png(figure, dpi=72))
     plt.close(figure)
 
 
@@ -33,7 +34,17 @@ late = forecast.sel(lead=1.5)
 found = truth.bred.lyapunov(model, 100, 20, at=starts, covariant=True)
 free = truth.bred.breed(model, np.geomspace(0.05, 10, 9), 5, at=starts, rng=5)
 
+qg, times = xbred.models.TwoLayerQG(n=48), np.arange(2, 61, 2.0)
+flow = qg.initial_state(rng=6).bred.integrate(qg, 60, every=2)
+eddies = flow.bred.breed(qg, 0.3, 6, at=times, growth=True, rng=7)
+latest = eddies.sel(time=60)
+ahead = latest.bred.ensemble(flow).bred.forecast(qg, [10, 24]).drop_vars("delta", errors="ignore")
+
 FOLDER.mkdir(parents=True, exist_ok=True)
+stamps = latest.psi.sel(layer=1).isel(member=slice(3))
+save("stamps", stamps.bred.plot.snapshot(col="member", over=flow.psi, cmap="PuOr"))
+save("contour", ahead.psi.sel(layer=1).bred.plot.spaghetti(contour=2, col="lead"))
+save("growth", eddies.bred.plot.growth())
 save("snapshot", small.isel(time=0, member=0).bred.plot.snapshot())
 save("hovmoeller", truth.sel(time=slice(0, 5)).bred.plot.hovmoeller())
 save("spaghetti", forecast.isel(init=0, sector=0).bred.plot.spaghetti(truth))

@@ -21,12 +21,12 @@ def rank_histogram_of_pairs(counts: xr.DataArray, ax: Any) -> Any:
     return plot.rank_histogram(counts, pairs=True, ax=ax)
 
 
-def as_png(figure: Any) -> bytes:
+def as_png(figure: Any, dpi: int = 90) -> bytes:
     """A figure as a small PNG file."""
     from PIL import Image
 
     drawn, small = io.BytesIO(), io.BytesIO()
-    figure.savefig(drawn, format="png", dpi=90)
+    figure.savefig(drawn, format="png", dpi=dpi)
     image = Image.open(drawn).convert("RGB")
     # A plot has few colours, so a palette shrinks the file without a visible loss.
     image = image.quantize(255, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
