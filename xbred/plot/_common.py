@@ -40,8 +40,8 @@ def choose(data: Labelled, variable: str | None, having: str | None = None) -> x
         dataset, variable = dataset.sel(variable=variable), None
     if variable is None:
         fitting = [name for name in dataset.data_vars if having in dataset[name].dims]
-        # Counts are integers, which are no state variables.
-        if not fitting and all(array.dtype.kind in "iu" for array in dataset.values()):
+        # Counts and masks hold whole numbers, which are no state variables.
+        if not fitting and all(array.dtype.kind in "iub" for array in dataset.values()):
             fitting = list(dataset.data_vars)
         variable = str((fitting or state_names(dataset))[0])
     if variable not in dataset.data_vars:

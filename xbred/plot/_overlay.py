@@ -82,4 +82,5 @@ def draw_overlay(panel: Panel, chart: Chart, field: xr.DataArray, options: dict[
     levels = contour_levels(field, style.pop("levels", None))
     lines = draw_contours(panel, chart, panel.of(field), levels, **style)
     if lines is not None:
-        lines.clabel(lines.levels[::2], fontsize="x-small", fmt="%g")
+        for text in lines.clabel(lines.levels[::2], fontsize="x-small", fmt="%g"):
+            text.set_clip_path(panel.ax.patch)  # A round map does not fill its box.
