@@ -95,6 +95,9 @@ def figure(data: xr.Dataset, latest: Path, measured: list[str]) -> bytes:
 
     canvas = Figure(figsize=(10, 4.6), layout="constrained")
     axes = canvas.subplot_mosaic([["growth", "vector"], ["dimension", "vector"]])
+    if data["time"].dtype.kind in "fiu":
+        # Times without dates are often seconds, in which a rate is too small to read.
+        data = data.assign_coords(time=("time", np.arange(data.sizes["time"]), {"units": "cycle"}))
     axes["dimension"].sharex(axes["growth"])
     plot.growth(data, ax=[axes["growth"], axes["dimension"]])
     _draw_vector(latest, measured, axes["vector"])
