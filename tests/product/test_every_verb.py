@@ -23,6 +23,7 @@ def inputs(land=False):
 def test_the_table_has_every_verb():
     methods = {name for name in dir(xr.Dataset().bred) if not name.startswith("_")}
     elsewhere = {"plot", "kaplan_yorke", "singular_vectors", "compare"}  # they take other inputs
+    elsewhere |= {"match", "to_restarts"}  # they give a pair, and files
     assert methods - {name.partition("-")[0] for name in VERBS} == elsewhere
 
 

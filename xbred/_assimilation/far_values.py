@@ -23,11 +23,13 @@ class FarValues:
     Attributes
     ----------
     names : The observed variables.
+    inflation : The factor on the forecast's variance.
     columns : Where each of the state's variables lies among the valid points, if those are known.
     told : The variables that have had their warning.
     """
 
     names: list[str]
+    inflation: float
     columns: dict[str, slice] = field(default_factory=dict)
     told: set[str] = field(default_factory=set)
 
@@ -62,7 +64,8 @@ class FarValues:
         # The spread is worked out only for the few that are far by their error alone.
         if not (suspects := np.flatnonzero(misses > _SUSPECT * std)).size:
             return
-        expected = np.hypot(std[suspects], predicted[:, suspects].std(axis=0, ddof=1))
+        spread = self.inflation**0.5 * predicted[:, suspects].std(axis=0, ddof=1)
+        expected = np.hypot(std[suspects], spread)
         distances = misses[suspects] / expected
         suspects, distances = suspects[distances > _SUSPECT], distances[distances > _SUSPECT]
         for group in np.unique(groups[suspects]):

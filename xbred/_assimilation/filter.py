@@ -187,7 +187,11 @@ class FilterMaker:
             # This refuses observations without positions now, and not later in a dask task.
             locator.observed(grid)
         return cls(
-            grid, settings, observations.groups, locator, FarValues(observations.layout.names)
+            grid,
+            settings,
+            observations.groups,
+            locator,
+            FarValues(observations.layout.names, settings.inflation),
         )
 
     def for_columns(
