@@ -366,3 +366,15 @@ def test_other_grids_are_bred_and_drawn(case, kind):
         right_half = np.asarray(picture.convert("RGB"), int)[:, picture.width // 2 :]
     redness = right_half[..., 0] - right_half[..., 2]
     assert redness.min() < -50 < 50 < redness.max()
+
+
+def test_the_figure_has_a_bar_for_each_variable_of_a_state_without_a_grid(tmp_path):
+    from matplotlib.figure import Figure
+
+    values = {"x": [1.0, 4.0], "y": [-2.0, 5.0], "z": [3.0, 6.0]}
+    vectors = xr.Dataset({name: ("member", pair) for name, pair in values.items()})
+    vectors.to_netcdf(tmp_path / "vectors.nc")
+    axes = Figure().subplots()
+    history._draw_vector(tmp_path, [], axes)
+    assert [bar.get_height() for bar in axes.patches] == [1, -2, 3]
+    assert [text.get_text() for text in axes.get_xticklabels()] == ["x", "y", "z"]

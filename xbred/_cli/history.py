@@ -79,13 +79,28 @@ def _telling_field(vectors: xr.Dataset, measured: list[str]) -> xr.DataArray:
     return values
 
 
+def _draw_scalars(vectors: xr.Dataset, axes: Any) -> None:
+    """A bar for each variable of the first vector that is one number, as in Lorenz 63."""
+    first = vectors.isel(member=0)
+    numbers = {
+        str(name): values.item()
+        for name, values in first.data_vars.items()
+        if values.size == 1 and values.dtype.kind == "f"
+    }
+    axes.bar(list(numbers), list(numbers.values()))
+    axes.axhline(0, color="black", linewidth=0.8)
+    axes.set_title("The latest vector of member 0")
+
+
 def _draw_vector(latest: Path, measured: list[str], axes: Any) -> None:
     with open_netcdf(latest / VECTORS) as vectors:
         field = _telling_field(vectors, measured)
-    if field.ndim:
-        # A vector has both signs, however unevenly, so its colours are centred on zero.
-        colours: dict[str, Any] = {"center": 0} if is_map(field, shown_dims(field)) else {}
-        plot.snapshot(field, ax=axes, **colours)
+        if not field.ndim:
+            _draw_scalars(vectors, axes)
+            return
+    # A vector has both signs, however unevenly, so its colours are centred on zero.
+    colours: dict[str, Any] = {"center": 0} if is_map(field, shown_dims(field)) else {}
+    plot.snapshot(field, ax=axes, **colours)
     axes.set_title(f"{field.name} of the latest vector of member 0")
 
 
