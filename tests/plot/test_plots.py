@@ -181,3 +181,17 @@ def test_growth_of_a_history_file_is_per_day(tmp_path):
     upper, lower = xbred.plot.growth(tmp_path / "history.nc")
     assert_allclose([line.get_ydata()[1:] for line in upper.lines[:3]], [[2, 2], [4, 8], [3, 5]])
     assert_allclose(lower.lines[0].get_ydata(), history.dimension)
+
+
+def test_the_labels_of_rows_of_stamp_maps_do_not_overlap():
+    latitude = ("latitude", np.linspace(-90, 90, 7), {"units": "degrees_north"})
+    longitude = ("longitude", np.arange(0.0, 360, 30), {"units": "degrees_east"})
+    stamps = xr.DataArray(
+        np.random.default_rng(0).normal(size=(10, 7, 12)),
+        {"member": range(10), "latitude": latitude, "longitude": longitude},
+        ("member", "latitude", "longitude"),
+    )
+    axes = stamps.bred.plot.snapshot(col="member", col_wrap=4)
+    axes[0].figure.draw_without_rendering()
+    upper, lower = (axes[number].yaxis.label.get_window_extent() for number in (0, 4))
+    assert upper.y0 > lower.y1

@@ -25,6 +25,7 @@ _FIGURE_KEYWORDS = ("figsize", "size", "aspect", "subplot_kws", "col_wrap", "sha
 _OTHER_KEYWORDS = ("xincrease", "yincrease", "add_colorbar", "cbar_kwargs", "add_legend", "title")
 _LONGEST_ROW = 5  # More panels than this are wrapped, unless col_wrap= says otherwise.
 _WIDEST = 13.0  # inches
+_LETTER_WIDTH = 0.075  # inches, on average, in an axis label of the default size
 # An experiment's result has these dimensions. Those that a plot cannot show get panels.
 _EXPERIMENT_DIMS = ("variable", "delta", "lead")
 _MOST_PANELS = 24
@@ -121,6 +122,7 @@ class Panels:
         self._ax, self._is_column = ax, row is not None and len(self.dims) == 1
         self._sizes = [self.array.sizes[dim] for dim in self.dims]
         self._panels: list[Panel] = []
+        self._row_height = math.inf  # In inches, once maps in several rows have been fitted.
 
     def _fitted(
         self, array: xr.DataArray, kind: str, shown: Sequence[Hashable], spare: int, may_add: bool
@@ -250,6 +252,8 @@ class Panels:
             width = min(longest / max(1, shape), (_WIDEST - 1.6) / columns)
             # The additions leave room for labels, titles and the colour bar.
             figure.set_size_inches(columns * width + 1.8, rows * (width * shape + 0.35) + 1)
+            if rows > 1:
+                self._row_height = width * shape
 
     def _add_titles(self, always: bool) -> None:
         """Name what differs above each panel, and what they share above the figure."""
@@ -273,6 +277,8 @@ class Panels:
         """
         _, columns = self._shape()
         count, settings = len(self._panels), self.settings
+        if len(y) * _LETTER_WIDTH > self._row_height:  # It would run into the next row's label.
+            y = y.replace(" [", "\n[")
         for number, ax in enumerate(self.axes):
             is_lowest = number + columns >= count or self._ax is not None
             legend = settings.get("add_legend", True) and (number == 0 or self.dims == ["scheme"])
