@@ -61,7 +61,7 @@ def midway(values, axis, ends=0):
 @pytest.mark.parametrize(
     ("path", "how"),
     [
-        ("models/wrf_katrina.nc", "standardize"),
+        pytest.param("models/wrf_katrina.nc", "standardize", marks=slow),
         pytest.param("models/wrf_katrina.nc", "open_states", marks=slow),
         pytest.param("restarts/wrf/control.nc", "standardize", marks=slow),
         pytest.param("restarts/wrf/control.nc", "open_states", marks=slow),

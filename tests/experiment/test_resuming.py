@@ -106,6 +106,7 @@ def test_what_changes_no_number_is_no_obstacle(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_new_process_resumes_without_computing_a_piece(tmp_path):
     code = "from tests.experiment.with_lambdas import *; experiment_with_lambdas(folder=%r)"
     python("-c", code % str(tmp_path), cwd=ROOT)

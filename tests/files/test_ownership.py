@@ -302,10 +302,11 @@ def is_part(found, cycle):
     "before",
     [
         "a cycle",
-        pytest.param("nothing", marks=pytest.mark.slow),
-        pytest.param("a cycle of the release", marks=pytest.mark.slow),
+        "nothing",
+        "a cycle of the release",
     ],
 )
+@pytest.mark.slow
 def test_a_kill_at_every_step_of_publishing(before):
     flags = [] if before == "nothing" else ["--overwrite"]
     cycle(2, seed=2)

@@ -122,7 +122,11 @@ def test_import_leaves_the_heavy_libraries_for_later():
 
 @posix
 @pytest.mark.parametrize(
-    "call", ["states.bred.forecast(model, 1e6)", "run.bred.breed(model, 0.1, 50_000)"]
+    "call",
+    [
+        pytest.param("states.bred.forecast(model, 1e6)", marks=pytest.mark.slow),
+        "run.bred.breed(model, 0.1, 50_000)",
+    ],
 )
 def test_ctrl_c_stops_a_run_of_hours(call):
     code = f"""

@@ -86,6 +86,7 @@ def test_equal_values_of_a_symmetric_flow_are_all_found():
     assert_allclose(singular.values[::2], singular.values[1::2])
 
 
+@pytest.mark.slow
 def test_the_adjoint_of_the_qg_model():
     model = TwoLayerQG(10, length=10)
     state = model.initial_state(rng=0, spinup=5)

@@ -100,7 +100,11 @@ def run_notebook(name, folder):
 
 
 @pytest.mark.parametrize(
-    ("name", "product"), [("tour.ipynb", "crps.nc"), ("real_ensemble.ipynb", "spbv_ensemble.nc")]
+    ("name", "product"),
+    [
+        pytest.param("tour.ipynb", "crps.nc", marks=pytest.mark.slow),
+        ("real_ensemble.ipynb", "spbv_ensemble.nc"),
+    ],
 )
 def test_a_notebook_runs(name, product, tmp_path):
     assert run_notebook(name, tmp_path) == {product}

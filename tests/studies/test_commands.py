@@ -18,6 +18,7 @@ def reproduced(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_a_tiny_reproduction_has_its_report_and_keeps_the_users(reproduced, tmp_path, capsys):
     folder = shutil.copytree(reproduced, tmp_path / "paper")
     command = ["reproduce", "--out", str(folder), *TINY.split()]
@@ -49,6 +50,7 @@ def test_a_folder_with_a_ranking_keeps_it_without_the_flag(reproduced, tmp_path,
     assert (folder / "leaderboard.nc").exists()
 
 
+@pytest.mark.slow
 def test_there_is_no_ranking_unless_it_is_asked_for(reproduced, tmp_path, capsys):
     # The other pieces are the same with and without a ranking, so they need not be computed again.
     shutil.copytree(reproduced / "pieces", tmp_path / "pieces")
@@ -96,6 +98,7 @@ def test_an_unwritable_folder_is_refused_at_once(command, tmp_path, capsys):
     assert "Cannot write there" in line
 
 
+@pytest.mark.slow
 def test_a_tiny_leaderboard_resumes_and_keeps_the_systems_that_it_has(tmp_path, capsys):
     command = ["leaderboard", "--out", str(tmp_path), "--forecasts", "2", "--systems"]
     assert main([*command, "wilks"]) == 0

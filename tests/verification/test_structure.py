@@ -11,6 +11,7 @@ from tests.samples import assert_close, globe, noise
 FORECAST, TRUTH = noise(init=3, member=5, x=70), noise(1, init=3, x=70)
 
 
+@pytest.mark.slow
 def test_against_scoringrules():
     peer = pytest.importorskip("scoringrules")
     arrays = TRUTH.values, FORECAST.values
