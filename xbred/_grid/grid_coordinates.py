@@ -65,8 +65,15 @@ class GridCoordinates:
 
     def on(self, field: Field) -> dict[str, xr.Variable]:
         """The variables that have no dimension but those of a field. Scalars are among them."""
-        fitting = (name for name in self.variables if set(self.dims(name)) <= set(field.sizes))
-        return {name: self.variables[name] for name in fitting}
+        # A restart has hundreds of variables, and its fields lie on only a few sets of dimensions.
+        if (dims := frozenset(field.sizes)) not in self._by_dims:
+            fitting = (name for name in self.variables if dims.issuperset(self.dims(name)))
+            self._by_dims[dims] = {name: self.variables[name] for name in fitting}
+        return dict(self._by_dims[dims])
+
+    @cached_property
+    def _by_dims(self) -> dict[frozenset[str], dict[str, xr.Variable]]:
+        return {}
 
     def linked(self, name: str, link: str) -> str | None:
         """The variable that an attribute such as ``bounds`` names, if the data hold it."""
