@@ -181,9 +181,13 @@ def tenfold_files():
         with scratch() as folder:
             names = [f"v{number}" for number in range(variables)]
             control, *forecasts = states(folder, members, names, (10, 91, 180))
-            return race(lambda: cycle(control, forecasts, folder / "out"), rounds=1)[0]
+            began = time.perf_counter()
+            cycle(control, forecasts, folder / "out")
+            return time.perf_counter() - began
 
-    base = timed(10, 10)
-    cells = [f"{duration(t)}, {t / base:.1f} times" for t in (timed(100, 10), timed(10, 100))]
-    header = "10 members, 10 variables", "10 × members", "10 × variables"
-    table(["Case", *header], [("`xbred cycle`", duration(base), *cells)])
+    def growth(case, count):
+        base, larger = timed(count, count), (timed(10 * count, count), timed(count, 10 * count))
+        return case, duration(base), *(f"{duration(t)}, {t / base:.1f} times" for t in larger)
+
+    rows = growth("4 members of 4 variables", 4), growth("10 members of 10 variables", 10)
+    table(["`xbred cycle`", "Time", "10 × members", "10 × variables"], rows)
