@@ -103,3 +103,16 @@ def test_a_restart_with_a_bare_clock_takes_only_its_own_time():
     assert later.isel(time=1).bred.to_restarts("right", "1.nc") == [Path("right/member_000.nc")]
     with pytest.raises(ValueError, match="has no Time 6"):
         later.isel(time=1).bred.to_restarts("wrong", "0.nc")
+
+
+@pytest.mark.parametrize(("units", "times"), [("hours", [5, 6]), ("seconds", [0.1, 1.0])])
+def test_a_clock_without_an_epoch_keeps_its_unit(units, times, tmp_path):
+    for number, time in enumerate(times):
+        labels = {"time": ("time", [time], {"units": units})}
+        xr.Dataset({"u": (("time", "x"), [[1.0, number]])}, labels).to_netcdf(
+            tmp_path / f"{number}.nc"
+        )
+    states = xbred.open_states(tmp_path / "*.nc").compute()
+    assert (states.time.values.tolist(), states.time.attrs["units"]) == (times, units)
+    (path,) = (states + 1).bred.to_restarts(tmp_path / "out", tmp_path / "1.nc")
+    assert xr.load_dataset(path, decode_timedelta=False).u.values.tolist() == [[2, 2]]

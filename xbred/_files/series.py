@@ -140,7 +140,14 @@ def _bare_clock(data: xr.Dataset) -> Instants | None:
 
 def times_in(data: xr.Dataset, path: Path, reading: Reading) -> Instants | None:
     """The valid times in what a file stores, if they are one time or one series."""
-    return reading.times(data, path) or _bare_clock(data)
+    times = reading.times(data, path) or _bare_clock(data)
+    # A model's clock counts in the file's own unit.
+    if times and kind_of(times.labels) == "durations":
+        stored = data.variables.get(times.name, xr.Variable((), 0))
+        units = str(stored.encoding.get("units", "s"))
+        numbers = times.labels / np.timedelta64(1, "s") / (in_seconds(units) or 1)
+        times = replace(times, labels=np.asarray(numbers), attrs={**times.attrs, "units": units})
+    return times
 
 
 def records_of(path: Path, reading: Reading) -> list[Record]:
@@ -161,11 +168,6 @@ def records_in(data: xr.Dataset, path: Path, reading: Reading) -> list[Record]:
                 f"{path} has {data.sizes[dim]} records along {dim!r}, but not their times."
             )
         return [Record(path, dim=dim)]
-    if kind_of(times.labels) == "durations":  # A model's clock counts in the file's own unit.
-        stored = data.variables.get(times.name, xr.Variable((), 0))
-        units = str(stored.encoding.get("units", "s"))
-        numbers = times.labels / np.timedelta64(1, "s") / (in_seconds(units) or 1)
-        times = replace(times, labels=np.asarray(numbers), attrs={**times.attrs, "units": units})
     labels = np.atleast_1d(times.labels)
     if not labels.size or pd.isnull(labels).any():
         raise ValueError(f"{path} lacks a time in {times.name!r}. Was it written to the end?")
