@@ -21,10 +21,12 @@ from .._metadata.decoding import checked_for_unwritten
 from .._metadata.variables import Variables, as_floats
 from .._observing.interpolation import Interpolate, Stencil, stencil_of
 from .._observing.sampling import OBSERVED
-from .._observing.tables import Table, at_times_of, find_table, read_table, warn_if_times_differ
+from .._observing.table_of_state import read_table
+from .._observing.tables import Table, find_table
 from .._state.align import ByVariable, by_variable
 from .._state.layout import STATE, Field, Layout
 from .._time.instants import Instants
+from .row_times import at_times_of, warn_if_times_differ
 from .screening import without_report
 from .table_arguments import (
     error_columns,

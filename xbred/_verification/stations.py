@@ -21,7 +21,8 @@ from .._observing.columns import ABOUT_ROWS, Column, is_place, spelled_as
 from .._observing.dates import date_evidence
 from .._observing.interpolation import stencil_of
 from .._observing.sampling import OBSERVED, Predictor
-from .._observing.tables import Table, read_table
+from .._observing.table_of_state import read_table
+from .._observing.tables import Table
 from .._state.layout import STATE, Layout
 from .._time.instants import Instants
 from .._time.valid_times import common_to_members
