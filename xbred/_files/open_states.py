@@ -288,8 +288,8 @@ def _first_state(
 
 def open_states(
     files: Files,
-    convention: str | None = None,
     *,
+    convention: str | None = None,
     variables: str | Sequence[str] | None = None,
     grid: GridFiles = None,
     mask: Masks = None,
